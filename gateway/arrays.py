@@ -1,0 +1,13 @@
+"""Array type names."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.intp]
+
+
+def clamp(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
+    """`np.clip` without its call overhead, which is felt on small arrays."""
+    return np.minimum(np.maximum(values, low), high)

@@ -1,0 +1,15 @@
+"""The cells, profiles and DBC files that ship with the package."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+# A wheel carries them inside the package; a checkout keeps them beside it.
+_ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+
+CELLS = _ROOT / "config" / "cells"
+PROFILES = _ROOT / "config" / "profiles"
+DBCS = _ROOT / "dbc"
+
+
+def by_name(folder: Path) -> dict[str, Path]:
+    return {path.stem: path for path in sorted(folder.iterdir())}

@@ -1,0 +1,86 @@
+"""Versioned TOML documents, validated with messages that name the key and the remedy."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from gateway.errors import InputError, suggest
+from gateway.files import read_text
+
+MAX_DOCUMENT_MB = 4
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def fold_keys(data: Any) -> Any:
+    return {str(k).lower(): v for k, v in data.items()} if isinstance(data, Mapping) else data
+
+
+class Section(BaseModel):
+    """A table with fixed keys, in any letter case."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fold(cls, data: Any) -> Any:
+        return fold_keys(data)
+
+
+def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
+    try:
+        data: dict[str, Any] = fold_keys(tomllib.loads(read_text(path, MAX_DOCUMENT_MB)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}. Correct that line.") from None
+    version = data.get("format_version", 1)
+    if isinstance(version, int) and version > newest_version:
+        raise InputError(
+            f"{path}: format_version {version} is newer than this release reads "
+            f"({newest_version}). Upgrade bms-gateway."
+        )
+    return data
+
+
+def validate(model: type[Model], data: Mapping[str, Any], source: object) -> Model:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        problems = error.errors()
+    # A misspelt key also shows as a missing one; the misspelling is the cause.
+    problem = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
+    place = [str(part) for part in problem["loc"]]
+    if problem["type"] == "extra_forbidden":
+        text = f"unknown key. {suggest(place[-1], _keys_at(model, place[:-1]))}"
+    elif problem["type"] == "missing":
+        text = "this key is required. Add it."
+    else:
+        text = problem["msg"].removeprefix("Value error, ").rstrip(".") + "."
+    raise InputError(f"{source}: {'.'.join(place)}{': ' if place else ''}{text}")
+
+
+def _keys_at(model: type[BaseModel], place: list[str]) -> list[str]:
+    named_table = False
+    for part in place:
+        if named_table:
+            named_table = False
+        elif part in model.model_fields:
+            annotation = model.model_fields[part].annotation
+            named_table = getattr(annotation, "__origin__", None) is dict
+            model = _model_in(annotation) or model
+    return list(model.model_fields)
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, get_args(annotation))), None)
+
+
+def toml_value(value: Any) -> str:
+    """One-line TOML, which keeps tables of numbers readable."""
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{k} = {toml_value(v)}" for k, v in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
