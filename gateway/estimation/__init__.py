@@ -1,0 +1,1 @@
+"""State estimation. Cells are always the last array axis."""

@@ -1,0 +1,38 @@
+"""Re-anchoring at rest and at the end of a charge."""
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.cell.tables import CellTables
+from gateway.estimation.dynamics import BIAS, BRANCHES, SOC
+from gateway.estimation.observation import Observation
+
+_CALM_C = 0.1
+_LEAST_ERROR_V = 0.03
+_SIGMAS = 3.0
+_VARIANCE_PER_S = 0.005**2
+
+
+def reopen_soc(
+    tables: CellTables, state: Floats, covariance: Floats, seen: Observation, lasting_v: Floats
+) -> None:
+    """Widen the SoC's variance while no SoC in its band explains a calm cell's voltage.
+
+    On a plateau the filter cannot see the knee that the voltage has already reached. Once the
+    band reaches it, so does the secant, and the ordinary update moves the estimate there.
+    """
+    suspect = (np.abs(lasting_v) > _LEAST_ERROR_V) & (np.abs(seen.measured_c) < _CALM_C)
+    if not suspect.any():
+        return
+    circuit = seen.circuit
+    side = np.sign(lasting_v)
+    edge = state[SOC] + side * np.sqrt(covariance[SOC, SOC])
+    explained_v = (
+        np.abs(tables.at(edge, seen.temperature_c).ocv_v - circuit.ocv_v)
+        + np.abs(circuit.branch_r * state[BRANCHES]).sum(axis=0)
+        + circuit.hysteresis_v
+        + _SIGMAS * seen.jacobian[BIAS]
+    )
+    error_v = np.minimum(side * lasting_v, side * seen.innovation_v)
+    lost = suspect & (error_v > explained_v) & (edge > 0) & (edge < 1)
+    covariance[SOC, SOC] += lost * seen.used * _VARIANCE_PER_S * np.minimum(seen.gap_s, 60)

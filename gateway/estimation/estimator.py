@@ -1,0 +1,298 @@
+"""One estimator for many cells: start, predict, screen, identify, correct."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gateway.arrays import Bools, Floats, clamp
+from gateway.cell.model import DIRECTION_THRESHOLD_C, CellModel
+from gateway.cell.tables import CellTables
+from gateway.estimation import kalman, tuning
+from gateway.estimation.anchor import reopen_soc
+from gateway.estimation.dynamics import (
+    BIAS,
+    BRANCHES,
+    FADE,
+    HYSTERESIS,
+    OFFSET,
+    SOC,
+    STATE_SIZE,
+    Drive,
+    ProcessNoise,
+    Transition,
+    open_circuit_v,
+    overpotential_v,
+)
+from gateway.estimation.identifier import Reading
+from gateway.estimation.kalman import Correction
+from gateway.estimation.methods import IDENTIFIERS, METHODS
+from gateway.estimation.observation import LocalModel, Observation, local_model, voltage_jacobian
+from gateway.estimation.priors import Adjoint, Priors
+from gateway.estimation.process_noise import DerivedNoise
+from gateway.estimation.residuals import Residuals
+from gateway.estimation.sample import Estimate, Sample
+from gateway.estimation.smoother import Step
+from gateway.estimation.start import guess_state
+
+_LOWEST = np.array([-0.08, -np.inf, -np.inf, -np.inf, -1, -np.inf, -0.2, -0.7])[:, None]
+_HIGHEST = np.array([1.005, np.inf, np.inf, np.inf, 1, np.inf, 0.2, 4.0])[:, None]
+_DOUBT_SIGMAS, _CONTRADICTION_SIGMAS = 2.0, 3.0
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "ekf"
+    ffrls: str = "default"
+    initial_soc: float | None = None
+    series: bool = False
+    """The cells are one string with one current sensor, not unrelated recordings."""
+
+
+def to_estimate(soc: Floats, variance: Floats) -> Estimate:
+    sigma = np.sqrt(clamp(variance, 0, 0.25) + tuning.SOC_SIGMA_FLOOR**2)
+    return Estimate(clamp(soc, 0, 1), sigma)
+
+
+class CellEstimator:
+    def __init__(self, model: CellModel, cell_count: int, options: Options) -> None:
+        self.model, self.options = model, options
+        self.tables = CellTables(model)
+        self.method = METHODS[options.method](self.tables, cell_count)
+        self.identifier = IDENTIFIERS[options.ffrls](cell_count)
+        self.residuals = Residuals(cell_count)
+        capacity_sigma, drift = model.uncertainty.capacity, tuning.SOC_DRIFT_PER_ROOT_HOUR
+        if options.series:
+            capacity_sigma = max(capacity_sigma, tuning.PACK_CAPACITY_SIGMA)
+            drift = tuning.PACK_SOC_DRIFT_PER_ROOT_HOUR
+        self.priors = Priors(capacity_sigma)
+        self.process_noise: Callable[[Floats, Drive, Transition, Sample], ProcessNoise]
+        self.process_noise = DerivedNoise(model.capacity_ah, drift)
+        self._first_variance = np.ones(STATE_SIZE)
+        self._first_variance[SOC] = tuning.TOLD_SOC_SIGMA**2
+        self._first_variance[OFFSET:] = (
+            (self.priors.offset_sigma_c**2, self.priors.fade_sigma**2)
+            if self.method.optimal_gain
+            else ((tuning.POOR_OFFSET_SIGMA_C / 10) ** 2, capacity_sigma**2)
+        )
+        self.state = np.zeros((STATE_SIZE, cell_count))
+        self.covariance = np.zeros((STATE_SIZE, STATE_SIZE, cell_count))
+        self.direction = np.zeros(cell_count)
+        self._gap_s = np.zeros(cell_count)
+        self._net_c = np.zeros(cell_count)
+        self.started = np.zeros(cell_count, dtype=bool)
+        self._has_run = np.zeros(cell_count, dtype=bool)
+        self._unchecked = np.zeros(cell_count, dtype=bool)
+        # What the last step did, by cell.
+        self.rejected = self.contradicted = self.diverged = np.zeros(cell_count, dtype=bool)
+        self._forget(np.ones(cell_count, dtype=bool))
+        self.local = local_model(
+            self.tables, self.state, self.covariance[SOC, SOC], np.full(cell_count, 25.0)
+        )
+        self.circuit = self.local.circuit
+
+    def check_at_next_voltage(self) -> None:
+        """The cells were out of sight: keep each SoC only if its next voltage agrees."""
+        self._unchecked[:] = True
+
+    def resume(self, started: Bools) -> None:
+        """After `learned` has been written to."""
+        self.started[:] = self._has_run[:] = started
+        self._net_c[:] = self.state[len(self.model.branch_ohm)]
+        self.check_at_next_voltage()
+
+    def step(self, sample: Sample) -> Step:
+        # A cell that goes non-finite is restarted below.
+        with np.errstate(all="ignore"):
+            transition = self._predict(sample)
+            fresh = np.isfinite(sample.voltage_v)
+            newcomers = fresh & (self._unchecked | ~self.started)
+            self.contradicted = np.zeros_like(fresh)
+            if newcomers.any():
+                begun = self._start(newcomers, sample)
+                transition.diagonal[:, begun] = 0
+                fresh &= ~newcomers
+            correction = None
+            self.rejected = np.zeros_like(fresh)
+            if fresh.any() or newcomers.any():
+                correction = self._correct(sample, fresh, newcomers)
+            self.state[:] = clamp(self.state, _LOWEST, _HIGHEST)
+            health = self.state.sum(axis=0) + np.log(kalman.diagonal_of(self.covariance)[SOC])
+            self.diverged = ~np.isfinite(health + self.covariance.sum(axis=(0, 1)))
+        if self.diverged.any():
+            self._forget(self.diverged)
+            self.circuit = self.identifier.corrected(
+                self.tables.at(self.state[SOC], sample.temperature_c)
+            )
+        if self.options.series:
+            self._share_offset()
+        soc = np.where(self.started, self.state[SOC], np.nan)
+        return Step(
+            transition,
+            correction if self.method.optimal_gain else None,
+            soc,
+            self.covariance[SOC].copy(),
+        )
+
+    def _predict(self, sample: Sample) -> Transition:
+        measured_c = sample.mean_current_a / self.model.capacity_ah
+        corrected_c = measured_c - sample.measured_share * self.state[OFFSET]
+        slowest_s = self.circuit.branch_tau_s[len(self.model.branch_ohm) - 1]
+        self._net_c += (self._net_c - corrected_c) * np.expm1(-sample.elapsed_s / slowest_s)
+        drive = Drive(
+            sample.elapsed_s * self.started,
+            measured_c,
+            sample.measured_share,
+            corrected_c,
+            self._net_c if self.model.net_hysteresis else corrected_c,
+            self.circuit.branch_tau_s,
+        )
+        transition = self.method.predict(self.state, self.covariance, drive)
+        kalman.add_noise(self.covariance, self.process_noise(self.state, drive, transition, sample))
+        self.identifier.advance(drive, transition)
+        self._gap_s += sample.elapsed_s
+        moving = np.abs(sample.current_a) > DIRECTION_THRESHOLD_C * self.model.capacity_ah
+        np.copyto(self.direction, -np.sign(sample.current_a), where=moving)
+        return transition
+
+    def _correct(self, sample: Sample, fresh: Bools, newcomers: Bools) -> Correction:
+        state, residuals, capacity_ah = self.state, self.residuals, self.model.capacity_ah
+        local: LocalModel = local_model(
+            self.tables, state, self.covariance[SOC, SOC], sample.temperature_c
+        )
+        circuit = self.identifier.corrected(local.circuit)
+        self.local, self.circuit = local, circuit
+        measured_c = sample.current_a / capacity_ah
+        rest_v = open_circuit_v(state, circuit, self.direction)
+        drop_v = overpotential_v(state, circuit, measured_c)
+        innovation_v = sample.voltage_v - rest_v + drop_v - local.bias_sigma_v * state[BIAS]
+        innovation_v = np.where(fresh | newcomers, innovation_v, 0)
+        doubt_v2 = (circuit.r0 / capacity_ah) ** 2 * sample.current_variance_a2
+        branch_doubt_v2 = (circuit.branch_r[0] / capacity_ah) ** 2 * sample.mean_variance_a2
+
+        accepted = residuals.screen(fresh, innovation_v, drop_v, doubt_v2)
+        self.rejected = fresh & ~accepted
+        if self.rejected.any():
+            self._unchecked |= residuals.contradicts_start()
+        if newcomers.any():
+            residuals.begin(newcomers, innovation_v, drop_v)
+        used, gap_s = accepted.astype(float), np.maximum(self._gap_s, 1e-3)
+        self._gap_s *= ~(accepted | newcomers)
+        residuals.learn(used, innovation_v, drop_v, gap_s)
+        self.identifier.learn(
+            Reading(
+                accepted,
+                np.where(accepted, sample.voltage_v, 0),
+                rest_v,
+                measured_c - state[OFFSET],
+                gap_s,
+                local.circuit,
+                residuals.jitter_v2 + doubt_v2 + branch_doubt_v2,
+            )
+        )
+        seen = Observation(
+            circuit,
+            voltage_jacobian(local, circuit),
+            innovation_v,
+            residuals.noise_variance_v2(local, doubt_v2, gap_s),
+            used,
+            gap_s,
+            measured_c,
+            self.direction,
+            sample.temperature_c,
+        )
+        if self.method.optimal_gain:
+            reopen_soc(self.tables, state, self.covariance, seen, residuals.mean_v)
+        correction = self.method.correct(state, self.covariance, seen)
+        moved_v = seen.jacobian * correction.gain * correction.innovation_v
+        residuals.last_v -= moved_v.sum(axis=0)
+        self.identifier.shift(moved_v[SOC] + moved_v[HYSTERESIS])
+        return correction
+
+    def _start(self, newcomers: Bools, sample: Sample) -> Bools:
+        """Start cells from their voltage, or check them against it. Returns those started."""
+        state, covariance, capacity_ah = self.state, self.covariance, self.model.capacity_ah
+        begun = np.zeros_like(newcomers)
+        for cell in np.flatnonzero(newcomers):
+            told = None if self._has_run[cell] else self.options.initial_soc
+            first, first_covariance = guess_state(
+                self.tables,
+                sample.voltage_v[cell],
+                sample.current_a[cell] / capacity_ah,
+                np.sqrt(sample.current_variance_a2[cell]) / capacity_ah,
+                sample.temperature_c[cell],
+                told,
+            )
+            if told is not None and not self.method.optimal_gain:
+                first[SOC], first_covariance = told, np.diag(first_covariance.diagonal())
+                first_covariance[SOC, SOC] = tuning.TOLD_SOC_SIGMA**2
+            if self.started[cell]:
+                apart = first[SOC] - state[SOC, cell]
+                sigmas = abs(apart) / np.sqrt(
+                    first_covariance[SOC, SOC] + covariance[SOC, SOC, cell]
+                )
+                if not sigmas > _CONTRADICTION_SIGMAS:
+                    covariance[SOC, SOC, cell] += apart**2 if sigmas > _DOUBT_SIGMAS else 0
+                    continue
+                self.contradicted[cell] = True
+            begun[cell] = True
+            state[:OFFSET, cell] = first
+            covariance[:OFFSET, :, cell] = covariance[:, :OFFSET, cell] = 0
+            covariance[:OFFSET, :OFFSET, cell] = first_covariance
+            self._net_c[cell] = first[BRANCHES][-1]
+        self._has_run |= newcomers
+        self.identifier.restart(newcomers, state[BRANCHES])
+        self.started |= newcomers
+        self._unchecked &= ~newcomers
+        return begun
+
+    def _forget(self, cells: Bools) -> None:
+        self.state[:, cells] = self.residuals.memory[:, cells] = 0
+        self.state[SOC, cells] = 0.5
+        self.covariance[..., cells] = np.diag(self._first_variance)[..., None]
+        self.direction[cells] = self._gap_s[cells] = self._net_c[cells] = 0
+        self.started[cells] = False
+        self.identifier.forget(cells)
+        self.identifier.restart(cells, self.state[BRANCHES])
+
+    def _share_offset(self) -> None:
+        """Move every cell to the string's common offset.
+
+        The variances stay: cells share their model's errors, so many know little more than one.
+        """
+        variance = self.covariance[OFFSET, OFFSET]
+        weight = self.started / variance
+        if (total := weight.sum()) > 0:
+            apart = weight @ self.state[OFFSET] / total - self.state[OFFSET]
+            self.state += self.covariance[OFFSET] * (apart / variance)
+
+    def prior_adjoint(self) -> Adjoint:
+        """What `estimate` adds to the filter's own state, and where a backward pass begins."""
+        if not self.method.optimal_gain:
+            return Adjoint(np.zeros((2, len(self.started))), np.zeros((2, 2, len(self.started))))
+        return self.priors.adjoint(
+            self.state, self.covariance, self.identifier.resistance_change()[0]
+        )
+
+    def estimate(self) -> Estimate:
+        mean, spread = self.prior_adjoint()
+        coupling = self.covariance[SOC, OFFSET:]
+        soc = self.state[SOC] + kalman.dot(coupling, mean)
+        variance = self.covariance[SOC, SOC] - kalman.dot(coupling, kalman.times(spread, coupling))
+        unknown = np.where(self.started, 0, np.nan)
+        return to_estimate(soc + unknown, variance + unknown)
+
+    def capacity_ah(self) -> tuple[Floats, Floats]:
+        """Each cell's capacity and its sigma, under the wide prior."""
+        scale = 1 + self.state[FADE]
+        capacity_ah = self.model.capacity_ah / scale
+        return capacity_ah, capacity_ah * np.sqrt(self.covariance[FADE, FADE]) / scale
+
+    def learned(self) -> dict[str, Floats]:
+        """The arrays worth keeping over a restart; a restore writes into them."""
+        return {
+            "state": self.state,
+            "covariance": self.covariance,
+            "direction": self.direction,
+            **self.identifier.learned(),
+        }

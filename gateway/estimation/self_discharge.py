@@ -1,0 +1,43 @@
+"""Self-discharge, from how each cell's SoC drifts away from its neighbours'."""
+
+import numpy as np
+
+from gateway.arrays import Floats
+
+_MEMORY_DAYS = 14.0
+_SETTLING_DAYS = 0.1
+_LEAST_SPREAD_DAYS = 0.5
+"""Of the times in the fit; two days of evenly spread data have this much."""
+
+
+class SelfDischarge:
+    """Fits gap = a + b * (the pack's SoC) + c * time. A small cell shows in b, a leak in c."""
+
+    def __init__(self, cell_count: int) -> None:
+        self._days = np.zeros(1)
+        self._normal = np.zeros((3, 3))
+        self._right = np.zeros((3, cell_count))
+
+    def add(self, elapsed_s: float, soc: Floats) -> None:
+        days = elapsed_s / 86_400
+        self._days += days
+        known = np.isfinite(soc)
+        if self._days[0] < _SETTLING_DAYS or not known.any():
+            return
+        middle = float(np.median(soc[known]))
+        terms = np.array([1, middle - 0.5, self._days[0]])
+        kept, weight = np.exp(-days / _MEMORY_DAYS), min(days, 0.01)
+        self._normal[:] = kept * self._normal + weight * np.outer(terms, terms)
+        self._right[:] = kept * self._right + weight * np.outer(terms, np.nan_to_num(soc - middle))
+
+    def soc_per_day(self) -> Floats:
+        """Beyond that of the median cell."""
+        total = self._normal[0, 0]
+        if total > 0:
+            inverse = np.linalg.inv(self._normal + total * np.diag([0, 1e-4, 1e-9]))
+            if inverse[2, 2] * total < _LEAST_SPREAD_DAYS**-2:
+                return np.asarray(-(inverse[2] @ self._right))
+        return np.full(self._right.shape[1], np.nan)
+
+    def learned(self) -> dict[str, Floats]:
+        return {"leak_days": self._days, "leak_normal": self._normal, "leak_right": self._right}
