@@ -1,0 +1,1 @@
+"""From CAN frames to checked, time-aligned cell readings."""

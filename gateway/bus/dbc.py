@@ -1,0 +1,168 @@
+"""Loading DBC files, flaws and all, and finding signals in them by pattern."""
+
+import logging
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import cantools
+from cantools.database.can import Database, Message, Signal
+from cantools.database.errors import Error
+
+from gateway.errors import InputError, suggest
+from gateway.files import read_text
+
+MAX_DBC_MB = 20
+_MESSAGE = re.compile(r"BO_\s+(\d+)\s")
+_SIGNAL = re.compile(r"SG_\s+(\w+)")
+_ABOUT_SIGNAL = re.compile(r"(?:VAL_|SIG_VALTYPE_|SG_MUL_VAL_)\s+(\d+)\s+(\w+).*;$")
+_CYCLE_TIME = re.compile(r'BA_\s+"GenMsgCycleTime"\s+BO_\s+(\d+)\s+\d+\s*;$')
+_PREAMBLE = ['VERSION ""', "BS_:", 'BA_DEF_ BO_ "GenMsgCycleTime" INT 0 3600000;']
+
+logging.getLogger("cantools").setLevel(logging.ERROR)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A signal, and where it was defined."""
+
+    file: "DbcFile"
+    message: Message
+    signal: Signal
+
+    @property
+    def name(self) -> str:
+        return f"{self.message.name}.{self.signal.name}"
+
+    @property
+    def place(self) -> str:
+        within = False
+        for number, line in enumerate(self.file.lines, 1):
+            words = line.replace(":", " ").split()
+            if words[:1] == ["BO_"]:
+                within = words[2:3] == [self.message.name]
+            elif within and words[:2] == ["SG_", self.signal.name]:
+                return f"{self.file.path}, line {number}"
+        return str(self.file.path)
+
+    def sibling(self, name: str) -> "Entry | None":
+        found = (s for s in self.message.signals if s.name.lower() == name.lower())
+        return next((Entry(self.file, self.message, signal) for signal in found), None)
+
+    def matches(self, pattern: str) -> bool:
+        name = self.name if "." in pattern else self.signal.name
+        return fnmatchcase(name.lower(), pattern.lower())
+
+
+@dataclass
+class DbcFile:
+    path: Path
+    lines: list[str]
+    messages: list[Message] = field(default_factory=list)
+    unreadable: dict[str, int] = field(default_factory=dict)
+    """Signals that had to be left out, and the line at fault."""
+
+
+def _parse(lines: Iterable[str]) -> list[Message] | None:
+    try:
+        database = cantools.database.load_string("\n".join(lines) + "\n", "dbc", strict=False)
+    except Error:
+        return None
+    return database.messages if isinstance(database, Database) else None
+
+
+def load_dbc(path: Path) -> DbcFile:
+    file = DbcFile(path, [line.strip() for line in read_text(path, MAX_DBC_MB).split("\n")])
+    file.messages = _parse(file.lines) or _salvage(file)
+    if not file.messages:
+        first = min(file.unreadable.values(), default=None)
+        reason = f"line {first} cannot be read" if first else "it has no message (BO_ line)"
+        raise InputError(f"{path}: not a usable DBC file: {reason}. Correct it or export it again.")
+    return file
+
+
+def _salvage(file: DbcFile) -> list[Message]:
+    """Load each message alone, without the lines that spoil it."""
+    blocks: dict[str, list[int]] = {}
+    block: list[int] = []
+    for index, line in enumerate(file.lines):
+        if line.startswith("BO_ "):
+            found = _MESSAGE.match(line)
+            block = blocks[found[1] if found else line] = [index]
+        elif _SIGNAL.match(line):
+            block.append(index)
+        elif found := _ABOUT_SIGNAL.match(line) or _CYCLE_TIME.match(line):
+            blocks.get(found[1], []).append(index)
+
+    def parse(indexes: list[int]) -> list[Message] | None:
+        return _parse([*_PREAMBLE, *(file.lines[index] for index in indexes)])
+
+    def readable(kept: list[int], candidates: list[int]) -> list[int]:
+        if not candidates or parse(kept + candidates):
+            return candidates
+        if len(candidates) == 1:
+            return []
+        half = readable(kept, candidates[: len(candidates) // 2])
+        return half + readable(kept + half, candidates[len(candidates) // 2 :])
+
+    messages = []
+    for head, *rest in blocks.values():
+        sound = bool(parse([head]))
+        kept = readable([head], rest) if sound else []
+        for index in set(rest) - set(kept):
+            if found := _SIGNAL.match(file.lines[index]):
+                file.unreadable[found[1]] = 1 + (index if sound else head)
+        messages += parse([head, *kept]) or []
+    return messages
+
+
+def natural_key(name: str) -> list[int | str]:
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name.lower())]
+
+
+class Catalogue:
+    """Every signal of a pack's DBC files."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self.files = [load_dbc(path) for path in paths]
+        self.entries = [
+            Entry(file, message, signal)
+            for file in self.files
+            for message in file.messages
+            for signal in message.signals
+        ]
+
+    def find(self, pattern: str, key: str) -> list[Entry]:
+        """The signals that match `Signal` or `Message.Signal`, in natural order."""
+        for file in self.files:
+            for name, line in file.unreadable.items():
+                if fnmatchcase(name.lower(), pattern.lower().rpartition(".")[2]):
+                    raise InputError(
+                        f"{file.path}, line {line}: cannot be read, and {key} needs its signal "
+                        f"{name}. Correct that line."
+                    )
+        found = [entry for entry in self.entries if entry.matches(pattern)]
+        if not found:
+            names = (e.name if "." in pattern else e.signal.name for e in self.entries)
+            files = ", ".join(file.path.name for file in self.files)
+            raise InputError(
+                f"{key}: no signal in {files} matches '{pattern}'. {suggest(pattern, names)}"
+            )
+        if len({entry.signal.name for entry in found}) == len(found):
+            return sorted(found, key=lambda entry: natural_key(entry.signal.name))
+        if "." not in pattern:
+            messages = sorted({entry.message.name for entry in found})
+            raise InputError(
+                f"{key}: '{pattern}' matches the same name in {', '.join(messages[:5])}. "
+                f"Say which, as in '{messages[0]}.{pattern}', or '*.{pattern}' for all."
+            )
+        return sorted(found, key=lambda entry: natural_key(entry.name))
+
+    def find_one(self, pattern: str, key: str) -> Entry:
+        found = self.find(pattern, key)
+        if len(found) > 1:
+            names = ", ".join(entry.name for entry in found[:5])
+            raise InputError(f"{key}: '{pattern}' matches several signals ({names}). Name one.")
+        return found[0]

@@ -1,0 +1,1 @@
+"""Recorded buses, recognised by their content."""

@@ -1,0 +1,97 @@
+"""Readings that are well-formed but cannot be true."""
+
+import math
+
+import numpy as np
+
+from gateway.arrays import Bools, Floats
+
+_AGREEMENT_V = 0.02
+_SPIKE_V, _SPIKE_SHARE = 0.035, 0.15
+
+
+class NeighbourCheck:
+    """Cells in one frame were measured together under one current, so they move together.
+
+    Each cell's share of the common move is learned, so that a weak cell is no spike.
+    """
+
+    def __init__(self, cell_count: int) -> None:
+        self._last_v = [math.nan] * cell_count
+        self._response = [1.0] * cell_count
+        self._suspect_v: dict[int, float] = {}
+
+    def spikes(self, cells: list[int], values_v: list[float]) -> list[int]:
+        last_v = self._last_v
+        moves_v = []
+        for cell, value_v in zip(cells, values_v, strict=True):
+            moves_v.append(value_v - last_v[cell])
+            last_v[cell] = value_v
+        if len(cells) < 3 or math.isnan(sum(moves_v)):
+            return []
+        if max(moves_v) - min(moves_v) < _AGREEMENT_V and not self._suspect_v:
+            return []
+        ordered_v = sorted(moves_v)
+        common_v = (ordered_v[len(cells) // 2] + ordered_v[(len(cells) - 1) // 2]) / 2
+        allowed_v = _SPIKE_V + _SPIKE_SHARE * abs(common_v)
+        spikes = []
+        for cell, move_v in zip(cells, moves_v, strict=True):
+            odd_v = move_v - self._response[cell] * common_v
+            earlier_v = self._suspect_v.pop(cell, math.inf)
+            # The same departure twice running is a change in the cell.
+            if abs(odd_v) > allowed_v and abs(odd_v - earlier_v) > allowed_v:
+                self._suspect_v[cell] = odd_v
+                last_v[cell] -= odd_v
+                spikes.append(cell)
+            clipped_v = max(-allowed_v, min(odd_v, allowed_v))
+            self._response[cell] += 0.2 * clipped_v * common_v / (common_v**2 + _SPIKE_V**2)
+        return spikes
+
+
+class FrozenCells:
+    """A voltage that does not move by one bit, well after the load has changed."""
+
+    _LEAST_MOVE_V, _LEAST_BITS = 0.015, 4
+    _PATIENCE_S, _PATIENCE_READINGS = 5.0, 3
+
+    def __init__(self, resolution_v: Floats) -> None:
+        self._threshold_v = np.maximum(self._LEAST_MOVE_V, self._LEAST_BITS * resolution_v)
+        self._value_v = np.full(len(resolution_v), np.nan)
+        self._drop_v, self._since_s, self._readings = np.zeros((3, len(resolution_v)))
+        self.frozen = np.zeros(len(resolution_v), dtype=bool)
+
+    def check(self, now_s: float, voltage_v: Floats, drop_v: Floats) -> Bools:
+        """`drop_v` is the model's ohmic drop at each reading. Returns the readings to refuse."""
+        fresh = np.isfinite(voltage_v)
+        same = voltage_v == self._value_v
+        moved = fresh & ~same
+        np.copyto(self._value_v, voltage_v, where=moved)
+        np.copyto(self._drop_v, drop_v, where=moved)
+        np.copyto(self._since_s, now_s, where=self._readings == 0)
+        self._readings += same & (np.abs(drop_v - self._drop_v) > self._threshold_v)
+        self._readings *= ~moved
+        self.frozen = (self._readings >= self._PATIENCE_READINGS) & (
+            now_s - self._since_s >= self._PATIENCE_S
+        )
+        return self.frozen & fresh
+
+
+class FrozenCurrent:
+    """A current that stays the same to the bit while the cells swing up and down."""
+
+    _SWING_V, _SWINGS = 0.04, 4
+
+    def __init__(self) -> None:
+        self._current_a = self._turn_v = math.nan
+        self._rising, self._swings = 0.0, 0
+
+    def check(self, current_a: float, cell_v: float) -> bool:
+        if current_a != self._current_a:
+            self._current_a, self._turn_v, self._rising, self._swings = current_a, cell_v, 0.0, 0
+        move_v = cell_v - self._turn_v
+        if move_v * self._rising > 0:
+            self._turn_v = cell_v
+        elif abs(move_v) > self._SWING_V:
+            self._turn_v, self._rising = cell_v, math.copysign(1, move_v)
+            self._swings += 1
+        return self._swings >= self._SWINGS
