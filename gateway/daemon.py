@@ -1,0 +1,186 @@
+"""The running gateway: buses in, pipelines stepped, reports out, state kept."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack
+from functools import partial
+
+import structlog
+
+from gateway import clock
+from gateway.bus.live import drain, open_buses
+from gateway.monitor.events import Finding
+from gateway.pipeline import Pipeline
+from gateway.publish.board import Board
+from gateway.publish.connection import Connection
+from gateway.publish.mqtt import Publisher
+from gateway.publish.payloads import Report
+from gateway.settings import Settings
+from gateway.storage.keeper import Keeper
+from gateway.storage.outbox import Outbox
+from gateway.storage.store import Store
+from gateway.systemd import Notifier
+
+_PUMP_S, _CHORES_S = 0.1, 1.0
+# A frame may be on its way from the kernel to our queue; time is not advanced over it.
+_IN_TRANSIT_S = 0.25
+
+log = structlog.get_logger()
+
+
+class Daemon:
+    def __init__(self, settings: Settings, observe: Callable[[Report], None] | None = None) -> None:
+        self._settings, self._observe = settings, observe
+        self.pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
+        for pipeline in self.pipelines:
+            if not pipeline.settings.current.signal:
+                log.warning(
+                    "no current is mapped; SoC will follow the voltage alone", pack=pipeline.name
+                )
+        self.buses = open_buses(settings.buses, [p.receiver for p in self.pipelines])
+        self.board = Board(list(settings.packs))
+        self.page_url: str | None = None
+        self.ready, self.stopping = asyncio.Event(), asyncio.Event()
+        connection, storage = Connection(settings.mqtt), settings.storage
+        self._store = Store(storage.state_dir) if storage.state_dir else None
+        # SD cards stall for seconds, so all disk work is on one thread of its own.
+        self._disk = ThreadPoolExecutor(1, "disk")
+        share_bytes = int(storage.outbox_mb * 2**20 / len(self.pipelines))
+        self._outboxes = {name: Outbox(name, self._store, share_bytes) for name in settings.packs}
+        self._publishers = {
+            name: Publisher(name, connection, outbox, self._disk)
+            for name, outbox in self._outboxes.items()
+        }
+        self._keepers = (
+            [(p, Keeper(p, self._store, storage.checkpoint_s)) for p in self.pipelines]
+            if self._store
+            else []
+        )
+        self._notifier = Notifier()
+
+    async def run(self) -> None:
+        """Until SIGTERM, SIGINT or `stopping`. If a task fails, so does the daemon."""
+        loop = asyncio.get_running_loop()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self.stopping.set)
+        async with AsyncExitStack() as cleanup:
+            cleanup.callback(self._close_storage)
+            await self._serve_page(cleanup)
+            for _, keeper in self._keepers:
+                keeper.resume(clock.stamp(time.monotonic()))
+                # Marks the run as begun, so that a crash from here on is known for one.
+                self._disk.submit(
+                    keeper.write, keeper.capture(time.monotonic(), clock.stamp(time.monotonic()))
+                )
+            for bus in self.buses:
+                bus.start()
+                cleanup.callback(bus.stop)
+            async with asyncio.TaskGroup() as tasks:
+                links = {p: tasks.create_task(p.run()) for p in self._publishers.values()}
+                chores = tasks.create_task(self._do_chores())
+                self._notifier.send("READY=1")
+                self.ready.set()
+                log.info("running", packs=list(self._settings.packs), page=self.page_url)
+                while not self.stopping.is_set():
+                    self._pump()
+                    await asyncio.sleep(_PUMP_S)
+                self._notifier.send("STOPPING=1")
+                chores.cancel()
+                self._pump()
+                for pipeline in self.pipelines:
+                    self._dispatch(pipeline.finish())
+                self._checkpoint(final=True)
+                await asyncio.gather(*(publisher.close(task) for publisher, task in links.items()))
+        log.info("stopped")
+
+    async def _serve_page(self, cleanup: AsyncExitStack) -> None:
+        if self._settings.web.enabled:
+            from gateway.publish.web import serve
+
+            try:
+                self.page_url = await cleanup.enter_async_context(
+                    serve(self._settings.web, self.board)
+                )
+            except OSError as error:
+                # The page is an extra: a taken port must not cost the user their SoC.
+                log.error(
+                    "the page is off: cannot listen; change web.port or web.host", reason=str(error)
+                )
+
+    def _pump(self) -> None:
+        now_s = time.monotonic()
+        frames, offset_s = drain(self.buses), clock.wall_offset_s()
+        for pipeline in self.pipelines:
+            pipeline.reporter.wall_offset_s = offset_s
+            self._dispatch(pipeline.feed(frames))
+            self._dispatch(pipeline.advance(now_s - _IN_TRANSIT_S))
+        self._checkpoint()
+        self._notifier.progress(now_s)
+
+    def _dispatch(self, reports: list[Report]) -> None:
+        for report in reports:
+            self._publishers[report.pack].send(report)
+            self.board.add(report)
+            if report.kind == "events":
+                log.info(report.payload["text"], pack=report.pack, kind=report.payload["event"])
+            if self._observe:
+                self._observe(report)
+
+    def _checkpoint(self, final: bool = False) -> None:
+        for pipeline, keeper in self._keepers:
+            stepped_s = pipeline.view.now_s
+            if stepped_s > 0 and (final or keeper.is_due(stepped_s)):
+                self._disk.submit(
+                    keeper.write, keeper.capture(stepped_s, clock.stamp(stepped_s), final)
+                )
+
+    async def _do_chores(self) -> None:
+        flushed_s, loop = time.monotonic(), asyncio.get_running_loop()
+        while True:
+            await asyncio.sleep(_CHORES_S)
+            self._report_troubles()
+            self.board.broker_connected = all(p.connected for p in self._publishers.values())
+            if time.monotonic() - flushed_s < self._settings.storage.outbox_flush_s:
+                continue
+            flushed_s = time.monotonic()
+            for pipeline in self.pipelines:
+                outbox = self._outboxes[pipeline.name]
+                await loop.run_in_executor(self._disk, outbox.flush)
+                # Said once the broker is back, or the notices would crowd the outbox themselves.
+                if self._publishers[pipeline.name].connected and (
+                    dropped := await loop.run_in_executor(self._disk, outbox.take_dropped)
+                ):
+                    text = f"The outbox was full and dropped {dropped.total()} messages."
+                    pipeline.events.once("outbox_dropped", Finding(text, dict(dropped)))
+
+    def _report_troubles(self) -> None:
+        troubles = {("storage_degraded", None): self._store.problem if self._store else None}
+        for pipeline in self.pipelines:
+            own = {
+                ("interface_down", b.name): b.problem
+                for b in self.buses
+                if pipeline.receiver.routes(b.name)
+            }
+            for key, problem in (*troubles.items(), *own.items()):
+                text = (
+                    f"{'Cannot read the bus' if key[1] else 'State is not being saved'}: {problem}."
+                )
+                pipeline.events.watch(
+                    time.monotonic(), key, bool(problem), not problem, partial(Finding, text)
+                )
+        for bus in self.buses:
+            if dropped := bus.take_dropped():
+                log.warning("frames dropped", bus=bus.name, **dropped)
+                for pipeline in self.pipelines:
+                    if pipeline.receiver.routes(bus.name):
+                        pipeline.receiver.dropped += dropped
+
+    def _close_storage(self) -> None:
+        for outbox in self._outboxes.values():
+            self._disk.submit(outbox.close)
+        self._disk.shutdown()
+        if self._store:
+            self._store.close()

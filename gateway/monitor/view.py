@@ -1,0 +1,71 @@
+"""The pack at one moment: all that reports and alarms are made from."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Bools, Floats
+from gateway.bus.receiver import Receiver
+from gateway.estimation.estimator import CellEstimator
+from gateway.estimation.pack import PackState, pack_state
+
+
+class View(NamedTuple):
+    """Arrays are by cell. NaN is unknown."""
+
+    now_s: float
+    known: Bools
+    soc: Floats
+    soc_sigma: Floats
+    capacity_ah: Floats
+    capacity_sigma_ah: Floats
+    cell_v: Floats
+    cell_c: Floats
+    sensors_c: Floats
+    pack: PackState
+    voltage_v: float
+    current_a: float
+    bms_soc_pct: float
+    cells_unread: int
+
+
+def extremes(values: Floats) -> tuple[float, float]:
+    if not len(values):
+        return math.nan, math.nan
+    return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+
+
+def mean_of_known(values: Floats) -> float:
+    known = values[values == values]
+    return float(known.sum()) / len(known) if len(known) else math.nan
+
+
+def take_view(now_s: float, receiver: Receiver, estimator: CellEstimator, cell_c: Floats) -> View:
+    aligner, known = receiver.aligner, estimator.started
+    soc, soc_sigma = estimator.estimate()
+    capacity_ah, capacity_sigma_ah = estimator.capacity_ah()
+    pack = pack_state(soc[known], soc_sigma[known], capacity_ah[known])
+    if known.any():
+        pack = pack._replace(emptiest=int(known.nonzero()[0][pack.emptiest]))
+    cell_v = aligner.voltages_v(now_s)
+    voltage_v = aligner.pack_voltage.get(now_s, receiver.silence_s)
+    if not voltage_v > 0:
+        voltage_v = mean_of_known(cell_v) * receiver.series
+    current = aligner.current
+    return View(
+        now_s=now_s,
+        known=known,
+        soc=soc,
+        soc_sigma=soc_sigma,
+        capacity_ah=capacity_ah,
+        capacity_sigma_ah=capacity_sigma_ah,
+        cell_v=cell_v,
+        cell_c=cell_c if np.isfinite(aligner.sensors_c).any() else np.full_like(cell_c, np.nan),
+        sensors_c=aligner.sensors_c,
+        pack=pack,
+        voltage_v=voltage_v,
+        current_a=current.current_a if current.is_known(now_s) else math.nan,
+        bms_soc_pct=aligner.bms_soc.get(now_s, max(30.0, receiver.silence_s)),
+        cells_unread=int(np.count_nonzero(aligner.fitted & np.isnan(cell_v))),
+    )

@@ -1,0 +1,74 @@
+"""How to reach the broker: address, identity, login and TLS."""
+
+import hashlib
+import logging
+import socket
+import ssl
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import aiomqtt
+
+from gateway.credentials import read_secret
+from gateway.errors import InputError
+from gateway.settings import Mqtt
+
+_QUIET = logging.getLogger("gateway.aiomqtt")
+_QUIET.disabled = True
+
+
+def _default_client_id(topic_prefix: str) -> str:
+    """Two gateways with one ID would throw each other off; a fleet of Pis shares a host name."""
+    identity = topic_prefix.encode()
+    for path in (Path("/etc/machine-id"), Path("/proc/device-tree/serial-number")):
+        with suppress(OSError):
+            identity += path.read_bytes()
+    return f"bms-{socket.gethostname()}-{hashlib.sha256(identity).hexdigest()[:8]}"
+
+
+def _tls_context(settings: Mqtt) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+        if settings.cert_file:
+            context.load_cert_chain(settings.cert_file, settings.key_file, password=lambda: "")
+    except OSError as error:
+        files = ", ".join(
+            str(f) for f in (settings.ca_file, settings.cert_file, settings.key_file) if f
+        )
+        raise InputError(
+            f"mqtt: cannot load {files}: {error}. Give readable, unencrypted PEM files."
+        ) from None
+    return context
+
+
+class Connection:
+    """Reads every secret at once, so that a mistake shows at start."""
+
+    def __init__(self, settings: Mqtt) -> None:
+        self.settings = settings
+        url = urlsplit(settings.url)
+        self._tls = _tls_context(settings) if url.scheme == "mqtts" else None
+        self._host, self._port = url.hostname or "", url.port or (8883 if self._tls else 1883)
+        self._password = read_secret(settings.password_file, "mqtt-password")
+        if settings.password is not None:
+            self._password = settings.password.get_secret_value()
+        self.client_id = settings.client_id or _default_client_id(settings.topic_prefix)
+
+    def client(self, pack: str, will_topic: str) -> aiomqtt.Client:
+        """A connection has one last will, so each pack has a connection of its own."""
+        settings, version = self.settings, aiomqtt.ProtocolVersion
+        return aiomqtt.Client(
+            self._host,
+            self._port,
+            username=settings.username,
+            password=self._password,
+            identifier=f"{self.client_id}-{pack}",
+            protocol=version.V5 if settings.protocol == "5" else version.V311,
+            will=aiomqtt.Will(will_topic, "offline", qos=1, retain=True),
+            tls_context=self._tls,
+            timeout=settings.timeout_s,
+            keepalive=int(3 * settings.timeout_s),
+            max_queued_incoming_messages=16,
+            logger=_QUIET,
+        )

@@ -1,0 +1,159 @@
+"""The JSON payloads. docs/schemas/ is generated from these types."""
+
+from typing import Annotated, Any, Literal, NamedTuple, NotRequired
+
+import orjson
+from pydantic import Field, GetPydanticSchema, TypeAdapter
+from typing_extensions import TypedDict
+
+from gateway.arrays import Floats
+
+SCHEMA = 1
+
+
+def _described_as(shape: Any) -> GetPydanticSchema:
+    return GetPydanticSchema(lambda _, handler: handler(shape))
+
+
+# Inside the program unknown is NaN; it leaves as null.
+Number = Annotated[float, _described_as(float | None)]
+Numbers = Annotated[Floats, _described_as(list[float | None])]
+NumberRows = Annotated[Floats, _described_as(list[list[float | None]])]
+Quality = Literal["ok", "degraded", "stale"]
+
+
+class Envelope(TypedDict):
+    schema: int
+    time: Annotated[float, Field(description="Unix time; in a replay, the log's.")]
+    seq: Annotated[int, Field(description="Rises by one with each message on this topic.")]
+    late: NotRequired[Annotated[bool, Field(description="Present when sent from the outbox.")]]
+
+
+class State(Envelope):
+    """The pack as a whole. Current is positive on discharge."""
+
+    soc_pct: Number
+    soc_sigma_pct: Number
+    soc_display_pct: Number
+    soc_min_pct: Number
+    soc_max_pct: Number
+    bms_soc_pct: Number
+    voltage_v: Number
+    current_a: Number
+    power_w: Number
+    current_offset_a: Number
+    cell_min_v: Number
+    cell_max_v: Number
+    temperature_c: Number
+    capacity_ah: Number
+    capacity_sigma_ah: Number
+    energy_in_kwh: float
+    energy_out_kwh: float
+    quality: Quality
+    basis: Literal["cells", "lowest_and_highest", "pack_voltage"]
+    active_events: list[str]
+
+
+class Cells(Envelope):
+    """One entry per cell, in string order."""
+
+    soc_pct: Numbers
+    soc_sigma_pct: Numbers
+    voltage_v: Numbers
+    temperature_c: Numbers
+    r0_ohm: Numbers
+    r1_ohm: Numbers
+    tau1_s: Numbers
+
+
+class Smoothed(Envelope):
+    """One finished window. The cell arrays are by time, then by cell."""
+
+    times: Numbers
+    soc_pct: Numbers
+    soc_sigma_pct: Numbers
+    cell_soc_pct: NumberRows
+    cell_soc_sigma_pct: NumberRows
+
+
+class Health(Envelope):
+    """Percentages of capacity and resistance are of the cell file's."""
+
+    capacity_pct: Number
+    capacity_sigma_pct: Number
+    resistance_pct: Number
+    resistance_sigma_pct: Number
+    imbalance_ah: Number
+    balancing_gain_ah: Number
+    energy_kwh: Number
+    energy_sigma_kwh: Number
+    time_to_empty_s: Number
+    time_to_full_s: Number
+    discharge_limit_w: Number
+    charge_limit_w: Number
+    limiting_cell: int | None
+    cell_capacity_pct: Numbers
+    cell_capacity_sigma_pct: Numbers
+    cell_resistance_pct: Numbers
+    cell_resistance_sigma_pct: Numbers
+    cell_self_discharge_pct_per_day: Numbers
+
+
+class MessageTotals(TypedDict):
+    frames: int
+    missing: int
+    corrupt: int
+    causes: dict[str, int]
+
+
+class Bus(Envelope):
+    """Totals since the gateway started, of the messages that the pack maps."""
+
+    frames: int
+    missing: int
+    corrupt: int
+    duplicates: int
+    dropped: dict[str, int]
+    causes: dict[str, int]
+    messages: dict[str, MessageTotals]
+
+
+class Event(Envelope):
+    """Cells are numbered from 1."""
+
+    event: str
+    phase: Literal["start", "end", "once"]
+    cell: int | None
+    subject: str | None
+    text: str
+    evidence: dict[str, Number]
+
+
+PAYLOADS: dict[str, Any] = {
+    "state": State,
+    "cells": Cells,
+    "smoothed": Smoothed,
+    "health": Health,
+    "bus": Bus,
+    "events": Event,
+}
+
+
+class Report(NamedTuple):
+    pack: str
+    kind: str
+    payload: Any
+
+    def topic(self, prefix: str) -> str:
+        return f"{prefix}/{self.pack}/{self.kind}"
+
+
+def to_json(value: Any) -> bytes:
+    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def json_schema(kind: str) -> dict[str, Any]:
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        **TypeAdapter(PAYLOADS[kind]).json_schema(),
+    }

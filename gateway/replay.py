@@ -1,0 +1,69 @@
+"""A recorded bus through the same pipelines as a live one."""
+
+from collections.abc import Iterator, Mapping
+
+import structlog
+
+from gateway.bus.channels import ChannelMap
+from gateway.bus.logs.reader import LogReader
+from gateway.pipeline import Pipeline
+from gateway.publish.payloads import Report
+from gateway.settings import Settings
+from gateway.storage.checkpoint import Stamp
+from gateway.storage.keeper import Keeper
+from gateway.storage.store import Store
+
+log = structlog.get_logger()
+
+
+class Replay:
+    def __init__(
+        self, settings: Settings, reader: LogReader, channels: Mapping[str, str] | None = None
+    ) -> None:
+        self.pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
+        self.reader = reader
+        self._channels = ChannelMap(settings.buses, channels)
+        self.first_s = self.last_s = 0.0
+
+    def run(self, store: Store | None = None) -> Iterator[list[Report]]:
+        """Reports in batches. With a store, it resumes from there and saves at the end."""
+        keepers = [Keeper(pipeline, store, 0) for pipeline in self.pipelines] if store else []
+        for count, batch in enumerate(self.reader):
+            if not count:
+                self.first_s = batch[0][0]
+                for keeper in keepers:
+                    keeper.resume(Stamp(self.first_s, wall_trusted=True))
+            self.last_s = batch[-1][0]
+            frames = self._channels.apply(batch)
+            yield self._in_order(
+                [report for pipeline in self.pipelines for report in pipeline.feed(frames)]
+            )
+        for pipeline in self.pipelines:
+            if self.reader.unreadable_lines:
+                pipeline.receiver.dropped["unreadable_line"] = self.reader.unreadable_lines
+        yield [report for pipeline in self.pipelines for report in pipeline.finish()]
+        for keeper in keepers:
+            keeper.write(
+                keeper.capture(self.last_s, Stamp(self.last_s, wall_trusted=True), clean=True)
+            )
+        self._warn(store)
+
+    def _in_order(self, reports: list[Report]) -> list[Report]:
+        return (
+            sorted(reports, key=lambda report: report.payload["time"])
+            if len(self.pipelines) > 1
+            else reports
+        )
+
+    def _warn(self, store: Store | None) -> None:
+        if self.reader.unreadable_lines:
+            log.warning("unreadable lines skipped", count=self.reader.unreadable_lines)
+        if self.reader.timeline.repairs:
+            log.warning("timestamps that went back were mended", count=self.reader.timeline.repairs)
+        if self._channels.unmatched:
+            log.warning(
+                "channels that match no bus were ignored; see --channel",
+                channels=sorted(self._channels.unmatched),
+            )
+        if store and store.problem:
+            log.warning("state was not saved", reason=store.problem)

@@ -1,0 +1,139 @@
+"""Messages that wait for the broker: in memory at first, then on disk in batches."""
+
+import sqlite3
+import zlib
+from collections import Counter
+from contextlib import suppress
+from typing import NamedTuple
+
+from gateway.storage.store import OUTBOX_TABLE, Store, UnavailableError
+
+MEMORY_BYTES = 8 * 2**20
+_ROW_OVERHEAD_BYTES = 64
+_THIN_TO = 0.9
+_SIZE = f"length(payload) + {_ROW_OVERHEAD_BYTES}"
+
+
+class Message(NamedTuple):
+    kind: str
+    seq: int
+    payload: bytes
+
+
+class Batch(NamedTuple):
+    messages: list[Message]
+    on_disk: bool
+    last_id: int
+
+
+class Outbox:
+    """One pack's backlog. Use it from one thread at a time."""
+
+    def __init__(self, pack: str, store: Store | None, most_bytes: int) -> None:
+        self._pack, self._store, self._most_bytes = pack, store, most_bytes
+        self._memory = sqlite3.connect(":memory:", check_same_thread=False, isolation_level=None)
+        self._memory.execute(OUTBOX_TABLE)
+        self._memory_bytes = 0
+        self._disk_bytes: int | None = None
+        # Rows that were sent but could not be deleted, the disk being read-only.
+        self._sent_id = 0
+        self._dropped: Counter[str] = Counter()
+
+    def put(self, messages: list[Message]) -> None:
+        rows = [
+            (self._pack, kind, seq, zlib.compress(payload, 1)) for kind, seq, payload in messages
+        ]
+        self._insert(self._memory, rows)
+        self._memory_bytes += sum(len(row[3]) + _ROW_OVERHEAD_BYTES for row in rows)
+        most_bytes = min(self._most_bytes, MEMORY_BYTES)
+        if self._memory_bytes > most_bytes:
+            self.flush()
+        if self._memory_bytes > most_bytes:
+            self._memory_bytes = self._thin(self._memory, most_bytes, self._dropped)
+
+    def flush(self) -> None:
+        if self._store is None or not self._memory_bytes:
+            return
+        rows = self._memory.execute(
+            "SELECT pack, kind, seq, payload FROM outbox ORDER BY id"
+        ).fetchall()
+        dropped: Counter[str] = Counter()
+        with suppress(UnavailableError):
+            with self._store.transaction(writes=True) as disk:
+                size = (
+                    self._size(disk) if self._disk_bytes is None else self._disk_bytes
+                ) + self._memory_bytes
+                self._insert(disk, rows)
+                if size > self._most_bytes:
+                    size = self._thin(disk, self._most_bytes, dropped)
+            self._memory.execute("DELETE FROM outbox")
+            self._disk_bytes, self._memory_bytes = size, 0
+            self._dropped += dropped
+
+    def oldest(self, count: int) -> Batch:
+        query = "SELECT id, kind, seq, payload FROM outbox WHERE pack = ? AND id > ? ORDER BY id LIMIT ?"
+        rows = []
+        if self._store is not None:
+            with suppress(UnavailableError), self._store.transaction() as disk:
+                rows = disk.execute(query, (self._pack, self._sent_id, count)).fetchall()
+        on_disk = bool(rows)
+        rows = rows or self._memory.execute(query, (self._pack, 0, count)).fetchall()
+        messages = []
+        for _, kind, seq, payload in rows:
+            try:
+                messages.append(Message(kind, seq, zlib.decompress(payload)))
+            except zlib.error:
+                self._dropped[kind] += 1
+        return Batch(messages, on_disk, rows[-1][0] if rows else 0)
+
+    def remove(self, batch: Batch) -> None:
+        statement, values = (
+            "DELETE FROM outbox WHERE pack = ? AND id <= ?",
+            (self._pack, batch.last_id),
+        )
+        if batch.on_disk and self._store is not None:
+            self._sent_id, self._disk_bytes = batch.last_id, None
+            with suppress(UnavailableError):
+                with self._store.transaction(writes=True) as disk:
+                    disk.execute(statement, values)
+                self._sent_id = 0
+        else:
+            self._memory.execute(statement, values)
+            self._memory_bytes = self._size(self._memory)
+
+    def take_dropped(self) -> Counter[str]:
+        dropped, self._dropped = self._dropped, Counter()
+        return dropped
+
+    def close(self) -> None:
+        self.flush()
+        self._memory.close()
+
+    @staticmethod
+    def _insert(database: sqlite3.Connection, rows: list[tuple[str, str, int, bytes]]) -> None:
+        database.executemany(
+            "INSERT INTO outbox (pack, kind, seq, payload) VALUES (?, ?, ?, ?)", rows
+        )
+
+    def _size(self, database: sqlite3.Connection) -> int:
+        query = f"SELECT coalesce(sum({_SIZE}), 0) FROM outbox WHERE pack = ?"
+        return int(database.execute(query, (self._pack,)).fetchone()[0])
+
+    def _thin(self, database: sqlite3.Connection, most_bytes: int, dropped: Counter[str]) -> int:
+        """Halves the rate of telemetry, oldest first, again and again; events go last of all."""
+        size = self._size(database)
+        # seq & -seq is the largest power of two that divides seq: odd numbers go first.
+        order = "kind = 'events', CASE kind WHEN 'events' THEN 0 ELSE (seq | 4096) & -(seq | 4096) END, id"
+        rows = database.execute(
+            f"SELECT id, kind, {_SIZE} FROM outbox WHERE pack = ? ORDER BY {order}", (self._pack,)
+        )
+        doomed = []
+        for row_id, kind, row_bytes in rows:
+            if size <= (most_bytes if kind == "events" else _THIN_TO * most_bytes):
+                break
+            doomed.append((row_id,))
+            dropped[kind] += 1
+            size -= row_bytes
+        rows.close()
+        database.executemany("DELETE FROM outbox WHERE id = ?", doomed)
+        return size
