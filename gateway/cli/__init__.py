@@ -1,0 +1,70 @@
+"""The command line. A command's module is imported only when it runs, so `--help` is quick."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+import click
+
+from gateway.errors import InputError
+
+COMMANDS = {
+    "demo": "Watch a simulated pack go through the real daemon.",
+    "init": "Write a config from DBC files and, if you have one, a log.",
+    "check": "Validate a config and show what it maps and sees.",
+    "run": "Run the daemon.",
+    "replay": "Run a recorded bus through the gateway.",
+    "report": "Make one HTML page from a replay's output.",
+    "simulate": "Put a simulated or measured pack onto a bus or into a log.",
+    "fit": "Make a cell file from lab tests or from a bus log.",
+    "estimate": "Estimate SoC for lab files.",
+    "tune": "Search for the smoother's window lengths.",
+}
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise _BadInput(str(error)) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise _BadInput(
+                f"{error}. Check the path, its permissions and the free space."
+            ) from None
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
+@click.version_option(package_name="bms-gateway")
+def cli() -> None:
+    """State of charge for every cell, with an error band, from a BMS's CAN bus to MQTT."""
+    from gateway.cli.console import configure_logging
+
+    configure_logging()
+
+
+def main() -> None:
+    # The matrices are tiny: more threads would only spin, and each reserves memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    cli(prog_name="bms-gateway")

@@ -1,0 +1,124 @@
+import math
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gateway.cli import options
+from gateway.cli.console import print_table, progress
+from gateway.errors import InputError
+
+if TYPE_CHECKING:
+    from gateway.pipeline import Pipeline
+    from gateway.settings import Settings
+
+
+@click.command()
+@options.source
+@click.option("--log", type=options.INPUT, help="Show what this log holds.")
+@click.option(
+    "--listen-s", type=options.POSITIVE, help="Show what the live bus sends in this time."
+)
+@click.option("--json", "as_json", is_flag=True, help="For programs.")
+@options.log_reading
+def check(
+    config: Path | None,
+    profile: str | None,
+    log: Path | None,
+    listen_s: float | None,
+    as_json: bool,
+    rate_hz: float | None,
+    channels: dict[str, str],
+) -> None:
+    """Validate a config, and show each mapped signal's value, rate and faults."""
+    from gateway.bus.logs.reader import LogReader
+    from gateway.cli.sources import settings_from, with_progress
+    from gateway.inspection import inspect
+    from gateway.pipeline import Pipeline
+    from gateway.publish.connection import Connection
+    from gateway.publish.payloads import to_json
+    from gateway.publish.web import read_token
+    from gateway.replay import Replay
+
+    if log and listen_s:
+        raise InputError("give --log or --listen-s, not both.")
+    settings = settings_from(config, profile)
+    Connection(settings.mqtt)
+    if settings.web.enabled:
+        read_token(settings.web)
+    if log:
+        replay = Replay(settings, LogReader(log, rate_hz), channels)
+        pipelines = replay.pipelines
+        for _ in with_progress(replay):
+            pass
+    else:
+        pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
+        _listen(settings, pipelines, listen_s or 0)
+    packs = {pipeline.name: inspect(pipeline, bool(log or listen_s)) for pipeline in pipelines}
+    if as_json:
+        click.echo(to_json({"packs": packs}))
+        return
+    for name, found in packs.items():
+        _print(name, found)
+
+
+def _listen(settings: "Settings", pipelines: list["Pipeline"], duration_s: float) -> None:
+    from gateway.bus.live import drain, open_buses
+
+    buses = open_buses(settings.buses, [pipeline.receiver for pipeline in pipelines])
+    if not duration_s:
+        return
+    for bus in buses:
+        bus.start()
+    tenths = math.ceil(10 * duration_s)
+    with progress("Listening", tenths) as advance:
+        for _ in range(tenths):
+            time.sleep(0.1)
+            frames = drain(buses)
+            for pipeline in pipelines:
+                pipeline.feed(frames)
+            advance(1)
+    for bus in buses:
+        bus.stop()
+        if bus.problem:
+            raise InputError(
+                f"buses.{bus.name}: {bus.problem}. Bring the interface up, or correct its name."
+            )
+    for pipeline in pipelines:
+        pipeline.finish()
+
+
+def _print(name: str, found: dict[str, Any]) -> None:
+    def shown(number: float, unit: str) -> str:
+        return "-" if math.isnan(number) else f"{number:g} {unit}"
+
+    print_table(
+        ("Role", "Signal", "Value", "Rate", "Faults of its message"),
+        (
+            (
+                f"{row['role']} {row['number']}"
+                if row["role"] in ("cell", "temperature")
+                else row["role"],
+                row["signal"],
+                shown(row["value"], row["unit"]),
+                shown(row["rate_hz"], "Hz"),
+                ", ".join(f"{cause} {count}" for cause, count in row["message_faults"].items()),
+            )
+            for row in found["signals"]
+        ),
+    )
+    what = (
+        f"{found['cell_count']} cells"
+        if found["basis"] == "cells"
+        else f"{found['series']} cells, read as {found['basis']},"
+    )
+    click.echo(
+        f"\n{name}: {what} of {found['capacity_ah']:g} Ah, {found['temperature_count']} temperatures."
+    )
+    if found["cells_seen"] is not None:
+        click.echo(
+            f"{found['frames']} frames, {found['missing']} missing, {found['corrupt']} corrupt."
+        )
+    for problem in found["problems"]:
+        click.echo(f"! {problem}")

@@ -1,0 +1,21 @@
+import asyncio
+
+import click
+
+from gateway.cli import options
+from gateway.cli.console import configure_logging
+
+
+@click.command()
+@click.option(
+    "--broker",
+    metavar="URL",
+    help="As in mqtt://localhost:1883. Default: an embedded one on loopback.",
+)
+@click.option("--duration-s", type=options.POSITIVE, help="Default: until Ctrl-C.")
+def demo(broker: str | None, duration_s: float | None) -> None:
+    """Watch a simulated pack with a faulty bus go through the real daemon."""
+    from gateway.demo.runner import run_demo
+
+    configure_logging("warning")
+    asyncio.run(run_demo(broker, duration_s))

@@ -1,0 +1,183 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gateway.cli import options
+from gateway.cli.console import note, print_table, progress
+from gateway.errors import InputError, suggest
+from gateway.files import refuse_overwriting
+
+if TYPE_CHECKING:
+    from gateway.cell.fitting.fit import Fit
+    from gateway.cell.fitting.regression import OcvCurve
+    from gateway.cell.lab.reader import Hints
+    from gateway.log_fitting import LogRecorder
+
+
+@click.command()
+@click.option(
+    "--ocv", multiple=True, type=options.INPUT, help="A slow or pulsed test over the whole range."
+)
+@click.option("--dynamic", multiple=True, type=options.INPUT, help="A drive cycle or HPPC test.")
+@click.option("--ocv-table", type=options.INPUT, help="A table of SoC and voltage.")
+@click.option(
+    "--ocv-polynomial", metavar="A,B,...", help="Volts in SoC from 0 to 1, highest power first."
+)
+@click.option(
+    "--log", type=options.INPUT, help="Fit from this bus log, with --config or --profile."
+)
+@options.source
+@click.option("--pack", metavar="NAME", help="Which pack of the config.")
+@options.log_reading
+@click.option("--capacity-ah", type=options.POSITIVE, help="Default: as measured by the tests.")
+@click.option(
+    "--initial-soc-pct",
+    multiple=True,
+    type=options.PERCENT,
+    help="Where the dynamic tests start: once for all, or once for each. Default: full.",
+)
+@click.option("--branches", type=click.IntRange(1, 3), default=3, help="RC branches.")
+@click.option("-o", "--output", required=True, type=options.OUTPUT, help="The cell file.")
+@click.option("--plot", type=options.OUTPUT, help="A picture of the fit (PNG, SVG or PDF).")
+@options.lab_reading
+def fit(
+    ocv: tuple[Path, ...],
+    dynamic: tuple[Path, ...],
+    ocv_table: Path | None,
+    ocv_polynomial: str | None,
+    log: Path | None,
+    config: Path | None,
+    profile: str | None,
+    pack: str | None,
+    rate_hz: float | None,
+    channels: dict[str, str],
+    capacity_ah: float | None,
+    initial_soc_pct: tuple[float, ...],
+    branches: int,
+    output: Path,
+    plot: Path | None,
+    **hint_values: Any,
+) -> None:
+    """Make a cell file from lab tests, from an OCV curve, or from your own bus log."""
+    from gateway.cell.cell_file import save_cell
+    from gateway.cell.fitting.fit import SOLVES, Tests, fit_cell
+    from gateway.cell.fitting.from_curve import cell_from_curve
+    from gateway.cell.lab.reader import Hints, read_recording
+
+    for target in (output, plot):
+        refuse_overwriting(target, *ocv, *dynamic, ocv_table, log, config)
+    if plot:
+        from gateway.cell.fitting.plot import plot_fit
+    hints, starts = Hints(**hint_values), [soc_pct / 100 for soc_pct in initial_soc_pct]
+    curve = _curve(ocv_table, ocv_polynomial, hints)
+    if len(starts) > 1 and len(starts) != len(dynamic):
+        raise InputError("give --initial-soc-pct once for all dynamic tests, or once for each.")
+    if log and (ocv or dynamic or curve):
+        raise InputError("give either --log or lab data, not both.")
+    if log:
+        recorder, parallel = _record(log, config, profile, pack, rate_hz, channels)
+        with progress("Fitting", SOLVES) as advance:
+            string_ah = capacity_ah and capacity_ah * parallel
+            result = recorder.fit(
+                log.name, string_ah, starts[0] if starts else None, branches, advance
+            )
+        result = replace(result, model=result.model.scaled_to(result.model.capacity_ah / parallel))
+    elif ocv or dynamic:
+        slow, fast = (
+            [read_recording(file, hints, note) for file in files] for files in (ocv, dynamic)
+        )
+        starts = starts * len(fast) if len(starts) == 1 else starts
+        with progress("Fitting", SOLVES) as advance:
+            result = fit_cell(
+                Tests(slow, fast, starts, curve, capacity_ah, branch_count=branches), advance
+            )
+    elif curve and capacity_ah and not plot:
+        model = cell_from_curve(curve, capacity_ah)
+        save_cell(
+            replace(model, description="An OCV curve with a generic cell's dynamics."), output
+        )
+        note("no test was given, so the resistances and the band are a generic cell's.")
+        return
+    else:
+        raise InputError(
+            "give tests (--ocv, --dynamic) or --log. An OCV curve alone needs --capacity-ah, and has no plot."
+        )
+    save_cell(replace(result.model, description=f"Fitted from {', '.join(result.names)}."), output)
+    if plot:
+        plot_fit(result, plot)
+    _summarise(result, output)
+
+
+def _curve(table: Path | None, polynomial: str | None, hints: "Hints") -> "OcvCurve | None":
+    from gateway.cell.fitting.from_curve import checked, from_polynomial
+    from gateway.cell.fitting.regression import OcvCurve
+    from gateway.cell.lab.reader import read_ocv_table
+
+    if table and polynomial:
+        raise InputError("give --ocv-table or --ocv-polynomial, not both.")
+    if table:
+        return checked(OcvCurve(*read_ocv_table(table, hints, note)), table)
+    try:
+        return (
+            from_polynomial([float(part) for part in re.split(r"[,\s]+", polynomial.strip())])
+            if polynomial
+            else None
+        )
+    except ValueError:
+        raise InputError(
+            "--ocv-polynomial: give numbers with commas between, as in 0.9,3.3."
+        ) from None
+
+
+def _record(
+    log: Path,
+    config: Path | None,
+    profile: str | None,
+    pack: str | None,
+    rate_hz: float | None,
+    channels: dict[str, str],
+) -> tuple["LogRecorder", int]:
+    from gateway.bus.logs.reader import LogReader
+    from gateway.cli.sources import settings_from, with_progress
+    from gateway.log_fitting import LogRecorder
+    from gateway.replay import Replay
+
+    settings = settings_from(config, profile)
+    name = pack or (next(iter(settings.packs)) if len(settings.packs) == 1 else "")
+    if name not in settings.packs:
+        raise InputError(f"say which pack with --pack. {suggest(name, settings.packs)}")
+    settings.packs = {name: settings.packs[name]}
+    replay = Replay(settings, LogReader(log, rate_hz), channels)
+    recorder = LogRecorder(replay.pipelines[0])
+    for _ in with_progress(replay):
+        pass
+    return recorder, settings.packs[name].parallel
+
+
+def _summarise(result: "Fit", output: Path) -> None:
+    import numpy as np
+
+    rows = []
+    for name, part in result.by_test():
+        error_mv = 1000 * np.abs(result.residuals_v[part][result.rows.weight[part] > 0])
+        soc_pct, temperature_c = 100 * result.rows.soc[part], result.rows.temperature_c[part]
+        rows.append(
+            (
+                name,
+                f"{soc_pct.min():.0f} to {soc_pct.max():.0f} %",
+                f"{temperature_c.mean():.0f} degC",
+                f"{np.median(error_mv):.1f} mV",
+                f"{np.sqrt(np.mean(error_mv**2)):.1f} mV",
+            )
+        )
+    print_table(("Test", "SoC", "Temperature", "Median error", "RMS error"), rows)
+    model = result.model
+    taus = ", ".join(f"{table[0, 0]:.0f}" for table in model.branch_tau_s)
+    click.echo(
+        f"Wrote {output}: {model.capacity_ah:.4g} Ah, efficiency {model.coulombic_efficiency:.4f}, time constants {taus} s."
+    )
+    for warning in result.warnings:
+        note(warning)

@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import click
+
+from gateway.cli import options
+from gateway.cli.console import progress
+from gateway.errors import InputError
+from gateway.files import refuse_overwriting, write_text
+
+
+@click.command()
+@click.argument("dbcs", metavar="DBC...", nargs=-1, required=True, type=options.INPUT)
+@click.option("--log", type=options.INPUT, help="A recording of the bus; it settles most doubts.")
+@options.rate
+@options.cell
+@options.capacity
+@click.option("--name", default="main", help="The pack's name in MQTT topics.")
+@click.option("-o", "--output", required=True, type=options.OUTPUT, help="The config.")
+def init(
+    dbcs: tuple[Path, ...],
+    log: Path | None,
+    rate_hz: float | None,
+    cell: str | None,
+    capacity_ah: float | None,
+    name: str,
+    output: Path,
+) -> None:
+    """Work out the mapping from DBC files, and write a commented config."""
+    import tomllib
+
+    from gateway.bus.dbc import Catalogue
+    from gateway.bus.logs.reader import LogReader
+    from gateway.discovery.draft import draft_config
+    from gateway.discovery.survey import MOST_FRAMES, Survey
+    from gateway.pipeline import Pipeline
+    from gateway.settings import build_settings
+
+    refuse_overwriting(output, *dbcs, log)
+    catalogue, survey = Catalogue(dbcs), None
+    if log:
+        with progress(f"Reading {log.name}", MOST_FRAMES) as advance:
+            survey = Survey(LogReader(log, rate_hz), advance)
+    draft = draft_config(catalogue, survey, name, cell, capacity_ah, output.parent)
+    text = draft.text()
+    try:
+        for pack_name, pack in build_settings(
+            tomllib.loads(text), output.parent, output
+        ).packs.items():
+            Pipeline(pack_name, pack, catalogue)
+    except InputError as error:
+        raise InputError(f"{output} was not written: {error}") from None
+    if output.is_file() and output.stat().st_size and output.read_bytes() != text.encode():
+        spares = (output.with_name(f"{output.name}.{n}.bak") for n in range(1, 10_000))
+        click.echo(
+            f"The earlier file is kept as {output.rename(next(s for s in spares if not s.exists()))}."
+        )
+    write_text(output, text)
+    click.echo(f"Wrote {output}.")
+    for line in draft.summary:
+        click.echo(f"  {line}")
+    for doubt in draft.doubts:
+        click.echo(f"  CHECK: {doubt}")
+    click.echo(
+        f"Next: bms-gateway check --config {output} " + (f"--log {log}" if log else "--listen-s 10")
+    )

@@ -1,0 +1,125 @@
+"""Options that several commands share."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Within(click.FloatRange):
+    """`click.FloatRange` lets NaN and infinity through."""
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        number = float(super().convert(value, param, ctx))
+        if not math.isfinite(number):
+            self.fail("give a finite number.", param, ctx)
+        return number
+
+
+INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+OUTPUT = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+POSITIVE = Within(min=0, min_open=True)
+PERCENT = Within(0, 100)
+# Spelt out, so that help needs no estimator; a test keeps them in step.
+METHOD_NAMES = ("ekf", "ukf", "spherical-ukf", "coulomb", "clcs", "dclcs")
+FFRLS_NAMES = ("default", "off", "plain", "ge")
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def pairs(*keys: str) -> Callable[[click.Context, click.Parameter, Sequence[str]], dict[str, str]]:
+    """A callback for repeated KEY=VALUE options."""
+
+    def parse(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> dict[str, str]:
+        parsed = {}
+        for value in values:
+            key, equals, rest = value.partition("=")
+            if not equals or (keys and key not in keys):
+                known = f", with one of {', '.join(keys)} before the =" if keys else ""
+                raise click.BadParameter(f"write it as {param.metavar}{known}.")
+            parsed[key] = rest
+        return parsed
+
+    return parse
+
+
+def pack_overrides(cell: str | None, capacity_ah: float | None) -> dict[str, Any]:
+    overrides: dict[str, Any] = {"cell": cell} if cell else {}
+    return overrides | ({"capacity_ah": capacity_ah} if capacity_ah else {})
+
+
+capacity = click.option(
+    "--capacity-ah", type=POSITIVE, help="Capacity of a cell; the cell model is scaled to it."
+)
+cell = click.option(
+    "--cell", metavar="NAME_OR_FILE", help="A built-in cell, such as generic-nmc, or a cell file."
+)
+rate = click.option("--rate-hz", type=POSITIVE, help="Frames a second, for a log without times.")
+source = _together(
+    click.option("--config", type=INPUT, help="The TOML config."),
+    click.option("--profile", metavar="NAME", help="A built-in bus profile, instead of a config."),
+)
+log_reading = _together(
+    rate,
+    click.option(
+        "--channel",
+        "channels",
+        multiple=True,
+        metavar="CHANNEL=BUS",
+        callback=pairs(),
+        help="Read only these channels of the log, as these buses.",
+    ),
+)
+lab_reading = _together(
+    click.option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="ROLE=TITLE",
+        callback=pairs("time", "current", "voltage", "temperature", "reference", "soc"),
+        help="Name a column that is not recognised, as in time='Run time'.",
+    ),
+    click.option(
+        "--unit",
+        "units",
+        multiple=True,
+        metavar="ROLE=UNIT",
+        callback=pairs("time", "current", "voltage", "temperature"),
+        help="State a column's unit, as in current=mA.",
+    ),
+    click.option(
+        "--current-positive",
+        type=click.Choice(["discharge", "charge"]),
+        help="The files' sign, if the voltage does not show it.",
+    ),
+    click.option(
+        "--temperature-c", type=Within(-60, 100), help="Use this instead of the files' temperature."
+    ),
+)
+estimation = _together(
+    click.option(
+        "--cell", required=True, metavar="NAME_OR_FILE", help="A built-in cell or a cell file."
+    ),
+    capacity,
+    click.option(
+        "--initial-soc-pct", type=PERCENT, help="A first guess; the voltage may overrule it."
+    ),
+    click.option("--method", type=click.Choice(METHOD_NAMES, case_sensitive=False), default="ekf"),
+    click.option(
+        "--ffrls", type=click.Choice(FFRLS_NAMES, case_sensitive=False), default="default"
+    ),
+)

@@ -1,0 +1,43 @@
+import asyncio
+import os
+from pathlib import Path
+
+import click
+
+from gateway.cli import options
+
+
+@click.command()
+@options.source
+@options.cell
+@options.capacity
+@click.option("--broker", metavar="URL", help="Instead of the config's mqtt.url.")
+@click.option("--state-dir", type=options.FOLDER, help="Instead of the config's storage.state_dir.")
+def run(
+    config: Path | None,
+    profile: str | None,
+    cell: str | None,
+    capacity_ah: float | None,
+    broker: str | None,
+    state_dir: Path | None,
+) -> None:
+    """Run the daemon until it gets SIGTERM or SIGINT. It never transmits on a bus."""
+    from gateway.cli.sources import settings_from
+    from gateway.daemon import Daemon
+
+    settings = settings_from(
+        config, profile, cell, capacity_ah, {"mqtt": {"url": broker}} if broker else None
+    )
+    storage = settings.storage
+    storage.state_dir = state_dir or storage.state_dir or default_state_dir()
+
+    async def main() -> None:
+        await Daemon(settings).run()
+
+    asyncio.run(main())
+
+
+def default_state_dir() -> Path:
+    if from_systemd := os.environ.get("STATE_DIRECTORY"):
+        return Path(from_systemd.split(":")[0])
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "bms-gateway"

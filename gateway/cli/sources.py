@@ -1,0 +1,34 @@
+"""What the commands that read a config or a log have in common."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from gateway.cli.console import progress
+from gateway.cli.options import pack_overrides
+from gateway.errors import InputError
+from gateway.publish.payloads import Report
+from gateway.replay import Replay
+from gateway.settings import Settings, load_settings
+from gateway.storage.store import Store
+
+
+def settings_from(
+    config: Path | None,
+    profile: str | None,
+    cell: str | None = None,
+    capacity_ah: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Settings:
+    if config and profile:
+        raise InputError("give --config or --profile, not both. A config can name a profile.")
+    return load_settings(config, profile, pack_overrides(cell, capacity_ah), overrides)
+
+
+def with_progress(replay: Replay, store: Store | None = None) -> Iterator[list[Report]]:
+    reader, shown = replay.reader, 0
+    with progress(f"Reading {reader.path.name}", reader.path.stat().st_size) as advance:
+        for reports in replay.run(store):
+            advance(max(reader.bytes_read - shown, 0))
+            shown = max(reader.bytes_read, shown)
+            yield reports

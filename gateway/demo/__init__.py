@@ -1,0 +1,1 @@
+"""The demo: a simulated pack, the real daemon and a broker in one process."""

@@ -1,0 +1,1 @@
+"""Working out a pack's configuration from its DBC and a log."""

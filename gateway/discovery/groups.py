@@ -1,0 +1,107 @@
+"""The `cells` and `temperatures` tables of a draft config."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gateway.bus.dbc import Entry
+from gateway.bus.fields import Bits, Field
+from gateway.discovery.document import Document
+from gateway.discovery.names import name_of, pattern_for, says
+from gateway.discovery.signals import Finder
+
+_SLOTS_IF_UNKNOWN = 180
+_COUNT_TOLERANCE = 0.02
+
+
+def _flag(finder: Finder, entries: list[Entry]) -> tuple[str, int] | None:
+    """A one-bit signal named after each value, and the bit that means valid."""
+    first = entries[0]
+    for signal in first.message.signals:
+        flag = Entry(first.file, first.message, signal)
+        if (
+            signal.length != 1
+            or first.signal.name not in signal.name
+            or not says(flag, "(in)?valid(ity)?|ok|error|fault")
+        ):
+            continue
+        template = signal.name.replace(first.signal.name, "{signal}")
+        if all(entry.sibling(template.replace("{signal}", entry.signal.name)) for entry in entries):
+            # The value table outranks the name: foxBMS's invalidFlag is 1 when valid.
+            named = [
+                code
+                for code, name in (signal.choices or {}).items()
+                if str(name).lower() in ("valid", "ok")
+            ]
+            return template, named[0] if named else int(not says(flag, "invalid|error|fault"))
+    return None
+
+
+def write_group(
+    document: Document, table: str, finder: Finder, family: list[Entry], expected: float = np.nan
+) -> list[Entry]:
+    """Returns the signals in use. `expected` is the count that the pack voltage implies."""
+    pattern, entries = pattern_for(finder.catalogue, family)
+    document.set(table, "signals", pattern)
+    if flag := _flag(finder, entries):
+        document.set(table, "flag", flag[0])
+        document.set(table, "flag_valid_value", flag[1])
+        for entry in entries:
+            if beside := entry.sibling(flag[0].replace("{signal}", entry.signal.name)):
+                finder.fields[entry] = replace(
+                    finder.fields[entry], flag=(Bits.of(beside.signal), flag[1])
+                )
+    alive = [len(finder.values(entry)[0]) > 0 for entry in entries]
+    if finder.survey is None or not any(alive):
+        return entries
+    # A slot that is sent but never holds a value is empty. One that was not sent may just be unseen.
+    sent = [len(finder.survey.read(entry, finder.fields[entry])[0]) > 0 for entry in entries]
+    last = len(alive) - alive[::-1].index(True)
+    empty = [entry for entry, a, s in zip(entries[:last], alive, sent, strict=False) if s and not a]
+    used = [entry for entry in entries if entry not in empty]
+    count = last - len(empty)
+    if (
+        count < round(expected) <= len(used)
+        and expected > count * (1 + _COUNT_TOLERANCE)
+        and not any(sent[last : round(expected)])
+    ):
+        count = round(expected)
+    if empty:
+        document.comment(table, "These slots were empty in the log.")
+        document.set(table, "exclude", [name_of(finder.catalogue, entry) for entry in empty])
+    if count < len(used):
+        document.comment(table, f"The DBC has room for {len(used)}; the log shows this many.")
+        document.set(table, "count", count)
+    return used[:count]
+
+
+def write_indexed(
+    document: Document,
+    table: str,
+    finder: Finder,
+    family: list[Entry],
+    index: Entry,
+    expected: float,
+) -> int:
+    """For a cell number sent as a value. Returns the number of cells, or 0 if it is not known."""
+    document.set(table, "signals", pattern_for(finder.catalogue, family)[0])
+    document.set(table, "index_signal", index.signal.name)
+    numbers = np.empty(0)
+    if finder.survey is not None:
+        numbers = finder.survey.read(index, Field(Bits.of(index.signal), False, False, 1, 0))[1]
+    if not len(numbers):
+        document.doubt(table, "The number of cells is not known: set count, and remove optional.")
+        document.set(table, "count", min(_SLOTS_IF_UNKNOWN, 2**index.signal.length) * len(family))
+        document.set(table, "optional", True)
+        return 0
+    first = int(min(numbers.min(), 1))
+    count = (int(numbers.max()) + 1 - first) * len(family)
+    if expected > count * (1 + _COUNT_TOLERANCE):
+        document.doubt(
+            table,
+            f"The log shows {count} cells, less than a whole sweep; the count is from the pack voltage.",
+        )
+        count = round(expected)
+    document.set(table, "first_index", first)
+    document.set(table, "count", count)
+    return count

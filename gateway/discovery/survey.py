@@ -1,0 +1,85 @@
+"""The start of a log, held in memory to be asked questions."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.bus.dbc import Entry
+from gateway.bus.fields import Field, to_word
+from gateway.bus.frame import EXTENDED, ID_BITS, Frame, identifier
+from gateway.bus.mapping import multiplexer_conditions
+
+MOST_FRAMES = 400_000
+_MOST_OF_ONE_ID = 20_000
+PGN_MASK = 0x03FFFF00
+"""A J1939 identifier without its priority and source address."""
+
+
+class Survey:
+    def __init__(self, batches: Iterable[list[Frame]], advance: Callable[[int], None]) -> None:
+        self._frames: dict[int, dict[str, list[tuple[float, bytes]]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
+        self._pages: dict[tuple[object, ...], tuple[int, list[tuple[float, int]]]] = {}
+        self.id_mask = ID_BITS
+        total = 0
+        for batch in batches:
+            for time_s, channel, can_id, data in batch:
+                if len(kept := self._frames[can_id][channel]) < _MOST_OF_ONE_ID:
+                    kept.append((time_s, data))
+            advance(len(batch))
+            if (total := total + len(batch)) >= MOST_FRAMES:
+                break
+        self.channels = sorted(
+            {channel for by_channel in self._frames.values() for channel in by_channel}
+        )
+
+    def match_by_pgn(self) -> None:
+        self.id_mask = PGN_MASK
+        self._pages.clear()
+
+    def by_channel(self, entry: Entry) -> dict[str, list[tuple[float, bytes]]]:
+        wanted = identifier(entry.message.frame_id, entry.message.is_extended_frame)
+        if wanted in self._frames or not wanted & EXTENDED:
+            return self._frames.get(wanted, {})
+        mask = self.id_mask | EXTENDED
+        return next(
+            (found for can_id, found in self._frames.items() if can_id & mask == wanted & mask), {}
+        )
+
+    def channel(self, entry: Entry) -> str | None:
+        found = self.by_channel(entry)
+        return max(found, key=lambda channel: len(found[channel]), default=None)
+
+    def frames(self, entry: Entry) -> list[tuple[float, bytes]]:
+        """Of the signal's message, on its busiest channel, at the length that will be accepted."""
+        frames = self.by_channel(entry).get(self.channel(entry) or "", [])
+        lengths = Counter(len(data) for _, data in frames)
+        length = (
+            entry.message.length
+            if entry.message.length in lengths
+            else max(lengths, key=lengths.__getitem__, default=0)
+        )
+        return [frame for frame in frames if len(frame[1]) == length]
+
+    def read(self, entry: Entry, field: Field) -> tuple[Floats, Floats]:
+        """Times and values; NaN where a value is not valid."""
+        conditions = multiplexer_conditions(entry)
+        key = id(entry.message), conditions
+        if key not in self._pages:
+            frames = self.frames(entry)
+            length = len(frames[0][1]) if frames else 0
+            words = [(time_s, to_word(data)) for time_s, data in frames]
+            for bits, values in conditions:
+                fits = bits.bytes_needed <= length
+                words = [pair for pair in words if fits and bits.raw(pair[1], length) in values]
+            self._pages[key] = length, words
+        length, words = self._pages[key]
+        if field.bits.bytes_needed > length:
+            return np.empty(0), np.empty(0)
+        read = field.reader(length)
+        return np.array([time_s for time_s, _ in words]), np.array(
+            [read(word) for _, word in words], dtype=float
+        )

@@ -1,0 +1,1 @@
+"""A simulated pack on a faulty bus."""
