@@ -39,6 +39,7 @@ def generic(
     limits_v: tuple[float, float],
     hysteresis_v: float,
     bias_v: list[float],
+    soc_sigma: float,
 ) -> CellModel:
     """The measured cells' OCV at 25 degC, with round, typical figures for all the rest."""
     ocv_soc = sources[0].ocv_soc[sources[0].ocv_soc >= 0]
@@ -67,9 +68,10 @@ def generic(
         uncertainty=Uncertainty(
             bias_v=colder * bias_v,
             noise_v=0.005 * colder * toward_empty,
-            bias_span=0.6,
+            bias_span=0.3,
             capacity=0.1,
             polarisation=0.7,
+            soc=soc_sigma,
         ),
     )
 
@@ -84,10 +86,10 @@ def main(folder: Path) -> None:
         )
     nca, nmc, lfp = cells.values()
     sloped_v = [0.2, 0.12, 0.08, 0.06, 0.055, 0.05, 0.04, 0.035, 0.03]
-    cells["generic-nmc"] = generic("NMC", [nmc], (2.8, 4.2), 0.006, sloped_v)
-    cells["generic-nca"] = generic("NCA", [nca], (2.5, 4.2), 0.012, sloped_v)
-    flat_v = [0.25, 0.1, 0.03, 0.018, 0.01, 0.01, 0.01, 0.025, 0.06]
-    cells["generic-lfp"] = generic("LFP", [lfp], (2.5, 3.65), 0.016, flat_v)
+    cells["generic-nmc"] = generic("NMC", [nmc], (2.8, 4.2), 0.006, sloped_v, 0.07)
+    cells["generic-nca"] = generic("NCA", [nca], (2.5, 4.2), 0.012, sloped_v, 0.05)
+    flat_v = [0.25, 0.12, 0.05, 0.03, 0.018, 0.018, 0.018, 0.03, 0.06]
+    cells["generic-lfp"] = generic("LFP", [lfp], (2.5, 3.65), 0.016, flat_v, 0.05)
     for name, model in cells.items():
         save_cell(model, CELLS / f"{name}.toml")
 

@@ -11,7 +11,8 @@ from gateway.arrays import Floats
 from gateway.cell.fitting.fit import Tests, fit_cell
 from gateway.cell.model import CellModel
 from gateway.cell.recording import Recording
-from gateway.estimation.offline import Result
+from gateway.estimation.estimator import CellEstimator, Options
+from gateway.estimation.offline import Result, run
 
 SETTLE_S = 600
 SCENARIOS = ("wrong_start", "mid_start", "offset", "slow", "corrupt", "aged")
@@ -75,6 +76,19 @@ def under(scenario: str, test: Recording, capacity_ah: float) -> Recording:
             hit = np.flatnonzero(random.random(len(column)) < share)
             column[hit] += random.choice([-1, 1], len(hit)) * random.uniform(low, high, len(hit))
     return test
+
+
+def estimate(
+    model: CellModel,
+    tests: list[Recording],
+    initial_soc: float | None,
+    window_rows: float = np.inf,
+    **options: str,
+) -> list[Result]:
+    estimator = CellEstimator(model, len(tests), Options(initial_soc=initial_soc, **options))
+    return run(
+        estimator, [replace(test, reference_soc=None) for test in tests], (window_rows, window_rows)
+    )
 
 
 class Score(NamedTuple):

@@ -77,7 +77,11 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
         problems.append("No cell voltage was seen. Check the bus, its bit rate and the DBC.")
     if listened and unseen:
         problems.append(f"{len(unseen)} mapped signals had no valid value, such as {unseen[0]}.")
-    problems += [finding.text for finding in pipeline.events.active.values()]
+    problems += [
+        finding.text
+        for (event, _), finding in pipeline.events.active.items()
+        if event != "bad_frames"
+    ]
     tallies = receiver.tallies().values()
     return {
         "cell_count": cell_count,

@@ -44,7 +44,7 @@ class LogRecorder:
         self._time_s += sample.elapsed_s[cell]
         self._charge_as += sample.mean_current_a[cell] * sample.elapsed_s[cell]
         if np.isfinite(sample.voltage_v[cell]) and not estimator.rejected[cell]:
-            soc, sigma = estimator.estimate()
+            soc, sigma, *_ = estimator.estimate()
             measured = sample.current_a[cell], sample.voltage_v[cell], sample.temperature_c[cell]
             self._rows.append((self._time_s, self._charge_as, *measured, soc[cell], sigma[cell]))
 
@@ -68,7 +68,7 @@ class LogRecorder:
             )
         estimator = self._pipeline.estimator
         time_s, charge_as, current_a, voltage_v, temperature_c, soc, sigma = np.array(self._rows).T
-        learned_ah, sigma_ah = (float(values[self._cell]) for values in estimator.capacity_ah())
+        learned_ah, sigma_ah = (float(values[self._cell]) for values in estimator.estimate()[2:])
         capacity_sigma = (
             PACK_CAPACITY_SIGMA
             if capacity_ah

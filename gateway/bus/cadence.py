@@ -1,92 +1,123 @@
 """Counting the frames that a periodic stream lost."""
 
+import math
 from collections.abc import Callable
 from statistics import median
 
-_LEARNING_INTERVALS = 7
+_LEARNING_INTERVALS, _RELEARNING_INTERVALS = 7, 16
 _TOLERANCE = 0.3
-_CALM_FRAMES, _LONGEST_EPISODE = 2, 16
+# A delay is given this long to be made up, within these numbers of frames.
+_WINDOW_S, _WINDOW_FRAMES = 3.0, (3, 32)
+_PROVEN_WINDOWS = 3
 _OVERDUE_PERIODS, _OVERDUE_MARGIN_S = 5, 2.0
 
 
 class Cadence:
     """One message, or one multiplexer value of it.
 
-    A late frame is not a lost one: those behind it catch up. So an irregular stretch is judged
-    as a whole once it is over, by the periods (or counts) gone by less the frames that came.
+    The debt is the periods gone by less the frames that came. A late frame raises it only until
+    those behind catch up; a lost one raises it for good. So losses are read from its lowest
+    value in each window. A sequence number sharpens that: one that wraps at `modulus` is exact
+    but for its laps, and one that is merely `in_order` must confirm what time says.
     """
 
     def __init__(
-        self, lost: Callable[[int], None], period_s: float | None = None, modulus: int = 0
+        self,
+        lost: Callable[[int], None],
+        period_s: float | None = None,
+        modulus: int = 0,
+        in_order: bool = False,
     ) -> None:
         """A period of None is learned; a period of 0 means that the stream has none."""
-        self._lost, self._modulus = lost, modulus
+        self._lost, self._modulus, self._in_order = lost, modulus, in_order
         self._learns = period_s is None
         self.period_s = period_s or 0.0
         self.last_s: float | None = None
-        self._intervals_s: list[float] = []
-        self._count = 0
-        self._time_debt, self._count_debt = 0.0, 0
-        self._episode: list[float] = []
-        self._calm = 0
-        self._written_off = 0
+        self._odd: list[tuple[float, int]] = []
+        self._debt, self._lowest_debt = 0.0, math.inf
+        self._gaps = self._skipped = self._written_off = self._windows_kept = 0
+        self._window = self._frames_left = _WINDOW_FRAMES[0]
 
-    def see(self, time_s: float, count: int = 0) -> None:
+    def see(self, time_s: float, skipped: int = 0) -> None:
+        """`skipped` is how many sequence numbers were passed over."""
         last_s, self.last_s = self.last_s, time_s
-        skipped = (count - self._count - 1) % self._modulus if self._modulus else 0
-        self._count = count
         if last_s is None:
             return
-        interval_s, period_s = time_s - last_s, self.period_s
-        if not (skipped or self._episode) and abs(interval_s - period_s) < _TOLERANCE * period_s:
-            if self._learns:
-                self.period_s = period_s + 0.02 * (interval_s - period_s)
-        elif period_s or not self._learns:
-            self._irregular(interval_s, skipped)
-        else:
-            self._learn(interval_s, skipped)
-
-    def _learn(self, interval_s: float, skipped: int) -> None:
-        if self._modulus:
-            self._irregular(interval_s, skipped)
-        intervals_s = self._intervals_s
-        intervals_s.append(interval_s)
-        if len(intervals_s) < _LEARNING_INTERVALS:
+        late = (time_s - last_s) / self.period_s - 1 if self.period_s else math.inf
+        if -_TOLERANCE < late < _TOLERANCE:
+            if self._odd:
+                self._odd.clear()
+        elif not self._note_odd(time_s - last_s, skipped):
             return
-        if period_s := _steady_period_s(intervals_s):
-            self.flush()
-            self.period_s = period_s
-            for earlier_s in () if self._modulus else intervals_s:
-                self._irregular(earlier_s, 0)
-            intervals_s.clear()
-        del intervals_s[:-_LONGEST_EPISODE]
+        elif late == math.inf:
+            late = 0.0
+        elif late > 0:
+            self._gaps += round(late)
+        self._debt = debt = self._debt + late
+        if debt < self._lowest_debt:
+            self._lowest_debt = debt
+        if skipped:
+            self._skipped += skipped
+            # A counter is read only in step, not in the middle of two frames that swapped places.
+            self._frames_left += (
+                bool(self._modulus) and self._frames_left < 3 and self._skipped < 64 * self._modulus
+            )
+        self._frames_left -= 1
+        if self._frames_left <= 0:
+            self._settle(self._debt if self._modulus else self._lowest_debt)
 
-    def _irregular(self, interval_s: float, skipped: int) -> None:
-        periods = interval_s / self.period_s if self.period_s else 1.0
-        self._time_debt += periods - 1
-        self._count_debt += skipped
-        self._episode.append(interval_s)
-        self._calm = self._calm + 1 if abs(periods - 1) < _TOLERANCE and not skipped else 0
-        if self._calm >= _CALM_FRAMES:
-            self.flush()
-        elif len(self._episode) >= _LONGEST_EPISODE:
-            steady_s = _steady_period_s(self._episode)
-            if self._learns and abs(steady_s - self.period_s) > _TOLERANCE * self.period_s:
-                # The sender changed its rate, or has none.
-                self.period_s, self._time_debt = steady_s, 0
-            self.flush()
+    def _note_odd(self, interval_s: float, skipped: int) -> bool:
+        """Learns the period from such intervals. False if this one is not to be judged now."""
+        if not self._learns:
+            return True
+        self._odd.append((interval_s, skipped))
+        del self._odd[:-_RELEARNING_INTERVALS]
+        if self.period_s:
+            if len(self._odd) < _RELEARNING_INTERVALS:
+                return True
+            # The sender changed its rate, or has none.
+            self.period_s = _steady_period_s([interval_s for interval_s, _ in self._odd])
+            self._odd.clear()
+            self._debt, self._lowest_debt, self._gaps = 0.0, 0.0, 0
+            self._skipped += skipped
+            return False
+        if len(self._odd) >= _LEARNING_INTERVALS:
+            self.period_s = _steady_period_s([interval_s for interval_s, _ in self._odd])
+        if self.period_s and not self._modulus:
+            earlier, self._odd = self._odd, []
+            time_s = self.last_s = (self.last_s or 0) - sum(interval_s for interval_s, _ in earlier)
+            for interval_s, skipped in earlier:
+                self.see(time_s := time_s + interval_s, skipped)
+        return bool(self._modulus)
 
-    def flush(self) -> None:
-        lost = round(self._time_debt)
+    def _settle(self, debt: float) -> None:
+        # Until the period has proved itself, a debt without a gap to show for it is its error.
+        proven = self._windows_kept >= _PROVEN_WINDOWS and self._window > 2 * _WINDOW_FRAMES[0]
+        lost = max(min(round(debt), self._gaps + proven), 0)
         if self._modulus:
-            # The counter is exact but wraps; time says how often.
-            lost = self._count_debt % self._modulus
-            laps = round((self._time_debt - lost) / self._modulus)
-            lost += self._modulus * max(laps, 0)
+            counted = self._skipped % self._modulus
+            lost = counted + self._modulus * max(round((lost - counted) / self._modulus), 0)
+        elif self._in_order:
+            lost = min(lost, self._skipped)
         if lost > self._written_off:
             self._lost(lost - self._written_off)
-        self._time_debt = self._count_debt = self._calm = self._written_off = 0
-        self._episode.clear()
+        error = max(-1.0, min(debt - lost, 1.0))
+        self._windows_kept = self._windows_kept + 1 if abs(error) < _TOLERANCE else 0
+        # A small rest is carried, in case a loss showed partly in this window and partly in the next.
+        self._debt -= debt - (0.5 * error if abs(error) < 0.5 else 0)
+        # Only a gap whose debt is still open can turn out to be a loss.
+        still_open = 0 if self._modulus else max(round(self._debt + 0.2), 0)
+        self._written_off = min(max(self._written_off - lost, 0), still_open)
+        self._gaps = min(max(self._gaps - lost, 0), still_open)
+        self._skipped = min(max(self._skipped - lost, 0), still_open)
+        self._lowest_debt = math.inf
+        if self.period_s:
+            if self._learns:
+                self.period_s *= 1 + error / (2 * self._window + 16)
+            self._window = int(
+                min(_WINDOW_FRAMES[1], max(_WINDOW_FRAMES[0], _WINDOW_S / self.period_s))
+            )
+        self._frames_left = self._window
 
     def overdue(self, now_s: float) -> bool:
         """Counts the losses of a stream that has stopped, as they happen."""
@@ -103,12 +134,14 @@ class Cadence:
 
     def pause(self) -> None:
         """The whole bus is quiet: nothing is being lost."""
-        self.flush()
-        self.last_s = None
+        self._settle(self._debt)
+        self.last_s, self._written_off = None, 0
 
 
 def _steady_period_s(intervals_s: list[float]) -> float:
     """The period if most intervals keep to one, else 0."""
     middle_s = median(intervals_s)
     near_s = [i for i in intervals_s if abs(i - middle_s) < _TOLERANCE * middle_s]
-    return sum(near_s) / len(near_s) if len(near_s) > 0.55 * len(intervals_s) else 0.0
+    # In bursts, most intervals are alike too, but they fill little of the time.
+    steady = len(near_s) > 0.55 * len(intervals_s) and sum(near_s) > 0.2 * sum(intervals_s)
+    return sum(near_s) / len(near_s) if steady else 0.0

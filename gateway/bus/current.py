@@ -97,8 +97,10 @@ class CurrentIntegrator:
         self._time_s = max(time_s, from_s)
         known_s = max(0.0, min(time_s, self.read_s + self.timeout_s) - from_s)
         self._charge_as += self.current_a * known_s
-        self._measured_s += known_s
-        if abs(self.current_a) <= 1e-9:
+        # A flat zero is the sensor's dead band speaking, and its offset has no part in that.
+        if abs(self.current_a) > 1e-9:
+            self._measured_s += known_s
+        else:
             self._unseen_as2 += self._dead_band_a() ** 2 / 3 * _DEAD_BAND_CORRELATION_S * known_s
         correlation_s = ASLEEP_CORRELATION_S if self.asleep else _LOST_CORRELATION_S
         self._unseen_as2 += (

@@ -30,13 +30,19 @@ class MessageDecoder:
         self._bytes_needed = mapped.bytes_needed
         self._multiplexed = any(source.conditions for source in mapped.sources)
         counter = mapped.counter
-        # Without a counter, each multiplexer value is timed alone, so their order is free.
+        # Without a counter, each multiplexer value is timed alone, so their order is free. That
+        # takes some sweeps to learn, so skips in their order are counted too.
         self._times_pages = self._multiplexed and not counter and mapped.settings.period_s != 0
-        self._cadence = Cadence(self._lose, mapped.settings.period_s, counter[1] if counter else 0)
+        self._modulus = counter[1] if counter else 0
+        self._cadence = Cadence(
+            self._lose, mapped.settings.period_s, self._modulus, self._times_pages
+        )
+        self._sweep_losses = [0, 0]
+        self._number = self._lowest_page = self._highest_page = -1
         self._page_cadences: dict[tuple[int, ...], Cadence] = {}
         self._pages: dict[int, list[Handler]] = {}
         self._checksum: checksums.Check | None = None
-        self._selector_mask = self._counter_shift = self._counter_mask = 0
+        self._selector_mask = self._number_shift = self._number_mask = 0
         self._last_data = b""
 
     @property
@@ -65,12 +71,18 @@ class MessageDecoder:
             tally.discard("checksum")
             return
         word = int.from_bytes(data + data[::-1], "little")
-        if self._counter_mask:
+        number = word >> self._number_shift & self._number_mask
+        skipped = 0
+        if self._modulus:
             if data == self._last_data and time_s - (self._cadence.last_s or 0) < 2 * self.period_s:
                 tally.duplicates += 1
                 return
             self._last_data = data
-        self._cadence.see(time_s, word >> self._counter_shift & self._counter_mask)
+            skipped = (number - self._number - 1) % self._modulus
+        elif self._times_pages and number != self._number + 1:
+            skipped = self._pages_skipped(number)
+        self._number = number
+        self._cadence.see(time_s, skipped)
         handlers = self._pages.get(word & self._selector_mask)
         if handlers is None:
             handlers = self._compile_page(word, len(data))
@@ -88,8 +100,24 @@ class MessageDecoder:
             cadence.pause()
 
     def _lose(self, count: int) -> None:
-        if not self._times_pages:
-            self.tally.lose("counter" if self.mapped.counter else "timing", count)
+        if self._times_pages:
+            self._lose_from_sweep(0, count)
+        else:
+            self.tally.lose("counter" if self._modulus else "timing", count)
+
+    def _lose_from_sweep(self, witness: int, count: int) -> None:
+        """The order and the pages' own timing see the same losses; the larger total stands."""
+        before = max(self._sweep_losses)
+        self._sweep_losses[witness] += count
+        self.tally.lose("sweep", max(self._sweep_losses) - before)
+
+    def _pages_skipped(self, page: int) -> int:
+        previous = self._number
+        self._lowest_page = page if previous < 0 else min(self._lowest_page, page)
+        self._highest_page = max(self._highest_page, previous)
+        if page >= previous:
+            return max(page - previous - 1, 0)
+        return self._highest_page - previous + page - self._lowest_page
 
     def _cadences(self) -> list[Cadence]:
         return [self._cadence, *self._page_cadences.values()]
@@ -122,9 +150,9 @@ class MessageDecoder:
             self._checksum = checksums.checker(
                 mapped.settings.checksum, mapped.can_id & ID_BITS, length
             )
-        if mapped.counter:
-            bits = mapped.counter[0]
-            self._counter_shift, self._counter_mask = bits.shift(length), bits.mask
+        selectors = (source.conditions[-1][0] for source in mapped.sources if source.conditions)
+        if number := mapped.counter[0] if mapped.counter else next(selectors, None):
+            self._number_shift, self._number_mask = number.shift(length), number.mask
         self._selector_mask = 0
         for bits in {bits for source in mapped.sources for bits, _ in source.conditions}:
             self._selector_mask |= bits.mask << bits.shift(length)
@@ -139,7 +167,7 @@ class MessageDecoder:
         handlers: list[Handler] = []
         if self._times_pages and present:
             if tuple(present) not in self._page_cadences:
-                self._page_cadences[tuple(present)] = Cadence(partial(self.tally.lose, "sweep"))
+                self._page_cadences[tuple(present)] = Cadence(partial(self._lose_from_sweep, 1))
             cadence = self._page_cadences[tuple(present)]
             handlers.append(lambda time_s, word: cadence.see(time_s))
         aligner = self._aligner

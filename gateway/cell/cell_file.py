@@ -43,6 +43,7 @@ class _Uncertainty(Section):
     bias_span_pct: float = Field(default=30.0, gt=0)
     capacity_pct: float = Field(default=5.0, gt=0, le=30)
     polarisation_pct: float = Field(default=50.0, ge=0)
+    soc_pct: float = Field(default=0.0, ge=0, le=50)
 
 
 class _CellFile(Section):
@@ -132,6 +133,7 @@ def _to_model(file: _CellFile, path: Path) -> CellModel:
             bias_span=sigma.bias_span_pct / 100,
             capacity=sigma.capacity_pct / 100,
             polarisation=sigma.polarisation_pct / 100,
+            soc=sigma.soc_pct / 100,
         ),
     )
 
@@ -169,6 +171,7 @@ def save_cell(model: CellModel, path: Path) -> None:
         (
             "[uncertainty]",
             {
+                "soc_pct": 100 * sigma.soc,
                 "capacity_pct": 100 * sigma.capacity,
                 "polarisation_pct": 100 * sigma.polarisation,
                 "bias_span_pct": 100 * sigma.bias_span,

@@ -29,6 +29,8 @@ class Uncertainty:
     """Relative."""
     polarisation: float
     """Of the slow branches' resistance, relative."""
+    soc: float = 0.0
+    """At half charge: what a wrong OCV curve leaves however long the filter runs."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,9 @@ def discharge_is_positive(time_s: Floats, current_a: Floats, voltage_v: Floats) 
     level_v = abs(np.median(voltage_v))
     step_a, step_v = np.diff(current_a), np.diff(voltage_v)
     usual_a = np.percentile(np.abs(current_a[current_a != 0]), 75)
+    # A current that never comes near zero is judged by its swing.
+    swing_a = np.ptp(np.percentile(current_a, [5, 95]))
+    usual_a = swing_a if 0.1 * usual_a < swing_a < usual_a else usual_a
     telling = (np.abs(step_a) > 0.2 * usual_a) & (np.abs(step_v) > _LEAST_RESPONSE_SHARE * level_v)
     votes = np.sign(step_a * step_v)[telling]
     if len(votes) and abs(votes.mean()) > 0.4:

@@ -11,7 +11,7 @@ SOC_MIN, SOC_MAX, SOC_STEP = -0.1, 1.05, 0.0025
 _COLDEST_C, _HOTTEST_C, _TEMPERATURE_STEP_C = -40.0, 70.0, 2.5
 # Beyond the temperatures of the cell file, resistance follows a typical Arrhenius slope.
 _RESISTANCE_PER_C = -0.025
-_SIGMA_V_PER_C = 0.001
+_SIGMA_V_PER_C = 0.0015
 # Beyond its SoC range the OCV keeps climbing or falling, so that an estimate is pushed back.
 _LEAST_SLOPE_ABOVE_V, _SLOPE_BELOW_V = 1.0, 5.0
 

@@ -6,15 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from gateway.bus.dbc import Catalogue, Entry
-from gateway.bus.fields import Bits
-from gateway.bus.mapping import multiplexer_conditions
 from gateway.cell.cell_file import load_cell
-from gateway.cell.polarity import discharge_is_positive
-from gateway.discovery import guards
+from gateway.discovery.current import write_current
 from gateway.discovery.document import Document, table_name
 from gateway.discovery.groups import write_group, write_indexed
+from gateway.discovery.messages import write_messages
 from gateway.discovery.names import HIGHEST, LOWEST, name_of, says
-from gateway.discovery.signals import Finder
+from gateway.discovery.signals import CELL, Finder
 from gateway.discovery.survey import PGN_MASK, Survey
 from gateway.errors import InputError
 from gateway.settings import FORMAT_VERSION, Mqtt
@@ -46,7 +44,7 @@ def draft_config(
     draft.cell_model(cell, capacity_ah, folder)
     draft.current()
     draft.temperatures_and_soc()
-    draft.messages()
+    write_messages(document, name, draft.used, survey)
     return document
 
 
@@ -59,7 +57,7 @@ def _from(folder: Path, file: Path) -> str:
 class _Draft:
     def __init__(self, finder: Finder, name: str) -> None:
         self.document, self._finder, self._name = Document(), finder, name
-        self._used: list[Entry] = []
+        self.used: list[Entry] = []
         self._cell_v = np.nan
         self._pack_voltage: Entry | None = None
         self._watched: Entry | None = None
@@ -69,7 +67,7 @@ class _Draft:
 
     def _use(self, table: str, key: str, entry: Entry) -> None:
         self.document.set(table, key, name_of(self._finder.catalogue, entry))
-        self._used.append(entry)
+        self.used.append(entry)
 
     def voltages(self) -> None:
         finder, document, cells = self._finder, self.document, self.table("cells")
@@ -93,7 +91,7 @@ class _Draft:
         if not found:
             self._without_cells(ends, expected)
             return
-        if len(found) > 1 and len(found[1]) > 3:
+        if len(found) > 1 and len(found[1]) > 3 and says(found[1][0], CELL):
             document.doubt(cells, f"Signals like {found[1][0].name} look like cells too.")
         if (
             index := finder.index_signal(found[0][0])
@@ -104,11 +102,11 @@ class _Draft:
                 write_indexed(document, cells, finder, found[0], index, expected),
                 found[0],
             )
-            self._used.append(index)
+            self.used.append(index)
         else:
             entries = write_group(document, cells, finder, found[0], expected)
             count, self._watched = len(entries), entries[0]
-        self._used += entries
+        self.used += entries
         document.summary.append(
             f"Cells: {count or 'unknown count'}, {entries[0].signal.name} to {entries[-1].signal.name}"
         )
@@ -185,121 +183,42 @@ class _Draft:
         self.document.summary.append(f"Cell model: {cell}, {model.capacity_ah:g} Ah")
 
     def current(self) -> None:
-        finder, document, table = self._finder, self.document, self.table("current")
-        found = finder.currents(self._pack_voltage)
-        if not found:
-            document.doubt(
+        table = self.table("current")
+        if not (found := self._finder.currents(self._pack_voltage)):
+            self.document.doubt(
                 table,
                 "No pack current was found, so SoC can only follow the voltage. Add its DBC and set signal.",
             )
             return
-        entry = found[0]
         if len(found) > 1:
-            document.comment(
+            self.document.comment(
                 table, f"Other candidates: {', '.join(other.name for other in found[1:5])}."
             )
-        self._use(table, "signal", entry)
-        time_s, current_a = finder.values(entry)
-        positive = None
-        for watched in filter(None, (self._pack_voltage, self._watched)):
-            at_s, voltage_v = finder.values(watched)
-            if positive is None and len(at_s) > 2 and len(time_s) > 2:
-                # Readings a second apart: a voltage often lags its current by a few frames.
-                rows = np.unique(np.floor(at_s), return_index=True)[1]
-                positive = discharge_is_positive(
-                    at_s[rows], np.interp(at_s[rows], time_s, current_a), voltage_v[rows]
-                )
-        if positive is None:
-            document.doubt(
-                table,
-                'The current\'s sign is not confirmed. If it reads positive while charging, set positive = "charge".',
-            )
-        document.set(table, "positive", "charge" if positive is False else "discharge")
-        field = finder.fields[entry]
-        if not field.signed and field.offset * field.scale >= 0:
-            others = [
-                s.name
-                for s in entry.message.signals
-                if s is not entry.signal and s.length <= 8 and not s.unit
-            ]
-            perhaps = f" (perhaps {others[0]})" if others else ""
-            document.doubt(
-                table,
-                f"{entry.signal.name} cannot be negative. If it is a magnitude, set direction_signal{perhaps} and "
-                "charge_values. If the DBC is wrong, correct it with signed = true.",
-            )
-        document.summary.append(
-            f"Current: {entry.signal.name}, positive on {'charge' if positive is False else 'discharge'}"
+        self._use(table, "signal", found[0])
+        witnesses = [entry for entry in (self._pack_voltage, self._watched) if entry]
+        write_current(
+            self.document,
+            table,
+            self.table("corrections", found[0].name),
+            self._finder,
+            found[0],
+            witnesses,
         )
 
     def temperatures_and_soc(self) -> None:
         finder, document, table = self._finder, self.document, self.table("temperatures")
         if family := finder.temperatures():
             entries = write_group(document, table, finder, family)
-            self._used += entries
+            self.used += entries
             document.summary.append(f"Temperatures: {len(entries)}, from {entries[0].signal.name}")
         else:
             document.doubt(table, "No cell temperature was found; assumed_c (25) will be used.")
         for entry in finder.socs():
             typical = finder.typical(entry)
-            if not (typical > 110 or (typical <= 1 and not entry.signal.unit)):
+            in_tenths = entry.signal.scale == 1 and 1000 <= (entry.signal.maximum or 0) <= 1023
+            if in_tenths:
+                document.set(self.table("corrections", entry.name), "scale", 0.1)
+            if in_tenths or not (typical > 110 or (typical <= 1 and not entry.signal.unit)):
                 self._use(self.table(), "bms_soc", entry)
                 document.summary.append(f"The BMS's SoC: {entry.signal.name}")
                 break
-
-    def messages(self) -> None:
-        survey, document = self._finder.survey, self.document
-        by_message = {id(entry.message): entry for entry in self._used}
-        channels = (
-            {survey.channel(entry) for entry in by_message.values()} - {None} if survey else set()
-        )
-        several = survey is not None and len(survey.channels) > 1 and bool(channels)
-        buses = (
-            {c: f"can{c}" if c.isdecimal() else c for c in sorted(filter(None, channels))}
-            if several
-            else {}
-        )
-        for bus in buses.values() or ["can0"]:
-            document.set(table_name("buses", bus), "interface", "socketcan")
-        if survey is None:
-            guarded = (
-                Entry(e.file, e.message, s) for e in by_message.values() for s in e.message.signals
-            )
-            if named := next((e for e in guarded if says(e, "crc|checksum|chksum|counter")), None):
-                document.doubt(
-                    self.table(),
-                    f"{named.name} is not checked. Run init with --log, or set it under messages.",
-                )
-            return
-        for entry in by_message.values():
-            frames, table = survey.frames(entry), self.table("messages", entry.message.name)
-            if len(frames) < 2:
-                continue
-            interval_s = float(np.median(np.diff([time_s for time_s, _ in frames])))
-            taken = {
-                bit
-                for used in self._used
-                if used.message is entry.message
-                for bits in (
-                    Bits.of(used.signal),
-                    *(bits for bits, _ in multiplexer_conditions(used)),
-                )
-                for bit in bits.occupied
-            }
-            payloads = [data for _, data in frames]
-            checksum = guards.find_checksum(payloads, entry.message.frame_id, taken)
-            if checksum:
-                taken |= Bits(8 * checksum["byte"], checksum.get("bits", 8)).occupied
-            found = {
-                "bus": buses.get(survey.channel(entry) or "") if len(buses) > 1 else None,
-                "counter": guards.find_counter(payloads, taken),
-                "checksum": checksum,
-            }
-            for key, value in found.items():
-                if value:
-                    document.set(table, key, value)
-            if kinds := [key for key in ("counter", "checksum") if found[key]]:
-                document.summary.append(f"{entry.message.name}: found its {' and '.join(kinds)}")
-            document.comment(
-                self.table(), f"{entry.message.name} came every {1000 * interval_s:.0f} ms."
-            )

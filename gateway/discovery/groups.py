@@ -9,6 +9,7 @@ from gateway.bus.fields import Bits, Field
 from gateway.discovery.document import Document
 from gateway.discovery.names import name_of, pattern_for, says
 from gateway.discovery.signals import Finder
+from gateway.discovery.survey import Survey
 
 _SLOTS_IF_UNKNOWN = 180
 _COUNT_TOLERANCE = 0.02
@@ -37,6 +38,12 @@ def _flag(finder: Finder, entries: list[Entry]) -> tuple[str, int] | None:
     return None
 
 
+def _only_placeholders(survey: Survey, entry: Entry, field: Field) -> bool:
+    """A cell at 0.3 V is a dead cell, and must not be hidden as an empty slot."""
+    values = survey.read(entry, replace(field, low=min(field.low, 1e-9)))[1]
+    return len(values) > 0 and bool(np.isnan(values).all())
+
+
 def write_group(
     document: Document, table: str, finder: Finder, family: list[Entry], expected: float = np.nan
 ) -> list[Entry]:
@@ -55,19 +62,17 @@ def write_group(
     if finder.survey is None or not any(alive):
         return entries
     # A slot that is sent but never holds a value is empty. One that was not sent may just be unseen.
-    sent = [len(finder.survey.read(entry, finder.fields[entry])[0]) > 0 for entry in entries]
+    sent = [_only_placeholders(finder.survey, entry, finder.fields[entry]) for entry in entries]
     last = len(alive) - alive[::-1].index(True)
     empty = [entry for entry, a, s in zip(entries[:last], alive, sent, strict=False) if s and not a]
     used = [entry for entry in entries if entry not in empty]
     count = last - len(empty)
-    if (
-        count < round(expected) <= len(used)
-        and expected > count * (1 + _COUNT_TOLERANCE)
-        and not any(sent[last : round(expected)])
+    if count * (1 + _COUNT_TOLERANCE) < expected < len(used) + 0.5 and not any(
+        sent[last : round(expected)]
     ):
         count = round(expected)
     if empty:
-        document.comment(table, "These slots were empty in the log.")
+        document.doubt(table, f"{len(empty)} slots never held a value, and are excluded as empty.")
         document.set(table, "exclude", [name_of(finder.catalogue, entry) for entry in empty])
     if count < len(used):
         document.comment(table, f"The DBC has room for {len(used)}; the log shows this many.")

@@ -8,7 +8,7 @@ from functools import cache
 from gateway.bus import units
 from gateway.bus.dbc import Catalogue, Entry, natural_key
 from gateway.bus.fields import Bits, Field
-from gateway.bus.mapping import corrected_field
+from gateway.bus.mapping import corrected_field, multiplexer_conditions
 from gateway.bus.units import Quantity
 from gateway.errors import InputError
 from gateway.pack_settings import Correction
@@ -21,12 +21,17 @@ NOT_MEASURED = (
     r"open(cell)?|ocv|num(ber)?|no|id|idx|index|count|pos(ition)?|model|debug|over|under|res(istance)?"
 )
 PACK = r"pack|batt?(ery)?|hv|hvbatt|hvsto|bms|total|lb|string|accu(mulator)?|ams"
-NOT_THE_PACK = r"lv|aux|12|lipo|dcdc|inv(erter)?|motor|phase|charger?|chg|dis(charge)?|heat(er)?|channel|cont|output|ac|evse|link|pcb|mos(fet)?|board|ambient|coolant|inlet|outlet|shunt|internal|resistor|wakeup|power|integrated"
+NOT_THE_PACK = (
+    r"lv|aux|lipo|dcdc|inv(erter)?|motor|phase|charger?|chg|dis(charge)?|heat(er)?|cont|output|"
+    r"ac|evse|link|pcb|mos(fet)?|board|ambient|coolant|inlet|outlet|shunt|internal|resistor|"
+    r"wakeup|power|integrated"
+)
 
 
 @cache
 def words(name: str) -> tuple[str, ...]:
     spaced = re.sub(r"(?i)soc(?=(min|max|ave|ui))|SoC", " soc ", name)
+    spaced = re.sub(r"(?i)(?<!\d)12v(?!ol)", " lv ", spaced)
     return tuple(word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", spaced))
 
 
@@ -47,6 +52,7 @@ def as_quantity(entry: Entry, quantity: Quantity, hint: str) -> Field | None:
     if not signal.scale or (not units.normalise(signal.unit) and not says(entry, hint)):
         return None
     try:
+        multiplexer_conditions(entry)
         return corrected_field(entry, quantity, Correction())
     except InputError:
         return None
@@ -56,7 +62,7 @@ def families(entries: Iterable[Entry]) -> list[list[Entry]]:
     """Signals whose names differ only in their numbering. A repeated family is split by message."""
 
     def shape(name: str) -> str:
-        return re.sub(r"\d+|(?<=_)[A-Z]$", "*", name)
+        return re.sub(r"\d+|(?<=_)[A-Z]$", "*", name).lower().replace("cells", "cell")
 
     by_shape: dict[str, list[Entry]] = defaultdict(list)
     for entry in entries:

@@ -28,6 +28,14 @@ _SUMMARY = f"{LOWEST}|{HIGHEST}|{AVERAGE}|sum|total"
 _CELL_RANGE_V = (1.5, 4.6)
 
 
+def _reach(field: Field) -> float:
+    return (
+        np.inf
+        if field.is_float
+        else field.offset + abs(field.scale) * (field.bits.mask >> field.signed)
+    )
+
+
 class Finder:
     def __init__(self, catalogue: Catalogue, survey: Survey | None) -> None:
         self.catalogue, self.survey = catalogue, survey
@@ -68,10 +76,9 @@ class Finder:
             field = as_quantity(entry, "voltage", _VOLTAGE)
             if field is None or field.is_float:
                 return field and field.within(*_CELL_RANGE_V)
-            reach_v = field.offset + abs(field.scale) * (field.bits.mask >> field.signed)
             return (
                 field.within(*_CELL_RANGE_V)
-                if abs(field.scale) <= 0.02 and reach_v >= 3.6
+                if abs(field.scale) <= 0.02 and _reach(field) >= 3.6
                 else None
             )
 
@@ -116,7 +123,9 @@ class Finder:
 
     def pack_voltages(self) -> list[Entry]:
         def score(entry: Entry) -> float:
-            if says(entry, f"{CELL}|{LOWEST}|{HIGHEST}|{AVERAGE}|{NOT_THE_PACK}"):
+            if _reach(self.fields[entry]) < 12 or says(
+                entry, f"{CELL}|{LOWEST}|{HIGHEST}|{AVERAGE}|{NOT_THE_PACK}"
+            ):
                 return 0
             return (
                 2 * says(entry, PACK)
@@ -131,7 +140,8 @@ class Finder:
 
     def currents(self, beside: Entry | None) -> list[Entry]:
         def score(entry: Entry) -> float:
-            if says(entry, f"{LOWEST}|{HIGHEST}|peak|{NOT_THE_PACK}"):
+            foreign = says(entry, f"channel|{NOT_THE_PACK}", or_message=not says(entry, PACK))
+            if foreign or says(entry, f"{LOWEST}|{HIGHEST}|peak"):
                 return 0
             field = self.fields[entry]
             together = beside is not None and beside.message is entry.message

@@ -7,7 +7,7 @@ from gateway.cell.tables import CellTables
 from gateway.estimation.dynamics import BIAS, BRANCHES, SOC
 from gateway.estimation.observation import Observation
 
-_CALM_C = 0.1
+_CALM_C, _SETTLED_C = 0.1, 0.02
 _LEAST_ERROR_V = 0.03
 _SIGMAS = 3.0
 _VARIANCE_PER_S = 0.005**2
@@ -34,5 +34,7 @@ def reopen_soc(
         + _SIGMAS * seen.jacobian[BIAS]
     )
     error_v = np.minimum(side * lasting_v, side * seen.innovation_v)
-    lost = suspect & (error_v > explained_v) & (edge > 0) & (edge < 1)
+    # A voltage that sags long after a discharge is slow diffusion, not a lower SoC.
+    settled = (side > 0) | (state[BRANCHES][-1] < _SETTLED_C)
+    lost = suspect & settled & (error_v > explained_v) & (edge > 0) & (edge < 1)
     covariance[SOC, SOC] += lost * seen.used * _VARIANCE_PER_S * np.minimum(seen.gap_s, 60)

@@ -31,6 +31,7 @@ class Drive(NamedTuple):
     measured_share: Floats
     corrected_c: Floats
     """Less the offset as now estimated. The branches and hysteresis take it as known."""
+    branch_c: Floats
     hysteresis_c: Floats
     branch_tau_s: Floats
 
@@ -50,6 +51,11 @@ class ProcessNoise(NamedTuple):
     current_effect: Floats
 
 
+def branch_drive_c(mean_c: Floats, rise_c: Floats, elapsed_s: Floats, tau_s: Floats) -> Floats:
+    """A slow branch feels the step's mean current; a fast one feels how the step ended."""
+    return mean_c + rise_c * elapsed_s / np.hypot(elapsed_s, 6 * tau_s)
+
+
 def propagate(state: Floats, drive: Drive, model: CellModel) -> tuple[Floats, Transition]:
     current_c = drive.corrected_c
     hours = drive.elapsed_s * np.where(current_c < 0, model.coulombic_efficiency / 3600, 1 / 3600)
@@ -63,7 +69,7 @@ def propagate(state: Floats, drive: Drive, model: CellModel) -> tuple[Floats, Tr
         travelled / -model.uncertainty.bias_span - drive.elapsed_s / tuning.BIAS_CORRELATION_S
     )
     forced = np.zeros_like(diagonal)
-    forced[BRANCHES] = current_c
+    forced[BRANCHES] = drive.branch_c
     forced[HYSTERESIS] = -np.sign(drive.hysteresis_c)
     forced *= 1 - diagonal
     # Sigma points come on a middle axis.

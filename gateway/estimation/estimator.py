@@ -21,6 +21,7 @@ from gateway.estimation.dynamics import (
     Drive,
     ProcessNoise,
     Transition,
+    branch_drive_c,
     open_circuit_v,
     overpotential_v,
 )
@@ -34,9 +35,12 @@ from gateway.estimation.residuals import Residuals
 from gateway.estimation.sample import Estimate, Sample
 from gateway.estimation.smoother import Step
 from gateway.estimation.start import guess_state
+from gateway.estimation.turning import Turning
 
 _LOWEST = np.array([-0.08, -np.inf, -np.inf, -np.inf, -1, -np.inf, -0.2, -0.7])[:, None]
 _HIGHEST = np.array([1.005, np.inf, np.inf, np.inf, 1, np.inf, 0.2, 4.0])[:, None]
+# Variances at which a state is as good as unknown, and noise adds nothing.
+_WIDEST = np.array([0.25, np.inf, np.inf, np.inf, 1, np.inf, 0.03**2, np.inf])[:, None]
 _DOUBT_SIGMAS, _CONTRADICTION_SIGMAS = 2.0, 3.0
 
 
@@ -49,17 +53,12 @@ class Options:
     """The cells are one string with one current sensor, not unrelated recordings."""
 
 
-def to_estimate(soc: Floats, variance: Floats) -> Estimate:
-    sigma = np.sqrt(clamp(variance, 0, 0.25) + tuning.SOC_SIGMA_FLOOR**2)
-    return Estimate(clamp(soc, 0, 1), sigma)
-
-
 class CellEstimator:
     def __init__(self, model: CellModel, cell_count: int, options: Options) -> None:
         self.model, self.options = model, options
         self.tables = CellTables(model)
         self.method = METHODS[options.method](self.tables, cell_count)
-        self.identifier = IDENTIFIERS[options.ffrls](cell_count)
+        self.identifier = IDENTIFIERS[options.ffrls](cell_count, model.uncertainty)
         self.residuals = Residuals(cell_count)
         capacity_sigma, drift = model.uncertainty.capacity, tuning.SOC_DRIFT_PER_ROOT_HOUR
         if options.series:
@@ -67,7 +66,7 @@ class CellEstimator:
             drift = tuning.PACK_SOC_DRIFT_PER_ROOT_HOUR
         self.priors = Priors(capacity_sigma)
         self.process_noise: Callable[[Floats, Drive, Transition, Sample], ProcessNoise]
-        self.process_noise = DerivedNoise(model.capacity_ah, drift)
+        self.process_noise = DerivedNoise(model, drift)
         self._first_variance = np.ones(STATE_SIZE)
         self._first_variance[SOC] = tuning.TOLD_SOC_SIGMA**2
         self._first_variance[OFFSET:] = (
@@ -79,7 +78,7 @@ class CellEstimator:
         self.covariance = np.zeros((STATE_SIZE, STATE_SIZE, cell_count))
         self.direction = np.zeros(cell_count)
         self._gap_s = np.zeros(cell_count)
-        self._net_c = np.zeros(cell_count)
+        self._turning = Turning(model, cell_count)
         self.started = np.zeros(cell_count, dtype=bool)
         self._has_run = np.zeros(cell_count, dtype=bool)
         self._unchecked = np.zeros(cell_count, dtype=bool)
@@ -98,7 +97,9 @@ class CellEstimator:
     def resume(self, started: Bools) -> None:
         """After `learned` has been written to."""
         self.started[:] = self._has_run[:] = started
-        self._net_c[:] = self.state[len(self.model.branch_ohm)]
+        self._turning.begin(
+            slice(None), self.state[len(self.model.branch_ohm)], self.state[HYSTERESIS]
+        )
         self.check_at_next_voltage()
 
     def step(self, sample: Sample) -> Step:
@@ -137,18 +138,24 @@ class CellEstimator:
     def _predict(self, sample: Sample) -> Transition:
         measured_c = sample.mean_current_a / self.model.capacity_ah
         corrected_c = measured_c - sample.measured_share * self.state[OFFSET]
-        slowest_s = self.circuit.branch_tau_s[len(self.model.branch_ohm) - 1]
-        self._net_c += (self._net_c - corrected_c) * np.expm1(-sample.elapsed_s / slowest_s)
         drive = Drive(
             sample.elapsed_s * self.started,
             measured_c,
             sample.measured_share,
             corrected_c,
-            self._net_c if self.model.net_hysteresis else corrected_c,
+            branch_drive_c(
+                corrected_c,
+                sample.current_a / self.model.capacity_ah - measured_c,
+                sample.elapsed_s,
+                self.circuit.branch_tau_s,
+            ),
+            self._turning.advance(corrected_c, sample.elapsed_s, self.circuit.branch_tau_s),
             self.circuit.branch_tau_s,
         )
         transition = self.method.predict(self.state, self.covariance, drive)
-        kalman.add_noise(self.covariance, self.process_noise(self.state, drive, transition, sample))
+        noise = self.process_noise(self.state, drive, transition, sample)
+        noise.variance[:] *= kalman.diagonal_of(self.covariance) < _WIDEST
+        kalman.add_noise(self.covariance, noise)
         self.identifier.advance(drive, transition)
         self._gap_s += sample.elapsed_s
         moving = np.abs(sample.current_a) > DIRECTION_THRESHOLD_C * self.model.capacity_ah
@@ -190,11 +197,12 @@ class CellEstimator:
                 residuals.jitter_v2 + doubt_v2 + branch_doubt_v2,
             )
         )
+        turning_v = circuit.hysteresis_v * self._turning.doubt(state[HYSTERESIS])
         seen = Observation(
             circuit,
             voltage_jacobian(local, circuit),
             innovation_v,
-            residuals.noise_variance_v2(local, doubt_v2, gap_s),
+            residuals.noise_variance_v2(local, doubt_v2 + turning_v**2, gap_s),
             used,
             gap_s,
             measured_c,
@@ -213,7 +221,7 @@ class CellEstimator:
         """Start cells from their voltage, or check them against it. Returns those started."""
         state, covariance, capacity_ah = self.state, self.covariance, self.model.capacity_ah
         begun = np.zeros_like(newcomers)
-        for cell in np.flatnonzero(newcomers):
+        for cell in np.flatnonzero(newcomers).tolist():
             told = None if self._has_run[cell] else self.options.initial_soc
             first, first_covariance = guess_state(
                 self.tables,
@@ -239,7 +247,7 @@ class CellEstimator:
             state[:OFFSET, cell] = first
             covariance[:OFFSET, :, cell] = covariance[:, :OFFSET, cell] = 0
             covariance[:OFFSET, :OFFSET, cell] = first_covariance
-            self._net_c[cell] = first[BRANCHES][-1]
+            self._turning.begin(cell, first[BRANCHES][-1], first[HYSTERESIS])
         self._has_run |= newcomers
         self.identifier.restart(newcomers, state[BRANCHES])
         self.started |= newcomers
@@ -250,7 +258,7 @@ class CellEstimator:
         self.state[:, cells] = self.residuals.memory[:, cells] = 0
         self.state[SOC, cells] = 0.5
         self.covariance[..., cells] = np.diag(self._first_variance)[..., None]
-        self.direction[cells] = self._gap_s[cells] = self._net_c[cells] = 0
+        self.direction[cells] = self._gap_s[cells] = 0
         self.started[cells] = False
         self.identifier.forget(cells)
         self.identifier.restart(cells, self.state[BRANCHES])
@@ -276,17 +284,32 @@ class CellEstimator:
 
     def estimate(self) -> Estimate:
         mean, spread = self.prior_adjoint()
-        coupling = self.covariance[SOC, OFFSET:]
-        soc = self.state[SOC] + kalman.dot(coupling, mean)
-        variance = self.covariance[SOC, SOC] - kalman.dot(coupling, kalman.times(spread, coupling))
+        rows = [SOC, FADE]
+        coupling = self.covariance[rows, OFFSET:]
+        soc, fade = self.state[rows] + np.einsum("ijn,jn->in", coupling, mean)
+        variance = self.covariance[rows, rows] - np.einsum(
+            "ijn,jkn,ikn->in", coupling, spread, coupling
+        )
         unknown = np.where(self.started, 0, np.nan)
-        return to_estimate(soc + unknown, variance + unknown)
+        return Estimate(
+            *self.soc_with_sigma(soc + unknown, variance[0] + unknown),
+            *self._capacity_ah(fade, variance[1]),
+        )
 
-    def capacity_ah(self) -> tuple[Floats, Floats]:
-        """Each cell's capacity and its sigma, under the wide prior."""
-        scale = 1 + self.state[FADE]
+    def soc_with_sigma(self, soc: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """As published: within 0 and 1, and with the error that no filter can see."""
+        soc = clamp(soc, 0, 1)
+        hidden = tuning.SOC_SIGMA_FLOOR**2 + 4 * self.model.uncertainty.soc**2 * soc * (1 - soc)
+        return soc, np.sqrt(clamp(variance, 0, _WIDEST[0, 0]) + hidden)
+
+    def measured_capacity_ah(self) -> tuple[Floats, Floats]:
+        """Capacity and its sigma without the expectation that a cell is as modelled."""
+        return self._capacity_ah(self.state[FADE], self.covariance[FADE, FADE])
+
+    def _capacity_ah(self, fade: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        scale = 1 + np.maximum(fade, _LOWEST[FADE])
         capacity_ah = self.model.capacity_ah / scale
-        return capacity_ah, capacity_ah * np.sqrt(self.covariance[FADE, FADE]) / scale
+        return capacity_ah, capacity_ah * np.sqrt(np.abs(variance)) / scale
 
     def learned(self) -> dict[str, Floats]:
         """The arrays worth keeping over a restart; a restore writes into them."""

@@ -8,6 +8,7 @@ forgotten unless the current moves, so nothing winds up.
 import numpy as np
 
 from gateway.arrays import Bools, Floats, Ints, clamp
+from gateway.cell.model import Uncertainty
 from gateway.cell.tables import Circuit
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import BRANCHES, Drive, Transition
@@ -23,9 +24,10 @@ _OUTLIER_SIGMAS = 2.0
 
 
 class DifferenceFfrls(Identifier):
-    def __init__(self, cell_count: int) -> None:
-        super().__init__(cell_count)
-        prior_variance = np.array(tuning.FFRLS_PRIOR_SIGMA) ** 2
+    def __init__(self, cell_count: int, uncertainty: Uncertainty) -> None:
+        super().__init__(cell_count, uncertainty)
+        tau_sigma = tuning.FFRLS_LOG_TAU_SIGMA * min(max(uncertainty.polarisation, 0.05), 1) ** 2
+        prior_variance = np.array([*[tuning.FFRLS_RESISTANCE_SIGMA] * 2, tau_sigma]) ** 2
         self._prior = np.diag(prior_variance)[..., None]
         self._prior_information = 1 / prior_variance[:, None]
         self._theta = np.zeros((3, cell_count))
@@ -51,10 +53,10 @@ class DifferenceFfrls(Identifier):
 
     def advance(self, drive: Drive, transition: Transition) -> None:
         decay = transition.diagonal[BRANCHES]
-        lag_c = self._branch_c - drive.corrected_c
+        lag_c = self._branch_c - drive.branch_c
         self._branch_per_log_tau += lag_c[0] * drive.elapsed_s / drive.branch_tau_s[0]
         self._branch_per_log_tau *= decay[0]
-        self._branch_c = drive.corrected_c + decay * lag_c
+        self._branch_c = drive.branch_c + decay * lag_c
 
     def learn(self, reading: Reading) -> None:
         circuit, theta = reading.circuit, self._theta

@@ -8,6 +8,7 @@ It assumes even sampling, and its one branch replaces those of the cell file.
 import numpy as np
 
 from gateway.arrays import Bools, Floats, Ints, clamp
+from gateway.cell.model import Uncertainty
 from gateway.cell.tables import Circuit
 from gateway.estimation.identifier import Identifier, Reading
 from gateway.estimation.kalman import diagonal_of, dot, times
@@ -27,8 +28,8 @@ def to_circuit(theta: Floats, step_s: Floats) -> Floats:
 
 
 class PlainFfrls(Identifier):
-    def __init__(self, cell_count: int) -> None:
-        super().__init__(cell_count)
+    def __init__(self, cell_count: int, uncertainty: Uncertainty) -> None:
+        super().__init__(cell_count, uncertainty)
         self._theta = np.zeros((4, cell_count))
         self._covariance = np.repeat(_PRIOR, cell_count, axis=2)
         self._parameters = np.ones((3, cell_count))
@@ -95,8 +96,8 @@ class PlainFfrls(Identifier):
 
 
 class GeFfrls(PlainFfrls):
-    def __init__(self, cell_count: int) -> None:
-        super().__init__(cell_count)
+    def __init__(self, cell_count: int, uncertainty: Uncertainty) -> None:
+        super().__init__(cell_count, uncertainty)
         self._guard = ParameterGuard(self._parameters, np.array([[1e-3], [1e-3], [0.1]]))
 
     def forget(self, cells: Bools) -> None:

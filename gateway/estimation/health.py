@@ -26,7 +26,7 @@ class Wear(NamedTuple):
 
 
 def wear(estimator: CellEstimator) -> Wear:
-    capacity_ah, sigma_ah = estimator.capacity_ah()
+    capacity_ah, sigma_ah = estimator.measured_capacity_ah()
     change, change_sigma = estimator.identifier.resistance_change()
     learned = min(_KNOWN_CAPACITY_SIGMA, 0.6 * estimator.priors.fade_sigma)
     has_capacity = (

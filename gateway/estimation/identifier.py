@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.arrays import Bools, Floats
+from gateway.cell.model import Uncertainty
 from gateway.cell.tables import Circuit
 from gateway.estimation.dynamics import Drive, Transition
 
@@ -22,7 +23,7 @@ class Reading(NamedTuple):
 
 
 class Identifier:
-    def __init__(self, cell_count: int) -> None:
+    def __init__(self, cell_count: int, uncertainty: Uncertainty) -> None:
         self.cell_count = cell_count
 
     def restart(self, cells: Bools, branch_c: Floats) -> None:

@@ -10,7 +10,7 @@ from gateway.cell.model import CellModel
 from gateway.cell.recording import Recording
 from gateway.cell.recurrence import lag
 from gateway.estimation import current_quality
-from gateway.estimation.estimator import CellEstimator, to_estimate
+from gateway.estimation.estimator import CellEstimator
 from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import BYTES_PER_CELL_STEP, WindowedSmoother
 
@@ -104,15 +104,14 @@ def run(
     for row, fields in enumerate(samples):
         sample = Sample(*fields)
         step = estimator.step(sample)
-        result.soc[row], result.soc_sigma[row] = estimator.estimate()
+        result.soc[row], result.soc_sigma[row], result.capacity_ah[row], _ = estimator.estimate()
         result.r0_ohm[row] = estimator.circuit.r0 / model.capacity_ah
-        result.capacity_ah[row] = estimator.capacity_ah()[0]
         result.rejected[row] = estimator.rejected | np.isnan(sample.voltage_v)
         if smoother.add(row, step) or row == len(samples) - 1:
             smoother.close(estimator.prior_adjoint())
             for window in smoother.work():
                 rows = window.time_s.astype(int)
-                result.smoothed[rows], result.smoothed_sigma[rows] = to_estimate(
+                result.smoothed[rows], result.smoothed_sigma[rows] = estimator.soc_with_sigma(
                     window.soc, window.soc_variance
                 )
         if row % 200 == 199:

@@ -27,7 +27,7 @@ class Adjoint(NamedTuple):
 class Priors:
     def __init__(self, capacity_sigma: float) -> None:
         self.offset_sigma_c = tuning.POOR_OFFSET_SIGMA_C
-        self.fade_sigma = float(np.hypot(tuning.WORN_CAPACITY_SIGMA, 2.5 * capacity_sigma))
+        self.fade_sigma = float(np.hypot(tuning.WORN_CAPACITY_SIGMA, 5 * capacity_sigma))
         good_c = tuning.GOOD_OFFSET_SIGMA_C
         self._offset_information = _GOOD_SENSOR * (good_c**-2 - self.offset_sigma_c**-2)
         self._fade_information = _AS_MODELLED * (capacity_sigma**-2 - self.fade_sigma**-2)

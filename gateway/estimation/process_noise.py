@@ -3,6 +3,7 @@
 import numpy as np
 
 from gateway.arrays import Floats
+from gateway.cell.model import CellModel
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import (
     BRANCHES,
@@ -18,11 +19,12 @@ from gateway.estimation.sample import Sample
 
 # An error in tau matters while the load changes, which it does over about this long.
 _LOAD_CHANGE_S = 10.0
+_UNSEEN_HYSTERESIS = 0.1
 
 
 class DerivedNoise:
-    def __init__(self, capacity_ah: float, soc_drift_per_root_hour: float) -> None:
-        self._capacity_ah = capacity_ah
+    def __init__(self, model: CellModel, soc_drift_per_root_hour: float) -> None:
+        self._capacity_ah, self._hysteresis_rate = model.capacity_ah, model.hysteresis_rate
         self._soc_variance_per_hour = soc_drift_per_root_hour**2
 
     def __call__(
@@ -40,6 +42,9 @@ class DerivedNoise:
         )
         variance[HYSTERESIS] *= tuning.HYSTERESIS_SIGMA**2
         unseen = np.minimum(sample.unseen_variance_as2 / (3600 * self._capacity_ah) ** 2, 0.1)
+        variance[HYSTERESIS] += np.minimum(
+            _UNSEEN_HYSTERESIS * self._hysteresis_rate**2 * unseen, 0.1
+        )
         variance[SOC] = self._soc_variance_per_hour * hours + unseen
         variance[OFFSET] = tuning.OFFSET_DRIFT_C_PER_ROOT_HOUR**2 * hours * drive.measured_share
         variance[FADE] = tuning.CAPACITY_DRIFT_PER_ROOT_CYCLE**2 * np.abs(transition.soc_per_fade)

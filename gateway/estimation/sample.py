@@ -24,7 +24,9 @@ class Sample(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """NaN for a cell that has had no voltage yet."""
+    """SoC is NaN for a cell that has had no voltage yet."""
 
     soc: Floats
     soc_sigma: Floats
+    capacity_ah: Floats
+    capacity_sigma_ah: Floats

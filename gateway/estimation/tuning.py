@@ -32,6 +32,10 @@ CURVATURE_WEIGHT = 0.25
 SECANT_SIGMAS = 1.85
 # Slow polarisation grows towards empty, but too unreliably to read SoC from at full weight.
 POLARISATION_SLOPE_WEIGHT = 0.2
+# While a slower turn of hysteresis would give another voltage, the voltage counts for little.
+SLOW_HYSTERESIS_RATE = 20.0
+TURNING_WEIGHT = 6.0
+USUAL_TURNING_GAP = 0.5
 SOC_SIGMA_FLOOR = 0.0015
 
 # A sensor is either good or off by a lot; a cell is either as modelled or worn.
@@ -46,7 +50,9 @@ WORN_RESISTANCE_SHARE = 0.22
 PACK_CAPACITY_SIGMA = 0.02
 
 # FFRLS: corrections to R0, R1 and log(tau1)
-FFRLS_PRIOR_SIGMA = (0.37, 0.37, 0.1)
+FFRLS_RESISTANCE_SIGMA = 0.37
+# Times the square of the cell file's polarisation sigma: a fitted tau1 is best left nearly alone.
+FFRLS_LOG_TAU_SIGMA = 0.5
 FFRLS_MEMORY_SAMPLES = 140.0
 FFRLS_NOISE_V = 0.002
 FFRLS_NOISE_SHARE = 0.03

@@ -9,7 +9,7 @@ from gateway.arrays import Floats
 from gateway.bus.receiver import Receiver
 from gateway.estimation import health
 from gateway.estimation.dynamics import OFFSET
-from gateway.estimation.estimator import CellEstimator, to_estimate
+from gateway.estimation.estimator import CellEstimator
 from gateway.estimation.pack import pack_state
 from gateway.estimation.smoother import Window
 from gateway.monitor.events import Change, Events
@@ -88,7 +88,9 @@ class Reporter:
 
     def smoothed(self, view: View, window: Window) -> Report:
         shown = self._receiver.aligner.cells_shown
-        soc, sigma = to_estimate(window.soc, window.soc_variance + 0 * window.soc)
+        soc, sigma = self._estimator.soc_with_sigma(
+            window.soc, window.soc_variance + 0 * window.soc
+        )
         packs = [
             pack_state(row[known], sigmas[known], view.capacity_ah[known])
             for row, sigmas, known in zip(soc, sigma, np.isfinite(soc), strict=True)

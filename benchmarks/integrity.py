@@ -1,0 +1,121 @@
+"""False alarms on recorded buses, and faults injected into them.
+
+python -m benchmarks.integrity DATA/can
+"""
+
+import random
+import sys
+from collections import Counter
+from pathlib import Path
+
+from benchmarks.tables import print_table
+from gateway.bus.fields import to_word
+from gateway.bus.frame import Frame
+from gateway.bus.logs.reader import LogReader
+from gateway.pipeline import Pipeline
+from gateway.settings import load_settings
+
+LOGS = {
+    "Leaf drive": ("nissan-leaf", "nissan_leaf/ze1_62kwh_drive.log.gz"),
+    "Leaf start-up": ("nissan-leaf", "nissan_leaf/ze0_24kwh_startup.log.gz"),
+    "Bolt": ("chevy-bolt", "chevy_bolt/bolt_60s.log.gz"),
+    "Tesla drive": ("tesla-model-s", "tesla_model_s/drive_2017-02-19_retimed.log.gz"),
+    "Prohelion": ("prohelion", "prohelion/pack.log.gz"),
+    "inGO": ("ingo", "ingo_13s/charge.log.gz"),
+}
+# A stream's first and last frames have no neighbours to be judged by.
+_MARGIN_SHARE = 0.05
+
+
+class Recorded:
+    def __init__(self, folder: Path, name: str) -> None:
+        self._profile, file = LOGS[name]
+        self.frames = [frame for batch in LogReader(folder / file) for frame in batch]
+        self._decoders = self._pipeline().receiver.routes("")
+        self.missing, self.corrupt, self.total = self._totals(self.frames)
+        margin = int(_MARGIN_SHARE * len(self.frames))
+        self._sound = [
+            place
+            for place, (_, _, can_id, data) in enumerate(self.frames[:-margin])
+            if place > margin
+            and can_id in self._decoders
+            and len(data) == self._decoders[can_id].mapped.message.length
+        ]
+
+    def _pipeline(self) -> Pipeline:
+        return Pipeline("pack", load_settings(profile=self._profile).packs[self._profile])
+
+    def _totals(self, frames: list[Frame]) -> tuple[int, Counter[str], int]:
+        pipeline = self._pipeline()
+        pipeline.feed(frames)
+        pipeline.finish()
+        tallies = pipeline.receiver.tallies().values()
+        return (
+            sum(t.missing.total() for t in tallies),
+            sum((t.corrupt for t in tallies), Counter()),
+            sum(t.frames for t in tallies),
+        )
+
+    def _share(self, places: list[int], seed: int) -> list[int]:
+        return random.Random(seed).sample(places, max(len(places) // 50, min(len(places), 20)))
+
+    def losses(self, seed: int) -> tuple[int, int]:
+        """Frames removed, and the rise in those reported missing."""
+        gone = set(self._share(self._sound, seed))
+        missing = self._totals(
+            [frame for place, frame in enumerate(self.frames) if place not in gone]
+        )[0]
+        return len(gone), missing - self.missing
+
+    def flips(self, seed: int) -> tuple[int, int]:
+        """Any bit of a frame with a checksum; without one, a cell's bit worth over 50 mV."""
+        choices = {
+            place: bits for place in self._sound if (bits := self._flippable(self.frames[place]))
+        }
+        frames, chosen, draw = (
+            list(self.frames),
+            self._share(list(choices), seed),
+            random.Random(seed),
+        )
+        for place in chosen:
+            *head, data = frames[place]
+            flipped = int.from_bytes(data, "little") ^ 1 << draw.choice(choices[place])
+            frames[place] = (*head, flipped.to_bytes(len(data), "little"))
+        corrupt = self._totals(frames)[1]
+        return len(chosen), corrupt["checksum"] or corrupt.total() - self.corrupt.total()
+
+    def _flippable(self, frame: Frame) -> list[int]:
+        mapped, data = self._decoders[frame[2]].mapped, frame[3]
+        if any(decoder.mapped.settings.checksum for decoder in self._decoders.values()):
+            return list(range(8 * len(data))) if mapped.settings.checksum else []
+        found = []
+        for source in mapped.sources:
+            bits = source.field.bits
+            if source.role == "cell" and all(
+                b.raw(to_word(data), len(data)) in v for b, v in source.conditions
+            ):
+                worth_v = {
+                    bit: bits.raw(to_word((1 << bit).to_bytes(len(data), "little")), len(data))
+                    * source.field.scale
+                    for bit in bits.occupied
+                }
+                found += sorted(bit for bit in worth_v if worth_v[bit] > 0.05)
+        return found
+
+
+def row(folder: Path, name: str) -> tuple[object, ...]:
+    log, shown = Recorded(folder, name), []
+    for inject in (log.losses, log.flips):
+        injected, caught = map(sum, zip(*map(inject, range(5)), strict=True))
+        shown.append(f"{caught} of {injected} ({caught / injected:.1%})")
+    corrupt = ", ".join(f"{count} {cause}" for cause, count in log.corrupt.items()) or 0
+    return name, log.total, log.missing, corrupt, *shown
+
+
+if __name__ == "__main__":
+    heads = ("Log", "Frames", "Missing", "Corrupt", "Removed frames reported", "Bit flips reported")
+    print_table(
+        "As recorded, then with faults in 2 % of frames",
+        heads,
+        (row(Path(sys.argv[1]), name) for name in LOGS),
+    )

@@ -1,0 +1,72 @@
+"""The `buses` and `messages` tables of a draft config."""
+
+import numpy as np
+
+from gateway.bus.dbc import Entry
+from gateway.bus.fields import Bits
+from gateway.bus.mapping import multiplexer_conditions
+from gateway.discovery import guards
+from gateway.discovery.document import Document, table_name
+from gateway.discovery.names import says
+from gateway.discovery.survey import Survey
+
+
+def write_messages(document: Document, pack: str, used: list[Entry], survey: Survey | None) -> None:
+    by_message = {id(entry.message): entry for entry in used}
+    channels = (
+        {survey.channel(entry) for entry in by_message.values()} - {None} if survey else set()
+    )
+    several = survey is not None and len(survey.channels) > 1 and bool(channels)
+    buses = (
+        {c: f"can{c}" if c.isdecimal() else c for c in sorted(filter(None, channels))}
+        if several
+        else {}
+    )
+    for bus in buses.values() or ["can0"]:
+        document.set(table_name("buses", bus), "interface", "socketcan")
+    if survey is None:
+        guarded = (
+            Entry(e.file, e.message, s) for e in by_message.values() for s in e.message.signals
+        )
+        if named := next((e for e in guarded if says(e, "crc|checksum|chksum|counter")), None):
+            document.doubt(
+                table_name("packs", pack),
+                f"{named.name} is not checked. Run init with --log, or set it under messages.",
+            )
+        return
+    for entry in by_message.values():
+        frames, table = (
+            survey.frames(entry),
+            table_name("packs", pack, "messages", entry.message.name),
+        )
+        if len(frames) < 2:
+            continue
+        interval_s = float(np.median(np.diff([time_s for time_s, _ in frames])))
+        taken = {
+            bit
+            for other in used
+            if other.message is entry.message
+            for bits in (
+                Bits.of(other.signal),
+                *(bits for bits, _ in multiplexer_conditions(other)),
+            )
+            for bit in bits.occupied
+        }
+        payloads = [data for _, data in frames]
+        checksum = guards.find_checksum(payloads, entry.message.frame_id, taken)
+        if checksum:
+            taken |= Bits(8 * checksum["byte"], checksum.get("bits", 8)).occupied
+        found = {
+            "bus": buses.get(survey.channel(entry) or "") if len(buses) > 1 else None,
+            "counter": guards.find_counter(payloads, taken),
+            "checksum": checksum,
+        }
+        for key, value in found.items():
+            if value:
+                document.set(table, key, value)
+        if kinds := [key for key in ("counter", "checksum") if found[key]]:
+            document.summary.append(f"{entry.message.name}: found its {' and '.join(kinds)}")
+        document.comment(
+            table_name("packs", pack),
+            f"{entry.message.name} came every {1000 * interval_s:.0f} ms.",
+        )

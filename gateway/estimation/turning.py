@@ -1,0 +1,39 @@
+"""What hysteresis is following, and how far it may still have to turn."""
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.cell.model import DIRECTION_THRESHOLD_C, CellModel
+from gateway.estimation import tuning
+
+
+class Turning:
+    """Tests barely show how fast hysteresis turns over, so a slower turn is followed as well."""
+
+    def __init__(self, model: CellModel, cell_count: int) -> None:
+        self._model = model
+        self._net_c, self._gross_c, self._slow = np.zeros((3, cell_count))
+        self._weight = tuning.TURNING_WEIGHT * (model.hysteresis_rate > tuning.SLOW_HYSTERESIS_RATE)
+
+    def begin(self, cells: int | slice, net_c: Floats | float, hysteresis: Floats | float) -> None:
+        # Under load, the doubt about where hysteresis stands is in the filter's variance already.
+        loaded = (np.abs(net_c) > DIRECTION_THRESHOLD_C) & (np.sign(net_c) == -np.sign(hysteresis))
+        self._gross_c[cells] = 2 * np.abs(net_c)
+        self._net_c[cells], self._slow[cells] = net_c, np.where(loaded, -np.sign(net_c), hysteresis)
+
+    def advance(self, current_c: Floats, elapsed_s: Floats, branch_tau_s: Floats) -> Floats:
+        """Returns the current that drives hysteresis."""
+        faded = np.expm1(-elapsed_s / branch_tau_s[len(self._model.branch_ohm) - 1])
+        self._net_c += (self._net_c - current_c) * faded
+        self._gross_c += (self._gross_c - np.abs(current_c)) * faded
+        if self._model.net_hysteresis:
+            current_c = self._net_c
+        turned = np.expm1(np.abs(current_c) * elapsed_s * (-tuning.SLOW_HYSTERESIS_RATE / 3600))
+        self._slow += (self._slow + np.sign(current_c)) * turned
+        return current_c
+
+    def doubt(self, hysteresis: Floats) -> Floats:
+        """The small gaps that short reversals open are in the fit's residuals already."""
+        reversing = (self._gross_c - np.abs(self._net_c)) / (self._gross_c + DIRECTION_THRESHOLD_C)
+        usual = np.minimum(reversing, tuning.USUAL_TURNING_GAP)
+        return self._weight * np.maximum(np.abs(hysteresis - self._slow) - usual, 0)
