@@ -37,6 +37,7 @@ class Cadence:
         self._debt, self._lowest_debt = 0.0, math.inf
         self._gaps = self._skipped = self._written_off = self._windows_kept = 0
         self._window = self._frames_left = _WINDOW_FRAMES[0]
+        self._frames_seen = _LEARNING_INTERVALS
 
     def see(self, time_s: float, skipped: int = 0) -> None:
         """`skipped` is how many sequence numbers were passed over."""
@@ -112,10 +113,15 @@ class Cadence:
         self._skipped = min(max(self._skipped - lost, 0), still_open)
         self._lowest_debt = math.inf
         if self.period_s:
+            self._frames_seen += self._window
             if self._learns:
-                self.period_s *= 1 + error / (2 * self._window + 16)
+                self.period_s *= 1 + error / min(self._frames_seen, 2 * self._window + 16)
+            # Windows start short, while the period is still rough.
             self._window = int(
-                min(_WINDOW_FRAMES[1], max(_WINDOW_FRAMES[0], _WINDOW_S / self.period_s))
+                min(
+                    _WINDOW_FRAMES[1],
+                    max(_WINDOW_FRAMES[0], min(_WINDOW_S / self.period_s, self._frames_seen / 3)),
+                )
             )
         self._frames_left = self._window
 

@@ -38,7 +38,7 @@ from gateway.estimation.start import guess_state
 from gateway.estimation.turning import Turning
 
 _LOWEST = np.array([-0.08, -np.inf, -np.inf, -np.inf, -1, -np.inf, -0.2, -0.7])[:, None]
-_HIGHEST = np.array([1.005, np.inf, np.inf, np.inf, 1, np.inf, 0.2, 4.0])[:, None]
+_HIGHEST = np.array([1.04, np.inf, np.inf, np.inf, 1, np.inf, 0.2, 4.0])[:, None]
 # Variances at which a state is as good as unknown, and noise adds nothing.
 _WIDEST = np.array([0.25, np.inf, np.inf, np.inf, 1, np.inf, 0.03**2, np.inf])[:, None]
 _DOUBT_SIGMAS, _CONTRADICTION_SIGMAS = 2.0, 3.0

@@ -49,7 +49,9 @@ def local_model(
 ) -> LocalModel:
     """The slope is a secant across the SoC's uncertainty: a tangent would miss a nearby knee."""
     reach = np.maximum(tuning.SECANT_SIGMAS * np.sqrt(soc_variance), _NARROWEST_SECANT)
-    soc = clamp(state[SOC] + _SPREAD * reach, SOC_MIN, 1.01)
+    soc = clamp(
+        state[SOC] + _SPREAD * reach, SOC_MIN, np.maximum(state[SOC] + _NARROWEST_SECANT, 1.01)
+    )
     rows = tables.rows(soc, temperature_c)
     around = Circuit.of(rows)
     slow_v = (around.branch_r[1:] * state[SLOW_BRANCHES, None]).sum(axis=0)

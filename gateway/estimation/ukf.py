@@ -37,11 +37,16 @@ def spherical_points(size: int) -> tuple[Floats, Floats]:
 
 
 def _square_root(covariance: Floats) -> Floats:
-    """Cholesky factors, cells first. A broken cell gets a stand-in until it is restarted."""
-    stacked = covariance.transpose(2, 0, 1)
-    identity = np.eye(len(covariance))
-    finite = np.isfinite(stacked).all(axis=(1, 2), keepdims=True)
-    return np.asarray(np.linalg.cholesky(np.where(finite, stacked, identity) + 1e-14 * identity))
+    """Cholesky factors, cells first. A cell that has none gets NaN, and so is restarted alone."""
+    stacked = covariance.transpose(2, 0, 1) * (1 + 1e-12 * np.eye(len(covariance)))
+    try:
+        return np.asarray(np.linalg.cholesky(stacked))
+    except np.linalg.LinAlgError:
+        if len(stacked) == 1:
+            return np.full_like(stacked, np.nan)
+        return np.concatenate(
+            [_square_root(half) for half in np.array_split(covariance, 2, axis=2)]
+        )
 
 
 class Ukf(Ekf):

@@ -1,5 +1,7 @@
 """The JSON payloads. docs/schemas/ is generated from these types."""
 
+import sys
+from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, NotRequired
 
 import orjson
@@ -157,3 +159,11 @@ def json_schema(kind: str) -> dict[str, Any]:
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         **TypeAdapter(PAYLOADS[kind]).json_schema(),
     }
+
+
+if __name__ == "__main__":
+    for name in PAYLOADS:
+        schema = orjson.dumps(
+            json_schema(name), option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE
+        )
+        Path(sys.argv[1], f"{name}.json").write_bytes(schema)

@@ -115,6 +115,7 @@ def _pass_time(pipeline: Pipeline, away_s: float) -> None:
     values = Sample(*np.zeros(len(Sample._fields)))._asdict() | {
         "elapsed_s": away_s,
         "mean_current_a": load_a,
+        "current_a": load_a,
         "mean_variance_a2": load_a**2,
         "unseen_variance_as2": asleep_a2 * ASLEEP_CORRELATION_S * away_s,
         "voltage_v": math.nan,

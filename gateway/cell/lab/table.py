@@ -51,7 +51,7 @@ def find_table(path: Path, required: Sequence[str], stated: Mapping[str, str]) -
     closest: dict[str, Column] = {}
     for is_sheet, rows in readings(path):
         for line, header in enumerate(islice(rows, _HEADER_WITHIN_ROWS), 1):
-            columns = find_columns(header, stated) if len(required) <= len(header) < 500 else {}
+            columns = find_columns(header, stated) if 1 < len(header) < 500 else {}
             closest = max(closest, columns, key=lambda found: len(found.keys() & set(required)))
             if all(role in columns for role in (*required, *stated)):
                 table = table or Table(path, columns)

@@ -1,0 +1,182 @@
+"""Recorded buses and other people's DBC files."""
+
+import json
+
+import numpy as np
+import pytest
+
+from benchmarks.integrity import Recorded
+from benchmarks.simulated import CELL_ALARMS
+from gateway import bundled_files
+from gateway.bus.dbc import Catalogue
+from tests.support.decoding import assert_decodes_like_cantools
+from tests.support.packs import read_output, started
+
+TESLA_DRIVE = "tesla_model_s/drive_2017-02-19_retimed.log.gz"
+PAIRS = [
+    ("tesla-model-s", TESLA_DRIVE, "model_s_2017*", 96, (3.44, 3.67), (-93, 183)),
+    (
+        "tesla-model-s",
+        "tesla_model_s/parked.log.gz",
+        "model_s_dlc6*",
+        96,
+        (3.998, 4.008),
+        (-25, 10),
+    ),
+    ("chevy-bolt", "chevy_bolt/bolt_60s.log.gz", "*", 96, (3.499, 3.544), (-0.3, 0.3)),
+    ("orion-bms2", "orion_bms2/startup.log.gz", "orion_derived", 72, (4.053, 4.065), (0, 0.2)),
+    ("prohelion", "prohelion/pack.log.gz", "*", 40, (3.689, 4.126), (-2.61, 0)),
+    ("ingo", "ingo_13s/charge_original.CAN.gz", "*", 13, (3.601, 4.251), (-2.45, 0)),
+]
+
+
+def replay(cli, log, *source):
+    cli("replay", log, *source, "-o", "out.jsonl")
+    return read_output("out.jsonl")
+
+
+def span(payloads, key):
+    values = np.array(
+        [value for payload in payloads for value in np.ravel(payload[key])], dtype=float
+    )
+    return np.nanmin(values), np.nanmax(values)
+
+
+@pytest.mark.parametrize("through", ["profile", "init"])
+@pytest.mark.parametrize(
+    ("profile", "log", "dbcs", "count", "range_v", "range_a"), PAIRS, ids=[p[1] for p in PAIRS]
+)
+def test_recordings_decode_to_their_known_counts_and_ranges(
+    cli, data, through, profile, log, dbcs, count, range_v, range_a
+):
+    log, source = data / "can" / log, ("--profile", profile)
+    if through == "init":
+        cli("init", *log.parent.glob(f"{dbcs}.dbc"), "--log", log, "-o", "c.toml")
+        source = "--config", "c.toml"
+    found = replay(cli, log, *source)
+    assert len(found["cells"][-1]["soc_pct"]) == count
+    for (low, high), seen in (
+        (range_v, span(found["cells"], "voltage_v")),
+        (range_a, span(found["state"], "current_a")),
+    ):
+        assert low <= seen[0] <= seen[1] <= high
+    assert not {*CELL_ALARMS, "voltage_frozen", "cell_sum_mismatch"} & set(started(found))
+
+
+def test_the_tesla_drive(cli, data):
+    found = replay(cli, data / "can" / TESLA_DRIVE, "--profile", "tesla-model-s")
+    cells = found["cells"][-1]
+    assert all(
+        value > 0
+        for key in ("soc_pct", "soc_sigma_pct", "r0_ohm", "r1_ohm", "tau1_s")
+        for value in cells[key]
+    )
+    assert found["smoothed"]
+    assert {
+        name: m["causes"].get("length")
+        for name, m in found["bus"][-1]["messages"].items()
+        if m["frames"]
+    } == {"Pack": 325, "Bricks": 35}
+
+
+def test_one_recording_in_four_formats(cli, data):
+    names = "parked.log.gz", "parked_gvret.csv.gz", "parked.crtd.gz", "parked_1s_timestamps.log.gz"
+    first, gvret, crtd, coarse = (
+        replay(cli, data / "can/tesla_model_s" / n, "--profile", "tesla-model-s")["cells"][-1]
+        for n in names
+    )
+    assert first == gvret == crtd
+    assert coarse["voltage_v"] == first["voltage_v"]
+    assert coarse["soc_pct"] == pytest.approx(first["soc_pct"], abs=0.3)
+
+
+def test_the_ingo_charge_ends_full_with_its_real_capacity(cli, data):
+    state = replay(
+        cli,
+        data / "can/ingo_13s/charge.log.gz",
+        "--profile",
+        "ingo",
+        "--cell",
+        "generic-nmc",
+        "--capacity-ah",
+        20,
+    )["state"][-1]
+    assert state["soc_pct"] > 95 > 48 == state["bms_soc_pct"]
+    assert 9 < state["capacity_ah"] < 14
+
+
+@pytest.mark.parametrize(
+    "log", ["ze1_62kwh_drive.log.gz", "ze0_24kwh_startup.log.gz", "env200_charge.crtd.gz"]
+)
+def test_no_checksum_fails_on_a_leaf(cli, data, log):
+    found = replay(cli, data / "can/nissan_leaf" / log, "--profile", "nissan-leaf")
+    assert "checksum" not in found["bus"][-1]["causes"]
+    assert found["state"][-1]["basis"] == "pack_voltage"
+    assert span(found["state"], "current_a")[0] > -100
+
+
+@pytest.mark.parametrize("name", ["Bolt", "Leaf drive"])
+def test_few_false_alarms_and_injected_faults_are_caught(data, name):
+    log = Recorded(data / "can", name)
+    assert log.missing + log.corrupt.total() < 0.001 * log.total
+    removed, reported = log.losses(seed=0)
+    assert reported == pytest.approx(removed, rel=0.04)
+    flipped, reported = log.flips(seed=0)
+    assert flipped <= reported <= 1.02 * flipped
+
+
+@pytest.mark.parametrize(
+    ("dbc", "count"),
+    [
+        ("foxbms2/foxbms.dbc", 216),
+        ("jk_bms/bms_jikong_v2_1.dbc", 25),
+        ("formula_student/western_example.dbc", 100),
+        ("formula_student/2024CAR.dbc", 140),
+        ("chevy_volt/Volt_BMS.dbc", 96),
+        ("tesla_model_3/Model3CAN.dbc", 108),
+        ("nissan_leaf/EV-can_ZE1.dbc", 1),
+        ("orion_bms2/Orion_CANBUS_ksu.dbc", 2),
+    ],
+)
+def test_init_finds_the_cells_of_a_dbc_alone(cli, data, dbc, count):
+    cli("init", data / "can" / dbc, "-o", "c.toml")
+    assert (
+        json.loads(cli("check", "--config", "c.toml", "--json").stdout)["packs"]["main"][
+            "cell_count"
+        ]
+        == count
+    )
+
+
+def test_every_dbc_decodes_like_cantools(data):
+    compared = [assert_decodes_like_cantools(path) for path in sorted(data.glob("can/*/*.dbc"))]
+    assert len(compared) > 20
+    assert min(compared) > 0
+
+
+@pytest.mark.parametrize(
+    ("profile", "dbc"),
+    [
+        ("foxbms2", "foxbms2/foxbms.dbc"),
+        ("jk-bms", "jk_bms/bms_jikong_v2_1.dbc"),
+        ("pylontech", "pylontech/pylontech.dbc"),
+    ],
+)
+def test_profiles_without_a_recording_have_the_published_layout(data, profile, dbc):
+    def layouts(path):
+        signals = ((e.message.frame_id, e.signal) for e in Catalogue([path]).entries)
+        return {
+            (
+                i,
+                s.start,
+                s.length,
+                s.byte_order,
+                s.is_signed,
+                s.scale,
+                s.offset,
+                str(s.multiplexer_ids),
+            )
+            for i, s in signals
+        }
+
+    assert layouts(bundled_files.DBCS / f"{profile}.dbc") <= layouts(data / "can" / dbc)

@@ -1,0 +1,138 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from gateway.errors import InputError
+from gateway.pipeline import Pipeline
+from gateway.settings import load_settings
+from gateway.storage.checkpoint import Stamp
+from gateway.storage.keeper import Keeper
+from gateway.storage.outbox import Outbox
+from gateway.storage.store import Store
+from tests.support.packs import ROOT, bms, pipeline, read_output, run, started
+
+FILE = Path("state/state.sqlite")
+
+
+def session(frames, now, clean=True, **keys):
+    pack = pipeline(**keys)
+    with closing(Store(FILE.parent)) as store:
+        keeper = Keeper(pack, store, 600)
+        keeper.resume(now)
+        found = run(pack, frames)
+        keeper.write(keeper.capture(0, Stamp(pack.view.now_s, True), clean))
+    return found
+
+
+def resting(soc, start_s=0.0, duration_s=20):
+    return bms(soc=soc, load=lambda *_: 0.0).frames(duration_s, start_s)
+
+
+def test_a_log_in_two_halves_ends_where_the_whole_does(cli):
+    cli("simulate", "-o", "all.log", "--cells", 6, "--current-period-s", 0.1, "--duration-s", 900)
+    lines = Path("all.log").read_text().splitlines(keepends=True)
+    Path("a.log").write_text("".join(lines[: len(lines) // 2]))
+    Path("b.log").write_text("".join(lines[len(lines) // 2 :]))
+    cli("replay", "all.log", "--profile", "reference", "-o", "all.jsonl")
+    for half in "ab":
+        cli(
+            "replay",
+            f"{half}.log",
+            "--profile",
+            "reference",
+            "-o",
+            f"{half}.jsonl",
+            "--state-dir",
+            "state",
+        )
+    whole, first, second = (read_output(f"{name}.jsonl")["state"] for name in ("all", "a", "b"))
+    assert second[-1]["soc_pct"] == pytest.approx(whole[-1]["soc_pct"], abs=0.5)
+    assert second[-1]["energy_out_kwh"] == pytest.approx(whole[-1]["energy_out_kwh"], rel=0.01)
+    assert second[0]["seq"] == first[-1]["seq"] + 1
+    assert not Path("home-state").exists()
+
+
+@pytest.mark.parametrize("now", [Stamp(50_000, True), Stamp(5, False)], ids=["known", "unknown"])
+def test_a_consistent_checkpoint_is_kept_and_widened(now):
+    source = bms()
+    before = session(source.frames(400), Stamp(0, True))
+    after = session(resting(source.truth.soc.mean(), 50_000, 2), now)
+    assert after["state"][0]["soc_pct"] == pytest.approx(before["state"][-1]["soc_pct"], abs=0.5)
+    assert after["state"][0]["soc_sigma_pct"] > 1.3 * before["state"][-1]["soc_sigma_pct"]
+    assert started(after) == ["checkpoint_restored"]
+
+
+def test_a_charge_meanwhile_drops_the_soc_but_keeps_what_was_learned():
+    before = session(bms(soc=0.4).frames(300), Stamp(0, True), clean=False)
+    after = session(resting(0.9, 9000), Stamp(9000, True))
+    assert after["state"][-1]["soc_pct"] == pytest.approx(90, abs=2)
+    assert "soc_restarted" in started(after)
+    assert after["health"][-1]["resistance_pct"] == before["health"][-1]["resistance_pct"]
+    assert after["state"][0]["seq"] > before["state"][-1]["seq"] + 1000
+
+
+def test_another_pack_starts_afresh_and_the_first_finds_its_own_again():
+    session(resting(0.5), Stamp(0, True))
+    assert started(session(resting(0.8, 30), Stamp(30, True), capacity_ah=80)) == [
+        "checkpoint_dropped"
+    ]
+    assert started(session(resting(0.5, 60), Stamp(60, True))) == ["checkpoint_restored"]
+
+
+def test_time_away_needs_a_clock_that_can_be_trusted():
+    saved = Stamp(1000, True, "boot", 50)
+    assert Stamp(0, False, "boot", 80).since(saved) == 30
+    assert Stamp(1200, True, "next", 5).since(saved) == 200
+    assert Stamp(1200, False, "next", 5).since(saved) is None
+    assert Stamp(900, True, "next", 5).since(saved) is None
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda b: b"rubbish" * 999,
+        lambda b: b[: len(b) // 2 + 1],
+        lambda b: b[:-9000] + bytes(8) + b"x" * 900 + b[-8092:],
+    ],
+    ids=["overwritten", "cut", "inside a record"],
+)
+def test_a_damaged_file_is_set_aside_and_the_gateway_starts(damage):
+    session(resting(0.5), Stamp(0, True))
+    damaged = damage(FILE.read_bytes())
+    FILE.write_bytes(damaged)
+    assert "storage_damaged" in started(session(resting(0.5, 30), Stamp(30, True)))
+    assert Path(f"{FILE}.damaged-1").read_bytes() == damaged
+    assert started(session(resting(0.5, 60), Stamp(60, True))) == ["checkpoint_restored"]
+
+
+def test_a_newer_format_or_a_second_gateway_is_refused():
+    with closing(Store(FILE.parent)), pytest.raises(InputError, match="another gateway"):
+        Store(FILE.parent)
+    with closing(sqlite3.connect(FILE)) as database:
+        database.execute("PRAGMA user_version = 2")
+    with pytest.raises(InputError, match="Upgrade"):
+        Store(FILE.parent)
+
+
+def test_files_of_format_1_open_whole():
+    shutil.copytree(ROOT / "tests/fixtures/format-1", "old")
+    settings = load_settings(Path("old/gateway.toml"))
+    pack = Pipeline("stored", settings.packs["stored"])
+    with closing(Store(settings.storage.state_dir)) as store:
+        Keeper(pack, store, 600).resume(Stamp(300, True))
+        backlog = Outbox("stored", store, 10**6).oldest(10).messages
+    expected = read_output("old/last.jsonl")
+    assert 100 * pack.estimator.estimate().soc == pytest.approx(
+        expected["cells"][0]["soc_pct"], abs=0.02
+    )
+    assert 100 + 100 * pack.estimator.identifier.resistance_change()[0] == pytest.approx(
+        expected["health"][0]["cell_resistance_pct"], abs=0.1
+    )
+    assert pack.meter.out_kwh == pytest.approx(expected["state"][0]["energy_out_kwh"], abs=1e-4)
+    assert [(m.kind, m.seq, m.payload) for m in backlog] == [
+        ("events", 0, b'{"seq":0}'),
+        ("state", 7, b'{"seq":7}'),
+    ]

@@ -1,0 +1,44 @@
+import math
+import random
+from dataclasses import replace
+
+import pytest
+
+from gateway.bus.dbc import Entry, load_dbc
+from gateway.bus.fields import Bits, Field, to_word
+from gateway.bus.mapping import multiplexer_conditions
+from gateway.errors import InputError
+
+
+def assert_decodes_like_cantools(path):
+    """Random frames; returns the number of values compared."""
+    draw, file, compared = random.Random(0), load_dbc(path), 0
+    for message in file.messages:
+        length = message.length
+        for attempt in range(12):
+            # Sparse bytes reach the small multiplexer values that DBCs define.
+            data = bytes(byte & (0xFF, 0x03, 0x81)[attempt % 3] for byte in draw.randbytes(length))
+            try:
+                expected = message.decode(data, decode_choices=False)
+            except Exception:  # cantools refuses unlisted multiplexer values and flawed messages.
+                continue
+            word, names = to_word(data), [s.name for s in message.signals]
+            for signal in message.signals:
+                if names.count(signal.name) > 1 or Bits.of(signal).bytes_needed > length:
+                    continue
+                try:
+                    conditions = multiplexer_conditions(Entry(file, message, signal))
+                except InputError:  # A broken multiplexer, which is refused if it is mapped.
+                    continue
+                present = all(bits.raw(word, length) in values for bits, values in conditions)
+                assert present == (signal.name in expected), (message.name, signal.name)
+                if present and math.isfinite(expected[signal.name]):
+                    value = replace(Field.of(signal), not_available=frozenset()).reader(length)(
+                        word
+                    )
+                    assert value == pytest.approx(expected[signal.name]), (
+                        message.name,
+                        signal.name,
+                    )
+                    compared += 1
+    return compared

@@ -1,0 +1,66 @@
+"""TLS, logins and access lists on Mosquitto."""
+
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.support.broker import Broker
+from tests.support.daemons import daemon, logged, write_config
+from tests.support.needs import program, wait_for
+
+
+def certificate(name, signer=None):
+    signed = (
+        ["-CA", f"{signer}.pem", "-CAkey", f"{signer}.key", "-addext", "basicConstraints=CA:FALSE"]
+        if signer
+        else []
+    )
+    command = f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -out {name}.pem -keyout {name}.key"
+    extensions = ["-addext", "subjectAltName=IP:127.0.0.1" if signer else "keyUsage=keyCertSign"]
+    subprocess.run(
+        [program("openssl"), *command.split(), *extensions, *signed],
+        check=True,
+        capture_output=True,
+    )
+
+
+def test_tls_with_a_client_certificate_and_an_unknown_authority(tmp_path):
+    for name, signer in (("ca", None), ("other", None), ("server", "ca"), ("client", "ca")):
+        certificate(name, signer)
+    tls = f"cafile {tmp_path}/ca.pem\ncertfile {tmp_path}/server.pem\nkeyfile {tmp_path}/server.key\nrequire_certificate true\nuse_identity_as_username true"
+    with Broker(tmp_path / "broker", tls) as broker:
+        for authority, outcome in (
+            ("other", "CERTIFICATE_VERIFY_FAILED"),
+            ("ca", "connected to the broker"),
+        ):
+            files = (
+                f'ca_file = "{authority}.pem"\ncert_file = "client.pem"\nkey_file = "client.key"'
+            )
+            with daemon(write_config(broker.url.replace("mqtt:", "mqtts:"), mqtt=files)):
+                wait_for(lambda outcome=outcome: outcome in logged())
+
+
+@pytest.mark.parametrize("protocol", ["3.1.1", "5"])
+def test_logins_and_refusals_are_named_and_the_password_never_shown(tmp_path, cli, protocol):
+    subprocess.run(
+        [program("mosquitto_passwd"), "-c", "-b", "passwords", "van", "right-horse"], check=True
+    )
+    Path("acl").write_text("user van\ntopic bms/p/status\n")
+    Path("wrong").write_text("wrong-horse\n")
+    Path("mqtt-password").write_text("right-horse\n")
+    login = f'username = "van"\nprotocol = "{protocol}"\n'
+    with Broker(
+        tmp_path / "broker", f"password_file {tmp_path}/passwords\nacl_file {tmp_path}/acl"
+    ) as broker:
+        with daemon(config := write_config(broker.url, mqtt=login + 'password_file = "wrong"')):
+            wait_for(lambda: "refused the login" in logged())
+        assert "horse" not in cli("check", "--config", config, "--json").output
+        with daemon(write_config(broker.url, mqtt=login), CREDENTIALS_DIRECTORY=str(tmp_path)):
+            wait_for(
+                lambda: (
+                    ("refused a publish" if protocol == "5" else "connected to the broker")
+                    in logged()
+                )
+            )
+    assert "horse" not in logged()
