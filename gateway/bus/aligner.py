@@ -17,6 +17,8 @@ from gateway.estimation.sample import Sample
 
 _LEAST_TIMEOUT_S, _TIMEOUT_SWEEPS, _FIRST_TIMEOUT_S = 10.0, 3.5, 60.0
 _PAIRED_WITHIN_S = 5.0
+_MOMENT_SIZE = 8
+"""The current's `Moment`, then the pack voltage."""
 
 
 class Latest:
@@ -42,7 +44,7 @@ class Aligner:
         self._neighbours = NeighbourCheck(len(cells))
         self.frozen_cells = FrozenCells(np.abs([source.field.scale for source in cells]))
         self._frozen_current = FrozenCurrent()
-        self._moments: list[tuple[float, ...]] = []
+        self._moments: list[float] = []
         self._moment_of = [-1] * len(cells)
         self._new_v = [math.nan] * len(cells)
         self._clocks: Floats | None = None
@@ -64,19 +66,22 @@ class Aligner:
 
     def add_cells(self, time_s: float, cells: list[int], values_v: list[float]) -> str | None:
         spikes = self._neighbours.spikes(cells, values_v)
-        place = len(self._moments)
-        self._moments.append(
-            (*self.current.moment(time_s), self.pack_voltage.get(time_s, _PAIRED_WITHIN_S))
-        )
-        for cell, value_v in zip(cells, values_v, strict=True):
+        place = len(self._moments) // _MOMENT_SIZE
+        self._moments += self.current.moment(time_s)
+        self._moments.append(self.pack_voltage.get(time_s, _PAIRED_WITHIN_S))
+        for slot, cell in enumerate(cells):
             if cell not in spikes:
-                self._new_v[cell], self._moment_of[cell] = value_v, place
+                self._new_v[cell], self._moment_of[cell] = values_v[slot], place
         return "spike" if spikes else None
 
     def sample(self, now_s: float, r0_ohm: Floats) -> Sample:
         """No reading is handed out twice."""
         now: Moment = self.current.moment(now_s)
-        moments = np.array([*self._moments, (*now, math.nan)])[self._moment_of].T
+        moments = (
+            np.array([*self._moments, *now, math.nan])
+            .reshape(-1, _MOMENT_SIZE)
+            .T.take(self._moment_of, axis=1)
+        )
         voltage_v = np.array(self._new_v)
         self._moments.clear()
         self._moment_of = [-1] * self.cell_count

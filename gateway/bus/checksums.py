@@ -1,7 +1,7 @@
 """Frame checksums: any CRC, sums, XORs and AUTOSAR E2E profiles 1, 2 and 5."""
 
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from operator import xor
 
 from crccheck.crc import Crc
@@ -12,6 +12,21 @@ Function = Callable[[bytes], int]
 Check = Callable[[bytes], bool]
 
 
+def _byte_shares(function: Function, length: int) -> tuple[int, list[list[int]]]:
+    """A CRC is affine in its input, so each byte's share of it can be looked up.
+
+    The library computes bit by bit, which is too slow for every frame.
+    """
+    base, shares = function(bytes(length)), []
+    for place in range(length):
+        table = [0]
+        for bit in range(8):
+            share = function((1 << bit + 8 * place).to_bytes(length, "little")) ^ base
+            table += [entry ^ share for entry in table]
+        shares.append(table)
+    return base, shares
+
+
 @cache
 def crc(
     bits: int, polynomial: int, initial: int = 0, reflect: bool = False, final_xor: int = 0
@@ -19,19 +34,7 @@ def crc(
     mask = (1 << bits) - 1
     reference = Crc(bits, polynomial & mask, initial & mask, reflect, reflect, final_xor & mask)
 
-    @cache
-    def tables(length: int) -> tuple[int, list[list[int]]]:
-        # A CRC is affine in its input, so each byte's share can be looked up. The library
-        # computes bit by bit, which is too slow for every frame.
-        base = int(reference.calc(bytes(length)))
-        shares = []
-        for place in range(length):
-            table = [0]
-            for bit in range(8):
-                share = reference.calc((1 << bit + 8 * place).to_bytes(length, "little")) ^ base
-                table += [entry ^ share for entry in table]
-            shares.append(table)
-        return base, shares
+    tables = cache(partial(_byte_shares, reference.calc))
 
     def compute(data: bytes) -> int:
         value, shares = tables(len(data))
@@ -40,6 +43,19 @@ def crc(
         return value
 
     return compute
+
+
+def _tabulated(mismatch: Function, length: int) -> Check:
+    """The whole check of a CRC, slicing and all, as one look-up a byte."""
+    base, shares = _byte_shares(mismatch, length)
+
+    def check(data: bytes) -> bool:
+        value = base
+        for table, byte in zip(shares, data):  # noqa: B905  (the length is known, and this is hot)
+            value ^= table[byte]
+        return not value
+
+    return check
 
 
 def bytes_needed(settings: Checksum) -> int:
@@ -79,8 +95,10 @@ def checker(settings: Checksum, can_id: int, length: int) -> Check:
     compute = functions.get(settings.kind) or crc(
         settings.bits, settings.polynomial or 0, initial, settings.reflect, final_xor
     )
-    if settings.bits == 8 and size == 1:
-        return lambda data: compute(prefix + data[before] + data[after]) == data[place]
+    if settings.kind == "crc" and settings.bits == 8 and size == 1:
+        return _tabulated(
+            lambda data: compute(prefix + data[before] + data[after]) ^ data[place], length
+        )
 
     def check(data: bytes) -> bool:
         stored = int.from_bytes(data[place : place + size], order)

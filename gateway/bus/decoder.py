@@ -212,9 +212,12 @@ def _group(
     empty = {source.index for source in sources if source.optional}
 
     def handle(time_s: float, word: int) -> str | None:
+        every = [read(word) for read in readers]
+        if not empty and None not in every:
+            return take(time_s, indexes, every)  # type: ignore[arg-type]
         present, values, cause = [], [], None
-        for index, read in zip(indexes, readers, strict=True):
-            if (value := read(word)) is not None:
+        for index, value in zip(indexes, every, strict=True):
+            if value is not None:
                 present.append(index)
                 values.append(value)
             elif index not in empty:

@@ -24,14 +24,13 @@ class NeighbourCheck:
     def spikes(self, cells: list[int], values_v: list[float]) -> list[int]:
         last_v = self._last_v
         moves_v = []
-        for cell, value_v in zip(cells, values_v, strict=True):
-            moves_v.append(value_v - last_v[cell])
-            last_v[cell] = value_v
-        if len(cells) < 3 or math.isnan(sum(moves_v)):
-            return []
-        if max(moves_v) - min(moves_v) < _AGREEMENT_V and not self._suspect_v:
-            return []
+        for place, cell in enumerate(cells):
+            moves_v.append(values_v[place] - last_v[cell])
+            last_v[cell] = values_v[place]
         ordered_v = sorted(moves_v)
+        agreed = ordered_v[-1] - ordered_v[0] < _AGREEMENT_V and not self._suspect_v
+        if agreed or len(cells) < 3 or math.isnan(sum(moves_v)):
+            return []
         common_v = (ordered_v[len(cells) // 2] + ordered_v[(len(cells) - 1) // 2]) / 2
         allowed_v = _SPIKE_V + _SPIKE_SHARE * abs(common_v)
         spikes = []

@@ -25,4 +25,4 @@ def was_spike(before: float, held: float, after: float) -> bool:
 
 def mean_variance(step2: Number, recent_step2: Number, unresolved_share: Number) -> Number:
     """Variance of the mean current between two readings, from the squares of its steps."""
-    return (step2 + recent_step2) * (0.008 + 0.4 * unresolved_share)
+    return (step2 + recent_step2) * (0.007 + 0.39 * unresolved_share)

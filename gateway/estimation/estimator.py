@@ -165,7 +165,11 @@ class CellEstimator:
     def _correct(self, sample: Sample, fresh: Bools, newcomers: Bools) -> Correction:
         state, residuals, capacity_ah = self.state, self.residuals, self.model.capacity_ah
         local: LocalModel = local_model(
-            self.tables, state, self.covariance[SOC, SOC], sample.temperature_c
+            self.tables,
+            state,
+            self.covariance[SOC, SOC],
+            sample.temperature_c,
+            self.identifier.resistance_change()[0],
         )
         circuit = self.identifier.corrected(local.circuit)
         self.local, self.circuit = local, circuit
@@ -278,9 +282,11 @@ class CellEstimator:
         """What `estimate` adds to the filter's own state, and where a backward pass begins."""
         if not self.method.optimal_gain:
             return Adjoint(np.zeros((2, len(self.started))), np.zeros((2, 2, len(self.started))))
-        return self.priors.adjoint(
-            self.state, self.covariance, self.identifier.resistance_change()[0]
+        change, string = (
+            self.identifier.resistance_change()[0],
+            self.started if self.options.series else None,
         )
+        return self.priors.adjoint(self.state, self.covariance, change, string)
 
     def estimate(self) -> Estimate:
         mean, spread = self.prior_adjoint()

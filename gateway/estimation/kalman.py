@@ -23,7 +23,7 @@ def times(matrix: Floats, vector: Floats) -> Floats:
 
 
 def dot(left: Floats, right: Floats) -> Floats:
-    product: Floats = np.einsum("in,in->n", left, right)
+    product: Floats = np.add.reduce(left * right)
     return product
 
 

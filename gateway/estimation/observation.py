@@ -45,7 +45,11 @@ class Observation(NamedTuple):
 
 
 def local_model(
-    tables: CellTables, state: Floats, soc_variance: Floats, temperature_c: Floats
+    tables: CellTables,
+    state: Floats,
+    soc_variance: Floats,
+    temperature_c: Floats,
+    resistance_change: Floats | float = 0.0,
 ) -> LocalModel:
     """The slope is a secant across the SoC's uncertainty: a tangent would miss a nearby knee."""
     reach = np.maximum(tuning.SECANT_SIGMAS * np.sqrt(soc_variance), _NARROWEST_SECANT)
@@ -62,10 +66,13 @@ def local_model(
     )
     slope_v = (level_v[2] - level_v[1]) / np.maximum(soc[2] - soc[1], 1e-6)
     circuit = Circuit.of(rows[:, 0])
+    # A cell whose R0 is off the model probably has its slow resistances off too.
+    polarisation_variance = (
+        tables.model.uncertainty.polarisation**2
+        + (tuning.POLARISATION_PER_R0_CHANGE * resistance_change) ** 2
+    )
     bias_sigma_v = np.sqrt(
-        circuit.bias_sigma_v**2
-        + (tables.model.uncertainty.polarisation * slow_v[0]) ** 2
-        + tuning.BIAS_FLOOR_V**2
+        circuit.bias_sigma_v**2 + polarisation_variance * slow_v[0] ** 2 + tuning.BIAS_FLOOR_V**2
     )
     curvature_v = level_v[1] + slope_v * (soc[0] - soc[1]) - level_v[0]
     return LocalModel(circuit, np.maximum(slope_v, _LEAST_SLOPE_V), curvature_v, bias_sigma_v)

@@ -21,7 +21,9 @@ class PackState(NamedTuple):
 UNKNOWN = PackState(math.nan, math.nan, math.nan, math.nan, 0)
 
 
-def pack_state(soc: Floats, soc_sigma: Floats, capacity_ah: Floats) -> PackState:
+def pack_state(
+    soc: Floats, soc_sigma: Floats, capacity_ah: Floats, capacity_sigma_ah: Floats
+) -> PackState:
     """What the string can give, over that plus what it can take. One cell limits each."""
     if not len(soc):
         return UNKNOWN
@@ -32,6 +34,10 @@ def pack_state(soc: Floats, soc_sigma: Floats, capacity_ah: Floats) -> PackState
     share = float(available_ah[emptiest]) / usable_ah if usable_ah > 0 else 0.0
     # The cells share a model and a sensor, so their errors add up rather than average out.
     sigma = float((1 - share) * soc_sigma[emptiest] + share * soc_sigma[fullest])
+    if emptiest != fullest:
+        # Between two cells, the ratio of their capacities matters too.
+        ratio_sigma = float(capacity_sigma_ah[emptiest] / capacity_ah[emptiest])
+        sigma = math.hypot(sigma, share * (1 - share) * ratio_sigma)
     return PackState(share, sigma, float(available_ah[emptiest]), usable_ah, emptiest)
 
 

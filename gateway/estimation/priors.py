@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats, clamp
+from gateway.arrays import Bools, Floats, clamp
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import FADE, OFFSET
 
 _GOOD_SENSOR = np.array([[0.0], [1.0], [0.0], [1.0]])
 _AS_MODELLED = np.array([[0.0], [0.0], [1.0], [1.0]])
+
+
+_OWN_MIND = 4.0
+"""Log-odds by which a cell's evidence must differ from the median cell's to count."""
 
 
 class Adjoint(NamedTuple):
@@ -35,8 +39,14 @@ class Priors:
             self.offset_sigma_c / good_c / tuning.POOR_OFFSET_ODDS
         ) + _AS_MODELLED * np.log(self.fade_sigma / capacity_sigma / tuning.WORN_CAPACITY_ODDS)
 
-    def adjoint(self, state: Floats, covariance: Floats, resistance_change: Floats) -> Adjoint:
-        """Over the offset and fade states alone."""
+    def adjoint(
+        self,
+        state: Floats,
+        covariance: Floats,
+        resistance_change: Floats,
+        string: Bools | None = None,
+    ) -> Adjoint:
+        """Over the offset and fade states alone. The cells of a `string` vote together."""
         offset, fade = state[OFFSET], state[FADE]
         a, b = self._offset_information, self._fade_information
         offset_ratio = 1 + a * covariance[OFFSET, OFFSET]
@@ -49,7 +59,11 @@ class Priors:
         log_weight = (
             self._log_prior - _AS_MODELLED * worn - 0.5 * (pull[0] * offset + pull[1] * fade)
         )
-        weight = np.exp(clamp(log_weight, -200, 200)) * np.sqrt(np.abs(inverse))
+        log_weight += 0.5 * np.log(np.abs(inverse))
+        if string is not None and len(votes := np.sort(log_weight[:, string]).T):
+            # Else cells near a tie would fall on different sides, and seem to be out of balance.
+            log_weight -= clamp(log_weight - votes[len(votes) // 2, :, None], -_OWN_MIND, _OWN_MIND)
+        weight = np.exp(clamp(log_weight, -200, 200))
         weight /= weight.sum(axis=0)
         mean = np.einsum("ihn,hn->in", pull, weight)
         apart = pull - mean[:, None]

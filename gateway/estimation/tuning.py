@@ -5,33 +5,34 @@ Currents are C-rates and SoC is a fraction, so that nothing here depends on a ce
 
 # Start
 TOLD_SOC_SIGMA = 0.2
-START_BRANCH_SHARE = (1.0, 0.75, 1.35)
-START_BRANCH_SIGMA_SHARE = (1.05, 0.8, 0.55)
+START_BRANCH_SHARE = (1.0, 0.65, 1.7)
+START_BRANCH_SIGMA_SHARE = (1.3, 1.0, 0.65)
 START_HYSTERESIS_SIGMA = 0.48
-START_RESTED_C = 0.015
+START_RESTED_C = 0.01
 START_R0_SIGMA = 0.3
-RESTED_ODDS_UNDER_LOAD = 0.2
+RESTED_ODDS_UNDER_LOAD = 0.15
 RESTED_ODDS_AT_REST = 100.0
 
 # Process noise
 SOC_DRIFT_PER_ROOT_HOUR = 0.0003
 PACK_SOC_DRIFT_PER_ROOT_HOUR = 0.001
 BRANCH_RESISTANCE_SIGMA = 0.4
-BRANCH_TAU_SIGMA = 0.2
-HYSTERESIS_SIGMA = 0.09
+BRANCH_TAU_SIGMA = 0.3
+HYSTERESIS_SIGMA = 0.075
 OFFSET_DRIFT_C_PER_ROOT_HOUR = 1e-4
 CAPACITY_DRIFT_PER_ROOT_CYCLE = 0.001
 BIAS_CORRELATION_S = 86_400.0
 
 # Measurement noise
-NOISE_CORRELATION_S = 380.0
+NOISE_CORRELATION_S = 290.0
 SENSOR_SIGMA_V = 0.001
-BIAS_FLOOR_V = 0.0037
-SCATTER_WEIGHT = 0.45
-CURVATURE_WEIGHT = 0.25
-SECANT_SIGMAS = 1.85
+BIAS_FLOOR_V = 0.0034
+POLARISATION_PER_R0_CHANGE = 0.5
+SCATTER_WEIGHT = 0.4
+CURVATURE_WEIGHT = 0.45
+SECANT_SIGMAS = 1.7
 # Slow polarisation grows towards empty, but too unreliably to read SoC from at full weight.
-POLARISATION_SLOPE_WEIGHT = 0.2
+POLARISATION_SLOPE_WEIGHT = 0.12
 # While a slower turn of hysteresis would give another voltage, the voltage counts for little.
 SLOW_HYSTERESIS_RATE = 20.0
 TURNING_WEIGHT = 6.0
@@ -41,18 +42,18 @@ SOC_SIGMA_FLOOR = 0.0015
 # A sensor is either good or off by a lot; a cell is either as modelled or worn.
 GOOD_OFFSET_SIGMA_C = 0.0003
 POOR_OFFSET_SIGMA_C = 0.02
-POOR_OFFSET_ODDS = 0.37
-WORN_CAPACITY_SIGMA = 0.15
-WORN_CAPACITY_ODDS = 0.08
+POOR_OFFSET_ODDS = 0.35
+WORN_CAPACITY_SIGMA = 0.19
+WORN_CAPACITY_ODDS = 0.05
 # A resistance this far from the model makes a different capacity e times as likely.
-WORN_RESISTANCE_SHARE = 0.22
+WORN_RESISTANCE_SHARE = 0.23
 # The cells of a pack are never the very cell that was fitted.
 PACK_CAPACITY_SIGMA = 0.02
 
 # FFRLS: corrections to R0, R1 and log(tau1)
-FFRLS_RESISTANCE_SIGMA = 0.37
+FFRLS_RESISTANCE_SIGMA = 0.45
 # Times the square of the cell file's polarisation sigma: a fitted tau1 is best left nearly alone.
 FFRLS_LOG_TAU_SIGMA = 0.5
-FFRLS_MEMORY_SAMPLES = 140.0
-FFRLS_NOISE_V = 0.002
-FFRLS_NOISE_SHARE = 0.03
+FFRLS_MEMORY_SAMPLES = 90.0
+FFRLS_NOISE_V = 0.003
+FFRLS_NOISE_SHARE = 0.02

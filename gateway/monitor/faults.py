@@ -11,7 +11,7 @@ from gateway.estimation.estimator import CellEstimator
 from gateway.monitor.events import Events, Finding
 from gateway.monitor.view import View
 
-_CLEAN_FOR_S = 60.0
+_BUS_OFF_S, _CLEAN_FOR_S = 60.0, 600.0
 _MISMATCH_STARTS, _MISMATCH_ENDS = 0.03, 0.02
 
 
@@ -57,7 +57,7 @@ class FaultWatch:
         receiver, aligner = self._receiver, self._receiver.aligner
         watch = partial(self._events.watch, view.now_s)
         receiver.learn_periods()
-        off = view.now_s - receiver.bus_off_s < _CLEAN_FOR_S
+        off = view.now_s - receiver.bus_off_s < _BUS_OFF_S
         watch(
             ("bus_off", None),
             off,

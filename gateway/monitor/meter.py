@@ -13,12 +13,13 @@ _LOAD_MEMORY_S = 60.0
 
 class Meter:
     def __init__(self) -> None:
-        self.in_kwh = self.out_kwh = self.recent_current_a = 0.0
+        self.in_kwh = self.out_kwh = self.recent_current_a = self._running_s = 0.0
         self.display_soc = math.nan
 
     def add(self, view: View, elapsed_s: float, discharged_as: float) -> None:
         if elapsed_s > 0:
-            share = -math.expm1(-elapsed_s / _LOAD_MEMORY_S)
+            self._running_s += elapsed_s
+            share = max(-math.expm1(-elapsed_s / _LOAD_MEMORY_S), elapsed_s / self._running_s)
             self.recent_current_a += share * (discharged_as / elapsed_s - self.recent_current_a)
         energy_kwh = discharged_as * view.voltage_v / 3.6e6
         if energy_kwh > 0:

@@ -92,7 +92,9 @@ class Reporter:
             window.soc, window.soc_variance + 0 * window.soc
         )
         packs = [
-            pack_state(row[known], sigmas[known], view.capacity_ah[known])
+            pack_state(
+                row[known], sigmas[known], view.capacity_ah[known], view.capacity_sigma_ah[known]
+            )
             for row, sigmas, known in zip(soc, sigma, np.isfinite(soc), strict=True)
         ]
         payload: payloads.Smoothed = {

@@ -44,7 +44,7 @@ def mean_of_known(values: Floats) -> float:
 def take_view(now_s: float, receiver: Receiver, estimator: CellEstimator, cell_c: Floats) -> View:
     aligner, known = receiver.aligner, estimator.started
     soc, soc_sigma, capacity_ah, capacity_sigma_ah = estimator.estimate()
-    pack = pack_state(soc[known], soc_sigma[known], capacity_ah[known])
+    pack = pack_state(soc[known], soc_sigma[known], capacity_ah[known], capacity_sigma_ah[known])
     if known.any():
         pack = pack._replace(emptiest=int(known.nonzero()[0][pack.emptiest]))
     cell_v = aligner.voltages_v(now_s)

@@ -107,7 +107,8 @@ class SimulatedPack:
         )
 
     def pack_soc(self) -> float:
-        return pack_state(self.soc, self.soc, self.capacity_ah).soc
+        exact = np.zeros_like(self.soc)
+        return pack_state(self.soc, exact, self.capacity_ah, exact).soc
 
 
 class MeasuredPack:

@@ -121,7 +121,7 @@ def test_any_readings_leave_a_valid_estimate(readings):
 
 
 def test_pack_soc_is_limited_by_its_weakest_cells():
-    state = pack_state(np.array([0.2, 0.5, 0.9]), np.full(3, 0.01), np.array([10.0, 10, 10]))
+    state = pack_state(np.array([0.2, 0.5, 0.9]), np.full(3, 0.01), np.full(3, 10.0), np.zeros(3))
     assert (state.soc, state.capacity_ah, state.emptiest) == pytest.approx((2 / 3, 3, 0))
 
 

@@ -48,7 +48,7 @@ class LogReader:
             every: timeline.Batches = chain([first], batches)
             if self._rate_hz:
                 every = timeline.at_rate(every, self._rate_hz)
-            elif math.isnan(first[0][0]):
+            elif all(math.isnan(frame[0]) for frame in first):
                 raise InputError(
                     f"{self.path}: this log has no times. Give the frames a second with --rate-hz."
                 )

@@ -14,7 +14,6 @@ _COLUMNS = {
     "bus": r"bus|channel|buschannel",
     "length": r"len|dlc|length",
     "data": r"data(hex|bytes)?",
-    "bytes": r"d[01]",
     "remote": r"remote",
     "error": r"error",
 }
@@ -30,7 +29,11 @@ def table_parser(header: str) -> LineParser | None:
         for role, pattern in _COLUMNS.items():
             if re.fullmatch(pattern, name):
                 column.setdefault(role, place)
-    if "id" not in column or not ("data" in column or {"bytes", "length"} <= column.keys()):
+    numbered = sorted(
+        (int(name[1:]), n) for n, name in enumerate(names) if re.fullmatch(r"d\d\d?", name)
+    )
+    byte_places = [place for _, place in numbered]
+    if "id" not in column or not ("data" in column or (byte_places and "length" in column)):
         return None
     in_microseconds = {"timestamp", "extended", "len", "d1"} <= set(names)
     in_base64 = "arbitrationid" in names and "remote" in names
@@ -39,7 +42,7 @@ def table_parser(header: str) -> LineParser | None:
         cells = [cell.strip().strip('"') for cell in line.split(separator)]
         if not any(cells) or line == header:
             return None
-        if len(cells) < max(column.values()) + ("data" in column):
+        if len(cells) <= max(column.values()):
             raise ValueError(line)
 
         def cell(role: str) -> str:
@@ -52,7 +55,7 @@ def table_parser(header: str) -> LineParser | None:
             data = base64.b64decode(text, validate=True) if in_base64 else bytes.fromhex(text)
         else:
             length = int(cell("length"))
-            data = bytes(int(byte, 16) for byte in cells[column["bytes"] :][:length])
+            data = bytes(int(cells[n], 16) for n in byte_places[:length] if n < len(cells))
             if len(data) != length:
                 raise ValueError(line)
         number = int(cell("id"), 16)
@@ -65,7 +68,7 @@ def table_parser(header: str) -> LineParser | None:
         stamp = cell("time").replace(",", ".")
         time_s = parse_time_s(stamp) if "time" in column else nan
         return (
-            time_s / 1e6 if in_microseconds and time_s < 1e16 and stamp.isdigit() else time_s,
+            time_s / 1e6 if in_microseconds and ":" not in stamp else time_s,
             cell("bus"),
             number,
             data,

@@ -27,7 +27,7 @@ SOLVES = _SEARCH_SOLVES + 2 * _REWEIGHTINGS
 _SEARCH_ROWS, _FINAL_ROWS = 12_000, 80_000
 _UNCOVERED_SIGMA_V = 0.05
 # Most of a residual comes with load, and the filter covers that through the polarisation's sigma.
-_BIAS_SHARE, _NOISE_SHARE, _BIAS_SPAN, _POLARISATION_SIGMA = 0.25, 0.8, 0.08, 0.125
+_BIAS_SHARE, _NOISE_SHARE, _BIAS_SPAN, _POLARISATION_SIGMA = 0.22, 1.1, 0.066, 0.13
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,10 @@ def read_ocv_table(path: Path, hints: Hints, note: Note) -> tuple[Floats, Floats
         ("soc", "voltage", "temperature"), hints.units
     )
     usable = np.isfinite(data["soc"] + data["voltage"])
+    if not usable.all():
+        note(
+            f"{path}: {np.count_nonzero(~usable)} rows without a readable SoC and voltage were skipped."
+        )
     if "temperature" in data and np.isfinite(apart_c := np.abs(data["temperature"] - 25)).any():
         usable &= apart_c <= np.nanmin(apart_c) + 1
     if len(np.unique(data["soc"][usable])) < 3:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -46,7 +47,7 @@ def numbers(cells: list[str], mark: str) -> Floats:
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{mark}\d*)?")
 
     def parse(cell: str) -> float:
-        cell = cell.translate(_CLEAN)
+        cell = unicodedata.normalize("NFKC", cell).translate(_CLEAN)
         if cell.startswith("(") and cell.endswith(")"):
             cell = "-" + cell[1:-1]
         elif cell.endswith("-"):

@@ -49,7 +49,7 @@ function drawChart(box, series, { unit, xLabel, xSteps = TIME_STEPS, leastSpan =
     svg.append(element("line", { class: "rule", x1: left, x2: right, y1: toY(y), y2: toY(y) }));
     svg.append(element("text", { x: left - 6, y: toY(y) + 4, "text-anchor": "end" }, label));
   }
-  const xTicks = ticks(x0, x1, Math.max(3, width / 110), xSteps);
+  const xTicks = ticks(x0, x1, Math.max(5, width / 110), xSteps);
   for (const x of xTicks.values.filter((value) => toX(value) < right - 24)) {
     svg.append(element("text", { x: toX(x), y: height - 6, "text-anchor": "middle" }, xLabel(x, xTicks.step)));
   }

@@ -1,0 +1,163 @@
+"""The live daemon, with its page and Mosquitto, under load: python -m benchmarks.live_load
+
+Each case is a process of its own. The bus is python-can's in-process one, and the CPU of the
+thread that feeds it is left out.
+"""
+
+import asyncio
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from itertools import islice
+from pathlib import Path
+
+import can
+
+from benchmarks.processes import proc_figure
+from benchmarks.tables import print_table
+
+SETTLE_S, MEASURED_S = 5, 25
+WINDOW_S = 360
+
+
+class Feeder(threading.Thread):
+    def __init__(self, log: str) -> None:
+        super().__init__(daemon=True)
+        self._log, self.cpu_s, self.sent = log, 0.0, 0
+
+    def run(self) -> None:
+        with can.Bus("can0", "virtual") as bus, can.LogReader(self._log) as reader:
+            frames, offset_s = iter(reader), None
+            while batch := list(islice(frames, 8)):
+                offset_s = offset_s or time.monotonic() - batch[0].timestamp
+                time.sleep(max(0.0, batch[-1].timestamp + offset_s - time.monotonic()))
+                for frame in batch:
+                    bus.send(frame)
+                self.sent += len(batch)
+                self.cpu_s = time.thread_time()
+
+
+def cpu_share(feeder: Feeder, wait: Callable[[float], object]) -> float:
+    wait(SETTLE_S)
+    before_s = time.process_time() - feeder.cpu_s
+    wait(MEASURED_S)
+    return (time.process_time() - feeder.cpu_s - before_s) / MEASURED_S
+
+
+def bare(log: str, url: str) -> dict[str, float]:
+    import cantools
+
+    from gateway.bundled_files import DBCS
+
+    messages = {m.frame_id: m for m in cantools.database.load_file(DBCS / "reference.dbc").messages}
+    with can.Bus("can0", "virtual") as bus:
+
+        def receive(duration_s: float) -> None:
+            end_s = time.monotonic() + duration_s
+            while time.monotonic() < end_s:
+                if frame := bus.recv(0.5):
+                    messages[frame.arbitration_id].decode(frame.data)
+
+        (feeder := Feeder(log)).start()
+        return {"cpu": cpu_share(feeder, receive)}
+
+
+def daemon(log: str, url: str) -> dict[str, float]:
+    from gateway.daemon import Daemon
+    from gateway.settings import build_settings
+
+    async def main(folder: str) -> dict[str, float]:
+        # Short steps fill a whole smoothing window within the run, so memory is at its peak.
+        pack = {
+            "profile": "reference",
+            "estimator": {"step_s": 0.1, "first_window_s": WINDOW_S / 10},
+        }
+        config = {
+            "mqtt": {"url": url},
+            "web": {"port": 0},
+            "storage": {"state_dir": folder},
+            "buses": {"can0": {"interface": "virtual"}},
+            "packs": {"p": pack if os.environ.get("FILL_WINDOW") else {"profile": "reference"}},
+        }
+        gateway, feeder = Daemon(build_settings(config, Path(), "benchmark")), Feeder(log)
+        running = asyncio.create_task(gateway.run())
+        await asyncio.to_thread(gateway.buses[0].opened.wait)
+        if log:
+            feeder.start()
+        cpu = await asyncio.to_thread(cpu_share, feeder, time.sleep)
+        await asyncio.sleep(15 if os.environ.get("FILL_WINDOW") else 0)
+        gateway.stopping.set()
+        await running
+        totals = gateway.board.packs["p"].latest["bus"]
+        return {
+            "cpu": cpu,
+            "mb": proc_figure("status", "VmHWM") / 1024,
+            "frames": totals["frames"],
+            "lost": totals["missing"] + sum(totals["dropped"].values()),
+        }
+
+    with tempfile.TemporaryDirectory() as folder:
+        return asyncio.run(main(folder))
+
+
+def compare() -> None:
+    import numpy as np
+
+    from tests.support.broker import Broker
+
+    def child(*arguments: object, **environment: str) -> dict[str, float]:
+        command = [sys.executable, "-m", "benchmarks.live_load", *map(str, arguments), broker.url]
+        environment = os.environ | environment | {"OPENBLAS_NUM_THREADS": "1"}
+        return json.loads(
+            subprocess.run(
+                command, capture_output=True, check=True, env=environment
+            ).stdout.splitlines()[-1]
+        )
+
+    with (
+        tempfile.TemporaryDirectory() as work,
+        Broker(Path(work, "broker"), "allow_anonymous true") as broker,
+    ):
+        for name, period_s in (("saturated", 1 / 7960), ("usual", 0.01)):
+            options = f"simulate --cells 96 --duration-s 50 --current-period-s {period_s} -o {work}/{name}.log"
+            subprocess.run(
+                [sys.executable, "-m", "gateway", *options.split()], capture_output=True, check=True
+            )
+        subscriber, delays_s = broker.subscribe("bms/p/state"), []
+        subscriber.client.on_message = lambda _, __, m: delays_s.append(
+            time.time() - json.loads(m.payload)["time"]
+        )
+        full = child("daemon", f"{work}/saturated.log")
+        # A frame waits up to one step for its estimate, and that estimate then takes this long.
+        p99_s = np.percentile(np.add.outer(delays_s[1:-1], np.linspace(0, 1, 101)), 99)
+        step_p99_s = np.percentile(delays_s[1:-1], 99)
+        baseline = child("bare", f"{work}/saturated.log")
+        usual, idle = child("daemon", f"{work}/usual.log"), child("daemon", "")
+        filled = child("daemon", f"{work}/usual.log", FILL_WINDOW="1")
+    rows = [
+        (
+            "CPU at 8,000 frames a second",
+            f"{full['cpu']:.1%}; bare loop {baseline['cpu']:.1%}; ratio {full['cpu'] / baseline['cpu']:.2f}",
+        ),
+        ("Frames lost", f"{full['lost']} of {full['frames']}"),
+        (
+            "p99 from frame to subscriber",
+            f"{p99_s:.2f} s, of which {1000 * step_p99_s:.0f} ms after the step's time",
+        ),
+        ("CPU at 140 frames a second", f"{usual['cpu']:.1%}"),
+        ("CPU on an idle bus", f"{idle['cpu']:.2%}"),
+        ("Peak memory, full smoothing window", f"{filled['mb']:.0f} MB"),
+    ]
+    print_table("96 cells", ("Figure", "Measured"), rows)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        print(json.dumps({"bare": bare, "daemon": daemon}[sys.argv[1]](*sys.argv[2:])))
+    else:
+        compare()

@@ -1,0 +1,29 @@
+"""Measuring child processes."""
+
+import os
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+
+class Usage(NamedTuple):
+    wall_s: float
+    peak_mb: float
+
+
+def measure(*arguments: object) -> Usage:
+    """Runs Python with these arguments."""
+    began_s = time.monotonic()
+    process = subprocess.Popen(
+        [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"failed: {arguments}")
+    return Usage(time.monotonic() - began_s, usage.ru_maxrss / 1024)
+
+
+def proc_figure(file: str, key: str) -> int:
+    with open(f"/proc/self/{file}") as lines:  # noqa: PTH123
+        return next(int(line.split()[1]) for line in lines if line.startswith(key))

@@ -1,0 +1,82 @@
+"""The manual's commands and examples work, and its reference is whole."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from gateway import bundled_files, pack_settings, settings
+from gateway.cell.cell_file import load_cell
+from gateway.cli import cli as commands
+from gateway.documents import Section
+from tests.support.packs import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    found = (
+        (page, re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
+        for page in PAGES
+    )
+    return [pytest.param(block, id=page.name) for page, texts in found for block in texts]
+
+
+@pytest.mark.parametrize("block", blocks("sh"))
+def test_commands_run(cli, block):
+    for line in block.splitlines():
+        program, *arguments = shlex.split(line)
+        assert program == "bms-gateway"
+        assert cli(*arguments).output
+
+
+def test_other_commands_use_flags_that_exist():
+    lines = re.findall(
+        r"(?:bms-gateway|\./start) (?!test)([a-z]+) (-.*|\S+ -.*)",
+        "".join(b.values[0] for b in blocks("console")),
+    )
+    assert len(lines) > 4
+    for name, rest in lines:
+        known = {
+            flag for parameter in commands.get_command(None, name).params for flag in parameter.opts
+        }
+        assert {word for word in rest.split() if word.startswith("-")} <= known
+
+
+@pytest.mark.parametrize(
+    "block",
+    [*blocks("toml"), pytest.param((ROOT / "config/example.toml").read_text(), id="example")],
+)
+def test_toml_examples_load(cli, block):
+    Path("example.toml").write_text(block)
+    if "packs" in tomllib.loads(block):
+        assert " Ah, " in cli("check", "--config", "example.toml").stdout
+    else:
+        assert load_cell("example.toml").capacity_ah > 0
+
+
+def test_every_key_profile_cell_and_link_is_in_the_manual():
+    reference = (ROOT / "docs/configuration.md").read_text()
+    sections = [
+        s
+        for module in (settings, pack_settings)
+        for s in vars(module).values()
+        if isinstance(s, type) and issubclass(s, Section)
+    ]
+    assert [
+        key
+        for s in sections
+        for key in s.model_fields
+        if not re.search(rf"`[^`\n]*\b{key}\b", reference)
+    ] == []
+    for page, folder in (("buses", bundled_files.PROFILES), ("cells", bundled_files.CELLS)):
+        text = (ROOT / f"docs/{page}.md").read_text()
+        assert [name for name in bundled_files.by_name(folder) if f"`{name}`" not in text] == []
+    links = [
+        page.parent / link
+        for page in PAGES
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    ]
+    assert [link for link in links if not link.exists()] == []
