@@ -94,7 +94,8 @@ def main() -> None:
     )
     mean = Score(*np.mean([result for _, _, result, _ in scores], axis=0))
     print(
-        f"\nFilter {mean.rmse:.3f}, smoother {mean.smoothed_rmse:.3f} ({1 - mean.smoothed_rmse / mean.rmse:.0%} less); "
+        f"\nFilter {mean.rmse:.3f}, smoother {mean.smoothed_rmse:.3f} "
+        f"({1 - mean.smoothed_rmse / mean.rmse:.0%} less); "
         f"in band {mean.in_band:.0%} and {mean.smoothed_in_band:.0%}."
     )
     if arguments.plot:

@@ -1,4 +1,4 @@
-"""The measured cells, their split into fit and test runs, and the scenarios they are put through."""
+"""The measured cells, their split into fit and test runs, and the scenarios."""
 
 import json
 from dataclasses import replace

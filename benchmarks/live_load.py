@@ -124,7 +124,10 @@ def compare() -> None:
         Broker(Path(work, "broker"), "allow_anonymous true") as broker,
     ):
         for name, period_s in (("saturated", 1 / 7960), ("usual", 0.01)):
-            options = f"simulate --cells 96 --duration-s 50 --current-period-s {period_s} -o {work}/{name}.log"
+            options = (
+                f"simulate --cells 96 --duration-s 50 --current-period-s {period_s} -o "
+                f"{work}/{name}.log"
+            )
             subprocess.run(
                 [sys.executable, "-m", "gateway", *options.split()], capture_output=True, check=True
             )
@@ -142,7 +145,8 @@ def compare() -> None:
     rows = [
         (
             "CPU at 8,000 frames a second",
-            f"{full['cpu']:.1%}; bare loop {baseline['cpu']:.1%}; ratio {full['cpu'] / baseline['cpu']:.2f}",
+            f"{full['cpu']:.1%}; bare loop {baseline['cpu']:.1%}; ratio "
+            f"{full['cpu'] / baseline['cpu']:.2f}",
         ),
         ("Frames lost", f"{full['lost']} of {full['frames']}"),
         (

@@ -34,7 +34,8 @@ def jiang(folder: Path) -> None:
             score(*pair) for pair in zip(tests, estimate(data.fit(), tests, 0.9, 360), strict=True)
         ]
         errors = (
-            f"{test.temperature_c[0]:.0f}: {s.largest_error:.1f}{'*' * (test.name in data.split['fit'])}"
+            f"{test.temperature_c[0]:.0f}: "
+            f"{s.largest_error:.1f}{'*' * (test.name in data.split['fit'])}"
             for test, s in zip(tests, scores, strict=True)
         )
         rows.append((name, ", ".join(errors), *np.mean(scores, axis=0)[:2]))

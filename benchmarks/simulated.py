@@ -184,7 +184,8 @@ def soak(days: float) -> tuple[float, list[int]]:
 def month() -> None:
     least, objects = soak(30)
     print(
-        f"\nA month with faults: least eigenvalue {least:.2g}; live blocks on days 2, 15, 30: {objects[1]}, {objects[14]}, {objects[29]}"
+        f"\nA month with faults: least eigenvalue {least:.2g}; live blocks on days 2, 15, 30: "
+        f"{objects[1]}, {objects[14]}, {objects[29]}"
     )
 
 

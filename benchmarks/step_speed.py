@@ -66,7 +66,7 @@ def filterpy_us(test: Recording) -> float:
 
 
 def bselib_soc(model: CellModel, test: Recording, initial_soc: float) -> np.ndarray:
-    """With our fitted OCV and mid-range resistances, its default noise, and its EKF at full weight."""
+    """With our OCV and mid-range resistances, its default noise, and its EKF at full weight."""
     soc, tables = np.linspace(0, 1, 201), CellTables(model)
     curves, middle = (tables.at(at, test.temperature_c[:1]) for at in (soc, np.array([0.5])))
     ocv = OCVInterp(soc, curves.ocv_v, soc, curves.ocv_v)
@@ -115,7 +115,9 @@ def main(folder: Path) -> None:
     for start in (0.8, 1.0):
         theirs = 100 * rms((bselib_soc(model, test, start) - test.reference_soc)[settled])
         print(
-            f"RMSE on {test.name}, told {start:.0%}: ours {score(test, estimate(model, [test], start)[0]).rmse:.2f}, autotwin-bselib {theirs:.2f}"
+            f"RMSE on {test.name}, told {start:.0%}: ours "
+            f"{score(test, estimate(model, [test], start)[0]).rmse:.2f}, autotwin-bselib "
+            f"{theirs:.2f}"
         )
 
 

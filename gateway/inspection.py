@@ -66,7 +66,8 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
         )
     if not mapping.of_role("temperature"):
         problems.append(
-            f"No temperature is mapped; {pipeline.settings.temperatures.assumed_c:g} degC is assumed."
+            f"No temperature is mapped; {pipeline.settings.temperatures.assumed_c:g} degC is "
+            "assumed."
         )
     unseen = [
         str(row["signal"])

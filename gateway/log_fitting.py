@@ -56,14 +56,15 @@ class LogRecorder:
         branch_count: int,
         advance: Callable[[int], None],
     ) -> Fit:
-        """A log has no lab's known start. The SoC axis is tied to where the estimator was surest."""
+        """A log's start is not known. The SoC axis is tied to where the estimator was surest."""
         if (
             self._cell is None
             or len(self._rows) < _LEAST_READINGS
             or not self._pipeline.settings.current.signal
         ):
             raise InputError(
-                f"{name}: a fit needs the current and at least {_LEAST_READINGS} readings of every cell. "
+                f"{name}: a fit needs the current and at least {_LEAST_READINGS} readings of "
+                "every cell. "
                 "See what the log has with `bms-gateway check --log`."
             )
         estimator = self._pipeline.estimator
@@ -100,7 +101,8 @@ class LogRecorder:
             bias_v = np.hypot(uncertainty.bias_v, slope_v * sigma[surest])
             uncertainty = replace(uncertainty, bias_v=bias_v, bias_span=_SOC_SPAN)
             fit.warnings.append(
-                f"the log's SoC is known to ±{196 * sigma[surest]:.1f} points; a log with a full charge does better."
+                f"the log's SoC is known to ±{196 * sigma[surest]:.1f} points; a log with a full "
+                "charge does better."
             )
         low_v, high_v = configured.voltage_min_v, configured.voltage_max_v
         return replace(

@@ -1,5 +1,6 @@
 """The configuration: a profile, overridden by the TOML file, overridden by `BMS_` variables."""
 
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -148,6 +149,12 @@ def build_settings(
     pack_overrides: Mapping[str, Any] | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Settings:
+    for variable in os.environ:
+        found = re.fullmatch(r"bms_(.+?)__.*", variable.lower())
+        if found and found[1] not in _Environment.model_fields:
+            raise InputError(
+                f"{variable}: unknown table. {suggest(found[1], _Environment.model_fields)}"
+            )
     try:
         environment = EnvSettingsSource(_Environment)()
     except SettingsError as error:

@@ -59,6 +59,12 @@ def test_mistakes_name_the_file_the_key_and_the_remedy(text, message):
         load(text)
 
 
+def test_a_misspelt_variable_is_an_error(monkeypatch):
+    monkeypatch.setenv("BMS_MQQT__URL", "mqtt://localhost")
+    with pytest.raises(InputError, match="Did you mean 'mqtt'"):
+        load(PACK)
+
+
 def test_a_password_in_the_url_is_refused_without_repeating_it():
     with pytest.raises(InputError, match="password_file") as error:
         load(PACK + "[mqtt]\nurl = 'mqtt://me:hunter2@localhost'")

@@ -88,9 +88,9 @@ class Aligner:
         self._new_v = [math.nan] * self.cell_count
 
         totals, (current_a, variance_a2, pack_v) = moments[:5], moments[5:]
-        elapsed_s, charge_as, charge_variance, measured_s, unseen_as2 = totals - (
-            totals if self._clocks is None else self._clocks
-        )
+        if self._clocks is None:
+            self._clocks = np.array([[self.current.began_s], [0], [0], [0], [0]])
+        elapsed_s, charge_as, charge_variance, measured_s, unseen_as2 = totals - self._clocks
         self._clocks = totals
         per_s = 1 / np.maximum(elapsed_s, 1e-6)
         fresh = np.isfinite(voltage_v)

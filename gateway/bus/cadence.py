@@ -104,7 +104,7 @@ class Cadence:
             self._lost(lost - self._written_off)
         error = max(-1.0, min(debt - lost, 1.0))
         self._windows_kept = self._windows_kept + 1 if abs(error) < _TOLERANCE else 0
-        # A small rest is carried, in case a loss showed partly in this window and partly in the next.
+        # A small rest is carried, in case a loss shows partly in each of two windows.
         self._debt -= debt - (0.5 * error if abs(error) < 0.5 else 0)
         # Only a gap whose debt is still open can turn out to be a loss.
         still_open = 0 if self._modulus else max(round(self._debt + 0.2), 0)

@@ -32,7 +32,7 @@ class CurrentIntegrator:
         self.asleep = True
         self.frozen_a: float | None = None
         self._held: tuple[float, float] | None = None
-        self._time_s = -math.inf
+        self.began_s = self._time_s = -math.inf
         self._charge_as = self._variance_as2 = self._measured_s = self._unseen_as2 = 0.0
         self._recent_step_a2 = 0.0
 
@@ -93,7 +93,9 @@ class CurrentIntegrator:
 
     def _integrate_to(self, time_s: float) -> None:
         """A reading holds until it times out. After that nothing is counted, and doubt grows."""
-        from_s = time_s if self._time_s == -math.inf else self._time_s
+        if self._time_s == -math.inf:
+            self.began_s = self._time_s = time_s
+        from_s = self._time_s
         self._time_s = max(time_s, from_s)
         known_s = max(0.0, min(time_s, self.read_s + self.timeout_s) - from_s)
         self._charge_as += self.current_a * known_s

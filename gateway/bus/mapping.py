@@ -299,7 +299,8 @@ def corrected_field(entry: Entry, quantity: Quantity, fix: Correction) -> Field:
     found = units.conversion(unit)
     if found is None or found[0] != quantity:
         raise InputError(
-            f"{entry.place}: {entry.name} is in '{unit}', which is not a unit of {quantity}. Map another "
+            f"{entry.place}: {entry.name} is in '{unit}', which is not a unit of {quantity}. Map "
+            "another "
             f'signal, or set corrections.{signal.name} = {{ unit = "{_OUR_UNITS[quantity]}" }}.'
         )
     return field.converted(*found[1:])
@@ -313,7 +314,8 @@ def _check_soundness(mapped: MappedMessage, key: str) -> None:
         odd_float = source.field.is_float and bits.length not in (16, 32, 64)
         if not bits.length or odd_float or bits.bytes_needed > message.length:
             raise InputError(
-                f"{entry.place}: {entry.name} does not fit its {message.length}-byte message. Correct that line."
+                f"{entry.place}: {entry.name} does not fit its {message.length}-byte message. "
+                "Correct that line."
             )
         owners = by_page.setdefault(source.conditions, {})
         for bit in bits.occupied:

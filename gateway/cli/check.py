@@ -114,7 +114,8 @@ def _print(name: str, found: dict[str, Any]) -> None:
         else f"{found['series']} cells, read as {found['basis']},"
     )
     click.echo(
-        f"\n{name}: {what} of {found['capacity_ah']:g} Ah, {found['temperature_count']} temperatures."
+        f"\n{name}: {what} of {found['capacity_ah']:g} Ah, {found['temperature_count']} "
+        "temperatures."
     )
     if found["cells_seen"] is not None:
         click.echo(

@@ -9,7 +9,10 @@ from gateway.cli.console import note, print_table, progress
 from gateway.errors import InputError
 from gateway.files import refuse_overwriting, replacing
 
-_HEADER = "time_s,soc_pct,soc_sigma_pct,soc_smoothed_pct,soc_smoothed_sigma_pct,r0_ohm,capacity_ah,rejected"
+_HEADER = (
+    "time_s,soc_pct,soc_sigma_pct,soc_smoothed_pct,soc_smoothed_sigma_pct,"
+    "r0_ohm,capacity_ah,rejected"
+)
 _FORMATS = ("%.15g", "%.4f", "%.4f", "%.4f", "%.4f", "%.6g", "%.6g", "%d")
 _SETTLE_S = 600
 _ROWS_AT_A_TIME = 3_000_000
@@ -38,7 +41,7 @@ def estimate(
     window_rows: int | None,
     **hints: Any,
 ) -> None:
-    """Estimate SoC for lab files. A reference column is used to print errors, and for nothing else."""
+    """Estimate SoC for lab files. A reference column is used only to print errors."""
     import numpy as np
 
     from gateway.cell.cell_file import load_cell

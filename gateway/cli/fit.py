@@ -103,7 +103,8 @@ def fit(
         return
     else:
         raise InputError(
-            "give tests (--ocv, --dynamic) or --log. An OCV curve alone needs --capacity-ah, and has no plot."
+            "give tests (--ocv, --dynamic) or --log. An OCV curve alone needs --capacity-ah, and "
+            "has no plot."
         )
     save_cell(replace(result.model, description=f"Fitted from {', '.join(result.names)}."), output)
     if plot:
@@ -177,7 +178,8 @@ def _summarise(result: "Fit", output: Path) -> None:
     model = result.model
     taus = ", ".join(f"{table[0, 0]:.0f}" for table in model.branch_tau_s)
     click.echo(
-        f"Wrote {output}: {model.capacity_ah:.4g} Ah, efficiency {model.coulombic_efficiency:.4f}, time constants {taus} s."
+        f"Wrote {output}: {model.capacity_ah:.4g} Ah, efficiency "
+        f"{model.coulombic_efficiency:.4f}, time constants {taus} s."
     )
     for warning in result.warnings:
         note(warning)

@@ -52,7 +52,8 @@ def init(
     if output.is_file() and output.stat().st_size and output.read_bytes() != text.encode():
         spares = (output.with_name(f"{output.name}.{n}.bak") for n in range(1, 10_000))
         click.echo(
-            f"The earlier file is kept as {output.rename(next(s for s in spares if not s.exists()))}."
+            "The earlier file is kept as "
+            f"{output.rename(next(s for s in spares if not s.exists()))}."
         )
     write_text(output, text)
     click.echo(f"Wrote {output}.")

@@ -86,7 +86,8 @@ def replay(
                 forward(reports)
         if not any(decoder.tally.frames for p in run.pipelines for decoder in p.receiver.decoders):
             raise InputError(
-                f"{log}: no frame in it has a mapped identifier. Check the profile or DBC against this bus."
+                f"{log}: no frame in it has a mapped identifier. Check the profile or DBC "
+                "against this bus."
             )
     for pipeline in run.pipelines:
         pack, tallies = pipeline.view.pack, pipeline.receiver.tallies().values()
@@ -96,8 +97,10 @@ def replay(
             else "no usable voltage"
         )
         click.echo(
-            f"{pipeline.name}: {soc} after {run.last_s - run.first_s:.0f} s; {sum(t.frames for t in tallies)} frames, "
-            f"{sum(t.missing.total() for t in tallies)} missing, {sum(t.corrupt.total() for t in tallies)} corrupt.",
+            f"{pipeline.name}: {soc} after {run.last_s - run.first_s:.0f} s; "
+            f"{sum(t.frames for t in tallies)} frames, "
+            f"{sum(t.missing.total() for t in tallies)} missing, "
+            f"{sum(t.corrupt.total() for t in tallies)} corrupt.",
             err=True,
         )
 

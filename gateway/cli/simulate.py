@@ -140,7 +140,8 @@ def simulate(
         ", ".join(f"{name} {count}" for name, count in sorted(injector.injected.items())) or "none"
     )
     click.echo(
-        f"Simulated {duration_s:g} s. True SoC at the end: {100 * bms.true_soc:.2f} %. Faults: {injected}."
+        f"Simulated {duration_s:g} s. True SoC at the end: {100 * bms.true_soc:.2f} %. Faults: "
+        f"{injected}."
     )
 
 

@@ -56,7 +56,8 @@ def tune(
     for place, (file, recording) in enumerate(zip(files, recordings, strict=True)):
         if recording.reference_soc is None:
             raise InputError(
-                f"{file}: no reference SoC to tune against. Name its column with --column reference=TITLE."
+                f"{file}: no reference SoC to tune against. Name its column with --column "
+                "reference=TITLE."
             )
         reference[: len(recording.time_s), place] = recording.reference_soc.clip(0, 1)
     with progress("Searching", GENERATIONS) as advance:
@@ -67,6 +68,7 @@ def tune(
     )
     click.echo(f"# RMSE {100 * scorer.filter_rmse:.3f} points filtered, {100 * rmse:.3f} smoothed.")
     click.echo(
-        f"# For estimate: --first-window-rows {first} --window-rows {later}. For [packs.NAME.estimator]:"
+        f"# For estimate: --first-window-rows {first} --window-rows {later}. For "
+        "[packs.NAME.estimator]:"
     )
     click.echo(f"first_window_s = {first * row_s:.0f}\nwindow_s = {later * row_s:.0f}")

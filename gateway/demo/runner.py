@@ -75,7 +75,8 @@ async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
         stack.callback(sender.join)
         stack.callback(stop.set)
         console.print(
-            f"A simulated pack of {_CELLS} cells. Ctrl-C stops it.\nPage:   {daemon.page_url}\nBroker: {url}, topics bms/demo/#\n",
+            f"A simulated pack of {_CELLS} cells. Ctrl-C stops it.\nPage:   {daemon.page_url}\n"
+            f"Broker: {url}, topics bms/demo/#\n",
             markup=False,
         )
         end_s = time.monotonic() + (duration_s or float("inf"))

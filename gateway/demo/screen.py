@@ -23,7 +23,8 @@ class Screen:
     def line(self, true_soc: float) -> str:
         state, bus = self.latest["state"], self.latest["bus"]
         return (
-            f"true SoC {100 * true_soc:5.1f} %   estimated {state['soc_pct']:5.1f} ± {1.96 * state['soc_sigma_pct']:.1f} %   "
+            f"true SoC {100 * true_soc:5.1f} %   estimated {state['soc_pct']:5.1f} ± "
+            f"{1.96 * state['soc_sigma_pct']:.1f} %   "
             f"{state['current_a']:6.1f} A   {bus['missing']} missing, {bus['corrupt']} corrupt"
         )
 
@@ -40,18 +41,21 @@ class Screen:
             ("True SoC", f"{100 * true_soc:.1f} %"),
             (
                 "Estimated",
-                f"[bold green]{state['soc_pct']:.1f} ± {1.96 * state['soc_sigma_pct']:.1f} %[/] (95 % band, {state['quality']})",
+                f"[bold green]{state['soc_pct']:.1f} ± {1.96 * state['soc_sigma_pct']:.1f} %[/] "
+                f"(95 % band, {state['quality']})",
             ),
             ("The BMS says", f"{state['bms_soc_pct']:.1f} %"),
             (
                 "Cells",
-                f"{state['soc_min_pct']:.1f} to {state['soc_max_pct']:.1f} %, {state['cell_min_v']:.3f} to {state['cell_max_v']:.3f} V",
+                f"{state['soc_min_pct']:.1f} to {state['soc_max_pct']:.1f} %, "
+                f"{state['cell_min_v']:.3f} to {state['cell_max_v']:.3f} V",
             ),
             ("Pack", f"{state['voltage_v']:.1f} V, {state['current_a']:.1f} A"),
             ("Faults injected", listed(injected)),
             (
                 "Faults caught",
-                f"{bus['missing']} missing, {bus['corrupt']} corrupt, {bus['duplicates']} duplicates in {bus['frames']} frames",
+                f"{bus['missing']} missing, {bus['corrupt']} corrupt, {bus['duplicates']} "
+                f"duplicates in {bus['frames']} frames",
             ),
             ("Caught by", listed(bus["causes"])),
         ):

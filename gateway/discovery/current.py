@@ -48,7 +48,8 @@ def write_current(
     if positive is None:
         document.doubt(
             table,
-            'The current\'s sign is not confirmed. If it reads positive while charging, set positive = "charge".',
+            "The current's sign is not confirmed. If it reads positive while charging, set "
+            'positive = "charge".',
         )
     sign = "charge" if positive is False else "discharge"
     document.set(table, "positive", sign)

@@ -34,7 +34,8 @@ def draft_config(
     document, pack = draft.document, draft.table()
     document.comment(
         "",
-        "Written by `bms-gateway init`. Look over the lines marked CHECK; docs/configuration.md has every key.",
+        "Written by `bms-gateway init`. Look over the lines marked CHECK; docs/configuration.md "
+        "has every key.",
     )
     document.set("", "format_version", FORMAT_VERSION)
     document.set("mqtt", "url", Mqtt().url)
@@ -108,7 +109,8 @@ class _Draft:
             count, self._watched = len(entries), entries[0]
         self.used += entries
         document.summary.append(
-            f"Cells: {count or 'unknown count'}, {entries[0].signal.name} to {entries[-1].signal.name}"
+            f"Cells: {count or 'unknown count'}, {entries[0].signal.name} to "
+            f"{entries[-1].signal.name}"
         )
         if not typical_v:
             reason = "The log has no valid cell voltage" if finder.survey else "There was no log"
@@ -146,7 +148,8 @@ class _Draft:
                 "or map the signals yourself, starting from config/example.toml."
             )
         self.document.summary.append(
-            f"Cells: none; SoC will rest on {'the lowest and highest' if len(ends) == 2 else 'the pack voltage'}"
+            "Cells: none; SoC will rest on "
+            f"{'the lowest and highest' if len(ends) == 2 else 'the pack voltage'}"
         )
         if np.isnan(series):
             pack_v = self._finder.typical(self._pack_voltage) if self._pack_voltage else np.nan
@@ -167,7 +170,8 @@ class _Draft:
             if np.isnan(self._cell_v):
                 self.document.doubt(
                     pack,
-                    "The chemistry is a guess: cell may be generic-nmc, generic-nca or generic-lfp.",
+                    "The chemistry is a guess: cell may be generic-nmc, generic-nca or "
+                    "generic-lfp.",
                 )
             elif self._cell_v < _SURELY_NOT_LFP_V:
                 self.document.doubt(
@@ -187,7 +191,8 @@ class _Draft:
         if not (found := self._finder.currents(self._pack_voltage)):
             self.document.doubt(
                 table,
-                "No pack current was found, so SoC can only follow the voltage. Add its DBC and set signal.",
+                "No pack current was found, so SoC can only follow the voltage. Add its DBC and "
+                "set signal.",
             )
             return
         if len(found) > 1:

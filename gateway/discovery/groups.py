@@ -61,7 +61,7 @@ def write_group(
     alive = [len(finder.values(entry)[0]) > 0 for entry in entries]
     if finder.survey is None or not any(alive):
         return entries
-    # A slot that is sent but never holds a value is empty. One that was not sent may just be unseen.
+    # A slot that is sent but never holds a value is empty. One not sent may yet exist.
     sent = [_only_placeholders(finder.survey, entry, finder.fields[entry]) for entry in entries]
     last = len(alive) - alive[::-1].index(True)
     empty = [entry for entry, a, s in zip(entries[:last], alive, sent, strict=False) if s and not a]
@@ -104,7 +104,8 @@ def write_indexed(
     if expected > count * (1 + _COUNT_TOLERANCE):
         document.doubt(
             table,
-            f"The log shows {count} cells, less than a whole sweep; the count is from the pack voltage.",
+            f"The log shows {count} cells, less than a whole sweep; the count is from the pack "
+            "voltage.",
         )
         count = round(expected)
     document.set(table, "first_index", first)

@@ -16,9 +16,12 @@ from gateway.pack_settings import Correction
 LOWEST, HIGHEST = r"min(imum)?|low(est)?|lo", r"max(imum)?|high(est)?|hi"
 AVERAGE = r"av(e|g|rg|erage)?|mean"
 NOT_MEASURED = (
-    r"lim(it)?s?|[cd]cl|cmd|command|req(uest(ed)?)?|rq|target|set(point)?|thresh(old)?|cutoff|allowed|rated|nominal|"
-    r"delta|diff(erence)?|dev(iation)?|spread|bal(ance|ancing)?|flag|err(or)?|fault|alarm|warn(ing)?|(in)?valid|"
-    r"open(cell)?|ocv|num(ber)?|no|id|idx|index|count|pos(ition)?|model|debug|over|under|res(istance)?"
+    r"lim(it)?s?|[cd]cl|cmd|command|req(uest(ed)?)?|rq|target|set(point)?|thresh(old)?|cutoff|"
+    r"allowed|rated|nominal|"
+    r"delta|diff(erence)?|dev(iation)?|spread|bal(ance|ancing)?|flag|err(or)?|fault|alarm|"
+    r"warn(ing)?|(in)?valid|"
+    r"open(cell)?|ocv|num(ber)?|no|id|idx|index|count|pos(ition)?|model|debug|over|under|"
+    r"res(istance)?"
 )
 PACK = r"pack|batt?(ery)?|hv|hvbatt|hvsto|bms|total|lb|string|accu(mulator)?|ams"
 NOT_THE_PACK = (
@@ -41,7 +44,7 @@ def says(entry: Entry, pattern: str, or_message: bool = False) -> bool:
 
 
 def as_quantity(entry: Entry, quantity: Quantity, hint: str) -> Field | None:
-    """The signal in our unit, if its unit is of that quantity, or it has none and its name says so."""
+    """The signal in our unit, if its unit, or else its name, is of that quantity."""
     signal = entry.signal
     if (
         signal.length < 7

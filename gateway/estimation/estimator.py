@@ -305,7 +305,8 @@ class CellEstimator:
     def soc_with_sigma(self, soc: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """As published: within 0 and 1, and with the error that no filter can see."""
         soc = clamp(soc, 0, 1)
-        hidden = tuning.SOC_SIGMA_FLOOR**2 + 4 * self.model.uncertainty.soc**2 * soc * (1 - soc)
+        floor = tuning.PACK_SOC_SIGMA_FLOOR if self.options.series else tuning.SOC_SIGMA_FLOOR
+        hidden = floor**2 + 4 * self.model.uncertainty.soc**2 * soc * (1 - soc)
         return soc, np.sqrt(clamp(variance, 0, _WIDEST[0, 0]) + hidden)
 
     def measured_capacity_ah(self) -> tuple[Floats, Floats]:

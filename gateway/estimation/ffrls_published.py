@@ -35,7 +35,6 @@ class PlainFfrls(Identifier):
         self._parameters = np.ones((3, cell_count))
         self._moves = np.zeros(cell_count)
         self._previous = np.full((3, cell_count), np.nan)
-        self.one_step_error_v = np.zeros(cell_count)
 
     def restart(self, cells: Bools, branch_c: Floats) -> None:
         self._previous[:, cells] = np.nan
@@ -72,7 +71,6 @@ class PlainFfrls(Identifier):
 
         parameters = self._constrain(to_circuit(self._theta, reading.gap_s), used, error_with)
         np.copyto(self._parameters, parameters, where=used)
-        self.one_step_error_v = error_with(self._parameters[None], np.arange(self.cell_count))[0]
 
     def _constrain(self, parameters: Floats, used: Bools, error_with: ErrorWith) -> Floats:
         return parameters

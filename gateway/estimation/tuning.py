@@ -49,6 +49,7 @@ WORN_CAPACITY_ODDS = 0.05
 WORN_RESISTANCE_SHARE = 0.23
 # The cells of a pack are never the very cell that was fitted.
 PACK_CAPACITY_SIGMA = 0.02
+PACK_SOC_SIGMA_FLOOR = 0.005
 
 # FFRLS: corrections to R0, R1 and log(tau1)
 FFRLS_RESISTANCE_SIGMA = 0.45

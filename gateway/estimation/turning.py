@@ -36,4 +36,5 @@ class Turning:
         """The small gaps that short reversals open are in the fit's residuals already."""
         reversing = (self._gross_c - np.abs(self._net_c)) / (self._gross_c + DIRECTION_THRESHOLD_C)
         usual = np.minimum(reversing, tuning.USUAL_TURNING_GAP)
-        return self._weight * np.maximum(np.abs(hysteresis - self._slow) - usual, 0)
+        unusual: Floats = np.maximum(np.abs(hysteresis - self._slow) - usual, 0)
+        return self._weight * unusual

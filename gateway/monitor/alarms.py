@@ -70,7 +70,8 @@ class AlarmWatch:
             outside_pct > _BMS_MARGIN_PCT,
             outside_pct < 0,
             lambda: Finding(
-                f"The BMS says {view.bms_soc_pct:.0f} %, outside our {soc_pct:.1f} ± {band_pct:.1f} %.",
+                f"The BMS says {view.bms_soc_pct:.0f} %, outside our {soc_pct:.1f} ± "
+                f"{band_pct:.1f} %.",
                 {
                     "bms_soc_pct": view.bms_soc_pct,
                     "soc_pct": round(soc_pct, 1),
@@ -146,7 +147,8 @@ def _past_limit(by_cell: Floats, sign: int, value: float, limit: float, unit: st
     cell = int(np.nanargmax(sign * by_cell))
     suffix = "v" if unit == "V" else "c"
     return Finding(
-        f"Cell {cell + 1} is at {value:.4g} {unit}, {'above' if sign > 0 else 'below'} the limit of {limit:.4g} {unit}.",
+        f"Cell {cell + 1} is at {value:.4g} {unit}, {'above' if sign > 0 else 'below'} the limit "
+        f"of {limit:.4g} {unit}.",
         {f"value_{suffix}": round(value, 4), f"limit_{suffix}": round(limit, 4)},
         cell,
     )

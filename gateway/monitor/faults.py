@@ -116,7 +116,8 @@ class FaultWatch:
                 abs(apart) > _MISMATCH_STARTS,
                 abs(apart) < _MISMATCH_ENDS,
                 lambda: Finding(
-                    f"The sum of the cells is {apart:+.1%} off the pack voltage. Check the cell count and the scales.",
+                    f"The sum of the cells is {apart:+.1%} off the pack voltage. Check the cell "
+                    "count and the scales.",
                     {"difference_pct": round(100 * apart, 1)},
                 ),
                 10.0,

@@ -30,7 +30,8 @@ def forwarding(settings: Mqtt, packs: list[str]) -> Iterator[Callable[[list[Repo
 
     def failure(publisher: Publisher) -> InputError:
         return InputError(
-            f"{settings.url}: {publisher.problem}. Check the address and that the broker is running."
+            f"{settings.url}: {publisher.problem}. Check the address and that the broker is "
+            "running."
         )
 
     async def connect() -> None:

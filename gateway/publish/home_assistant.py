@@ -36,9 +36,9 @@ _SENSORS = (
 )
 
 
-def _unless_late(expression: str, otherwise: str = "''") -> str:
+def _unless_late(expression: str) -> str:
     """A message from the outbox is history; Home Assistant ignores an empty value."""
-    return f"{{{{ {otherwise} if value_json.late is defined else {expression} }}}}"
+    return f"{{{{ '' if value_json.late is defined else {expression} }}}}"
 
 
 def discovery(settings: Mqtt, pack: str, cell_count: int) -> tuple[str, dict[str, Any]]:

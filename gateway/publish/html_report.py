@@ -65,16 +65,20 @@ def _findings(story: _Story) -> list[str]:
         if state["bms_soc_pct"] is not None:
             inside = abs(state["bms_soc_pct"] - state["soc_pct"]) <= 1.96 * state["soc_sigma_pct"]
             found.append(
-                f"The BMS ended at {state['bms_soc_pct']:.0f} %, {'inside' if inside else 'outside'} that band."
+                f"The BMS ended at {state['bms_soc_pct']:.0f} %, "
+                f"{'inside' if inside else 'outside'} that band."
             )
         if health.get("limiting_cell"):
             found.append(
-                f"The cells ended between {state['soc_min_pct']:.1f} and {state['soc_max_pct']:.1f} %. Cell "
-                f"{health['limiting_cell']} runs out first; balancing would regain {health['balancing_gain_ah']:.2f} Ah."
+                f"The cells ended between {state['soc_min_pct']:.1f} and "
+                f"{state['soc_max_pct']:.1f} %. Cell "
+                f"{health['limiting_cell']} runs out first; balancing would regain "
+                f"{health['balancing_gain_ah']:.2f} Ah."
             )
         if state["basis"] != "cells":
             found.append(
-                f"The bus has no cell voltages: this rests on the {state['basis'].replace('_', ' ')} alone."
+                "The bus has no cell voltages: this rests on the "
+                f"{state['basis'].replace('_', ' ')} alone."
             )
         capacity = (
             f"{state['capacity_ah']:.1f} Ah, give or take {1.96 * state['capacity_sigma_ah']:.1f}"
@@ -88,7 +92,8 @@ def _findings(story: _Story) -> list[str]:
     if bus:
         causes = ", ".join(f"{cause} {count}" for cause, count in bus["causes"].items())
         found.append(
-            f"{bus['frames']} frames arrived; {bus['missing']} more were missing and {bus['corrupt']} corrupt ({causes})."
+            f"{bus['frames']} frames arrived; {bus['missing']} more were missing and "
+            f"{bus['corrupt']} corrupt ({causes})."
             if causes
             else f"All {bus['frames']} frames were sound, and none was missing."
         )
@@ -122,7 +127,8 @@ def _read(path: Path) -> dict[str, _Story]:
                 if stories and not line.endswith("\n") and len(line) < _LONGEST_LINE:
                     break  # A replay that was cut short still has a story.
                 raise InputError(
-                    f"{path}, line {number}: not a replay's JSON line. Make the file with `replay -o OUT.jsonl`."
+                    f"{path}, line {number}: not a replay's JSON line. Make the file with "
+                    "`replay -o OUT.jsonl`."
                 ) from None
     return {pack: story for pack, story in stories.items() if "state" in story.board.latest}
 
@@ -141,13 +147,16 @@ def render(path: Path) -> str:
                 f"{path}: its payloads are incomplete. Run the replay again."
             ) from None
         plots = "".join(
-            f'<section class="{"wide" * (name == "soc")}"><div class="heading"><h2>{title}</h2></div>'
+            f'<section class="{"wide" * (name == "soc")}"><div class="heading"><h2>{title}</h2>'
+            "</div>"
             f'<div id="{name}-{number}"></div></section>'
             for name, title in _PLOTS.items()
         )
         parts.append(
-            f'<header><h1>{escape(pack)}</h1><span class="faint">{escape(path.name)}</span></header>'
-            f'<main><section class="wide"><div class="heading"><h2>Findings</h2></div><ul>{findings}</ul></section>{plots}</main>'
+            f'<header><h1>{escape(pack)}</h1><span class="faint">{escape(path.name)}</span>'
+            "</header>"
+            '<main><section class="wide"><div class="heading"><h2>Findings</h2></div>'
+            f"<ul>{findings}</ul></section>{plots}</main>"
         )
         summary, cells = story.board.summary(), story.board.latest.get("cells", {})
         data.append(
@@ -162,7 +171,8 @@ def render(path: Path) -> str:
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>Battery report: {escape(path.name)}</title><style>{style}</style></head><body>{''.join(parts)}"
+        f"<title>Battery report: {escape(path.name)}</title><style>{style}</style></head>"
+        f"<body>{''.join(parts)}"
         f'<script type="application/json" id="data">{embedded}</script>'
         f"<script>{charts}</script><script>{script}</script></body></html>\n"
     )

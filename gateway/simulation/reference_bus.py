@@ -44,7 +44,8 @@ def dbc_text(cell_count: int) -> str:
         f"BO_ {TEMPERATURES_ID} Temperatures: 8 BMS",
         *paged("Temp", sensor_count(cell_count), "-", 0.1, "degC"),
         *guard,
-        'CM_ "Reference bus of bms-gateway. Discharge is positive. Crc is CRC-8/SAE-J1850 of bytes 0 to 6.";',
+        'CM_ "Reference bus of bms-gateway. Discharge is positive. Crc is CRC-8/SAE-J1850 of '
+        'bytes 0 to 6.";',
     ]
     return "\n".join(lines) + "\n"
 

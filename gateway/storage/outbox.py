@@ -71,7 +71,10 @@ class Outbox:
             self._dropped += dropped
 
     def oldest(self, count: int) -> Batch:
-        query = "SELECT id, kind, seq, payload FROM outbox WHERE pack = ? AND id > ? ORDER BY id LIMIT ?"
+        query = (
+            "SELECT id, kind, seq, payload FROM outbox WHERE pack = ? AND id > ? ORDER BY id "
+            "LIMIT ?"
+        )
         rows = []
         if self._store is not None:
             with suppress(UnavailableError), self._store.transaction() as disk:
@@ -123,7 +126,10 @@ class Outbox:
         """Halves the rate of telemetry, oldest first, again and again; events go last of all."""
         size = self._size(database)
         # seq & -seq is the largest power of two that divides seq: odd numbers go first.
-        order = "kind = 'events', CASE kind WHEN 'events' THEN 0 ELSE (seq | 4096) & -(seq | 4096) END, id"
+        order = (
+            "kind = 'events', CASE kind WHEN 'events' THEN 0 ELSE (seq | 4096) & -(seq | 4096) "
+            "END, id"
+        )
         rows = database.execute(
             f"SELECT id, kind, {_SIZE} FROM outbox WHERE pack = ? ORDER BY {order}", (self._pack,)
         )

@@ -73,7 +73,8 @@ class Store:
         if version > FORMAT_VERSION:
             self.close()
             raise InputError(
-                f"{self.path}: written in format {version}; this release reads up to {FORMAT_VERSION}. "
+                f"{self.path}: written in format {version}; this release reads up to "
+                f"{FORMAT_VERSION}. "
                 "Upgrade bms-gateway, or use another state directory."
             )
         if connection.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
@@ -96,7 +97,8 @@ class Store:
             except BlockingIOError:
                 self.close()
                 raise InputError(
-                    f"{self.path.parent}: another gateway is using this state directory. Give each its own."
+                    f"{self.path.parent}: another gateway is using this state directory. Give "
+                    "each its own."
                 ) from None
 
     def _spare_name(self) -> Path:
@@ -125,7 +127,8 @@ class Store:
 
     def save_checkpoint(self, pack: str, identity: str, data: bytes) -> None:
         statement = (
-            "INSERT INTO checkpoints VALUES (?, ?, (SELECT coalesce(max(generation), 0) + 1 FROM checkpoints), ?) "
+            "INSERT INTO checkpoints VALUES (?, ?, (SELECT coalesce(max(generation), 0) + 1 FROM "
+            "checkpoints), ?) "
             "ON CONFLICT DO UPDATE SET generation = excluded.generation, data = excluded.data"
         )
         with suppress(UnavailableError), self.transaction(writes=True) as database:

@@ -199,7 +199,8 @@ def test_bad_input_exits_2_with_a_remedy_and_loses_nothing(cli, arguments, messa
 def test_help_imports_nothing_heavy():
     script = (
         "import sys; from gateway.cli import cli\n"
-        f"for words in [[], *([c] for c in {list(COMMANDS)})]: cli([*words, '--help'], standalone_mode=False)\n"
+        f"for words in [[], *([c] for c in {list(COMMANDS)})]: cli([*words, '--help'], "
+        "standalone_mode=False)\n"
         "sys.exit(str({'scipy', 'numpy', 'can', 'matplotlib'} & set(sys.modules)))"
     )
     assert (

@@ -203,7 +203,8 @@ def test_smoother_keeps_to_its_windows_its_budget_and_its_memory():
     for row, fields in enumerate(offline.side_by_side([lab_test(60)], model)):
         if smoother.add(row, estimator.step(Sample(*fields))):
             smoother.close(estimator.prior_adjoint())
-        finished |= {row: window for window in smoother.work(budget=4)}
+        for window in smoother.work(budget=4):
+            finished[row] = window
     assert {row: (w.time_s[-1], len(w.time_s)) for row, w in finished.items()} == {
         12: (10, 6),
         47: (40, 8),

@@ -37,7 +37,8 @@ class Broker:
         if config or find_program("mosquitto") or os.environ.get("CI"):
             user = pwd.getpwuid(os.getuid()).pw_name
             (folder / "conf").write_text(
-                f"user {user}\nmax_queued_messages 0\nlistener {self.port} 127.0.0.1\n{config or 'allow_anonymous true'}\n"
+                f"user {user}\nmax_queued_messages 0\nlistener {self.port} 127.0.0.1\n"
+                f"{config or 'allow_anonymous true'}\n"
             )
             self._command = [program("mosquitto"), "-c", folder / "conf"]
 

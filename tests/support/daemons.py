@@ -11,12 +11,14 @@ def write_config(
     url, mqtt="", web="enabled = false", storage="", bus='interface = "virtual"', packs=("p",)
 ):
     tables = "".join(
-        f'[packs."{name}"]\nprofile = "reference"\ncell = "{CELL}"\nestimator = {{ step_s = 0.2 }}\n'
+        f'[packs."{name}"]\nprofile = "reference"\ncell = "{CELL}"\nestimator = '
+        f"{{ step_s = 0.2 }}\n"
         for name in packs
     )
     path = Path("gateway.toml").absolute()
     path.write_text(
-        f'[mqtt]\nurl = "{url}"\n{mqtt}\n[web]\n{web}\n[storage]\nstate_dir = "state"\n{storage}\n[buses.can0]\n{bus}\n{tables}'
+        f'[mqtt]\nurl = "{url}"\n{mqtt}\n[web]\n{web}\n[storage]\nstate_dir = "state"\n'
+        f"{storage}\n[buses.can0]\n{bus}\n{tables}"
     )
     return path
 

@@ -1,4 +1,7 @@
-"""Fuzzes the log readers: pip install atheris; python -m tests.support.fuzz_logs -max_total_time=300"""
+"""Fuzzes the log readers.
+
+pip install atheris; python -m tests.support.fuzz_logs -max_total_time=300
+"""
 
 import math
 import sys
@@ -12,7 +15,8 @@ SEEDS = [
     b"(1.5) can0 100#0011223344556677\n(1.6) can0 18FF0102##1AA\n(1.7) can0 123#R\n",
     b"(1.5) can0 100 [2] 00 11\n(2024-01-01 10:00:00.5) can0 110 [1] 00\n",
     b"1.5 CXX hello\n1.6 1R11 100 00 11\n1.7 R29 18FF0102 00\n",
-    b"Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2\n15,00000100,false,Rx,0,2,00,11,\n25,110,true,Rx,0,1,00\n",
+    b"Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2\n15,00000100,false,Rx,0,2,00,11,\n"
+    b"25,110,true,Rx,0,1,00\n",
     b"timestamp,arbitration_id,extended,remote,error,dlc,data\n1.5,0x100,0,0,0,2,ABE=\n",
     b"1000011\n110001\nBUFFER FULL\n",
     b"date Sat Jan 1 10:00:00.000 2022\nbase hex  timestamps absolute\n 1.5 1 100 Rx d 2 00 11\n",

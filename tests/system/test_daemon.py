@@ -78,7 +78,10 @@ def test_demo_needs_no_broker():
 
 
 def test_no_gap_in_seq_when_the_broker_is_killed_frozen_and_restarted(tmp_path):
-    durable = f"allow_anonymous true\npersistence true\npersistence_location {tmp_path}/broker/\nautosave_on_changes true\nautosave_interval 1"
+    durable = (
+        f"allow_anonymous true\npersistence true\npersistence_location {tmp_path}/broker/\n"
+        "autosave_on_changes true\nautosave_interval 1"
+    )
     with Broker(tmp_path / "broker", durable) as broker:
         subscriber = broker.subscribe(persistent=True)
         with daemon(
@@ -111,9 +114,8 @@ def test_no_gap_in_seq_when_the_broker_is_killed_frozen_and_restarted(tmp_path):
         late = list(dict.fromkeys(s["seq"] for s in subscriber.payloads("state") if s.get("late")))
         assert len(late) > 10
         assert late == sorted(late)
-        assert (
-            "late" not in wait_for(lambda s=broker.subscribe("bms/p/state"): s.payloads("state"))[0]
-        )
+        newcomer = broker.subscribe("bms/p/state")
+        assert "late" not in wait_for(lambda: newcomer.payloads("state"))[0]
 
 
 def test_soc_resumes_after_sigkill_at_random_moments(broker):
@@ -173,7 +175,10 @@ def test_readiness_and_a_watchdog_that_stops_with_the_loop(broker):
 
 
 def test_a_failing_pipeline_ends_the_process_rather_than_leaving_it_pinging(broker):
-    script = "from gateway.pipeline import Pipeline; Pipeline.advance = None; from gateway.cli import main; main()"
+    script = (
+        "from gateway.pipeline import Pipeline; Pipeline.advance = None; from gateway.cli import "
+        "main; main()"
+    )
     assert (
         subprocess.run(
             [sys.executable, "-c", script, "run", "--config", write_config(broker.url)],

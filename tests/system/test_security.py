@@ -16,7 +16,10 @@ def certificate(name, signer=None):
         if signer
         else []
     )
-    command = f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -out {name}.pem -keyout {name}.key"
+    command = (
+        f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -out "
+        f"{name}.pem -keyout {name}.key"
+    )
     extensions = ["-addext", "subjectAltName=IP:127.0.0.1" if signer else "keyUsage=keyCertSign"]
     subprocess.run(
         [program("openssl"), *command.split(), *extensions, *signed],
@@ -28,7 +31,10 @@ def certificate(name, signer=None):
 def test_tls_with_a_client_certificate_and_an_unknown_authority(tmp_path):
     for name, signer in (("ca", None), ("other", None), ("server", "ca"), ("client", "ca")):
         certificate(name, signer)
-    tls = f"cafile {tmp_path}/ca.pem\ncertfile {tmp_path}/server.pem\nkeyfile {tmp_path}/server.key\nrequire_certificate true\nuse_identity_as_username true"
+    tls = (
+        f"cafile {tmp_path}/ca.pem\ncertfile {tmp_path}/server.pem\nkeyfile "
+        f"{tmp_path}/server.key\nrequire_certificate true\nuse_identity_as_username true"
+    )
     with Broker(tmp_path / "broker", tls) as broker:
         for authority, outcome in (
             ("other", "CERTIFICATE_VERIFY_FAILED"),

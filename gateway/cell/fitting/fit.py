@@ -179,13 +179,15 @@ def _coverage_warnings(rows: Rows, tests: Tests, model: CellModel) -> list[str]:
     soc = rows.soc[rows.dynamic] if tests.dynamic else rows.soc
     if soc.min() > 0.12 or soc.max() < 0.9:
         warnings.append(
-            f"the tests cover SoC from {100 * max(soc.min(), 0):.0f} to {100 * min(soc.max(), 1):.0f} % "
+            f"the tests cover SoC from {100 * max(soc.min(), 0):.0f} to "
+            f"{100 * min(soc.max(), 1):.0f} % "
             "only; the model is extrapolated outside that."
         )
     coldest_c, hottest_c = model.temperature_c[[0, -1]]
     if coldest_c > 5 or hottest_c < 30:
         warnings.append(
-            f"the tests cover {coldest_c:.0f} to {hottest_c:.0f} degC only; the band widens outside that."
+            f"the tests cover {coldest_c:.0f} to {hottest_c:.0f} degC only; the band widens "
+            "outside that."
         )
     if not tests.dynamic:
         warnings.append("no dynamic test: the resistances are rough. Add one with --dynamic.")
@@ -194,6 +196,7 @@ def _coverage_warnings(rows: Rows, tests: Tests, model: CellModel) -> list[str]:
         warnings.append("no OCV test or long charge: the hysteresis on charge is a guess.")
     if tests.capacity_ah is None and not tests.ocv:
         warnings.append(
-            "capacity was taken as the deepest discharge. Give --capacity-ah if it was not to empty."
+            "capacity was taken as the deepest discharge. Give --capacity-ah if it was not to "
+            "empty."
         )
     return warnings

@@ -22,8 +22,10 @@ def checked(curve: OcvCurve, source: object) -> OcvCurve:
     voltage_v = curve.voltage_v
     if not (voltage_v.min() > 0.5 and voltage_v.max() < 6 and voltage_v[-1] > voltage_v[0]):
         raise InputError(
-            f"{source}: the OCV runs from {voltage_v[0]:.4g} V empty to {voltage_v[-1]:.4g} V full, which no cell "
-            "does. SoC must rise with charge; a polynomial takes it from 0 to 1, highest power first."
+            f"{source}: the OCV runs from {voltage_v[0]:.4g} V empty to {voltage_v[-1]:.4g} V "
+            "full, which no cell "
+            "does. SoC must rise with charge; a polynomial takes it from 0 to 1, highest power "
+            "first."
         )
     return curve._replace(voltage_v=isotonic_regression(voltage_v).x)
 

@@ -79,7 +79,8 @@ def _rows(test: Recording, capacity_ah: float, soc: Floats, weight: Floats, dyna
     if soc.min() < -0.25 or soc.max() > 1.1:
         raise InputError(
             f"{test.name}: counting from its start takes SoC from {100 * soc.min():.0f} to "
-            f"{100 * soc.max():.0f} %. Check --capacity-ah, --initial-soc-pct and --current-positive."
+            f"{100 * soc.max():.0f} %. Check --capacity-ah, --initial-soc-pct and "
+            "--current-positive."
         )
     missing = ~np.isfinite(test.voltage_v)
     return Rows(

@@ -6,10 +6,18 @@ from typing import NamedTuple
 
 # Best name first. A step's own clock is called plain "time" only where a total is also given.
 _NAMES = {
-    "time": r"testtime|totaltime|progtime|runtime|test|elapsed(time)?|time|zeit|t|seconds|timestamp|date(and)?time|dpttime|date",
+    "time": (
+        r"testtime|totaltime|progtime|runtime|test|elapsed(time)?|time|zeit|t|seconds|timestamp|"
+        r"date(and)?time|dpttime|date"
+    ),
     "current": r"(cell|measured|battery)?current(measured)?|i|m?amps|strom|curr?",
-    "voltage": r"(cell|measured|terminal|battery)?voltage(measured)?|ecell|ewe|potential|u|v|m?volts?|spannung|ocv",
-    "temperature": r"(cell|battery|surface|aux)?temp(erature|eratur)?\d*(measured)?|t\d+|logtemp\d*",
+    "voltage": (
+        r"(cell|measured|terminal|battery)?voltage(measured)?|ecell|ewe|potential|u|v|m?volts?|"
+        r"spannung|ocv"
+    ),
+    "temperature": (
+        r"(cell|battery|surface|aux)?temp(erature|eratur)?\d*(measured)?|t\d+|logtemp\d*"
+    ),
     "state": r"state|status|md",
     "reference": r"socref(erence)?|ref(erence)?soc|truesoc|soctrue",
     "soc": r"soc|stateofcharge",

@@ -37,7 +37,10 @@ def read_recording(path: Path, hints: Hints, note: Note) -> Recording:
     for role in ("time", "current", "voltage"):
         bad = np.flatnonzero(np.isnan(data[role]) & (timed | (role == "time")))
         if len(bad):
-            text = f"{path}, line {table.lines[bad[0]]}: cannot read the {role} {table.cells[role][bad[0]][:40]!r}"
+            text = (
+                f"{path}, line {table.lines[bad[0]]}: cannot read the {role} "
+                f"{table.cells[role][bad[0]][:40]!r}"
+            )
             if len(bad) > _MOST_UNREADABLE_SHARE * len(timed):
                 raise InputError(
                     f"{text}, nor most others. Name the right column with --column {role}=TITLE."
@@ -45,7 +48,8 @@ def read_recording(path: Path, hints: Hints, note: Note) -> Recording:
             note(f"{text}; {len(bad)} such {'rows' if role == 'time' else 'values'} skipped.")
     if len(back := np.flatnonzero(np.diff(data["time"][timed]) < 0)):
         raise InputError(
-            f"{path}, line {np.array(table.lines)[timed][back[0] + 1]}: '{table.columns['time'].title}' goes "
+            f"{path}, line {np.array(table.lines)[timed][back[0] + 1]}: "
+            f"'{table.columns['time'].title}' goes "
             "back. Sort the rows, or name the test's total time with --column time=TITLE."
         )
     current_a = _signed(data["current"], table)[timed]
@@ -73,7 +77,8 @@ def read_ocv_table(path: Path, hints: Hints, note: Note) -> tuple[Floats, Floats
     usable = np.isfinite(data["soc"] + data["voltage"])
     if not usable.all():
         note(
-            f"{path}: {np.count_nonzero(~usable)} rows without a readable SoC and voltage were skipped."
+            f"{path}: {np.count_nonzero(~usable)} rows without a readable SoC and voltage were "
+            "skipped."
         )
     if "temperature" in data and np.isfinite(apart_c := np.abs(data["temperature"] - 25)).any():
         usable &= apart_c <= np.nanmin(apart_c) + 1
@@ -119,7 +124,8 @@ def _sign(
         positive = hints.current_positive == "discharge"
         if seen is not None and seen != positive:
             note(
-                f"{table.path}: the voltage's response contradicts --current-positive {hints.current_positive}."
+                f"{table.path}: the voltage's response contradicts --current-positive "
+                f"{hints.current_positive}."
             )
     elif seen is not None:
         positive = seen
@@ -129,7 +135,8 @@ def _sign(
         if np.nanmax(np.abs(current_a)) > 0:
             taken = "discharge" if positive else "charge"
             note(
-                f"{table.path}: the current's sign does not show; {taken} is taken as positive (--current-positive)."
+                f"{table.path}: the current's sign does not show; {taken} is taken as positive "
+                "(--current-positive)."
             )
     return 1 if positive else -1
 

@@ -64,7 +64,8 @@ def find_table(path: Path, required: Sequence[str], stated: Mapping[str, str]) -
         role = next((r for r in (*required, *stated) if r not in closest), required[0])
         named = f" named '{stated[role]}'" if role in stated else ""
         raise InputError(
-            f"{path}: found no {role} column{named} in a header within the first {_HEADER_WITHIN_ROWS} rows. "
+            f"{path}: found no {role} column{named} in a header within the first "
+            f"{_HEADER_WITHIN_ROWS} rows. "
             f"Name it with --column {role}=TITLE."
         )
     if not table.lines:

@@ -87,7 +87,7 @@ def _moment_s(cell: str, day_first: bool) -> float:
 
 
 def clock_times_s(cells: list[str]) -> Floats:
-    """Durations such as 3d 18:47:23.4, or dates. A test runs on, so the shorter reading is right."""
+    """Durations such as 3d 18:47:23.4, or dates. Day and month go the way that is shorter."""
     durations_s = _each(_duration_s, cells)
     if np.isfinite(durations_s).mean() > 0.5:
         return durations_s
