@@ -168,7 +168,7 @@ def soak(days: float) -> tuple[float, list[int]]:
         faults=FAULTS,
     )
     least, objects = np.inf, []
-    for _, kind, payload in run.reports(days * DAY_S + 120):
+    for _, kind, payload in run.reports(days * DAY_S + 3600):
         if kind == "state":
             covariance = run.pipeline.estimator.covariance.transpose(2, 0, 1)
             sigma = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
