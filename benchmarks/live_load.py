@@ -98,7 +98,8 @@ def daemon(log: str, url: str) -> dict[str, float]:
             "cpu": cpu,
             "mb": proc_figure("status", "VmHWM") / 1024,
             "frames": totals["frames"],
-            "lost": totals["missing"] + sum(totals["dropped"].values()),
+            "missing": totals["missing"],
+            "dropped": sum(totals["dropped"].values()),
         }
 
     with tempfile.TemporaryDirectory() as folder:
@@ -148,7 +149,10 @@ def compare() -> None:
             f"{full['cpu']:.1%}; bare loop {baseline['cpu']:.1%}; ratio "
             f"{full['cpu'] / baseline['cpu']:.2f}",
         ),
-        ("Frames lost", f"{full['lost']} of {full['frames']}"),
+        (
+            "Frames",
+            f"{full['frames']} received, {full['dropped']} dropped, {full['missing']} missing",
+        ),
         (
             "p99 from frame to subscriber",
             f"{p99_s:.2f} s, of which {1000 * step_p99_s:.0f} ms after the step's time",

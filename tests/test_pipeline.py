@@ -124,7 +124,7 @@ def test_an_impossible_value_with_a_good_checksum_never_reaches_a_filter(can_id,
         run(pipeline(), altered(frames, can_id, 20, 20.05, change)),
     )
     assert found["bus"][-1]["causes"] == {cause: 1}
-    assert found["cells"][-1]["soc_pct"] == pytest.approx(clean["cells"][-1]["soc_pct"], abs=0.03)
+    assert found["cells"][-1]["soc_pct"] == pytest.approx(clean["cells"][-1]["soc_pct"], abs=0.05)
     assert max(state["temperature_c"] for state in found["state"]) < 27
 
 

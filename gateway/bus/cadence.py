@@ -5,6 +5,8 @@ from collections.abc import Callable
 from statistics import median
 
 _LEARNING_INTERVALS, _RELEARNING_INTERVALS = 7, 16
+# Long enough to see past one burst of an adapter that delivers in batches.
+_LEARNING_S, _MOST_LEARNING_INTERVALS = 0.05, 1024
 _TOLERANCE = 0.3
 # A delay is given this long to be made up, within these numbers of frames.
 _WINDOW_S, _WINDOW_FRAMES = 3.0, (3, 32)
@@ -33,6 +35,7 @@ class Cadence:
         self._learns = period_s is None
         self.period_s = period_s or 0.0
         self.last_s: float | None = None
+        self._learning_s = 0.0
         self._odd: list[tuple[float, int]] = []
         self._debt, self._lowest_debt = 0.0, math.inf
         self._gaps = self._skipped = self._written_off = self._windows_kept = 0
@@ -72,18 +75,22 @@ class Cadence:
         if not self._learns:
             return True
         self._odd.append((interval_s, skipped))
-        del self._odd[:-_RELEARNING_INTERVALS]
         if self.period_s:
             if len(self._odd) < _RELEARNING_INTERVALS:
                 return True
             # The sender changed its rate, or has none.
-            self.period_s = _steady_period_s([interval_s for interval_s, _ in self._odd])
             self._odd.clear()
-            self._debt, self._lowest_debt, self._gaps = 0.0, 0.0, 0
-            self._skipped += skipped
+            self.period_s = self._debt = self._lowest_debt = 0.0
+            self._gaps, self._skipped = 0, self._skipped + skipped
             return False
-        if len(self._odd) >= _LEARNING_INTERVALS:
+        self._learning_s += interval_s
+        if len(self._odd) >= _LEARNING_INTERVALS and (
+            self._learning_s >= _LEARNING_S or len(self._odd) >= _MOST_LEARNING_INTERVALS
+        ):
             self.period_s = _steady_period_s([interval_s for interval_s, _ in self._odd])
+            self._learning_s = 0.0
+            if not self.period_s or self._modulus:
+                del self._odd[: None if self.period_s else -_RELEARNING_INTERVALS]
         if self.period_s and not self._modulus:
             earlier, self._odd = self._odd, []
             time_s = self.last_s = (self.last_s or 0) - sum(interval_s for interval_s, _ in earlier)

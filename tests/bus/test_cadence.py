@@ -52,6 +52,12 @@ def test_irregular_timing_is_no_loss(times_s):
     assert lost(times_s) == 0
 
 
+@pytest.mark.parametrize("modulus", [0, 16])
+def test_a_fast_stream_stamped_on_arrival_in_batches_is_no_loss(modulus):
+    times_s = [n // 24 * 0.003 + n % 24 * 1e-5 for n in range(8000)]
+    assert lost(times_s, range(8000), modulus) == 0
+
+
 def test_a_new_rate_is_learned():
     times_s = [0.01 * n for n in range(60)] + [0.59 + 0.1 * n for n in range(1, 400)]
     assert lost(times_s) == lost(times_s[:120]) < 16 * 9
