@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import simulated
 from gateway.monitor.events import Events, Finding
+from gateway.simulation.loads import Drive
 from tests.support.packs import CELL, bms, pipeline, run
 
 
@@ -31,7 +32,14 @@ def test_covariances_stay_positive_definite_and_memory_flat_under_faults():
 
 
 def test_health_is_null_until_observable_then_near_the_truth():
-    source = bms(current_period_s=1.0, sweep_s=2.0, soc=0.9)
+    drive, joules = Drive(50, seed=1), []
+
+    def metered(time_s, soc):
+        current_a = drive(time_s, soc)
+        joules.append(current_a * source.truth.voltage_v(current_a).sum())
+        return current_a
+
+    source = bms(load=metered, current_period_s=1.0, sweep_s=2.0, soc=0.9)
     found = run(pipeline(estimator={"step_s": 2}), source.frames(3600))
     first, last, state, truth = (
         found["health"][0],
@@ -54,7 +62,7 @@ def test_health_is_null_until_observable_then_near_the_truth():
     )
     assert last["energy_sigma_kwh"] < 0.05 * last["energy_kwh"]
     assert state["energy_out_kwh"] - state["energy_in_kwh"] == pytest.approx(
-        6 * 3.75 * 50 * (0.9 - source.true_soc) / 1000, rel=0.05
+        sum(joules) / 3.6e6, rel=0.02
     )
 
 
