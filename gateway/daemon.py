@@ -43,7 +43,7 @@ class Daemon:
         self.buses = open_buses(settings.buses, [p.receiver for p in self.pipelines])
         self.board = Board(list(settings.packs))
         self.page_url: str | None = None
-        self.ready, self.stopping = asyncio.Event(), asyncio.Event()
+        self.stopping = asyncio.Event()
         connection, storage = Connection(settings.mqtt), settings.storage
         self._store = Store(storage.state_dir) if storage.state_dir else None
         # SD cards stall for seconds, so all disk work is on one thread of its own.
@@ -82,7 +82,6 @@ class Daemon:
                 links = {p: tasks.create_task(p.run()) for p in self._publishers.values()}
                 chores = tasks.create_task(self._do_chores())
                 self._notifier.send("READY=1")
-                self.ready.set()
                 log.info("running", packs=list(self._settings.packs), page=self.page_url)
                 while not self.stopping.is_set():
                     self._pump()

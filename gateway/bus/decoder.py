@@ -28,11 +28,11 @@ class MessageDecoder:
         self._length: int | None = None
         self._odd_lengths: list[int] = []
         self._bytes_needed = mapped.bytes_needed
-        self._multiplexed = any(source.conditions for source in mapped.sources)
+        multiplexed = any(source.conditions for source in mapped.sources)
         counter = mapped.counter
         # Without a counter, each multiplexer value is timed alone, so their order is free. That
         # takes some sweeps to learn, so skips in their order are counted too.
-        self._times_pages = self._multiplexed and not counter and mapped.settings.period_s != 0
+        self._times_pages = multiplexed and not counter and mapped.settings.period_s != 0
         self._modulus = counter[1] if counter else 0
         self._cadence = Cadence(
             self._lose, mapped.settings.period_s, self._modulus, self._times_pages

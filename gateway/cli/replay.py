@@ -53,9 +53,7 @@ def replay(
     from gateway.storage.store import Store
 
     refuse_overwriting(output, log, config)
-    settings = settings_from(
-        config, profile, cell, capacity_ah, {"mqtt": {"url": broker}} if broker else None
-    )
+    settings = settings_from(config, profile, cell, capacity_ah, broker)
     run = Replay(settings, LogReader(log, rate_hz), channels)
     as_csv = output is not None and output.suffix.lower() == ".csv"
     with ExitStack() as stack:

@@ -25,9 +25,7 @@ def run(
     from gateway.cli.sources import settings_from
     from gateway.daemon import Daemon
 
-    settings = settings_from(
-        config, profile, cell, capacity_ah, {"mqtt": {"url": broker}} if broker else None
-    )
+    settings = settings_from(config, profile, cell, capacity_ah, broker)
     storage = settings.storage
     storage.state_dir = state_dir or storage.state_dir or default_state_dir()
 

@@ -1,8 +1,7 @@
 """What the commands that read a config or a log have in common."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from gateway.cli.console import progress
 from gateway.cli.options import pack_overrides
@@ -18,10 +17,11 @@ def settings_from(
     profile: str | None,
     cell: str | None = None,
     capacity_ah: float | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    broker: str | None = None,
 ) -> Settings:
     if config and profile:
         raise InputError("give --config or --profile, not both. A config can name a profile.")
+    overrides = {"mqtt": {"url": broker}} if broker else None
     return load_settings(config, profile, pack_overrides(cell, capacity_ah), overrides)
 
 

@@ -8,6 +8,7 @@ import threading
 
 from paho.mqtt.client import CallbackAPIVersion, Client
 
+from gateway.demo.broker import free_port
 from tests.support.needs import find_program, program, wait_for
 
 AMQTT = """
@@ -18,12 +19,6 @@ async def main():
         await asyncio.Event().wait()
 asyncio.run(main())
 """
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 class Broker:

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.broker import Broker, free_port
+from gateway.demo.broker import free_port
+from tests.support.broker import Broker
 from tests.support.daemons import daemon, logged, write_config
 from tests.support.needs import program, wait_for
 from tests.support.packs import ROOT, bms

@@ -33,7 +33,6 @@ BlockParser = Callable[[list[str]], tuple[list[Frame], int]]
 class LogReader:
     def __init__(self, path: Path, rate_hz: float | None = None) -> None:
         self.path, self._rate_hz = path, rate_hz
-        self.format = ""
         self.unreadable_lines = 0
         self.bytes_read = 0
         self.timeline = timeline.Timeline()
@@ -76,7 +75,6 @@ class LogReader:
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{self.path}: cannot be read ({error}). Copy it again.") from None
         if kind := library.binary_format(head):
-            self.format = kind
             yield from library.binary_batches(kind, stream, self.path, self._damaged)
             return
         blocks = self._blocks(stream, detect_encoding(head))
@@ -111,21 +109,19 @@ class LogReader:
     def _recognise(self, lines: list[str]) -> tuple[BlockParser, int]:
         """The parser, and the first line that is for it."""
         if kind := library.text_format(lines):
-            self.format = kind
             return library.TextBlocks(kind, lines).parse, 0
         sniffed = lines[:_SNIFFED_LINES]
         for place, line in enumerate(sniffed):
             if parser := table_parser(line):
-                self.format = "CSV"
                 return _by_line(parser), place + 1
         found = {name: len(_by_line(parser)(sniffed)[0]) for name, parser in PARSERS.items()}
-        self.format = max(found, key=found.__getitem__)
-        if found[self.format] <= len(sniffed) // 5:
+        kind = max(found, key=found.__getitem__)
+        if found[kind] <= len(sniffed) // 5:
             raise InputError(
                 f"{self.path}: not a CAN log in a known format (candump, SavvyCAN or other CSV, "
                 "CRTD, ASC, TRC, BLF, MF4, SQLite). Record it with `candump -l`."
             )
-        return _candump_block() if self.format == "candump" else _by_line(PARSERS[self.format]), 0
+        return _candump_block() if kind == "candump" else _by_line(PARSERS[kind]), 0
 
 
 def _by_line(parser: LineParser) -> BlockParser:
