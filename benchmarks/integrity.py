@@ -9,8 +9,8 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.tables import print_table
-from gateway.bus.fields import to_word
-from gateway.bus.frame import Frame
+from gateway.bus.fields import as_rows
+from gateway.bus.frame import Frame, Frames
 from gateway.bus.logs.reader import LogReader
 from gateway.pipeline import Pipeline
 from gateway.settings import load_settings
@@ -31,7 +31,7 @@ class Recorded:
     def __init__(self, folder: Path, name: str) -> None:
         self._profile, file = LOGS[name]
         self.frames = [frame for batch in LogReader(folder / file) for frame in batch]
-        self._decoders = self._pipeline().receiver.routes("")
+        self._decoders = {d.mapped.can_id: d for d in self._pipeline().receiver.decoders}
         self.missing, self.corrupt, self.total = self._totals(self.frames)
         margin = int(_MARGIN_SHARE * len(self.frames))
         self._sound = [
@@ -47,14 +47,10 @@ class Recorded:
 
     def _totals(self, frames: list[Frame]) -> tuple[int, Counter[str], int]:
         pipeline = self._pipeline()
-        pipeline.feed(frames)
+        pipeline.feed(Frames.of(frames))
         pipeline.finish()
-        tallies = pipeline.receiver.tallies().values()
-        return (
-            sum(t.missing.total() for t in tallies),
-            sum((t.corrupt for t in tallies), Counter()),
-            sum(t.frames for t in tallies),
-        )
+        totals = pipeline.receiver.totals()
+        return totals.missing.total(), totals.corrupt, totals.frames
 
     def _share(self, places: list[int], seed: int) -> list[int]:
         return random.Random(seed).sample(places, max(len(places) // 50, min(len(places), 20)))
@@ -92,10 +88,10 @@ class Recorded:
         for source in mapped.sources:
             bits = source.field.bits
             if source.role == "cell" and all(
-                b.raw(to_word(data), len(data)) in v for b, v in source.conditions
+                b.raw(as_rows([data])).item() in v for b, v in source.conditions
             ):
                 worth_v = {
-                    bit: bits.raw(to_word((1 << bit).to_bytes(len(data), "little")), len(data))
+                    bit: bits.raw(as_rows([(1 << bit).to_bytes(len(data), "little")])).item()
                     * source.field.scale
                     for bit in bits.occupied
                 }

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tables import print_table
+from gateway.bus.frame import Frames
 from gateway.cell.cell_file import load_cell
 from gateway.pipeline import Pipeline
 from gateway.publish.payloads import Report
@@ -76,7 +77,7 @@ class Run:
     def reports(self, duration_s: float) -> Iterator[Report]:
         frames = FaultInjector(self.faults, self.seed).apply(self.bms.frames(duration_s))
         while batch := list(islice(frames, 20)):
-            yield from self.pipeline.feed(batch)
+            yield from self.pipeline.feed(Frames.of(batch))
 
 
 def bank_errors(cell: str, offset_c: float, days: float, seed: int = 1) -> np.ndarray:

@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
 Ints = NDArray[np.intp]
+Bytes = NDArray[np.uint8]
+Unsigned = NDArray[np.uint64]
 
 
 def clamp(values: Floats, low: Floats | float, high: Floats | float) -> Floats:

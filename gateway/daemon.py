@@ -5,7 +5,7 @@ import signal
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from functools import partial
 
 import structlog
@@ -24,7 +24,9 @@ from gateway.storage.outbox import Outbox
 from gateway.storage.store import Store
 from gateway.systemd import Notifier
 
-_PUMP_S, _CHORES_S = 0.1, 1.0
+_CHORES_S = 1.0
+# The pipelines are fed when a step is due, since a batch costs little more than a frame.
+_PAST_DUE_S, _RETRY_S, _LONGEST_WAIT_S = 0.015, 0.1, 1.0
 # A frame may be on its way from the kernel to our queue; time is not advanced over it.
 _IN_TRANSIT_S = 0.25
 
@@ -60,6 +62,8 @@ class Daemon:
             else []
         )
         self._notifier = Notifier()
+        steps_s = (pack.estimator.step_s for pack in settings.packs.values())
+        self._longest_wait_s = min(_LONGEST_WAIT_S, self._notifier.interval_s / 2, *steps_s)
 
     async def run(self) -> None:
         """Until SIGTERM, SIGINT or `stopping`. If a task fails, so does the daemon."""
@@ -85,7 +89,8 @@ class Daemon:
                 log.info("running", packs=list(self._settings.packs), page=self.page_url)
                 while not self.stopping.is_set():
                     self._pump()
-                    await asyncio.sleep(_PUMP_S)
+                    with suppress(TimeoutError):
+                        await asyncio.wait_for(self.stopping.wait(), self._time_to_pump_s())
                 self._notifier.send("STOPPING=1")
                 chores.cancel()
                 self._pump()
@@ -108,6 +113,10 @@ class Daemon:
                 log.error(
                     "the page is off: cannot listen; change web.port or web.host", reason=str(error)
                 )
+
+    def _time_to_pump_s(self) -> float:
+        wait_s = min(pipeline.step_due_s for pipeline in self.pipelines) - time.monotonic()
+        return min(wait_s + _PAST_DUE_S if wait_s > 0 else _RETRY_S, self._longest_wait_s)
 
     def _pump(self) -> None:
         now_s = time.monotonic()

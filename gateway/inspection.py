@@ -28,8 +28,8 @@ def _last_value(pipeline: Pipeline, source: Source) -> float:
     current_a = aligner.current.current_a if aligner.current.read_s > -math.inf else math.nan
     values = {
         "current": current_a,
-        "pack_voltage": aligner.pack_voltage.value,
-        "bms_soc": aligner.bms_soc.value,
+        "pack_voltage": aligner.pack_voltage.now[0],
+        "bms_soc": aligner.bms_soc.now[0],
     }
     return values.get(source.role, math.nan)
 
@@ -54,8 +54,8 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
                         "signal": source.entry.name,
                         "value": round(value, 4) + 0.0,
                         "unit": UNITS[source.role],
-                        "rate_hz": round(decoder.rate_hz(source), 3),
-                        "message_faults": {**decoder.tally.missing, **decoder.tally.corrupt},
+                        "rate_hz": round(decoder.sequence.rate_hz(source), 3),
+                        "message_faults": decoder.tally.causes,
                     }
                 )
     signals.sort(key=lambda row: (list(UNITS).index(str(row["role"])), row["number"]))
@@ -83,7 +83,7 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
         for (event, _), finding in pipeline.events.active.items()
         if event != "bad_frames"
     ]
-    tallies = receiver.tallies().values()
+    totals = receiver.totals()
     return {
         "cell_count": cell_count,
         "cells_seen": int(np.isfinite(seen_v).sum()) if listened else None,
@@ -93,9 +93,9 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
         "capacity_ah": pipeline.estimator.model.capacity_ah,
         "cell_min_v": round(extremes(seen_v)[0], 4),
         "cell_max_v": round(extremes(seen_v)[1], 4),
-        "frames": sum(tally.frames for tally in tallies),
-        "missing": sum(tally.missing.total() for tally in tallies),
-        "corrupt": sum(tally.corrupt.total() for tally in tallies),
+        "frames": totals.frames,
+        "missing": totals.missing.total(),
+        "corrupt": totals.corrupt.total(),
         "problems": problems,
         "signals": signals,
     }

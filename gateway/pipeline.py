@@ -1,12 +1,13 @@
 """Frames and time in, reports out, for one pack. It has no I/O and no clock of its own."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from gateway.bus.dbc import Catalogue
-from gateway.bus.frame import ERROR, Frame
+from gateway.bus.frame import Frames
 from gateway.bus.mapping import Mapping
 from gateway.bus.receiver import Receiver
 from gateway.cell.cell_file import load_cell
@@ -67,25 +68,35 @@ class Pipeline:
         self.on_sample: Callable[[Sample], None] | None = None
         """Is shown what the estimator was given, after each step."""
 
-    def feed(self, frames: Iterable[Frame]) -> list[Report]:
+    @property
+    def step_due_s(self) -> float:
+        """Nothing is reported before this time, so frames may wait until then."""
+        return self._step_due_s
+
+    def feed(self, frames: Frames) -> list[Report]:
         """Frames in order of time; one that is slightly late counts as arriving now."""
-        receiver, id_mask = self.receiver, self.receiver.id_mask
-        now_s, bus, routes = self._now_s, None, {}
-        for time_s, channel, can_id, data in frames:
-            if channel != bus:
-                bus, routes = channel, receiver.routes(channel)
-            if time_s > now_s:
-                now_s = time_s
-            if now_s >= self._step_due_s:
-                self._catch_up(now_s)
-            if (decoder := routes.get(can_id & id_mask)) is not None:
+        if not len(frames):
+            return self._take_reports()
+        times_s = np.maximum.accumulate(np.maximum(frames.time_s, self._now_s))
+        ours = self.receiver.load(replace(frames, time_s=times_s))
+        start = 0
+        while start < len(frames):
+            self._catch_up(times_s.item(start))
+            ahead = ours[ours.searchsorted(start) :]
+            if len(ahead) and ahead[0] == start:
                 if self._woke_s is None:
-                    self._wake(now_s)
-                self._heard_s = now_s
-                decoder.feed(now_s, data)
-            elif can_id & ERROR:
-                receiver.error_frame(now_s, channel, can_id)
-        self._now_s = now_s
+                    self._wake(times_s.item(start))
+                # Only a review changes how frames are judged, so all before it go in at once.
+                end = int(times_s.searchsorted(self._next_review_s()))
+                self._heard_s = times_s.item(ahead[ahead.searchsorted(end) - 1])
+            else:
+                # Others' frames only tell the time.
+                end = min([int(times_s.searchsorted(self._step_due_s)), *ahead[:1].tolist()])
+            self.receiver.accept(end)
+            self._catch_up(times_s.item(end - 1))
+            self.receiver.aligner.reach(math.inf)
+            start = end
+        self._now_s = times_s.item(-1)
         return self._take_reports()
 
     def advance(self, now_s: float) -> list[Report]:
@@ -109,8 +120,8 @@ class Pipeline:
 
     def _wake(self, now_s: float) -> None:
         current = self.receiver.aligner.current
-        current.moment(now_s)
-        current.asleep = False
+        current.step_to(now_s)
+        current.set_asleep(False)
         if now_s - self._heard_s > _LONG_SILENCE_S:
             self.estimator.check_at_next_voltage()
         self._woke_s, self._step_due_s = now_s, now_s + self.settings.estimator.step_s
@@ -124,16 +135,25 @@ class Pipeline:
                 continue
             due_s = self._step_due_s
             if due_s - self._heard_s > self.receiver.silence_s:
-                self._woke_s, self.receiver.aligner.current.asleep = None, True
+                self._woke_s = None
+                self.receiver.aligner.current.set_asleep(True)
                 self.receiver.pause()
             self._step(due_s)
             self._step_due_s += (
                 _SILENT_STEP_S if self._woke_s is None else self.settings.estimator.step_s
             )
 
+    def _next_review_s(self) -> float:
+        step_s = self._step_due_s
+        while not self._is_due("review", step_s, _REVIEW_S):
+            step_s += self.settings.estimator.step_s
+        return step_s
+
     def _is_due(self, task: str, now_s: float, interval_s: float) -> bool:
-        due = now_s - self._done_s.get(task, -math.inf) >= interval_s - 1e-3
-        if due:
+        return now_s - self._done_s.get(task, -math.inf) >= interval_s - 1e-3
+
+    def _begins(self, task: str, now_s: float, interval_s: float) -> bool:
+        if due := self._is_due(task, now_s, interval_s):
             self._done_s[task] = now_s
         return due
 
@@ -151,9 +171,8 @@ class Pipeline:
 
         elapsed_s = now_s - self.view.now_s if self.view.now_s > -math.inf else 0.0
         view = self.view = take_view(now_s, receiver, estimator, sample.temperature_c)
-        charge_as = aligner.current.moment(now_s)[1]
-        self.meter.add(view, elapsed_s, charge_as - self._charge_as)
-        self._charge_as = charge_as
+        self.meter.add(view, elapsed_s, aligner.charge_as - self._charge_as)
+        self._charge_as = aligner.charge_as
         self._faults.after_step(view, silent=self._woke_s is None)
         self._alarms.after_step(view)
         if final:
@@ -166,16 +185,16 @@ class Pipeline:
         windows = self._smoother.work(math.inf if final else _SMOOTHER_STEPS_PER_STEP)
         if self.estimator.method.optimal_gain:
             reports += [reporter.smoothed(view, w) for w in windows if np.isfinite(w.soc).any()]
-        if self._is_due("review", now_s, _REVIEW_S) or final:
+        if self._begins("review", now_s, _REVIEW_S) or final:
             self._faults.review(view, 0.0 if self._woke_s is None else now_s - self._woke_s)
             reports.append(reporter.bus(now_s))
         since_health_s = now_s - self._done_s.get("health", now_s)
-        if self._is_due("health", now_s, _HEALTH_S) or final:
+        if self._begins("health", now_s, _HEALTH_S) or final:
             self.self_discharge.add(since_health_s, view.soc)
             wear, leak_per_day = health.wear(self.estimator), self.self_discharge.soc_per_day()
             self._alarms.review(view, wear, leak_per_day)
             reports.append(reporter.health(view, self.meter, wear, leak_per_day))
-        if self._is_due("cells", now_s, self.settings.cells_interval_s) or final:
+        if self._begins("cells", now_s, self.settings.cells_interval_s) or final:
             reports.append(reporter.cells(view))
         self._reports += [reporter.event(now_s, change) for change in self.events.take()]
         self._reports += [*reports, reporter.state(view, self.meter, self.events, self._quality())]

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import structlog
 
 from gateway.bus.channels import ChannelMap
+from gateway.bus.frame import Frames
 from gateway.bus.logs.reader import LogReader
 from gateway.pipeline import Pipeline
 from gateway.publish.payloads import Report
@@ -12,6 +13,8 @@ from gateway.settings import Settings
 from gateway.storage.checkpoint import Stamp
 from gateway.storage.keeper import Keeper
 from gateway.storage.store import Store
+
+_MOST_STEPS_A_BATCH = 250
 
 log = structlog.get_logger()
 
@@ -28,12 +31,12 @@ class Replay:
     def run(self, store: Store | None = None) -> Iterator[list[Report]]:
         """Reports in batches. With a store, it resumes from there and saves at the end."""
         keepers = [Keeper(pipeline, store, 0) for pipeline in self.pipelines] if store else []
-        for count, batch in enumerate(self.reader):
+        for count, batch in enumerate(self._batches()):
             if not count:
-                self.first_s = batch[0][0]
+                self.first_s = batch.time_s.item(0)
                 for keeper in keepers:
                     keeper.resume(Stamp(self.first_s, wall_trusted=True))
-            self.last_s = batch[-1][0]
+            self.last_s = batch.time_s.item(-1)
             frames = self._channels.apply(batch)
             yield self._in_order(
                 [report for pipeline in self.pipelines for report in pipeline.feed(frames)]
@@ -47,6 +50,15 @@ class Replay:
                 keeper.capture(self.last_s, Stamp(self.last_s, wall_trusted=True), clean=True)
             )
         self._warn(store)
+
+    def _batches(self) -> Iterator[Frames]:
+        """On a slow bus a block of the log spans hours, and its reports would fill the memory."""
+        longest_s = _MOST_STEPS_A_BATCH * min(p.settings.estimator.step_s for p in self.pipelines)
+        for batch in self.reader:
+            while len(batch):
+                end = batch.time_s.searchsorted(batch.time_s[0] + longest_s, "right")
+                yield batch[:end]
+                batch = batch[end:]
 
     def _in_order(self, reports: list[Report]) -> list[Report]:
         return (

@@ -12,7 +12,7 @@ class Notifier:
         self._address = "\0" + address[1:] if address.startswith("@") else address
         timeout_us = os.environ.get("WATCHDOG_USEC", "")
         ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
-        self._interval_s = int(timeout_us) / 2e6 if timeout_us.isdecimal() and ours else math.inf
+        self.interval_s = int(timeout_us) / 2e6 if timeout_us.isdecimal() and ours else math.inf
         self._pinged_s = -math.inf
 
     def send(self, text: str) -> None:
@@ -21,6 +21,6 @@ class Notifier:
                 channel.sendto(text.encode(), socket.MSG_DONTWAIT, self._address)
 
     def progress(self, now_s: float) -> None:
-        if self._interval_s < math.inf and now_s - self._pinged_s >= self._interval_s:
+        if self.interval_s < math.inf and now_s - self._pinged_s >= self.interval_s:
             self._pinged_s = now_s
             self.send("WATCHDOG=1")

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gateway import bundled_files
-from gateway.bus.frame import BUS_OFF, ERROR
+from gateway.bus.frame import BUS_OFF, ERROR, Frames
 from gateway.publish.payloads import to_json
 from gateway.simulation import reference_bus as bus
-from gateway.simulation.faults import FaultInjector
+from gateway.simulation.faults import FRAME_FAULTS, FaultInjector
 from gateway.simulation.pack import Defects
 from tests.support.packs import bms, pipeline, run, started
 
@@ -43,10 +43,10 @@ def test_a_sound_pack_is_tracked_within_its_band_and_raises_nothing():
 
 def test_output_does_not_depend_on_batching_or_on_the_wall_clock():
     frames, whole, pieces = list(bms().frames(90)), pipeline(), pipeline()
-    expected, found = whole.feed(frames), []
+    expected, found = whole.feed(Frames.of(frames)), []
     for place, frame in enumerate(frames):
         pieces.reporter.wall_offset_s = 86_400.0 * (place // 300 % 3 - 1)
-        found += pieces.advance(frame[0]) + pieces.feed([frame]) if place else pieces.feed([frame])
+        found += (pieces.advance(frame[0]) if place else []) + pieces.feed(Frames.of([frame]))
 
     def without_times(reports):
         return [
@@ -55,6 +55,29 @@ def test_output_does_not_depend_on_batching_or_on_the_wall_clock():
         ]
 
     assert without_times(found) == without_times(expected)
+
+
+@given(st.integers(0, 999))
+@settings(max_examples=8)
+def test_a_faulty_bus_gives_the_same_output_however_it_is_cut_into_batches(seed):
+    random = np.random.default_rng(seed)
+    sent = altered(
+        bms(seed=seed).frames(120),
+        bus.PACK_ID,
+        20,
+        20.15,
+        lambda d: bus.pack_frame(2000, 23, 70, counter(d)),
+    )
+    damaged = FaultInjector(dict.fromkeys(FRAME_FAULTS, 0.005), seed).apply(sent)
+    strangers = [(time_s, "can0", 0x7AA, b"") for time_s in random.uniform(0, 120, 50)]
+    frames = Frames.of(sorted([*(f for f in damaged if not 50 < f[0] < 65), *strangers]))
+    cuts, pieces = np.sort(random.integers(len(frames), size=60)), pipeline()
+    found = [
+        r for rows in np.split(np.arange(len(frames)), cuts) for r in pieces.feed(frames[rows])
+    ]
+    assert [to_json(r.payload) for r in found] == [
+        to_json(r.payload) for r in pipeline().feed(frames)
+    ]
 
 
 def test_each_voltage_is_paired_with_the_current_of_its_own_moment():
@@ -165,7 +188,7 @@ def test_without_the_current_soc_follows_voltage_and_the_last_value_is_not_integ
 
 def test_a_sleeping_bus_is_stale_and_loses_no_frames_and_a_charge_meanwhile_is_noticed():
     pack = pipeline()
-    pack.feed(bms(soc=0.3).frames(60))
+    pack.feed(Frames.of(bms(soc=0.3).frames(60)))
     pack.advance(100)
     asleep = [r.payload for r in pack.advance(30_000) if r.kind == "state"][-1]
     assert (asleep["quality"], math.isnan(asleep["voltage_v"])) == ("stale", True)

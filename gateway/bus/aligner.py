@@ -9,27 +9,17 @@ import math
 import numpy as np
 
 from gateway.arrays import Bools, Floats
-from gateway.bus.current import CurrentIntegrator, Moment
-from gateway.bus.mapping import Mapping
+from gateway.bus.current import CHARGE_AS, MOMENT_SIZE, TOTALS, CurrentIntegrator
+from gateway.bus.mapping import Mapping, Role
 from gateway.bus.plausibility import FrozenCells, FrozenCurrent, NeighbourCheck
+from gateway.bus.readings import Backlog, Faults, LatestValue, Readings
 from gateway.bus.temperatures import TemperatureField
 from gateway.estimation.sample import Sample
 
 _LEAST_TIMEOUT_S, _TIMEOUT_SWEEPS, _FIRST_TIMEOUT_S = 10.0, 3.5, 60.0
 _PAIRED_WITHIN_S = 5.0
-_MOMENT_SIZE = 8
-"""The current's `Moment`, then the pack voltage."""
-
-
-class Latest:
-    def __init__(self) -> None:
-        self.value, self.read_s = math.nan, -math.inf
-
-    def set(self, time_s: float, value: float) -> None:
-        self.value, self.read_s = value, time_s
-
-    def get(self, now_s: float, timeout_s: float = 30.0) -> float:
-        return self.value if now_s - self.read_s <= timeout_s else math.nan
+# What is kept of a cell's reading: the current's moment, then these.
+_PACK_V, _CELL_V, _RECORD_SIZE = range(MOMENT_SIZE, MOMENT_SIZE + 3)
 
 
 class Aligner:
@@ -40,13 +30,13 @@ class Aligner:
         self.temperatures = TemperatureField(
             mapping.pack.temperatures, mapping.of_role("temperature"), len(cells), key
         )
-        self.pack_voltage, self.bms_soc = Latest(), Latest()
+        self.pack_voltage, self.bms_soc = LatestValue(), LatestValue()
         self._neighbours = NeighbourCheck(len(cells))
         self.frozen_cells = FrozenCells(np.abs([source.field.scale for source in cells]))
         self._frozen_current = FrozenCurrent()
-        self._moments: list[float] = []
-        self._moment_of = [-1] * len(cells)
-        self._new_v = [math.nan] * len(cells)
+        self._backlog, self._records = Backlog(), np.empty((0, _RECORD_SIZE))
+        self._newest = np.full((len(cells), _RECORD_SIZE), np.nan)
+        self._is_ahead = False
         self._clocks: Floats | None = None
 
         self.fitted = np.array([not source.optional for source in cells])
@@ -58,44 +48,62 @@ class Aligner:
         self._read_s = np.full(len(cells), np.nan)
         self._pending: tuple[Floats, Floats, Floats] | None = None
         self.timeout_s = _FIRST_TIMEOUT_S
+        self.charge_as = 0.0
+        """Discharged up to the last step."""
 
     @property
     def cells_shown(self) -> int:
         """Up to the last cell that exists."""
         return len(self.fitted) - int(self.fitted[::-1].argmax()) if self.fitted.any() else 0
 
-    def add_cells(self, time_s: float, cells: list[int], values_v: list[float]) -> str | None:
-        spikes = self._neighbours.spikes(cells, values_v)
-        place = len(self._moments) // _MOMENT_SIZE
-        self._moments += self.current.moment(time_s)
-        self._moments.append(self.pack_voltage.get(time_s, _PAIRED_WITHIN_S))
-        for slot, cell in enumerate(cells):
-            if cell not in spikes:
-                self._new_v[cell], self._moment_of[cell] = values_v[slot], place
-        return "spike" if spikes else None
+    def take(self, readings: dict[Role, Readings], faults: Faults) -> None:
+        """They may run some steps ahead. Those that cannot be true are entered in `faults`."""
+        self.current.take(readings["current"], readings["direction"], faults)
+        self.pack_voltage.take(readings["pack_voltage"])
+        self.bms_soc.take(readings["bms_soc"])
+        self.temperatures.take(readings["temperature"], faults)
+        cells = readings["cell"]
+        if len(cells.place) and (spikes := self._neighbours.spikes(cells)):
+            faults.update(dict.fromkeys(cells.place[spikes].tolist(), "spike"))
+            cells = cells.without(spikes)
+        pack_v, pack_read_s = self.pack_voltage.at(cells.place)
+        records = np.empty((_RECORD_SIZE, len(cells.place)))
+        records[:MOMENT_SIZE] = self.current.moments(cells.place, cells.time_s)
+        records[_PACK_V] = np.where(cells.time_s - pack_read_s <= _PAIRED_WITHIN_S, pack_v, np.nan)
+        records[_CELL_V] = cells.value
+        self._backlog, self._records, self._is_ahead = Backlog(cells), records.T, True
+
+    def reach(self, before_s: float) -> None:
+        """Lets the readings before this time count."""
+        if self._is_ahead:
+            for follower in (self.current, self.pack_voltage, self.bms_soc, self.temperatures):
+                follower.reach(before_s)
+            due = self._backlog.due(before_s)
+            self._newest[self._backlog.readings.source[due]] = self._records[due]
+            self._is_ahead = before_s < math.inf
 
     def sample(self, now_s: float, r0_ohm: Floats) -> Sample:
         """No reading is handed out twice."""
-        now: Moment = self.current.moment(now_s)
-        moments = (
-            np.array([*self._moments, *now, math.nan])
-            .reshape(-1, _MOMENT_SIZE)
-            .T.take(self._moment_of, axis=1)
-        )
-        voltage_v = np.array(self._new_v)
-        self._moments.clear()
-        self._moment_of = [-1] * self.cell_count
-        self._new_v = [math.nan] * self.cell_count
+        self.reach(now_s)
+        now = self.current.step_to(now_s)
+        self.charge_as = now.item(CHARGE_AS)
+        records = self._newest.T.copy()
+        self._newest[:, _PACK_V:] = np.nan
+        pack_v, voltage_v = records[_PACK_V], records[_CELL_V]
+        fresh = voltage_v == voltage_v
+        if not fresh.all():
+            np.copyto(records[:MOMENT_SIZE], now[:, None], where=~fresh)
 
-        totals, (current_a, variance_a2, pack_v) = moments[:5], moments[5:]
+        totals, (current_a, variance_a2) = records[TOTALS], records[TOTALS.stop : MOMENT_SIZE]
         if self._clocks is None:
             self._clocks = np.array([[self.current.began_s], [0], [0], [0], [0]])
-        elapsed_s, charge_as, charge_variance, measured_s, unseen_as2 = totals - self._clocks
+        elapsed_s, charge_as, measured_s, unseen_as2, charge_variance = totals - self._clocks
         self._clocks = totals
         per_s = 1 / np.maximum(elapsed_s, 1e-6)
-        fresh = np.isfinite(voltage_v)
         self.fitted |= fresh
-        self._check_current(now_s, float(voltage_v[0]))
+        # One cell is watched, so that differences between cells do not pass for swings.
+        if fresh[0] and self.current.is_known(now_s):
+            self._frozen_current.watch(self.current.current_a, voltage_v.item(0))
         self.frozen = self.frozen_cells.check(now_s, voltage_v, r0_ohm * current_a)
         voltage_v[self.frozen] = np.nan
         self._pending = voltage_v, totals[0], pack_v
@@ -112,13 +120,6 @@ class Aligner:
             temperature_c=self.temperatures.cells_c(self.sensors_c, max(self.cells_shown, 1)),
         )
 
-    def _check_current(self, now_s: float, cell_v: float) -> None:
-        """One cell is watched, so that differences between cells do not pass for swings."""
-        current = self.current
-        watching = math.isfinite(cell_v) and current.is_known(now_s)
-        if watching and self._frozen_current.check(current.current_a, cell_v):
-            current.frozen_a = current.current_a
-
     def commit(self, rejected: Bools) -> None:
         """Keep the last step's voltages for display, except those that the estimator refused."""
         if self._pending is None:
@@ -130,7 +131,10 @@ class Aligner:
         np.copyto(self._read_s, time_s, where=good)
         np.copyto(self._pack_v, pack_v, where=good)
 
-    def learn_sweep(self) -> None:
+    def review(self) -> None:
+        """Changes how readings are judged, so none may be waiting."""
+        if self._frozen_current.frozen_a == self.current.current_a:
+            self.current.screen.frozen_a = self.current.current_a
         intervals_s = np.sort(self._interval_s[np.isfinite(self._interval_s)])
         if len(intervals_s):
             self.timeout_s = max(

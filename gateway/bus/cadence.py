@@ -1,7 +1,7 @@
 """Counting the frames that a periodic stream lost."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from statistics import median
 
 _LEARNING_INTERVALS, _RELEARNING_INTERVALS = 7, 16
@@ -42,33 +42,36 @@ class Cadence:
         self._window = self._frames_left = _WINDOW_FRAMES[0]
         self._frames_seen = _LEARNING_INTERVALS
 
-    def see(self, time_s: float, skipped: int = 0) -> None:
-        """`skipped` is how many sequence numbers were passed over."""
-        last_s, self.last_s = self.last_s, time_s
-        if last_s is None:
-            return
-        late = (time_s - last_s) / self.period_s - 1 if self.period_s else math.inf
-        if -_TOLERANCE < late < _TOLERANCE:
-            if self._odd:
-                self._odd.clear()
-        elif not self._note_odd(time_s - last_s, skipped):
-            return
-        elif late == math.inf:
-            late = 0.0
-        elif late > 0:
-            self._gaps += round(late)
-        self._debt = debt = self._debt + late
-        if debt < self._lowest_debt:
-            self._lowest_debt = debt
-        if skipped:
-            self._skipped += skipped
-            # A counter is read only in step, not in the middle of two frames that swapped places.
-            self._frames_left += (
-                bool(self._modulus) and self._frames_left < 3 and self._skipped < 64 * self._modulus
-            )
-        self._frames_left -= 1
-        if self._frames_left <= 0:
-            self._settle(self._debt if self._modulus else self._lowest_debt)
+    def see(self, times_s: Iterable[float], skips: Iterable[int]) -> None:
+        """With each frame's time comes how many sequence numbers it passed over."""
+        for time_s, skipped in zip(times_s, skips, strict=True):
+            last_s, self.last_s = self.last_s, time_s
+            if last_s is None:
+                continue
+            late = (time_s - last_s) / self.period_s - 1 if self.period_s else math.inf
+            if abs(late) < _TOLERANCE:
+                if self._odd:
+                    self._odd.clear()
+            elif not self._note_odd(time_s - last_s, skipped):
+                continue
+            elif late == math.inf:
+                late = 0.0
+            elif late > 0:
+                self._gaps += round(late)
+            self._debt = debt = self._debt + late
+            if debt < self._lowest_debt:
+                self._lowest_debt = debt
+            if skipped:
+                self._note_skip(skipped)
+            self._frames_left -= 1
+            if self._frames_left <= 0:
+                self._settle(self._debt if self._modulus else self._lowest_debt)
+
+    def _note_skip(self, skipped: int) -> None:
+        self._skipped += skipped
+        # A counter is read only in step, not in the middle of two frames that swapped places.
+        if self._modulus and self._frames_left < 3 and self._skipped < 64 * self._modulus:
+            self._frames_left += 1
 
     def _note_odd(self, interval_s: float, skipped: int) -> bool:
         """Learns the period from such intervals. False if this one is not to be judged now."""
@@ -95,7 +98,7 @@ class Cadence:
             earlier, self._odd = self._odd, []
             time_s = self.last_s = (self.last_s or 0) - sum(interval_s for interval_s, _ in earlier)
             for interval_s, skipped in earlier:
-                self.see(time_s := time_s + interval_s, skipped)
+                self.see([time_s := time_s + interval_s], [skipped])
         return bool(self._modulus)
 
     def _settle(self, debt: float) -> None:

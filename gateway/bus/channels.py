@@ -2,8 +2,11 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
-from gateway.bus.frame import Frame
+import numpy as np
+
+from gateway.bus.frame import Frames
 from gateway.bus.receiver import ANY_BUS
 from gateway.errors import InputError, suggest
 from gateway.settings import Bus
@@ -24,12 +27,13 @@ class ChannelMap:
             if bus not in buses:
                 raise InputError(f"--channel: no bus '{bus}' in the config. {suggest(bus, buses)}")
 
-    def apply(self, frames: list[Frame]) -> list[Frame]:
+    def apply(self, frames: Frames) -> Frames:
+        buses = np.empty(len(frames), dtype=object)
         if self._automatic and len(self._buses) == 1:
-            return [(time_s, ANY_BUS, can_id, data) for time_s, _, can_id, data in frames]
-        return [
-            (time_s, self._bus(channel), can_id, data) for time_s, channel, can_id, data in frames
-        ]
+            buses.fill(ANY_BUS)
+        else:
+            buses[:] = list(map(self._bus, frames.channel))
+        return replace(frames, channel=buses)
 
     def _bus(self, channel: str) -> str:
         if channel not in self._known:

@@ -1,61 +1,56 @@
 """Frame checksums: any CRC, sums, XORs and AUTOSAR E2E profiles 1, 2 and 5."""
 
-from collections.abc import Callable
-from functools import cache, partial, reduce
-from operator import xor
+from functools import cache
 
-from crccheck.crc import Crc
+import numpy as np
+from crccheck.crc import Crc as BitwiseCrc
 
+from gateway.arrays import Bools, Bytes, Unsigned
 from gateway.pack_settings import Checksum
 
-Function = Callable[[bytes], int]
-Check = Callable[[bytes], bool]
 
-
-def _byte_shares(function: Function, length: int) -> tuple[int, list[list[int]]]:
+class Crc:
     """A CRC is affine in its input, so each byte's share of it can be looked up.
 
     The library computes bit by bit, which is too slow for every frame.
     """
-    base, shares = function(bytes(length)), []
-    for place in range(length):
-        table = [0]
-        for bit in range(8):
-            share = function((1 << bit + 8 * place).to_bytes(length, "little")) ^ base
-            table += [entry ^ share for entry in table]
-        shares.append(table)
-    return base, shares
+
+    def __init__(
+        self, bits: int, polynomial: int, initial: int, reflect: bool, final_xor: int
+    ) -> None:
+        mask = (1 << bits) - 1
+        self._bitwise = BitwiseCrc(
+            bits, polynomial & mask, initial & mask, reflect, reflect, final_xor & mask
+        ).calc
+        self._tables = cache(self._tabulate)
+
+    def _tabulate(self, length: int) -> tuple[int, Unsigned]:
+        base, shares = self._bitwise(bytes(length)), np.zeros((length, 256), np.uint64)
+        for place in range(length):
+            for bit in range(8):
+                share = self._bitwise((1 << bit + 8 * place).to_bytes(length, "little")) ^ base
+                shares[place, 1 << bit : 2 << bit] = shares[place, : 1 << bit] ^ share
+        return base, shares
+
+    def __call__(self, data: bytes) -> int:
+        value, shares = self._tables(len(data))
+        for place, byte in enumerate(data):
+            value ^= shares.item(place, byte)
+        return value
+
+    def of_rows(self, data: Bytes) -> Unsigned:
+        base, shares = self._tables(data.shape[1])
+        value = np.full(len(data), base, np.uint64)
+        for table, column in zip(shares, data.T, strict=True):
+            value ^= table.take(column)
+        return value
 
 
 @cache
 def crc(
     bits: int, polynomial: int, initial: int = 0, reflect: bool = False, final_xor: int = 0
-) -> Function:
-    mask = (1 << bits) - 1
-    reference = Crc(bits, polynomial & mask, initial & mask, reflect, reflect, final_xor & mask)
-
-    tables = cache(partial(_byte_shares, reference.calc))
-
-    def compute(data: bytes) -> int:
-        value, shares = tables(len(data))
-        for place, byte in enumerate(data):
-            value ^= shares[place][byte]
-        return value
-
-    return compute
-
-
-def _tabulated(mismatch: Function, length: int) -> Check:
-    """The whole check of a CRC, slicing and all, as one look-up a byte."""
-    base, shares = _byte_shares(mismatch, length)
-
-    def check(data: bytes) -> bool:
-        value = base
-        for table, byte in zip(shares, data):  # noqa: B905  (the length is known, and this is hot)
-            value ^= table[byte]
-        return not value
-
-    return check
+) -> Crc:
+    return Crc(bits, polynomial, initial, reflect, final_xor)
 
 
 def bytes_needed(settings: Checksum) -> int:
@@ -76,63 +71,75 @@ def e2e_counter(settings: Checksum) -> tuple[int, int, int] | None:
     return counters.get(settings.kind)
 
 
-def checker(settings: Checksum, can_id: int, length: int) -> Check:
-    """For frames of exactly this length."""
+def verify(settings: Checksum, can_id: int, data: Bytes) -> Bools:
+    """Which of these frames, all of one length, carry the right checksum."""
     if settings.kind.startswith("e2e"):
-        return _e2e(settings)
-    size, mask = (settings.bits + settings.shift + 7) // 8, (1 << settings.bits) - 1
+        return _verify_e2e(settings, data)
+    length, shift = data.shape[1], settings.shift
+    size, mask = (settings.bits + shift + 7) // 8, (1 << settings.bits) - 1
     place = length - size if settings.byte is None else settings.byte
     first, last = settings.covers or (0, length - 1)
-    before, after = slice(first, min(place, last + 1)), slice(max(place + size, first), last + 1)
     prefix = can_id.to_bytes(4, "little")[: settings.id_bytes]
     prefix += bytes([length]) * settings.with_length
-    shift, order = settings.shift, settings.byte_order
-    initial, final_xor = settings.initial, settings.final_xor
-    functions: dict[str, Function] = {
-        "sum": lambda data: ((initial + sum(data)) ^ final_xor) & mask,
-        "xor": lambda data: (reduce(xor, data, initial) ^ final_xor) & mask,
-    }
-    compute = functions.get(settings.kind) or crc(
-        settings.bits, settings.polynomial or 0, initial, settings.reflect, final_xor
+    own = data[:, place : place + size]
+    # Bits that share the checksum's bytes are covered too, with the checksum as zero.
+    others = ~np.frombuffer((mask << shift).to_bytes(size, settings.byte_order), np.uint8)
+    covered = _beside(
+        data[:, :0],
+        prefix,
+        data[:, first : min(place, last + 1)],
+        own & others if settings.bits % 8 else b"",
+        data[:, max(place + size, first) : last + 1],
     )
-    if settings.kind == "crc" and settings.bits == 8 and size == 1:
-        return _tabulated(
-            lambda data: compute(prefix + data[before] + data[after]) ^ data[place], length
+    initial, final_xor = settings.initial & mask, settings.final_xor & mask
+    if settings.kind == "sum":
+        computed = (covered.sum(axis=1, dtype=np.uint64) + initial) ^ final_xor
+    elif settings.kind == "xor":
+        computed = np.bitwise_xor.reduce(covered, axis=1, dtype=np.uint64) ^ initial ^ final_xor
+    else:
+        polynomial = settings.polynomial or 0
+        computed = crc(settings.bits, polynomial, initial, settings.reflect, final_xor).of_rows(
+            covered
         )
-
-    def check(data: bytes) -> bool:
-        stored = int.from_bytes(data[place : place + size], order)
-        # Bits that share the checksum's bytes are covered too, with the checksum as zero.
-        rest = (stored & ~(mask << shift)).to_bytes(size, order) * bool(settings.bits % 8)
-        return compute(prefix + data[before] + rest + data[after]) == stored >> shift & mask
-
-    return check
+    stored = _number(own[:, ::-1] if settings.byte_order == "little" else own)
+    return np.asarray(computed & mask == stored >> shift & mask)
 
 
-def _e2e(settings: Checksum) -> Check:
+def _verify_e2e(settings: Checksum, data: Bytes) -> Bools:
     place, data_id = settings.byte or 0, settings.data_id
+    size = 2 if settings.kind == "e2e-5" else 1
+    stored, counter = _number(data[:, place : place + size][:, ::-1]), data[:, place + 1]
+    rest = _beside(data[:, :place], data[:, place + size :])
     if settings.kind == "e2e-2":
-        crc8h2f = crc(8, 0x2F, 0xFF, False, 0xFF)
-        return lambda data: (
-            data[place]
-            == crc8h2f(data[:place] + data[place + 1 :] + bytes([data_id[data[place + 1] & 15]]))
+        by_counter = np.array(data_id, np.uint8)[counter & 15, None]
+        return np.asarray(
+            stored == crc(8, 0x2F, 0xFF, False, 0xFF).of_rows(_beside(rest, by_counter))
         )
     low, high = id_bytes = data_id[0].to_bytes(2, "little")
     if settings.kind == "e2e-5":
-        crc16 = crc(16, 0x1021, 0xFFFF)
-        return lambda data: (
-            int.from_bytes(data[place : place + 2], "little")
-            == crc16(data[:place] + data[place + 2 :] + id_bytes)
-        )
-    crc8 = crc(8, 0x1D)
+        return np.asarray(stored == crc(16, 0x1021, 0xFFFF).of_rows(_beside(rest, id_bytes)))
     by_parity = {
-        "both": (id_bytes, id_bytes),
-        "alternating": (bytes([low]), bytes([high])),
-        "low": (bytes([low]),) * 2,
-        "nibble": (bytes([low, 0]),) * 2,
+        "both": [[low, high], [low, high]],
+        "alternating": [[low], [high]],
+        "low": [[low], [low]],
+        "nibble": [[low, 0], [low, 0]],
     }[settings.data_id_mode]
-    any_nibble = settings.data_id_mode != "nibble"
-    return lambda data: (
-        (any_nibble or data[place + 1] >> 4 == high & 15)
-        and data[place] == crc8(by_parity[data[place + 1] & 1] + data[:place] + data[place + 1 :])
+    covered = _beside(np.array(by_parity, np.uint8)[counter & 1], rest)
+    right_nibble = (counter >> 4 == high & 15) | (settings.data_id_mode != "nibble")
+    return np.asarray(right_nibble & (stored == crc(8, 0x1D).of_rows(covered)))
+
+
+def _beside(first: Bytes, *more: Bytes | bytes) -> Bytes:
+    """Columns side by side. Plain bytes are the same in every row."""
+    blocks = (
+        np.tile(np.frombuffer(part, np.uint8), (len(first), 1)) if isinstance(part, bytes) else part
+        for part in more
     )
+    return np.hstack([first, *blocks])
+
+
+def _number(big_endian: Bytes) -> Unsigned:
+    number = np.zeros(len(big_endian), np.uint64)
+    for column in big_endian.T:
+        number = number << 8 | column
+    return number

@@ -1,14 +1,16 @@
 """Charge integrated from every current frame, and what is known of it at any moment."""
 
 import math
+from typing import Any
 
+import numpy as np
+
+from gateway.arrays import Floats, Ints
+from gateway.bus.current_screen import CurrentScreen
+from gateway.bus.readings import Faults, Latest, LatestValue, Readings
 from gateway.estimation import current_quality
 from gateway.estimation.current_quality import LOAD_MEMORY_S, RESOLVED_S
 from gateway.pack_settings import Current
-
-Moment = tuple[float, float, float, float, float, float, float]
-"""Time; then running totals of charge (A s), its sampling variance, time measured and unseen
-variance; then the current and its variance."""
 
 _LEAST_TIMEOUT_S, _TIMEOUT_PERIODS = 2.0, 4
 # While the current is lost but the pack is awake, it may be anything like this, for minutes.
@@ -16,127 +18,155 @@ _LOST_SIGMA_C, _LOST_CORRELATION_S = 0.5, 600.0
 # A silent bus usually means a pack at rest: one point per root hour.
 ASLEEP_SIGMA_C, ASLEEP_CORRELATION_S = 0.01, 3600.0
 _WIDEST_DEAD_BAND_C, _DEAD_BAND_CORRELATION_S = 0.02, 4 * 3600.0
+_ZERO_A = 1e-9
+
+# The state after a reading. A moment has the first seven: the time, the running totals up to
+# it, and the current with its variance.
+TIME_S, CHARGE_AS, _MEASURED_S, _UNSEEN_AS2, _SAMPLING_AS2, _CURRENT_A, _STEP_A2 = range(7)
+_READ_S, _DEAD_BAND_A, _HELD_A2 = range(7, 10)
+MOMENT_SIZE = 7
+TOTALS = slice(TIME_S, _CURRENT_A)
+_ACCRUING = slice(CHARGE_AS, _SAMPLING_AS2)
 
 
 class CurrentIntegrator:
+    """A reading holds until it times out. After that nothing is counted, and doubt grows."""
+
     def __init__(self, settings: Current, capacity_ah: float) -> None:
-        self._capacity_ah = capacity_ah
-        self._calm_step_a = current_quality.LEAST_SUSPECT_JUMP_C * capacity_ah
-        self._charge_values = settings.charge_values
-        self._sign: float | None = None if settings.direction_signal else 1.0
-        self._stated_dead_band_a = settings.dead_band_a
-        self._smallest_a = math.inf
+        self._settings, self._capacity_ah = settings, capacity_ah
+        self.screen = CurrentScreen(capacity_ah)
+        self._direction = LatestValue()
+        self._latest = Latest(-math.inf, *[0] * 6, -math.inf, settings.dead_band_a or 0, math.nan)
         self.timeout_s = _LEAST_TIMEOUT_S
-        self.current_a = 0.0
-        self.read_s = -math.inf
-        self.asleep = True
-        self.frozen_a: float | None = None
-        self._held: tuple[float, float] | None = None
-        self.began_s = self._time_s = -math.inf
-        self._charge_as = self._variance_as2 = self._measured_s = self._unseen_as2 = 0.0
-        self._recent_step_a2 = 0.0
+        self.began_s = self._stepped_s = -math.inf
+        self._asleep = True
 
-    def set_period(self, period_s: float) -> None:
-        self.timeout_s = max(_LEAST_TIMEOUT_S, _TIMEOUT_PERIODS * period_s)
+    @property
+    def current_a(self) -> float:
+        return self._latest.now[_CURRENT_A]
 
-    def set_direction(self, time_s: float, code: float) -> None:
-        self._sign = -1.0 if code in self._charge_values else 1.0
+    @property
+    def read_s(self) -> float:
+        return self._latest.now[_READ_S]
 
     def is_known(self, now_s: float) -> bool:
         return now_s - self.read_s <= self.timeout_s
 
-    def add(self, time_s: float, current_a: float) -> str | None:
-        if self._charge_values:
-            if self._sign is None:
-                return None
-            current_a = self._sign * abs(current_a)
-        if self.frozen_a is not None:
-            if current_a == self.frozen_a:
-                return "frozen"
-            self.frozen_a = None
-        if self._held is None and abs(current_a - self.current_a) <= self._calm_step_a:
-            self._accept(time_s, current_a)
-            return None
-        cause = None
-        if self._held is not None:
-            held, self._held = self._held, None
-            if current_quality.was_spike(self.current_a, held[1], current_a):
-                cause = "spike"
-            else:
-                self._accept(*held)
-        jump_c = (current_a - self.current_a) / self._capacity_ah
-        if current_quality.is_suspect(jump_c, time_s - self.read_s):
-            self._held = time_s, current_a
-        else:
-            self._accept(time_s, current_a)
-        return cause
+    def set_period(self, period_s: float) -> None:
+        if (timeout_s := max(_LEAST_TIMEOUT_S, _TIMEOUT_PERIODS * period_s)) != self.timeout_s:
+            self._close_books()
+            self.timeout_s = timeout_s
 
-    def _accept(self, time_s: float, current_a: float) -> None:
-        gap_s = time_s - self.read_s
-        if gap_s <= self.timeout_s and abs(self.current_a) > 1e-9 and time_s >= self._time_s:
-            self._charge_as += self.current_a * (time_s - self._time_s)
-            self._measured_s += time_s - self._time_s
-            self._time_s = time_s
-        else:
-            self._integrate_to(time_s)
-        if gap_s <= self.timeout_s:
-            step_a2 = (current_a - self.current_a) ** 2
-            self._recent_step_a2 += (
-                gap_s / (LOAD_MEMORY_S + gap_s) * (step_a2 - self._recent_step_a2)
-            )
-            unresolved = 1 - RESOLVED_S / gap_s if gap_s > RESOLVED_S else 0.0
-            variance_a2 = current_quality.mean_variance(step_a2, self._recent_step_a2, unresolved)
-            self._variance_as2 += variance_a2 * gap_s * gap_s
-        if 1e-9 < abs(current_a) < self._smallest_a:
-            self._smallest_a = abs(current_a)
-        self.current_a, self.read_s = current_a, time_s
+    def set_asleep(self, asleep: bool) -> None:
+        """From the last `step_to` on."""
+        self._close_books()
+        self._asleep = asleep
 
-    def _integrate_to(self, time_s: float) -> None:
-        """A reading holds until it times out. After that nothing is counted, and doubt grows."""
-        if self._time_s == -math.inf:
-            self.began_s = self._time_s = time_s
-        from_s = self._time_s
-        self._time_s = max(time_s, from_s)
-        known_s = max(0.0, min(time_s, self.read_s + self.timeout_s) - from_s)
-        self._charge_as += self.current_a * known_s
-        # A flat zero is the sensor's dead band speaking, and its offset has no part in that.
-        if abs(self.current_a) > 1e-9:
-            self._measured_s += known_s
-        else:
-            self._unseen_as2 += self._dead_band_a() ** 2 / 3 * _DEAD_BAND_CORRELATION_S * known_s
-        correlation_s = ASLEEP_CORRELATION_S if self.asleep else _LOST_CORRELATION_S
-        self._unseen_as2 += (
-            self._lost_variance_a2() * correlation_s * (self._time_s - from_s - known_s)
-        )
+    def _close_books(self) -> None:
+        """What has accrued so far stands, though the rules are about to change."""
+        now = self._latest.now
+        if self._stepped_s > now[TIME_S]:
+            now[TOTALS] = self.step_to(self._stepped_s)[TOTALS].tolist()
 
-    def _dead_band_a(self) -> float:
+    def take(self, currents: Readings, directions: Readings, faults: Faults) -> None:
+        if self._settings.charge_values:
+            currents = self._signed(currents, directions)
+        states = np.array(self._latest.now)[:, None]
+        if len(currents.place):
+            screened = self.screen.check(currents, faults)
+            states = self._integrate(screened.time_s, screened.current_a)
+            states = states[:, screened.accepted_so_far]
+            states[_HELD_A2] = screened.held_variance_a2
+        self._latest.expect(currents, states)
+
+    def reach(self, before_s: float) -> None:
+        self._latest.reach(before_s)
+
+    def step_to(self, now_s: float) -> Floats:
+        """The present moment."""
+        if self.began_s == -math.inf:
+            self.began_s = self._latest.now[TIME_S] = now_s
+        self._stepped_s = now_s
+        return self._moments(self._latest.now, now_s)
+
+    def moments(self, places: Ints, times_s: Floats) -> Floats:
+        """Those of frames ahead, one a column."""
+        return self._moments(self._latest.at(places), times_s)
+
+    def _signed(self, currents: Readings, directions: Readings) -> Readings:
+        if not self._settings.direction_signal:
+            return currents._replace(value=np.abs(currents.value))
+        self._direction.take(directions)
+        codes = self._direction.at(currents.place)[0]
+        self._direction.reach(math.inf)
+        sign = np.where(np.isin(codes, self._settings.charge_values), -1.0, 1.0)
+        return currents._replace(value=sign * np.abs(currents.value)).select(~np.isnan(codes))
+
+    def _integrate(self, time_s: Floats, current_a: Floats) -> Floats:
+        now = self._latest.now
+        states = np.empty((len(now), len(time_s) + 1))
+        before, after = states[:, :-1], states[:, 1:]
+        states[:, 0], after[_READ_S], after[_CURRENT_A] = now, time_s, current_a
+        after[TIME_S] = np.maximum(time_s, now[TIME_S])
+        after[_DEAD_BAND_A] = self._dead_band_a(current_a)
+        after[_ACCRUING] = self._accrued(before, after[TIME_S])
+
+        gap_s = time_s - before[_READ_S]
+        gap_s[gap_s > self.timeout_s] = 0
+        step_a2, recent_a2 = (current_a - before[_CURRENT_A]) ** 2, now[_STEP_A2]
+        shares = (gap_s / (LOAD_MEMORY_S + gap_s)).tolist()
+        after[_STEP_A2] = [
+            recent_a2 := recent_a2 + share * (new_a2 - recent_a2)
+            for share, new_a2 in zip(shares, step_a2.tolist(), strict=True)
+        ]
+        unresolved = 1 - RESOLVED_S / np.maximum(gap_s, RESOLVED_S)
+        variance_a2 = current_quality.mean_variance(step_a2, after[_STEP_A2], unresolved)
+        after[_SAMPLING_AS2] = variance_a2 * gap_s * gap_s
+        totals = states[CHARGE_AS : TOTALS.stop]
+        np.add.accumulate(totals, axis=1, out=totals)
+        return states
+
+    def _dead_band_a(self, current_a: Floats) -> Floats | float:
         """A sensor that reads zero or at least x may hide anything up to x."""
-        if self._stated_dead_band_a is not None:
-            return self._stated_dead_band_a
-        return (
-            self._smallest_a if self._smallest_a < _WIDEST_DEAD_BAND_C * self._capacity_ah else 0.0
+        if self._settings.dead_band_a is not None:
+            return self._settings.dead_band_a
+        widest_a, size_a = _WIDEST_DEAD_BAND_C * self._capacity_ah, np.abs(current_a)
+        so_far_a = self._latest.now[_DEAD_BAND_A] or widest_a
+        least_a = np.minimum.accumulate(np.where(size_a > _ZERO_A, size_a, widest_a))
+        least_a = np.minimum(least_a, so_far_a)
+        return np.asarray(least_a * (least_a < widest_a))
+
+    def _accrued(self, state: Any, until_s: Any) -> tuple[Any, Any, Any]:
+        """Charge, time measured and unseen variance. It takes one state or columns of them."""
+        elapsed_s = until_s - state[TIME_S]
+        lasts_s = np.maximum(state[_READ_S] + self.timeout_s - state[TIME_S], 0)
+        known_s = np.minimum(lasts_s, elapsed_s)
+        # A flat zero is the sensor's dead band speaking, and its offset has no part in that.
+        measured_s = known_s * (abs(state[_CURRENT_A]) > _ZERO_A)
+        hidden_a2s = state[_DEAD_BAND_A] ** 2 * (_DEAD_BAND_CORRELATION_S / 3)
+        lost_a2s = self._lost_variance_a2() * (
+            ASLEEP_CORRELATION_S if self._asleep else _LOST_CORRELATION_S
         )
+        unseen_as2 = hidden_a2s * (known_s - measured_s) + lost_a2s * (elapsed_s - known_s)
+        return state[_CURRENT_A] * known_s, measured_s, unseen_as2
 
     def _lost_variance_a2(self) -> float:
-        return ((ASLEEP_SIGMA_C if self.asleep else _LOST_SIGMA_C) * self._capacity_ah) ** 2
+        return ((ASLEEP_SIGMA_C if self._asleep else _LOST_SIGMA_C) * self._capacity_ah) ** 2
 
-    def moment(self, time_s: float) -> Moment:
-        if time_s != self._time_s:
-            self._integrate_to(time_s)
-        age_s = time_s - self.read_s
-        if age_s > self.timeout_s:
-            current_a, variance_a2 = 0.0, self._lost_variance_a2()
-        elif self._held is not None:
-            current_a, variance_a2 = self.current_a, (self._held[1] - self.current_a) ** 2
-        else:
-            current_a = self.current_a
-            variance_a2 = self._recent_step_a2 * (age_s / RESOLVED_S if age_s < RESOLVED_S else 1.0)
-        return (
-            time_s,
-            self._charge_as,
-            self._variance_as2,
-            self._measured_s,
-            self._unseen_as2,
-            current_a,
-            variance_a2,
+    def _moments(self, state: Any, time_s: Any) -> Floats:
+        charge_as, measured_s, unseen_as2 = self._accrued(state, time_s)
+        age_s = time_s - state[_READ_S]
+        known = age_s <= self.timeout_s
+        variance_a2 = state[_STEP_A2] * np.minimum(age_s / RESOLVED_S, 1)
+        variance_a2 = np.where(state[_HELD_A2] >= 0, state[_HELD_A2], variance_a2)
+        return np.array(
+            [
+                time_s,
+                state[CHARGE_AS] + charge_as,
+                state[_MEASURED_S] + measured_s,
+                state[_UNSEEN_AS2] + unseen_as2,
+                state[_SAMPLING_AS2],
+                state[_CURRENT_A] * known,
+                np.where(known, variance_a2, self._lost_variance_a2()),
+            ]
         )

@@ -1,26 +1,25 @@
-"""Signals compiled to a shift and a mask.
-
-A frame is read as one integer: its bytes little-endian, with a big-endian copy above them. Any
-signal is then a run of bits in that "word".
-"""
+"""Signals read from many frames at once. `data` has a row of bytes for each frame."""
 
 import math
 import re
-import struct
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 from cantools.database.can import Signal
 
-Reader = Callable[[int], float | None]
+from gateway.arrays import Bools, Bytes, Floats, Unsigned
+
+_WORD_BITS = 64
 _NOT_AVAILABLE = re.compile(
     r"\bs?n/?a\b|not.?avail|unavail|invalid|error|fault|no.?(data|signal|value)|unknown|^init",
     re.IGNORECASE,
 )
 
 
-def to_word(data: bytes) -> int:
-    return int.from_bytes(data + data[::-1], "little")
+def as_rows(payloads: list[bytes]) -> Bytes:
+    """They must be of one length."""
+    length = len(payloads[0]) if payloads else 0
+    return np.frombuffer(b"".join(payloads), np.uint8).reshape(len(payloads), length)
 
 
 @dataclass(frozen=True)
@@ -50,11 +49,21 @@ class Bits:
     def occupied(self) -> set[int]:
         return {bit ^ 7 * self.big_endian for bit in range(self._end - self.length, self._end)}
 
-    def shift(self, frame_length: int) -> int:
-        return 16 * frame_length - self._end if self.big_endian else self.start
+    def fits(self, frame_length: int) -> bool:
+        return 0 < self.length <= _WORD_BITS and self.bytes_needed <= frame_length
 
-    def raw(self, word: int, frame_length: int) -> int:
-        return word >> self.shift(frame_length) & self.mask
+    def raw(self, data: Bytes) -> Unsigned:
+        """Eight bytes are read as one word. A signal that reaches a ninth takes that in too."""
+        first, skipped = divmod(self._end - self.length, 8)
+        spanned = data[:, first : self.bytes_needed]
+        window = np.zeros((len(data), 8), np.uint8)
+        window[:, : spanned.shape[1]] = spanned[:, :8]
+        ninth = spanned[:, 8].astype(np.uint64) if spanned.shape[1] > 8 else np.uint64(0)
+        if self.big_endian:
+            word = window.view(">u8")[:, 0] << skipped | ninth >> 8 - skipped
+            return np.asarray(word >> _WORD_BITS - self.length)
+        word = window.view("<u8")[:, 0] >> skipped | ninth << _WORD_BITS - skipped
+        return np.asarray(word & self.mask)
 
 
 @dataclass(frozen=True)
@@ -105,37 +114,34 @@ class Field:
     def within(self, low: float, high: float) -> "Field":
         return replace(self, low=max(self.low, low), high=min(self.high, high))
 
-    def reader(self, frame_length: int) -> Reader:
-        """A function from the word to the value, or to None if that is not valid."""
-        shift, mask = self.bits.shift(frame_length), self.bits.mask
-        sign = self.signed << (self.bits.length - 1)
-        scale, offset = self.scale, self.offset
-        slack = 1e-6 * abs(scale)
-        low, high = self.low - slack, self.high + slack
-        codes = frozenset(code & mask for code in self.not_available)
+    def fits(self, frame_length: int) -> bool:
+        odd_float = self.is_float and self.bits.length not in (16, 32, 64)
+        flag_fits = self.flag is None or self.flag[0].fits(frame_length)
+        return self.bits.fits(frame_length) and flag_fits and not odd_float
 
-        def read_integer(word: int) -> float | None:
-            raw = word >> shift & mask
-            value = ((raw ^ sign) - sign) * scale + offset
-            return value if low <= value <= high and raw not in codes else None
+    def read(self, data: Bytes) -> Floats:
+        """NaN where the value is not valid."""
+        raw, length = self.bits.raw(data), self.bits.length
+        if self.is_float:
+            number = raw.astype(f"u{length // 8}").view(f"f{length // 8}")
+        elif self.signed:
+            number = (raw << _WORD_BITS - length).view(np.int64) >> _WORD_BITS - length
+        else:
+            number = raw
+        with np.errstate(all="ignore"):
+            value = number.astype(float) * self.scale + self.offset
+        slack = 1e-6 * abs(self.scale)
+        valid = np.isfinite(value) & (value >= self.low - slack) & (value <= self.high + slack)
+        return np.where(valid & ~self._withheld(raw, data), value, np.nan)
 
-        def read_float(word: int) -> float | None:
-            packed = (word >> shift & mask).to_bytes(self.bits.length // 8, "little")
-            value = (
-                struct.unpack({2: "<e", 4: "<f", 8: "<d"}[len(packed)], packed)[0] * scale + offset
-            )
-            return value if low <= value <= high and math.isfinite(value) else None
+    def is_unavailable(self, data: Bytes) -> Bools:
+        """Where the sender itself says that there is no value."""
+        return self._withheld(self.bits.raw(data), data)
 
-        read = read_float if self.is_float else read_integer
-        if self.flag is None:
-            return read
-        flag_shift, flag_mask = self.flag[0].shift(frame_length), self.flag[0].mask
-        valid = self.flag[1]
-        return lambda word: read(word) if word >> flag_shift & flag_mask == valid else None
-
-    def fault(self, word: int, frame_length: int) -> str:
-        """Why the reader gave None."""
-        if self.flag and self.flag[0].raw(word, frame_length) != self.flag[1]:
-            return "not_available"
-        codes = {code & self.bits.mask for code in self.not_available}
-        return "not_available" if self.bits.raw(word, frame_length) in codes else "range"
+    def _withheld(self, raw: Unsigned, data: Bytes) -> Bools:
+        withheld = np.zeros(len(raw), dtype=bool)
+        for code in () if self.is_float else self.not_available:
+            withheld |= raw == code & self.bits.mask
+        if self.flag:
+            withheld |= self.flag[0].raw(data) != self.flag[1]
+        return withheld

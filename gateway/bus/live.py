@@ -14,7 +14,7 @@ from typing import Any
 import can
 from can.typechecking import CanFilter
 
-from gateway.bus.frame import EXTENDED, ID_BITS, Frame, from_message
+from gateway.bus.frame import EXTENDED, ID_BITS, Frame, Frames, from_message
 from gateway.bus.receiver import Receiver
 from gateway.errors import InputError, suggest
 from gateway.settings import Bus
@@ -142,6 +142,6 @@ def open_buses(settings: Mapping[str, Bus], receivers: list[Receiver]) -> list[L
     return buses
 
 
-def drain(buses: list[LiveBus]) -> list[Frame]:
+def drain(buses: list[LiveBus]) -> Frames:
     batches = [bus.drain() for bus in buses]
-    return batches[0] if len(batches) == 1 else list(merge(*batches, key=itemgetter(0)))
+    return Frames.of(batches[0] if len(batches) == 1 else merge(*batches, key=itemgetter(0)))

@@ -53,14 +53,18 @@ class MappedMessage:
     sources: list[Source] = field(default_factory=list)
 
     @property
-    def bytes_needed(self) -> int:
+    def bits_read(self) -> list[Bits]:
         used = [self.counter[0]] if self.counter else []
         for source in self.sources:
             used += [source.field.bits, *(bits for bits, _ in source.conditions)]
             used += source.field.flag[:1] if source.field.flag else []
+        return used
+
+    @property
+    def bytes_needed(self) -> int:
         checksum = self.settings.checksum
         return max(
-            *(bits.bytes_needed for bits in used),
+            *(bits.bytes_needed for bits in self.bits_read),
             checksums.bytes_needed(checksum) if checksum else 0,
         )
 
@@ -311,8 +315,7 @@ def _check_soundness(mapped: MappedMessage, key: str) -> None:
     by_page: dict[tuple[Condition, ...], dict[int, Entry]] = {}
     for source in mapped.sources:
         entry, bits = source.entry, source.field.bits
-        odd_float = source.field.is_float and bits.length not in (16, 32, 64)
-        if not bits.length or odd_float or bits.bytes_needed > message.length:
+        if not source.field.fits(message.length):
             raise InputError(
                 f"{entry.place}: {entry.name} does not fit its {message.length}-byte message. "
                 "Correct that line."
@@ -323,7 +326,8 @@ def _check_soundness(mapped: MappedMessage, key: str) -> None:
                 raise InputError(
                     f"{entry.place}: {entry.name} overlaps {owners[bit].name}. Correct that line."
                 )
-    if mapped.bytes_needed > message.length:
+    fit = all(bits.fits(message.length) for bits in mapped.bits_read)
+    if not fit or mapped.bytes_needed > message.length:
         raise InputError(
             f"{key}.messages.{message.name}: the counter, checksum or multiplexer lies beyond its "
             f"{message.length} bytes. Correct its place."

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gateway.arrays import Bools, Floats
+from gateway.bus.readings import Readings
 
 _AGREEMENT_V = 0.02
 _SPIKE_V, _SPIKE_SHARE = 0.035, 0.15
@@ -17,31 +18,43 @@ class NeighbourCheck:
     """
 
     def __init__(self, cell_count: int) -> None:
-        self._last_v = [math.nan] * cell_count
+        self._last_v = np.full(cell_count, np.nan)
         self._response = [1.0] * cell_count
         self._suspect_v: dict[int, float] = {}
 
-    def spikes(self, cells: list[int], values_v: list[float]) -> list[int]:
-        last_v = self._last_v
-        moves_v = []
-        for place, cell in enumerate(cells):
-            moves_v.append(values_v[place] - last_v[cell])
-            last_v[cell] = values_v[place]
-        ordered_v = sorted(moves_v)
-        agreed = ordered_v[-1] - ordered_v[0] < _AGREEMENT_V and not self._suspect_v
-        if agreed or len(cells) < 3 or math.isnan(sum(moves_v)):
+    def spikes(self, readings: Readings) -> list[int]:
+        """The rows to refuse."""
+        place, moves_v = readings.place, readings.changes(self._last_v)
+        starts = np.append(0, (place[1:] != place[:-1]).nonzero()[0] + 1)
+        apart_v = np.maximum.reduceat(moves_v, starts) - np.minimum.reduceat(moves_v, starts)
+        if not self._suspect_v and not (apart_v >= _AGREEMENT_V).any():
             return []
+        cells, moves, spikes = readings.source.tolist(), moves_v.tolist(), []
+        ends = [*starts[1:].tolist(), len(cells)]
+        for start, end, frame_apart_v in zip(starts.tolist(), ends, apart_v.tolist(), strict=True):
+            if frame_apart_v >= _AGREEMENT_V or self._suspect_v:
+                found = self._spikes_in_frame(cells[start:end], moves[start:end])
+                spikes += [start + slot for slot in found]
+        return spikes
+
+    def _spikes_in_frame(self, cells: list[int], changes_v: list[float]) -> list[int]:
+        # A move is counted from where the cell would have been without its last spike.
+        moves_v = [v + self._suspect_v.get(c, 0) for c, v in zip(cells, changes_v, strict=True)]
+        if len(cells) < 3 or math.isnan(sum(moves_v)):
+            for cell in self._suspect_v.keys() & cells:
+                del self._suspect_v[cell]
+            return []
+        ordered_v = sorted(moves_v)
         common_v = (ordered_v[len(cells) // 2] + ordered_v[(len(cells) - 1) // 2]) / 2
         allowed_v = _SPIKE_V + _SPIKE_SHARE * abs(common_v)
         spikes = []
-        for cell, move_v in zip(cells, moves_v, strict=True):
+        for slot, (cell, move_v) in enumerate(zip(cells, moves_v, strict=True)):
             odd_v = move_v - self._response[cell] * common_v
             earlier_v = self._suspect_v.pop(cell, math.inf)
             # The same departure twice running is a change in the cell.
             if abs(odd_v) > allowed_v and abs(odd_v - earlier_v) > allowed_v:
                 self._suspect_v[cell] = odd_v
-                last_v[cell] -= odd_v
-                spikes.append(cell)
+                spikes.append(slot)
             clipped_v = max(-allowed_v, min(odd_v, allowed_v))
             self._response[cell] += 0.2 * clipped_v * common_v / (common_v**2 + _SPIKE_V**2)
         return spikes
@@ -84,7 +97,11 @@ class FrozenCurrent:
         self._current_a = self._turn_v = math.nan
         self._rising, self._swings = 0.0, 0
 
-    def check(self, current_a: float, cell_v: float) -> bool:
+    @property
+    def frozen_a(self) -> float | None:
+        return self._current_a if self._swings >= self._SWINGS else None
+
+    def watch(self, current_a: float, cell_v: float) -> None:
         if current_a != self._current_a:
             self._current_a, self._turn_v, self._rising, self._swings = current_a, cell_v, 0.0, 0
         move_v = cell_v - self._turn_v
@@ -93,4 +110,3 @@ class FrozenCurrent:
         elif abs(move_v) > self._SWING_V:
             self._turn_v, self._rising = cell_v, math.copysign(1, move_v)
             self._swings += 1
-        return self._swings >= self._SWINGS

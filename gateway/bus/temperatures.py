@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Bools, Floats
 from gateway.bus.mapping import Source
+from gateway.bus.readings import Backlog, Faults, Readings
 from gateway.errors import InputError, suggest
 from gateway.pack_settings import Temperatures
 
@@ -20,45 +21,61 @@ class TemperatureField:
         self._stated = (
             _stated_shares(settings, sensors, cell_count, key) if settings.cells else None
         )
-        self._values_c = [np.nan] * len(sensors)
-        self._suspects_c = [np.nan] * len(sensors)
-        self._read_s = [-np.inf] * len(sensors)
-        self._layout = (0, 0)
-        self._shares = np.zeros((cell_count, len(sensors)))
         self._optional = settings.optional
+        self._values_c, self._believed_c = np.full((2, len(sensors)), np.nan)
+        self._read_s = np.full(len(sensors), -np.inf)
+        self._suspects_c: dict[int, float] = {}
+        self._backlog = Backlog()
+        self._weights_for, self._weights = (b"", 0), np.empty(0)
 
-    def add(self, time_s: float, sensors: list[int], values_c: list[float]) -> str | None:
-        cause = None
-        for sensor, value_c in zip(sensors, values_c, strict=True):
-            jumped = abs(value_c - self._values_c[sensor]) > _SPIKE_C
-            if jumped and not abs(value_c - self._suspects_c[sensor]) <= _SPIKE_C:
-                self._suspects_c[sensor], cause = value_c, "spike"
+    def take(self, readings: Readings, faults: Faults) -> None:
+        believed_c = self._believed_c.copy()
+        if self._suspects_c or (np.abs(readings.changes(self._believed_c)) > _SPIKE_C).any():
+            self._believed_c = believed_c
+            spikes = self._spikes(readings)
+            faults.update(dict.fromkeys(readings.place[spikes].tolist(), "spike"))
+            readings = readings.without(spikes)
+        self._backlog = Backlog(readings)
+
+    def _spikes(self, readings: Readings) -> list[int]:
+        """A jump stands once a second reading agrees with it."""
+        spikes = []
+        pairs = zip(readings.source.tolist(), readings.value.tolist(), strict=True)
+        for row, (sensor, value_c) in enumerate(pairs):
+            agrees = abs(value_c - self._suspects_c.pop(sensor, np.inf)) <= _SPIKE_C
+            if abs(value_c - self._believed_c[sensor]) > _SPIKE_C and not agrees:
+                self._suspects_c[sensor] = value_c
+                spikes.append(row)
             else:
-                self._values_c[sensor], self._read_s[sensor] = value_c, time_s
-                self._suspects_c[sensor] = np.nan
-        return cause
+                self._believed_c[sensor] = value_c
+        return spikes
+
+    def reach(self, before_s: float) -> None:
+        readings, due = self._backlog.readings, self._backlog.due(before_s)
+        sensors = readings.source[due]
+        self._values_c[sensors], self._read_s[sensors] = readings.value[due], readings.time_s[due]
 
     def sensors_c(self, now_s: float) -> Floats:
         """NaN where a sensor has not been heard from lately."""
-        return np.where(np.array(self._read_s) >= now_s - _TIMEOUT_S, self._values_c, np.nan)
+        return np.where(self._read_s >= now_s - _TIMEOUT_S, self._values_c, np.nan)
 
     def cells_c(self, sensors_c: Floats, cells_present: int) -> Floats:
-        """A cell with no working sensor of its own takes the mean of the others."""
-        working = np.isfinite(sensors_c)
-        if not working.any():
+        working = sensors_c == sensors_c
+        if not len(known_c := sensors_c[working]):
             return np.full(self._cell_count, self._assumed_c)
-        layout = (
-            cells_present,
-            int(np.flatnonzero(working)[-1]) + 1 if self._optional else len(working),
-        )
-        if self._stated is None and layout != self._layout:
-            self._layout = layout
-            self._shares[:] = 0
-            self._shares[: layout[0], : layout[1]] = _even_shares(*layout)
-        shares = self._shares if self._stated is None else self._stated
-        values_c = np.where(working, sensors_c, 0)
-        mean_c = values_c.sum() / working.sum()
-        return np.asarray((shares @ values_c + 1e-9 * mean_c) / (shares @ working + 1e-9))
+        if (wanted := (working.tobytes(), cells_present)) != self._weights_for:
+            self._weights_for, self._weights = wanted, self._weigh(working, cells_present)
+        return np.asarray(self._weights @ known_c)
+
+    def _weigh(self, working: Bools, cells_present: int) -> Floats:
+        """A cell with no working sensor of its own takes the mean of the others."""
+        shares = self._stated
+        if shares is None:
+            sensors = int(np.flatnonzero(working)[-1]) + 1 if self._optional else len(working)
+            shares = np.zeros((self._cell_count, len(working)))
+            shares[:cells_present, :sensors] = _even_shares(cells_present, sensors)
+        weights = shares[:, working] + 1e-9 / working.sum()
+        return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
 def _even_shares(cells: int, sensors: int) -> Floats:

@@ -88,7 +88,7 @@ def replay(
                 "against this bus."
             )
     for pipeline in run.pipelines:
-        pack, tallies = pipeline.view.pack, pipeline.receiver.tallies().values()
+        pack, totals = pipeline.view.pack, pipeline.receiver.totals()
         soc = (
             f"SoC {100 * pack.soc:.1f} ± {196 * pack.soc_sigma:.1f} %"
             if pipeline.view.known.any()
@@ -96,9 +96,8 @@ def replay(
         )
         click.echo(
             f"{pipeline.name}: {soc} after {run.last_s - run.first_s:.0f} s; "
-            f"{sum(t.frames for t in tallies)} frames, "
-            f"{sum(t.missing.total() for t in tallies)} missing, "
-            f"{sum(t.corrupt.total() for t in tallies)} corrupt.",
+            f"{totals.frames} frames, {totals.missing.total()} missing, "
+            f"{totals.corrupt.total()} corrupt.",
             err=True,
         )
 

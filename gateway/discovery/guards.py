@@ -8,7 +8,7 @@ from operator import xor
 from typing import Any
 
 from gateway.bus.checksums import crc
-from gateway.bus.fields import Bits, to_word
+from gateway.bus.fields import Bits, as_rows
 
 _MOST_FRAMES, _LEAST_FRAMES, _LEAST_DISTINCT = 2000, 20, 8
 _CRCS = (
@@ -23,13 +23,13 @@ def find_counter(payloads: list[bytes], taken: set[int]) -> dict[str, int] | Non
     """The widest run of free bits that goes up by one from frame to frame."""
     if len(payloads) < _LEAST_FRAMES:
         return None
-    length, words = len(payloads[0]), [to_word(data) for data in payloads[:_MOST_FRAMES]]
+    length, data = len(payloads[0]), as_rows(payloads[:_MOST_FRAMES])
     for width in (8, 4, 3, 2):
         for start in range(8 * length - width + 1):
             bits = Bits(start, width)
             if start % 8 + width > 8 or bits.occupied & taken:
                 continue
-            counts = [bits.raw(word, length) for word in words]
+            counts = bits.raw(data).tolist()
             modulus = max(counts) + 1
             steps = Counter((after - before) % modulus for before, after in pairwise(counts))
             # It must be seen to wrap: a short look at a wide counter would understate the modulus.

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Bytes, Floats
 from gateway.bus.dbc import Entry
-from gateway.bus.fields import Field, to_word
-from gateway.bus.frame import EXTENDED, ID_BITS, Frame, identifier
+from gateway.bus.fields import Field, as_rows
+from gateway.bus.frame import EXTENDED, ID_BITS, Frames, identifier
 from gateway.bus.mapping import multiplexer_conditions
 
 MOST_FRAMES = 400_000
@@ -18,11 +18,11 @@ PGN_MASK = 0x03FFFF00
 
 
 class Survey:
-    def __init__(self, batches: Iterable[list[Frame]], advance: Callable[[int], None]) -> None:
+    def __init__(self, batches: Iterable[Frames], advance: Callable[[int], None]) -> None:
         self._frames: dict[int, dict[str, list[tuple[float, bytes]]]] = defaultdict(
             lambda: defaultdict(list)
         )
-        self._pages: dict[tuple[object, ...], tuple[int, list[tuple[float, int]]]] = {}
+        self._pages: dict[tuple[object, ...], tuple[Floats, Bytes]] = {}
         self.id_mask = ID_BITS
         total = 0
         for batch in batches:
@@ -70,16 +70,14 @@ class Survey:
         key = id(entry.message), conditions
         if key not in self._pages:
             frames = self.frames(entry)
-            length = len(frames[0][1]) if frames else 0
-            words = [(time_s, to_word(data)) for time_s, data in frames]
+            time_s = np.array([time_s for time_s, _ in frames])
+            data = as_rows([payload for _, payload in frames])
             for bits, values in conditions:
-                fits = bits.bytes_needed <= length
-                words = [pair for pair in words if fits and bits.raw(pair[1], length) in values]
-            self._pages[key] = length, words
-        length, words = self._pages[key]
-        if field.bits.bytes_needed > length:
+                fits = bits.fits(data.shape[1])
+                rows = np.isin(bits.raw(data), list(values)) if fits else slice(0)
+                time_s, data = time_s[rows], data[rows]
+            self._pages[key] = time_s, data
+        time_s, data = self._pages[key]
+        if not field.fits(data.shape[1]):
             return np.empty(0), np.empty(0)
-        read = field.reader(length)
-        return np.array([time_s for time_s, _ in words]), np.array(
-            [read(word) for _, word in words], dtype=float
-        )
+        return time_s, field.read(data)

@@ -56,7 +56,7 @@ class FaultWatch:
         """The slower checks. `awake_s` is how long the bus has been talking."""
         receiver, aligner = self._receiver, self._receiver.aligner
         watch = partial(self._events.watch, view.now_s)
-        receiver.learn_periods()
+        receiver.review()
         off = view.now_s - receiver.bus_off_s < _BUS_OFF_S
         watch(
             ("bus_off", None),
@@ -79,7 +79,7 @@ class FaultWatch:
         if not awake_s:
             return
         for decoder in receiver.decoders:
-            gone = decoder.overdue(view.now_s)
+            gone = decoder.sequence.overdue(view.now_s)
             text = f"{decoder.name}, or a part of its sweep, has stopped arriving."
             watch(("message_missing", decoder.name), gone, not gone, partial(Finding, text))
         lost = math.isnan(view.current_a)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.bus.receiver import Receiver
+from gateway.bus.tally import total
 from gateway.estimation import health
 from gateway.estimation.dynamics import OFFSET
 from gateway.estimation.estimator import CellEstimator
@@ -167,27 +168,24 @@ class Reporter:
 
     def bus(self, now_s: float) -> Report:
         tallies = self._receiver.tallies()
-        messages: dict[str, payloads.MessageTotals] = {
-            name: {
-                "frames": tally.frames,
-                "missing": tally.missing.total(),
-                "corrupt": tally.corrupt.total(),
-                "causes": {**tally.missing, **tally.corrupt},
-            }
-            for name, tally in tallies.items()
-        }
-        causes: Counter[str] = Counter()
-        for totals in messages.values():
-            causes.update(totals["causes"])
+        totals = total(tallies.values())
         payload: payloads.Bus = {
             **self._envelope("bus", now_s),
-            "frames": sum(totals["frames"] for totals in messages.values()),
-            "missing": sum(totals["missing"] for totals in messages.values()),
-            "corrupt": sum(totals["corrupt"] for totals in messages.values()),
-            "duplicates": sum(tally.duplicates for tally in tallies.values()),
+            "frames": totals.frames,
+            "missing": totals.missing.total(),
+            "corrupt": totals.corrupt.total(),
+            "duplicates": totals.duplicates,
             "dropped": dict(self._receiver.dropped),
-            "causes": dict(causes),
-            "messages": messages,
+            "causes": totals.causes,
+            "messages": {
+                name: {
+                    "frames": tally.frames,
+                    "missing": tally.missing.total(),
+                    "corrupt": tally.corrupt.total(),
+                    "causes": tally.causes,
+                }
+                for name, tally in tallies.items()
+            },
         }
         return Report(self._name, "bus", payload)
 

@@ -4,10 +4,15 @@ from crccheck.crc import ALLCRCCLASSES
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.bus.checksums import checker, crc
+from gateway.bus.checksums import crc, verify
+from gateway.bus.fields import as_rows
 from gateway.pack_settings import Checksum
 
 PAYLOADS = st.binary(min_size=8, max_size=8)
+
+
+def checker(settings, can_id):
+    return lambda data: verify(settings, can_id, as_rows([data])).item()
 
 
 def test_catalogued_crcs_give_their_check_values():
@@ -24,6 +29,7 @@ def test_catalogued_crcs_give_their_check_values():
             known.xor_output(),
         )
         assert compute(b"123456789") == known.check_result(), known
+        assert compute.of_rows(as_rows([b"123456789"])).item() == known.check_result(), known
 
 
 def assert_guards_every_bit(check, data):
@@ -44,7 +50,7 @@ def test_e2e_profile_1_matches_an_independent_library(payload, data_id, mode, co
     code = ["both", "alternating", "low", "nibble"].index(mode)
     e2e.p01.e2e_p01_protect(data, data_id, data_id_mode=code, increment_counter=False)
     assert_guards_every_bit(
-        checker(Checksum(kind="e2e-1", data_id=data_id, data_id_mode=mode), 1, 8), data
+        checker(Checksum(kind="e2e-1", data_id=data_id, data_id_mode=mode), 1), data
     )
 
 
@@ -52,11 +58,11 @@ def test_e2e_profile_1_matches_an_independent_library(payload, data_id, mode, co
 def test_e2e_profiles_2_and_5_match_an_independent_library(payload, data_ids, data_id):
     data = bytearray(payload)
     e2e.p02.e2e_p02_protect(data, data_ids)
-    check = checker(Checksum(kind="e2e-2", data_id=list(data_ids)), 1, 8)
+    check = checker(Checksum(kind="e2e-2", data_id=list(data_ids)), 1)
     assert check(bytes(data))
     assert not check(bytes([*data[:7], data[7] ^ 1]))
     e2e.p05.e2e_p05_protect(data, data_id)
-    assert_guards_every_bit(checker(Checksum(kind="e2e-5", data_id=data_id), 1, 8), data)
+    assert_guards_every_bit(checker(Checksum(kind="e2e-5", data_id=data_id), 1), data)
 
 
 @pytest.mark.parametrize(
@@ -71,10 +77,10 @@ def test_e2e_profiles_2_and_5_match_an_independent_library(payload, data_ids, da
     ],
 )
 def test_sums_and_xors(settings, data):
-    assert_guards_every_bit(checker(Checksum(**settings), 0x6B0, 4), data)
+    assert_guards_every_bit(checker(Checksum(**settings), 0x6B0), data)
 
 
 def test_a_nibble_checksum_covers_its_neighbour():
-    check = checker(Checksum(kind="sum", bits=4, shift=4), 1, 3)
+    check = checker(Checksum(kind="sum", bits=4, shift=4), 1)
     assert check(bytes([1, 2, 0x74]))
     assert not check(bytes([1, 2, 0x75]))

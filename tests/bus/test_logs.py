@@ -7,7 +7,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from gateway.bus.channels import ChannelMap
-from gateway.bus.frame import ERROR, EXTENDED
+from gateway.bus.frame import ERROR, EXTENDED, Frames
+from gateway.bus.logs.candump_block import parse_plain
+from gateway.bus.logs.lines import candump
 from gateway.bus.logs.reader import LogReader
 from gateway.errors import InputError
 from gateway.settings import Bus
@@ -114,6 +116,30 @@ def test_fd_remote_and_error_frames():
     assert [(can_id, len(data)) for _, can_id, data in frames] == [(0x123, 64), (ERROR | 0x40, 8)]
 
 
+CANDUMP_LINES = st.builds(
+    "({}.{}) {} {}#{}{}".format,
+    st.integers(0, 2**32),
+    st.text("0123456789", min_size=1, max_size=6),
+    st.sampled_from(["can0", "can1", "CAN1", "vcan10"]),
+    st.integers(0, 0x7FF).map("{:03X}".format) | st.integers(0, 2**30 - 1).map("{:08X}".format),
+    st.binary(max_size=8).map(lambda data: data.hex().upper()) | st.just("#1" + "A5" * 12),
+    st.sampled_from(["", " R"]),
+)
+
+
+@given(st.lists(CANDUMP_LINES, min_size=1, max_size=30))
+def test_a_block_of_candump_reads_as_its_lines_do(lines):
+    assert list(parse_plain("\n".join(lines))) == [candump(line) for line in lines]
+
+
+@given(CANDUMP_LINES, st.integers(0, 60), st.sampled_from("\x00\x01 .#)(AFGa9\u00e9"))
+def test_a_damaged_line_is_never_misread_among_lines_like_it(line, place, damage):
+    place %= len(line)
+    lines = [line, line[:place] + damage + line[place + 1 :]]
+    frames = parse_plain("\n".join(lines))
+    assert frames is None or list(frames) == [candump(line) for line in lines]
+
+
 def test_times_that_wrap_step_back_or_are_garbled():
     assert times(4294.5, 4294.9, 0.1, 0.5) == pytest.approx(
         [4294.5, 4294.9, 4295.067296, 4295.467296]
@@ -139,7 +165,7 @@ def test_what_is_no_log_is_refused(content):
 
 
 def test_channels_find_their_buses():
-    frames = [(0, channel, 1, b"") for channel in ("can0", "1", "other")]
+    frames = Frames.of((0, channel, 1, b"") for channel in ("can0", "1", "other"))
     buses = {"battery": Bus(channel="can0"), "can1": Bus()}
     channels = ChannelMap(buses)
     assert [frame[1] for frame in channels.apply(frames)][:2] == ["battery", "can1"]

@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from gateway.bus.frame import Frames
 from gateway.errors import InputError
 from gateway.publish.board import Board
 from gateway.publish.export import write_json_lines
@@ -36,7 +37,7 @@ def reports_of(cells):
     pack = pipeline(dbc="pack.dbc", limits={"cell_max_v": 3.5})
     return [
         r._replace(pack=MARKUP)
-        for r in pack.feed(bms(cells=cells).frames(30, 1.7e9)) + pack.finish()
+        for r in pack.feed(Frames.of(bms(cells=cells).frames(30, 1.7e9))) + pack.finish()
     ]
 
 

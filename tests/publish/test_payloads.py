@@ -7,6 +7,7 @@ import jsonschema
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from gateway.bus.frame import Frames
 from gateway.publish import home_assistant
 from gateway.publish.board import Board, Trace
 from gateway.publish.metrics import exposition
@@ -33,7 +34,7 @@ def reports():
     return (
         pack.advance(-99)
         + pack.advance(-9)
-        + pack.feed(bms(stuck_cell=1).frames(100))
+        + pack.feed(Frames.of(bms(stuck_cell=1).frames(100)))
         + pack.finish()
     )
 

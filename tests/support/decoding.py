@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from gateway.bus.dbc import Entry, load_dbc
-from gateway.bus.fields import Bits, Field, to_word
+from gateway.bus.fields import Bits, Field, as_rows
 from gateway.bus.mapping import multiplexer_conditions
 from gateway.errors import InputError
 
@@ -22,20 +22,18 @@ def assert_decodes_like_cantools(path):
                 expected = message.decode(data, decode_choices=False)
             except Exception:  # cantools refuses unlisted multiplexer values and flawed messages.
                 continue
-            word, names = to_word(data), [s.name for s in message.signals]
+            rows, names = as_rows([data]), [s.name for s in message.signals]
             for signal in message.signals:
-                if names.count(signal.name) > 1 or Bits.of(signal).bytes_needed > length:
+                if names.count(signal.name) > 1 or not Bits.of(signal).fits(length):
                     continue
                 try:
                     conditions = multiplexer_conditions(Entry(file, message, signal))
                 except InputError:  # A broken multiplexer, which is refused if it is mapped.
                     continue
-                present = all(bits.raw(word, length) in values for bits, values in conditions)
+                present = all(bits.raw(rows).item() in values for bits, values in conditions)
                 assert present == (signal.name in expected), (message.name, signal.name)
                 if present and math.isfinite(expected[signal.name]):
-                    value = replace(Field.of(signal), not_available=frozenset()).reader(length)(
-                        word
-                    )
+                    value = replace(Field.of(signal), not_available=frozenset()).read(rows)[0]
                     assert value == pytest.approx(expected[signal.name]), (
                         message.name,
                         signal.name,

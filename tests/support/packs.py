@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gateway.bus.frame import Frames
 from gateway.cell.cell_file import load_cell
 from gateway.cell.recording import Recording
 from gateway.pipeline import Pipeline
@@ -36,7 +37,7 @@ def bms(cells=6, soc=0.7, load=None, defects=None, cell=CELL, seed=1, **sensors)
 def run(pack, frames):
     """Payloads by kind."""
     found = {}
-    for report in pack.feed(frames) + pack.finish():
+    for report in pack.feed(Frames.of(frames)) + pack.finish():
         found.setdefault(report.kind, []).append(report.payload)
     return found
 

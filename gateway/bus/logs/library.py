@@ -9,7 +9,7 @@ from typing import Any
 
 import can
 
-from gateway.bus.frame import Frame, from_message
+from gateway.bus.frame import Frame, Frames, from_message
 from gateway.errors import InputError
 
 _BATCH = 4000
@@ -45,11 +45,14 @@ class TextBlocks:
         if kind == "ASC":
             self._header.append("internal events logged")
 
-    def parse(self, lines: list[str]) -> tuple[list[Frame], int]:
+    def parse(self, text: str) -> tuple[Frames, int]:
+        lines = text.split("\n")
         numbered = [line for line in lines if _NUMBERED.match(line)]
         others = (line for line in lines if not _NUMBERED.match(line) and line not in self._header)
         frames, bad = self._parse(numbered)
-        return frames, bad + sum(not _ASC_REMARK.match(line) and line[0] != ";" for line in others)
+        return Frames.of(frames), bad + sum(
+            not _ASC_REMARK.match(line) and line[0] != ";" for line in others
+        )
 
     def _parse(self, lines: list[str]) -> tuple[list[Frame], int]:
         text = io.StringIO("\n".join([*self._header, *lines, ""]))
@@ -74,7 +77,7 @@ def binary_format(head: bytes) -> str | None:
 
 def binary_batches(
     kind: str, stream: Any, path: Path, damaged: Callable[[], None]
-) -> Iterator[list[Frame]]:
+) -> Iterator[Frames]:
     readers: dict[str, Callable[[], Iterable[can.Message]]] = {
         "BLF": lambda: can.BLFReader(stream),
         "MF4": lambda: can.MF4Reader(stream),
@@ -85,10 +88,10 @@ def binary_batches(
         for frame in _frames(readers[kind]()):
             batch.append(frame)
             if len(batch) == _BATCH:
-                yield batch
+                yield Frames.of(batch)
                 batch = []
     except NotImplementedError:
         raise InputError(f"{path}: MF4 needs an extra package: pip install asammdf") from None
     except Exception:  # As above. What came before the damage is kept.
         damaged()
-    yield batch
+    yield Frames.of(batch)

@@ -3,31 +3,28 @@
 import codecs
 import gzip
 import io
-import math
-import re
 import zlib
 from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
 
-from gateway.bus.frame import Frame
+import numpy as np
+
+from gateway.bus.frame import Frames
 from gateway.bus.logs import library, timeline
-from gateway.bus.logs.lines import PARSERS, LineParser, candump, parse_identifier
+from gateway.bus.logs.candump_block import parse_plain
+from gateway.bus.logs.lines import PARSERS, LineParser, candump
 from gateway.bus.logs.table import table_parser
 from gateway.errors import InputError
 from gateway.files import GZIP_MAGIC, detect_encoding, open_binary
 
-_CHUNK_BYTES = 1 << 16
+_CHUNK_BYTES, _BLOCK_BYTES = 1 << 16, 1 << 20
 _LONGEST_LINE = 4096
-_SNIFFED_LINES = 200
+_SNIFFED_LINES, _SNIFFED_FRAMES = 200, 1500
 _LATEST_S = 1e11
-_PLAIN_CANDUMP = re.compile(
-    r"^\((\d{1,10}\.\d+)\) (\S+) ([0-9A-F]{3}|[0-3][0-9A-F]{7})#([0-9A-F]*)(?: [RT])?$",
-    re.MULTILINE | re.ASCII,
-)
 
-BlockParser = Callable[[list[str]], tuple[list[Frame], int]]
-"""Lines in; frames and the number of bad lines out."""
+BlockParser = Callable[[str], tuple[Frames, int]]
+"""Whole lines in; frames and the number of bad lines out."""
 
 
 class LogReader:
@@ -37,7 +34,7 @@ class LogReader:
         self.bytes_read = 0
         self.timeline = timeline.Timeline()
 
-    def __iter__(self) -> Iterator[list[Frame]]:
+    def __iter__(self) -> Iterator[Frames]:
         """Batches of frames whose times never go back."""
         with open_binary(self.path) as raw:
             batches = self._batches(raw)
@@ -47,11 +44,11 @@ class LogReader:
             every: timeline.Batches = chain([first], batches)
             if self._rate_hz:
                 every = timeline.at_rate(every, self._rate_hz)
-            elif all(math.isnan(frame[0]) for frame in first):
+            elif np.isnan(first.time_s).all():
                 raise InputError(
                     f"{self.path}: this log has no times. Give the frames a second with --rate-hz."
                 )
-            elif timeline.in_whole_seconds(first):
+            elif timeline.in_whole_seconds(first[:_SNIFFED_FRAMES]):
                 every = timeline.spread_within_seconds(map(self._timed, every))
             else:
                 every = map(self._timed, every)
@@ -60,15 +57,15 @@ class LogReader:
                 if batch:
                     yield batch
 
-    def _timed(self, batch: list[Frame]) -> list[Frame]:
-        timed = [frame for frame in batch if 0 <= frame[0] < _LATEST_S]
-        self.unreadable_lines += len(batch) - len(timed)
-        return timed
+    def _timed(self, batch: Frames) -> Frames:
+        timed = (batch.time_s >= 0) & (batch.time_s < _LATEST_S)
+        self.unreadable_lines += len(batch) - int(np.count_nonzero(timed))
+        return batch if timed.all() else batch[timed]
 
     def _damaged(self) -> None:
         self.unreadable_lines += 1
 
-    def _batches(self, raw: io.BufferedReader) -> Iterator[list[Frame]]:
+    def _batches(self, raw: io.BufferedReader) -> Iterator[Frames]:
         stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == GZIP_MAGIC else raw
         try:
             head = stream.peek(_CHUNK_BYTES)
@@ -77,34 +74,38 @@ class LogReader:
         if kind := library.binary_format(head):
             yield from library.binary_batches(kind, stream, self.path, self._damaged)
             return
-        blocks = self._blocks(stream, detect_encoding(head))
+        # What comes down a pipe is passed on as it arrives.
+        blocks = self._blocks(stream, detect_encoding(head), _BLOCK_BYTES * raw.seekable())
         first: list[str] = []
         for block in blocks:
-            first += filter(str.strip, block)
+            first += filter(str.strip, block.split("\n"))
             if len(first) >= _SNIFFED_LINES:
                 break
         parse, start = self._recognise(first)
-        for lines in chain([first[start:]], blocks):
-            frames, bad = parse(lines)
+        for text in chain(["\n".join(first[start:])], blocks):
+            frames, bad = parse(text)
             self.unreadable_lines += bad
             yield frames
 
-    def _blocks(self, stream: io.BufferedIOBase, encoding: str) -> Iterator[list[str]]:
+    def _blocks(self, stream: io.BufferedIOBase, encoding: str, least_size: int) -> Iterator[str]:
+        """Whole lines, without the last line break. What came before any damage is kept."""
         decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
-        rest = ""
+        pieces, size = [""], 0
         while True:
             try:
                 chunk = stream.read1(_CHUNK_BYTES)
-                text = decoder.decode(chunk)
+                pieces.append(decoder.decode(chunk))
             except (OSError, EOFError, zlib.error, UnicodeError):
                 self._damaged()
+                yield _with_plain_breaks(pieces).rpartition("\n")[0]
                 return
             if not chunk:
-                yield [rest.rstrip("\x1a")]
+                yield _with_plain_breaks(pieces).rstrip("\x1a").removesuffix("\n")
                 return
-            *lines, rest = (rest + text).replace("\r\n", "\n").replace("\r", "\n").split("\n")
-            rest = rest[:_LONGEST_LINE]
-            yield lines
+            if (size := size + len(chunk)) >= least_size:
+                text, _, rest = _with_plain_breaks(pieces).rpartition("\n")
+                pieces, size = [rest[:_LONGEST_LINE]], 0
+                yield text
 
     def _recognise(self, lines: list[str]) -> tuple[BlockParser, int]:
         """The parser, and the first line that is for it."""
@@ -114,56 +115,37 @@ class LogReader:
         for place, line in enumerate(sniffed):
             if parser := table_parser(line):
                 return _by_line(parser), place + 1
-        found = {name: len(_by_line(parser)(sniffed)[0]) for name, parser in PARSERS.items()}
+        found = {
+            name: len(_by_line(parser)("\n".join(sniffed))[0]) for name, parser in PARSERS.items()
+        }
         kind = max(found, key=found.__getitem__)
         if found[kind] <= len(sniffed) // 5:
             raise InputError(
                 f"{self.path}: not a CAN log in a known format (candump, SavvyCAN or other CSV, "
                 "CRTD, ASC, TRC, BLF, MF4, SQLite). Record it with `candump -l`."
             )
-        return _candump_block() if kind == "candump" else _by_line(PARSERS[kind]), 0
+        return _candump_block if kind == "candump" else _by_line(PARSERS[kind]), 0
+
+
+def _with_plain_breaks(pieces: list[str]) -> str:
+    text = "".join(pieces)
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _by_line(parser: LineParser) -> BlockParser:
-    def parse(lines: list[str]) -> tuple[list[Frame], int]:
+    def parse(text: str) -> tuple[Frames, int]:
         frames, bad = [], 0
-        for line in filter(str.strip, lines):
+        for line in filter(str.strip, text.split("\n")):
             try:
                 if frame := parser(line):
                     frames.append(frame)
             except (ValueError, OverflowError):
                 bad += 1
-        return frames, bad
+        return Frames.of(frames), bad
 
     return parse
 
 
-class _Identifiers(dict[str, int]):
-    def __missing__(self, text: str) -> int:
-        if len(self) > 10_000:
-            self.clear()
-        self[text] = parse_identifier(text)
-        return self[text]
-
-
-def _candump_block() -> BlockParser:
-    """The commonest format has a fast path, for blocks with nothing unusual in them."""
-    careful, identifiers = _by_line(candump), _Identifiers()
-
-    def parse(lines: list[str]) -> tuple[list[Frame], int]:
-        found = _PLAIN_CANDUMP.findall("\n".join(lines))
-        if not found or len(found) != len(lines):
-            return careful(lines)
-        times, channels, can_ids, payloads = zip(*found, strict=True)
-        columns = (
-            map(float, times),
-            channels,
-            map(identifiers.__getitem__, can_ids),
-            map(bytes.fromhex, payloads),
-        )
-        try:
-            return list(zip(*columns, strict=True)), 0
-        except ValueError:
-            return careful(lines)
-
-    return parse
+def _candump_block(text: str) -> tuple[Frames, int]:
+    frames = parse_plain(text)
+    return _by_line(candump)(text) if frames is None else (frames, 0)

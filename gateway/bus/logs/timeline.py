@@ -1,49 +1,49 @@
 """Log timestamps made to run forwards."""
 
 from collections.abc import Iterable, Iterator
-from itertools import groupby
+from dataclasses import replace
+from itertools import pairwise
 from math import inf
-from operator import itemgetter
 
-from gateway.bus.frame import Frame
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.bus.frame import Frames
 
 _WRAPS_S = (2**32 / 1e6, 2**32 / 1e3, 2**16 / 1e3, 60.0, 86_400.0)
 _NEAR_S = 10.0
 _REORDERED_S = 1.0
 _MOST_FRAMES_A_SECOND = 100_000
-_TIME = itemgetter(0)
 
-Batches = Iterable[list[Frame]]
+Batches = Iterable[Frames]
 
 
-def at_rate(batches: Batches, rate_hz: float) -> Iterator[list[Frame]]:
+def at_rate(batches: Batches, rate_hz: float) -> Iterator[Frames]:
     count = 0
     for batch in batches:
-        yield [((count + n) / rate_hz, *frame[1:]) for n, frame in enumerate(batch)]
+        yield replace(batch, time_s=np.arange(count, count + len(batch)) / rate_hz)
         count += len(batch)
 
 
-def in_whole_seconds(batch: list[Frame]) -> bool:
-    times_s = list(map(_TIME, batch))
-    return all(time_s.is_integer() for time_s in times_s) and len(set(times_s)) < len(times_s)
+def in_whole_seconds(batch: Frames) -> bool:
+    whole = (np.floor(batch.time_s) == batch.time_s).all()
+    return bool(whole) and len(set(batch.time_s.tolist())) < len(batch)
 
 
-def spread_within_seconds(batches: Batches) -> Iterator[list[Frame]]:
+def spread_within_seconds(batches: Batches) -> Iterator[Frames]:
     """The frames of each second, evenly over it. The last second may be cut: it keeps the pace."""
-    held: list[Frame] = []
-    pace = 0
-
-    def spread(frames: list[Frame], count: int) -> list[Frame]:
-        return [(frame[0] + n / count, *frame[1:]) for n, frame in enumerate(frames)]
-
+    held, pace = Frames.of([]), 0
     for batch in batches:
-        for time_s, frames in groupby(batch, _TIME):
-            if held and (time_s != held[0][0] or len(held) > _MOST_FRAMES_A_SECOND):
-                pace = len(held)
-                yield spread(held, pace)
-                held = []
-            held += frames
-    yield spread(held, max(pace, len(held)))
+        held = Frames.joined([held, batch])
+        ends = np.flatnonzero(np.diff(held.time_s)) + 1
+        if not len(ends) and len(held) > _MOST_FRAMES_A_SECOND:
+            ends = np.array([len(held)])
+        if len(ends):
+            counts = np.diff(ends, prepend=0)
+            done, held, pace = held[: ends[-1]], held[ends[-1] :], counts[-1]
+            rank = np.arange(len(done)) - np.repeat(ends - counts, counts)
+            yield replace(done, time_s=done.time_s + rank / np.repeat(counts, counts))
+    yield replace(held, time_s=held.time_s + np.arange(len(held)) / max(pace, len(held), 1))
 
 
 class Timeline:
@@ -54,36 +54,35 @@ class Timeline:
         self._offset_s = 0.0
         self._last_s = -inf
 
-    def straighten(self, batches: Batches) -> Iterator[list[Frame]]:
-        held: list[Frame] = []
-        for batch in batches:
-            if batch:
-                # One frame is held back, so that each can be judged by its successor.
-                frames, held = held + batch[:-1], batch[-1:]
-                yield self._straighten(frames, held[0][0])
-        yield self._straighten(held, None)
+    def straighten(self, batches: Batches) -> Iterator[Frames]:
+        held = Frames.of([])
+        for batch in filter(len, batches):
+            # One frame is held back, so that each can be judged by its successor.
+            frames, held = Frames.joined([held, batch[:-1]]), batch[-1:]
+            yield replace(frames, time_s=self._straighten(np.append(frames.time_s, held.time_s)))
+        yield replace(held, time_s=self._straighten(np.append(held.time_s, inf)))
 
-    def _straighten(self, frames: list[Frame], following_s: float | None) -> list[Frame]:
-        times_s = list(map(_TIME, frames))
-        checked_s = [self._last_s, *times_s, inf if following_s is None else following_s]
-        if not self._offset_s and checked_s == sorted(checked_s):
-            self._last_s = checked_s[-2]
-            return frames
+    def _straighten(self, stamps_s: Floats) -> Floats:
+        """The last stamp is only there to judge the one before."""
+        times_s = np.append(self._last_s, stamps_s + self._offset_s)
+        if (times_s[1:] >= times_s[:-1]).all():
+            self._last_s = times_s.item(-2)
+            return times_s[1:-1]
         straight = []
-        for frame, next_s in zip(frames, checked_s[2:], strict=True):
-            step_s = frame[0] + self._offset_s - self._last_s
+        for stamp_s, next_s in pairwise(stamps_s.tolist()):
+            step_s = stamp_s + self._offset_s - self._last_s
             lone = abs(step_s) > _NEAR_S and abs(next_s + self._offset_s - self._last_s) <= _NEAR_S
             if lone:
                 self.repairs += 1
                 step_s = 0
             elif step_s < -_REORDERED_S:
                 wrap_s = next(
-                    (w for w in _WRAPS_S if frame[0] < _NEAR_S and 0 <= step_s + w <= _NEAR_S), None
+                    (w for w in _WRAPS_S if stamp_s < _NEAR_S and 0 <= step_s + w <= _NEAR_S), None
                 )
                 self.repairs += wrap_s is None
                 self._offset_s += wrap_s or -step_s
                 step_s += wrap_s or -step_s
             if step_s > 0:
-                self._last_s = frame[0] + self._offset_s
-            straight.append((self._last_s, *frame[1:]))
-        return straight
+                self._last_s = stamp_s + self._offset_s
+            straight.append(self._last_s)
+        return np.array(straight)
