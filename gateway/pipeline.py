@@ -166,7 +166,7 @@ class Pipeline:
             self.on_sample(sample)
         receiver.count_refused(estimator.rejected, "spike")
         receiver.count_refused(aligner.frozen, "frozen")
-        if self._smoother.add(now_s, step) or final:
+        if estimator.method.optimal_gain and (self._smoother.add(now_s, step) or final):
             self._smoother.close(estimator.prior_adjoint())
 
         elapsed_s = now_s - self.view.now_s if self.view.now_s > -math.inf else 0.0
@@ -181,10 +181,8 @@ class Pipeline:
 
     def _report(self, final: bool) -> None:
         view, reporter, now_s = self.view, self.reporter, self.view.now_s
-        reports = []
         windows = self._smoother.work(math.inf if final else _SMOOTHER_STEPS_PER_STEP)
-        if self.estimator.method.optimal_gain:
-            reports += [reporter.smoothed(view, w) for w in windows if np.isfinite(w.soc).any()]
+        reports = [reporter.smoothed(view, w) for w in windows if np.isfinite(w.soc).any()]
         if self._begins("review", now_s, _REVIEW_S) or final:
             self._faults.review(view, 0.0 if self._woke_s is None else now_s - self._woke_s)
             reports.append(reporter.bus(now_s))

@@ -8,8 +8,15 @@ import math
 
 import numpy as np
 
-from gateway.arrays import Bools, Floats
-from gateway.bus.current import CHARGE_AS, MOMENT_SIZE, TOTALS, CurrentIntegrator
+from gateway.arrays import NAN, ONE, ZERO, Bools, Floats, constant, every, some
+from gateway.bus.current import (
+    CHARGE_AS,
+    CURRENT_A,
+    CURRENT_VARIANCE_A2,
+    MOMENT_SIZE,
+    TOTALS,
+    CurrentIntegrator,
+)
 from gateway.bus.mapping import Mapping, Role
 from gateway.bus.plausibility import FrozenCells, FrozenCurrent, NeighbourCheck
 from gateway.bus.readings import Backlog, Faults, LatestValue, Readings
@@ -18,6 +25,7 @@ from gateway.estimation.sample import Sample
 
 _LEAST_TIMEOUT_S, _TIMEOUT_SWEEPS, _FIRST_TIMEOUT_S = 10.0, 3.5, 60.0
 _PAIRED_WITHIN_S = 5.0
+_SHORTEST_S, _MOST_PER_S = constant(1e-6), constant(10)
 # What is kept of a cell's reading: the current's moment, then these.
 _PACK_V, _CELL_V, _RECORD_SIZE = range(MOMENT_SIZE, MOMENT_SIZE + 3)
 
@@ -54,7 +62,7 @@ class Aligner:
     @property
     def cells_shown(self) -> int:
         """Up to the last cell that exists."""
-        return len(self.fitted) - int(self.fitted[::-1].argmax()) if self.fitted.any() else 0
+        return len(self.fitted) - int(self.fitted[::-1].argmax()) if some(self.fitted) else 0
 
     def take(self, readings: dict[Role, Readings], faults: Faults) -> None:
         """They may run some steps ahead. Those that cannot be true are entered in `faults`."""
@@ -91,31 +99,31 @@ class Aligner:
         self._newest[:, _PACK_V:] = np.nan
         pack_v, voltage_v = records[_PACK_V], records[_CELL_V]
         fresh = voltage_v == voltage_v
-        if not fresh.all():
+        if not every(fresh):
             np.copyto(records[:MOMENT_SIZE], now[:, None], where=~fresh)
 
-        totals, (current_a, variance_a2) = records[TOTALS], records[TOTALS.stop : MOMENT_SIZE]
+        totals, current_a = records[TOTALS], records[CURRENT_A]
         if self._clocks is None:
             self._clocks = np.array([[self.current.began_s], [0], [0], [0], [0]])
         elapsed_s, charge_as, measured_s, unseen_as2, charge_variance = totals - self._clocks
         self._clocks = totals
-        per_s = 1 / np.maximum(elapsed_s, 1e-6)
+        per_s = ONE / np.maximum(elapsed_s, _SHORTEST_S)
         self.fitted |= fresh
         # One cell is watched, so that differences between cells do not pass for swings.
         if fresh[0] and self.current.is_known(now_s):
             self._frozen_current.watch(self.current.current_a, voltage_v.item(0))
         self.frozen = self.frozen_cells.check(now_s, voltage_v, r0_ohm * current_a)
-        voltage_v[self.frozen] = np.nan
+        np.putmask(voltage_v, self.frozen, NAN)
         self._pending = voltage_v, totals[0], pack_v
         self.sensors_c = self.temperatures.sensors_c(now_s)
         return Sample(
-            elapsed_s=np.maximum(elapsed_s, 0),
+            elapsed_s=np.maximum(elapsed_s, ZERO),
             mean_current_a=charge_as * per_s,
-            mean_variance_a2=charge_variance * np.minimum(per_s, 10) ** 2,
-            measured_share=np.minimum(measured_s * per_s, 1),
+            mean_variance_a2=charge_variance * np.minimum(per_s, _MOST_PER_S) ** 2,
+            measured_share=np.minimum(measured_s * per_s, ONE),
             unseen_variance_as2=unseen_as2,
             current_a=current_a,
-            current_variance_a2=variance_a2,
+            current_variance_a2=records[CURRENT_VARIANCE_A2],
             voltage_v=voltage_v,
             temperature_c=self.temperatures.cells_c(self.sensors_c, max(self.cells_shown, 1)),
         )
@@ -126,10 +134,10 @@ class Aligner:
             return
         voltage_v, time_s, pack_v = self._pending
         good = np.isfinite(voltage_v) & ~rejected
-        np.copyto(self._interval_s, time_s - self._read_s, where=good)
-        np.copyto(self._voltage_v, voltage_v, where=good)
-        np.copyto(self._read_s, time_s, where=good)
-        np.copyto(self._pack_v, pack_v, where=good)
+        np.putmask(self._interval_s, good, time_s - self._read_s)
+        np.putmask(self._voltage_v, good, voltage_v)
+        np.putmask(self._read_s, good, time_s)
+        np.putmask(self._pack_v, good, pack_v)
 
     def review(self) -> None:
         """Changes how readings are judged, so none may be waiting."""
@@ -143,13 +151,13 @@ class Aligner:
 
     def voltages_v(self, now_s: float) -> Floats:
         """The newest good readings; NaN where that is too old to show."""
-        return np.where(self._read_s >= now_s - self.timeout_s, self._voltage_v, np.nan)
+        return np.where(self._read_s >= now_s - self.timeout_s, self._voltage_v, NAN)
 
     def sum_mismatch(self, now_s: float, series: int) -> float:
         """The cells' sum over the pack voltage, less one. Each is taken at its own moment."""
         voltage_v = self.voltages_v(now_s)[self.fitted]
         pack_v = self._pack_v[self.fitted]
-        swept_twice = np.isfinite(self._interval_s[self.fitted]).all()
-        if not len(pack_v) or not swept_twice or not (pack_v > 0.25 * series * voltage_v).all():
+        swept_twice = every(np.isfinite(self._interval_s[self.fitted]))
+        if not len(pack_v) or not swept_twice or not every(pack_v > 0.25 * series * voltage_v):
             return math.nan
-        return float((voltage_v / pack_v).mean() * series - 1)
+        return float((voltage_v / pack_v).sum()) / len(pack_v) * series - 1

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import accumulate
 from statistics import median
 
 _LEARNING_INTERVALS, _RELEARNING_INTERVALS = 7, 16
@@ -9,7 +10,7 @@ _LEARNING_INTERVALS, _RELEARNING_INTERVALS = 7, 16
 _LEARNING_S, _MOST_LEARNING_INTERVALS = 0.05, 1024
 _TOLERANCE = 0.3
 # A delay is given this long to be made up, within these numbers of frames.
-_WINDOW_S, _WINDOW_FRAMES = 3.0, (3, 32)
+_WINDOW_S, _FEWEST_FRAMES, _MOST_FRAMES = 3.0, 3, 32
 _PROVEN_WINDOWS = 3
 _OVERDUE_PERIODS, _OVERDUE_MARGIN_S = 5, 2.0
 
@@ -39,7 +40,7 @@ class Cadence:
         self._odd: list[tuple[float, int]] = []
         self._debt, self._lowest_debt = 0.0, math.inf
         self._gaps = self._skipped = self._written_off = self._windows_kept = 0
-        self._window = self._frames_left = _WINDOW_FRAMES[0]
+        self._window = self._frames_left = _FEWEST_FRAMES
         self._frames_seen = _LEARNING_INTERVALS
 
     def see(self, times_s: Iterable[float], skips: Iterable[int]) -> None:
@@ -78,62 +79,75 @@ class Cadence:
         if not self._learns:
             return True
         self._odd.append((interval_s, skipped))
-        if self.period_s:
-            if len(self._odd) < _RELEARNING_INTERVALS:
-                return True
-            # The sender changed its rate, or has none.
-            self._odd.clear()
-            self.period_s = self._debt = self._lowest_debt = 0.0
-            self._gaps, self._skipped = 0, self._skipped + skipped
-            return False
-        self._learning_s += interval_s
-        if len(self._odd) >= _LEARNING_INTERVALS and (
-            self._learning_s >= _LEARNING_S or len(self._odd) >= _MOST_LEARNING_INTERVALS
-        ):
-            self.period_s = _steady_period_s([interval_s for interval_s, _ in self._odd])
-            self._learning_s = 0.0
-            if not self.period_s or self._modulus:
-                del self._odd[: None if self.period_s else -_RELEARNING_INTERVALS]
-        if self.period_s and not self._modulus:
-            earlier, self._odd = self._odd, []
-            time_s = self.last_s = (self.last_s or 0) - sum(interval_s for interval_s, _ in earlier)
-            for interval_s, skipped in earlier:
-                self.see([time_s := time_s + interval_s], [skipped])
-        return bool(self._modulus)
+        if not self.period_s:
+            self._learn_period(interval_s)
+            # A counter needs no period, so its frames are judged as they come.
+            return bool(self._modulus)
+        if len(self._odd) < _RELEARNING_INTERVALS:
+            return True
+        # The sender changed its rate, or has none.
+        self._odd.clear()
+        self.period_s = self._debt = self._lowest_debt = 0.0
+        self._gaps, self._skipped = 0, self._skipped + skipped
+        return False
+
+    def _learn_period(self, newest_s: float) -> None:
+        self._learning_s += newest_s
+        long_enough = self._learning_s >= _LEARNING_S or len(self._odd) >= _MOST_LEARNING_INTERVALS
+        if len(self._odd) < _LEARNING_INTERVALS or not long_enough:
+            return
+        intervals_s = [interval_s for interval_s, _ in self._odd]
+        self.period_s, self._learning_s = _steady_period_s(intervals_s), 0.0
+        if not self.period_s:
+            del self._odd[:-_RELEARNING_INTERVALS]
+            return
+        skips, self._odd = [skipped for _, skipped in self._odd], []
+        if not self._modulus:
+            # Now the frames that it was learned from can be judged.
+            began_s = (self.last_s or 0) - sum(intervals_s)
+            self.last_s, *times_s = accumulate(intervals_s, initial=began_s)
+            self.see(times_s, skips)
 
     def _settle(self, debt: float) -> None:
-        # Until the period has proved itself, a debt without a gap to show for it is its error.
-        proven = self._windows_kept >= _PROVEN_WINDOWS and self._window > 2 * _WINDOW_FRAMES[0]
-        lost = max(min(round(debt), self._gaps + proven), 0)
-        if self._modulus:
-            counted = self._skipped % self._modulus
-            lost = counted + self._modulus * max(round((lost - counted) / self._modulus), 0)
-        elif self._in_order:
-            lost = min(lost, self._skipped)
-        if lost > self._written_off:
-            self._lost(lost - self._written_off)
+        """Ends a window: its debt is split into lost frames and the error of the period."""
+        suspect = debt >= 0.5 or self._gaps or self._skipped or self._written_off
+        lost = self._losses(debt) if suspect else 0
         error = max(-1.0, min(debt - lost, 1.0))
         self._windows_kept = self._windows_kept + 1 if abs(error) < _TOLERANCE else 0
         # A small rest is carried, in case a loss shows partly in each of two windows.
         self._debt -= debt - (0.5 * error if abs(error) < 0.5 else 0)
-        # Only a gap whose debt is still open can turn out to be a loss.
+        self._lowest_debt = math.inf
+        if suspect:
+            self._book(lost)
+        if self.period_s:
+            self._refine_period(error)
+        self._frames_left = self._window
+
+    def _losses(self, debt: float) -> int:
+        # Until the period has proved itself, a debt without a gap to show for it is its error.
+        proven = self._windows_kept >= _PROVEN_WINDOWS and self._window > 2 * _FEWEST_FRAMES
+        lost = max(min(round(debt), self._gaps + proven), 0)
+        if self._modulus:
+            counted = self._skipped % self._modulus
+            return counted + self._modulus * max(round((lost - counted) / self._modulus), 0)
+        return min(lost, self._skipped) if self._in_order else lost
+
+    def _book(self, lost: int) -> None:
+        if lost > self._written_off:
+            self._lost(lost - self._written_off)
+        # Only a gap whose debt is still open can yet turn out to be a loss.
         still_open = 0 if self._modulus else max(round(self._debt + 0.2), 0)
         self._written_off = min(max(self._written_off - lost, 0), still_open)
         self._gaps = min(max(self._gaps - lost, 0), still_open)
         self._skipped = min(max(self._skipped - lost, 0), still_open)
-        self._lowest_debt = math.inf
-        if self.period_s:
-            self._frames_seen += self._window
-            if self._learns:
-                self.period_s *= 1 + error / min(self._frames_seen, 2 * self._window + 16)
-            # Windows start short, while the period is still rough.
-            self._window = int(
-                min(
-                    _WINDOW_FRAMES[1],
-                    max(_WINDOW_FRAMES[0], min(_WINDOW_S / self.period_s, self._frames_seen / 3)),
-                )
-            )
-        self._frames_left = self._window
+
+    def _refine_period(self, error: float) -> None:
+        self._frames_seen += self._window
+        if self._learns:
+            self.period_s *= 1 + error / min(self._frames_seen, 2 * self._window + 16)
+        # Windows start short, while the period is still rough.
+        wanted = int(min(_WINDOW_S / self.period_s, self._frames_seen / 3, _MOST_FRAMES))
+        self._window = max(wanted, _FEWEST_FRAMES)
 
     def overdue(self, now_s: float) -> bool:
         """Counts the losses of a stream that has stopped, as they happen."""

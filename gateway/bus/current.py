@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gateway.arrays import Floats, Ints
+from gateway.arrays import ONE, ZERO, Floats, Ints
 from gateway.bus.current_screen import CurrentScreen
 from gateway.bus.readings import Faults, Latest, LatestValue, Readings
 from gateway.estimation import current_quality
@@ -20,12 +20,12 @@ ASLEEP_SIGMA_C, ASLEEP_CORRELATION_S = 0.01, 3600.0
 _WIDEST_DEAD_BAND_C, _DEAD_BAND_CORRELATION_S = 0.02, 4 * 3600.0
 _ZERO_A = 1e-9
 
-# The state after a reading. A moment has the first seven: the time, the running totals up to
-# it, and the current with its variance.
-TIME_S, CHARGE_AS, _MEASURED_S, _UNSEEN_AS2, _SAMPLING_AS2, _CURRENT_A, _STEP_A2 = range(7)
+# The state after a reading. A moment has the first six, which are the time, the running totals
+# up to it and the current, and then the current's variance.
+TIME_S, CHARGE_AS, _MEASURED_S, _UNSEEN_AS2, _SAMPLING_AS2, CURRENT_A, _STEP_A2 = range(7)
 _READ_S, _DEAD_BAND_A, _HELD_A2 = range(7, 10)
-MOMENT_SIZE = 7
-TOTALS = slice(TIME_S, _CURRENT_A)
+CURRENT_VARIANCE_A2, MOMENT_SIZE = _STEP_A2, 7
+TOTALS = slice(TIME_S, CURRENT_A)
 _ACCRUING = slice(CHARGE_AS, _SAMPLING_AS2)
 
 
@@ -43,7 +43,7 @@ class CurrentIntegrator:
 
     @property
     def current_a(self) -> float:
-        return self._latest.now[_CURRENT_A]
+        return self._latest.now[CURRENT_A]
 
     @property
     def read_s(self) -> float:
@@ -106,14 +106,14 @@ class CurrentIntegrator:
         now = self._latest.now
         states = np.empty((len(now), len(time_s) + 1))
         before, after = states[:, :-1], states[:, 1:]
-        states[:, 0], after[_READ_S], after[_CURRENT_A] = now, time_s, current_a
+        states[:, 0], after[_READ_S], after[CURRENT_A] = now, time_s, current_a
         after[TIME_S] = np.maximum(time_s, now[TIME_S])
         after[_DEAD_BAND_A] = self._dead_band_a(current_a)
         after[_ACCRUING] = self._accrued(before, after[TIME_S])
 
         gap_s = time_s - before[_READ_S]
         gap_s[gap_s > self.timeout_s] = 0
-        step_a2, recent_a2 = (current_a - before[_CURRENT_A]) ** 2, now[_STEP_A2]
+        step_a2, recent_a2 = (current_a - before[CURRENT_A]) ** 2, now[_STEP_A2]
         shares = (gap_s / (LOAD_MEMORY_S + gap_s)).tolist()
         after[_STEP_A2] = [
             recent_a2 := recent_a2 + share * (new_a2 - recent_a2)
@@ -139,16 +139,16 @@ class CurrentIntegrator:
     def _accrued(self, state: Any, until_s: Any) -> tuple[Any, Any, Any]:
         """Charge, time measured and unseen variance. It takes one state or columns of them."""
         elapsed_s = until_s - state[TIME_S]
-        lasts_s = np.maximum(state[_READ_S] + self.timeout_s - state[TIME_S], 0)
+        lasts_s = np.maximum(state[_READ_S] + self.timeout_s - state[TIME_S], ZERO)
         known_s = np.minimum(lasts_s, elapsed_s)
         # A flat zero is the sensor's dead band speaking, and its offset has no part in that.
-        measured_s = known_s * (abs(state[_CURRENT_A]) > _ZERO_A)
+        measured_s = known_s * (abs(state[CURRENT_A]) > _ZERO_A)
         hidden_a2s = state[_DEAD_BAND_A] ** 2 * (_DEAD_BAND_CORRELATION_S / 3)
         lost_a2s = self._lost_variance_a2() * (
             ASLEEP_CORRELATION_S if self._asleep else _LOST_CORRELATION_S
         )
         unseen_as2 = hidden_a2s * (known_s - measured_s) + lost_a2s * (elapsed_s - known_s)
-        return state[_CURRENT_A] * known_s, measured_s, unseen_as2
+        return state[CURRENT_A] * known_s, measured_s, unseen_as2
 
     def _lost_variance_a2(self) -> float:
         return ((ASLEEP_SIGMA_C if self._asleep else _LOST_SIGMA_C) * self._capacity_ah) ** 2
@@ -157,8 +157,8 @@ class CurrentIntegrator:
         charge_as, measured_s, unseen_as2 = self._accrued(state, time_s)
         age_s = time_s - state[_READ_S]
         known = age_s <= self.timeout_s
-        variance_a2 = state[_STEP_A2] * np.minimum(age_s / RESOLVED_S, 1)
-        variance_a2 = np.where(state[_HELD_A2] >= 0, state[_HELD_A2], variance_a2)
+        drift_a2 = state[_STEP_A2] * np.minimum(age_s / RESOLVED_S, ONE)
+        variance_a2 = np.where(state[_HELD_A2] >= 0, state[_HELD_A2], drift_a2)
         return np.array(
             [
                 time_s,
@@ -166,7 +166,7 @@ class CurrentIntegrator:
                 state[_MEASURED_S] + measured_s,
                 state[_UNSEEN_AS2] + unseen_as2,
                 state[_SAMPLING_AS2],
-                state[_CURRENT_A] * known,
+                state[CURRENT_A] * known,
                 np.where(known, variance_a2, self._lost_variance_a2()),
             ]
         )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gateway.arrays import Bools, Floats
+from gateway.arrays import ZERO, Bools, Floats, some
 from gateway.bus.readings import Readings
 
 _AGREEMENT_V = 0.02
@@ -77,11 +77,15 @@ class FrozenCells:
         fresh = np.isfinite(voltage_v)
         same = voltage_v == self._value_v
         moved = fresh & ~same
-        np.copyto(self._value_v, voltage_v, where=moved)
-        np.copyto(self._drop_v, drop_v, where=moved)
-        np.copyto(self._since_s, now_s, where=self._readings == 0)
-        self._readings += same & (np.abs(drop_v - self._drop_v) > self._threshold_v)
-        self._readings *= ~moved
+        np.putmask(self._value_v, moved, voltage_v)
+        np.putmask(self._drop_v, moved, drop_v)
+        np.putmask(self._readings, moved, ZERO)
+        stuck: Bools = same & (np.abs(drop_v - self._drop_v) > self._threshold_v)
+        if not some(stuck) and not np.count_nonzero(self._readings):
+            self.frozen = stuck
+            return stuck
+        self._since_s[self._readings == 0] = now_s
+        self._readings += stuck
         self.frozen = (self._readings >= self._PATIENCE_READINGS) & (
             now_s - self._since_s >= self._PATIENCE_S
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gateway.arrays import Bools, Floats
+from gateway.arrays import NAN, Bools, Floats
 from gateway.bus.mapping import Source
 from gateway.bus.readings import Backlog, Faults, Readings
 from gateway.errors import InputError, suggest
@@ -57,7 +57,7 @@ class TemperatureField:
 
     def sensors_c(self, now_s: float) -> Floats:
         """NaN where a sensor has not been heard from lately."""
-        return np.where(self._read_s >= now_s - _TIMEOUT_S, self._values_c, np.nan)
+        return np.where(self._read_s >= now_s - _TIMEOUT_S, self._values_c, NAN)
 
     def cells_c(self, sensors_c: Floats, cells_present: int) -> Floats:
         working = sensors_c == sensors_c
@@ -65,7 +65,7 @@ class TemperatureField:
             return np.full(self._cell_count, self._assumed_c)
         if (wanted := (working.tobytes(), cells_present)) != self._weights_for:
             self._weights_for, self._weights = wanted, self._weigh(working, cells_present)
-        return np.asarray(self._weights @ known_c)
+        return np.asarray(self._weights.dot(known_c))
 
     def _weigh(self, working: Bools, cells_present: int) -> Floats:
         """A cell with no working sensor of its own takes the mean of the others."""

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats, clamp
+from gateway.arrays import ONE, ZERO, Floats, Ints, clamp, constant
 from gateway.cell.model import MAX_BRANCHES, CellModel
 
 SOC_MIN, SOC_MAX, SOC_STEP = -0.1, 1.05, 0.0025
-_COLDEST_C, _HOTTEST_C, _TEMPERATURE_STEP_C = -40.0, 70.0, 2.5
+_FIRST_SOC, _SOC_STEP = constant(SOC_MIN), constant(SOC_STEP)
+_COLDEST_C, _HOTTEST_C, _TEMPERATURE_STEP_C = map(constant, (-40, 70, 2.5))
+_SLOW_LAYERS = [0, 8, 3, 4]
 # Beyond the temperatures of the cell file, resistance follows a typical Arrhenius slope.
 _RESISTANCE_PER_C = -0.025
 _SIGMA_V_PER_C = 0.0015
@@ -37,7 +39,9 @@ class CellTables:
     def __init__(self, model: CellModel) -> None:
         self.model = model
         soc = np.arange(SOC_MIN, SOC_MAX + SOC_STEP / 2, SOC_STEP)
-        temperature_c = np.arange(_COLDEST_C, _HOTTEST_C + 1, _TEMPERATURE_STEP_C)
+        temperature_c = np.arange(
+            _COLDEST_C.item(), _HOTTEST_C.item() + 1, _TEMPERATURE_STEP_C.item()
+        )
         beyond_c = (temperature_c - np.clip(temperature_c, *model.temperature_c[[0, -1]]))[:, None]
 
         def dense(table: Floats, knots: Floats = model.soc) -> Floats:
@@ -63,28 +67,42 @@ class CellTables:
             dense(model.uncertainty.bias_v) + extra_sigma_v,
             dense(model.uncertainty.noise_v) + extra_sigma_v,
         ]
-        self._rows = np.stack(layers, axis=-1).reshape(-1, len(layers))
-        self._temperatures, self._socs = ocv_v.shape
-        self._corners = np.array([0, 1, self._socs, self._socs + 1])
-
-    def rows(self, soc: Floats, temperature_c: Floats) -> Floats:
-        """Bilinear look-up. The first axis holds the values of `Circuit`; the rest broadcast."""
-        # fmax and fmin turn NaN into a valid index, so one broken cell cannot stop the others.
-        x = np.fmin(np.fmax((soc - SOC_MIN) / SOC_STEP, 0), self._socs - 1.000001)
-        y = clamp(
-            (temperature_c - _COLDEST_C) / _TEMPERATURE_STEP_C, 0, self._temperatures - 1.000001
+        self._layers = np.reshape(layers, (len(layers), -1))
+        self._slow_layers = self._layers[_SLOW_LAYERS]
+        temperatures, socs = ocv_v.shape
+        self._last_row, self._last_column = map(
+            constant, (temperatures - 1.000001, socs - 1.000001)
         )
-        column, row = x.astype(np.intp), y.astype(np.intp)
-        x, y = x - column, y - row
-        index = row * self._socs + column
-        weights = np.empty((4, *index.shape))
-        np.multiply(x, y, out=weights[3])
-        np.subtract(y, weights[3], out=weights[2])
-        np.subtract(x, weights[3], out=weights[1])
-        np.subtract(1 - y, weights[1], out=weights[0])
-        corners = self._rows.take(index.reshape(-1, 1) + self._corners, axis=0)
-        values = np.matmul(weights.reshape(4, -1).T.copy()[:, None], corners)[:, 0]
-        return np.asarray(values.T.copy().reshape(-1, *index.shape))
+        self._row_length = constant(socs)
+        self._corners = np.array([0, 1, socs, socs + 1])
 
     def at(self, soc: Floats, temperature_c: Floats) -> Circuit:
-        return Circuit.of(self.rows(soc, temperature_c))
+        """The two broadcast against each other."""
+        return Circuit.of(_blend(self._layers, *self._locate(soc, temperature_c)))
+
+    def around(self, soc: Floats, temperature_c: Floats) -> tuple[Circuit, Floats]:
+        """The circuit at the first row of `soc`, and what is slow in it at every row.
+
+        That is the OCV, the hysteresis, and the second and third branches' resistances.
+        """
+        corners, weights = self._locate(soc, temperature_c)
+        circuit = Circuit.of(_blend(self._layers, corners[:, 0], weights[:, 0]))
+        return circuit, _blend(self._slow_layers, corners, weights)
+
+    def _locate(self, soc: Floats, temperature_c: Floats) -> tuple[Ints, Floats]:
+        """The four grid points around each point, and their bilinear weights."""
+        # fmax and fmin turn NaN into a valid index, so one broken cell cannot stop the others.
+        x = np.fmin(np.fmax((soc - _FIRST_SOC) / _SOC_STEP, ZERO), self._last_column)
+        y = np.empty(np.broadcast(x, temperature_c).shape)
+        y[:] = clamp((temperature_c - _COLDEST_C) / _TEMPERATURE_STEP_C, ZERO, self._last_row)
+        column, row = np.floor(x), np.floor(y)
+        x, y = x - column, y - row
+        both = x * y
+        weights = np.array([ONE - y - (x - both), x - both, y - both, both])
+        first = (row * self._row_length + column).astype(np.intp)
+        return np.add.outer(self._corners, first), weights
+
+
+def _blend(layers: Floats, corners: Ints, weights: Floats) -> Floats:
+    values: Floats = np.einsum("lc...,c...->l...", layers.take(corners, axis=1), weights)
+    return values

@@ -1,5 +1,6 @@
 """The command line. A command's module is imported only when it runs, so `--help` is quick."""
 
+import gc
 import os
 from importlib import import_module
 from typing import Any
@@ -67,4 +68,9 @@ def cli() -> None:
 def main() -> None:
     # The matrices are tiny: more threads would only spin, and each reserves memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    cli(prog_name="bms-gateway")
+    # Little here is cyclic, and searching the libraries' objects for it is a fifth of the start.
+    gc.set_threshold(20_000)
+    try:
+        cli(prog_name="bms-gateway")
+    finally:
+        gc.freeze()

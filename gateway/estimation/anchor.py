@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Floats, constant, some
 from gateway.cell.tables import CellTables
 from gateway.estimation.dynamics import BIAS, BRANCHES, SOC
 from gateway.estimation.observation import Observation
 
-_CALM_C, _SETTLED_C = 0.1, 0.02
-_LEAST_ERROR_V = 0.03
+_CALM_C, _SETTLED_C = constant(0.1), 0.02
+_LEAST_ERROR_V = constant(0.03)
 _SIGMAS = 3.0
 _VARIANCE_PER_S = 0.005**2
 
@@ -22,7 +22,7 @@ def reopen_soc(
     band reaches it, so does the secant, and the ordinary update moves the estimate there.
     """
     suspect = (np.abs(lasting_v) > _LEAST_ERROR_V) & (np.abs(seen.measured_c) < _CALM_C)
-    if not suspect.any():
+    if not some(suspect):
         return
     circuit = seen.circuit
     side = np.sign(lasting_v)

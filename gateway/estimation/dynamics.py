@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import ONE, ZERO, Floats, constant
 from gateway.cell.model import CellModel
 from gateway.cell.tables import Circuit
 from gateway.estimation import tuning
@@ -12,7 +12,6 @@ from gateway.estimation import tuning
 SOC = 0
 BRANCHES = slice(1, 4)
 """Currents through the resistors of the RC branches."""
-SLOW_BRANCHES = slice(2, 4)
 HYSTERESIS = 4
 BIAS = 5
 """Persistent model error, in units of its standard deviation."""
@@ -21,6 +20,10 @@ OFFSET = 6
 FADE = 7
 """Modelled capacity over true capacity, less one."""
 STATE_SIZE = 8
+
+HOURS_PER_S = constant(1 / 3600)
+_BIAS_CORRELATION_S = constant(tuning.BIAS_CORRELATION_S)
+_TAUS_TO_FORGET = constant(6)
 
 
 class Drive(NamedTuple):
@@ -53,30 +56,33 @@ class ProcessNoise(NamedTuple):
 
 def branch_drive_c(mean_c: Floats, rise_c: Floats, elapsed_s: Floats, tau_s: Floats) -> Floats:
     """A slow branch feels the step's mean current; a fast one feels how the step ended."""
-    return mean_c + rise_c * elapsed_s / np.hypot(elapsed_s, 6 * tau_s)
+    return mean_c + rise_c * elapsed_s / np.sqrt(elapsed_s**2 + (_TAUS_TO_FORGET * tau_s) ** 2)
 
 
 def propagate(state: Floats, drive: Drive, model: CellModel) -> tuple[Floats, Transition]:
-    current_c = drive.corrected_c
-    hours = drive.elapsed_s * np.where(current_c < 0, model.coulombic_efficiency / 3600, 1 / 3600)
-    counted = (drive.measured_c - drive.measured_share * state[OFFSET]) * hours
-    scale = 1 + state[FADE]
-    travelled = np.abs(current_c) * hours
-    diagonal = np.ones((STATE_SIZE, len(hours)))
-    diagonal[BRANCHES] = np.exp(-drive.elapsed_s / drive.branch_tau_s)
-    diagonal[HYSTERESIS] = np.exp(-model.hysteresis_rate * np.abs(drive.hysteresis_c) * hours)
-    diagonal[BIAS] = np.exp(
-        travelled / -model.uncertainty.bias_span - drive.elapsed_s / tuning.BIAS_CORRELATION_S
+    current_c, elapsed_s = drive.corrected_c, drive.elapsed_s
+    hours = elapsed_s * HOURS_PER_S
+    if model.coulombic_efficiency != 1:
+        np.putmask(hours, current_c < ZERO, hours * model.coulombic_efficiency)
+    gained = (drive.measured_share * state[OFFSET] - drive.measured_c) * hours
+    scale = ONE + state[FADE]
+    rates = np.zeros((STATE_SIZE, len(hours)))
+    rates[BRANCHES] = elapsed_s / drive.branch_tau_s
+    rates[HYSTERESIS] = model.hysteresis_rate * np.abs(drive.hysteresis_c) * hours
+    rates[BIAS] = (
+        np.abs(current_c) * hours / model.uncertainty.bias_span + elapsed_s / _BIAS_CORRELATION_S
     )
-    forced = np.zeros_like(diagonal)
+    diagonal = np.exp(-rates)
+    forced = np.zeros(diagonal.shape)
     forced[BRANCHES] = drive.branch_c
     forced[HYSTERESIS] = -np.sign(drive.hysteresis_c)
-    forced *= 1 - diagonal
-    # Sigma points come on a middle axis.
-    shape = (STATE_SIZE, *[1] * (state.ndim - 2), -1)
-    following = state * diagonal.reshape(shape) + forced.reshape(shape)
-    following[SOC] -= counted * scale
-    return following, Transition(diagonal, drive.measured_share * hours * scale, -counted)
+    forced *= ONE - diagonal
+    if state.ndim == 2:
+        following = state * diagonal + forced
+    else:  # Sigma points come on a middle axis.
+        following = state * diagonal[:, None] + forced[:, None]
+    following[SOC] += gained * scale
+    return following, Transition(diagonal, drive.measured_share * hours * scale, gained)
 
 
 def open_circuit_v(state: Floats, circuit: Circuit, direction: Floats) -> Floats:
@@ -88,8 +94,9 @@ def open_circuit_v(state: Floats, circuit: Circuit, direction: Floats) -> Floats
 
 
 def overpotential_v(state: Floats, circuit: Circuit, measured_c: Floats) -> Floats:
-    branches_v: Floats = (circuit.branch_r * state[BRANCHES]).sum(axis=0)
-    return np.asarray(circuit.r0 * (measured_c - state[OFFSET]) + branches_v)
+    branches_v = circuit.branch_r * state[BRANCHES]
+    ohmic_v = circuit.r0 * (measured_c - state[OFFSET])
+    return np.asarray(ohmic_v + (branches_v[0] + branches_v[1] + branches_v[2]))
 
 
 def terminal_v(

@@ -5,7 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gateway.arrays import Bools, Floats, clamp
+from gateway.arrays import (
+    NAN,
+    ONE,
+    ZERO,
+    Bools,
+    Floats,
+    clamp,
+    constant,
+    every,
+    for_each_cell,
+    some,
+    sum_rows,
+)
 from gateway.cell.model import DIRECTION_THRESHOLD_C, CellModel
 from gateway.cell.tables import CellTables
 from gateway.estimation import kalman, tuning
@@ -37,11 +49,13 @@ from gateway.estimation.smoother import Step
 from gateway.estimation.start import guess_state
 from gateway.estimation.turning import Turning
 
-_LOWEST = np.array([-0.08, -np.inf, -np.inf, -np.inf, -1, -np.inf, -0.2, -0.7])[:, None]
-_HIGHEST = np.array([1.04, np.inf, np.inf, np.inf, 1, np.inf, 0.2, 4.0])[:, None]
+_LOWEST = np.array([-0.08, -np.inf, -np.inf, -np.inf, -1, -np.inf, -0.2, -0.7])
+_HIGHEST = np.array([1.04, np.inf, np.inf, np.inf, 1, np.inf, 0.2, 4.0])
 # Variances at which a state is as good as unknown, and noise adds nothing.
-_WIDEST = np.array([0.25, np.inf, np.inf, np.inf, 1, np.inf, 0.03**2, np.inf])[:, None]
+_WIDEST = np.array([0.25, np.inf, np.inf, np.inf, 1, np.inf, 0.03**2, np.inf])
 _DOUBT_SIGMAS, _CONTRADICTION_SIGMAS = 2.0, 3.0
+_LEAST_GAP_S, _LEAST_FADE, _WIDEST_SOC = map(constant, (1e-3, _LOWEST[FADE], _WIDEST[SOC]))
+_SOC_AND_FADE = slice(SOC, FADE + 1, FADE - SOC)
 
 
 @dataclass(frozen=True)
@@ -64,7 +78,15 @@ class CellEstimator:
         if options.series:
             capacity_sigma = max(capacity_sigma, tuning.PACK_CAPACITY_SIGMA)
             drift = tuning.PACK_SOC_DRIFT_PER_ROOT_HOUR
-        self.priors = Priors(capacity_sigma)
+        self.priors = Priors(capacity_sigma, cell_count)
+        self._capacity_ah = constant(model.capacity_ah)
+        self._moving_a = constant(DIRECTION_THRESHOLD_C * model.capacity_ah)
+        self._lowest, self._highest, self._widest = (
+            for_each_cell(limits, cell_count) for limits in (_LOWEST, _HIGHEST, _WIDEST)
+        )
+        floor = tuning.PACK_SOC_SIGMA_FLOOR if options.series else tuning.SOC_SIGMA_FLOOR
+        self._floor_variance = constant(floor**2)
+        self._ocv_variance = constant(4 * model.uncertainty.soc**2)
         self.process_noise: Callable[[Floats, Drive, Transition, Sample], ProcessNoise]
         self.process_noise = DerivedNoise(model, drift)
         self._first_variance = np.ones(STATE_SIZE)
@@ -83,7 +105,9 @@ class CellEstimator:
         self._has_run = np.zeros(cell_count, dtype=bool)
         self._unchecked = np.zeros(cell_count, dtype=bool)
         # What the last step did, by cell.
-        self.rejected = self.contradicted = self.diverged = np.zeros(cell_count, dtype=bool)
+        self.rejected = self.contradicted = self.diverged = self._none = np.zeros(
+            cell_count, dtype=bool
+        )
         self._forget(np.ones(cell_count, dtype=bool))
         self.local = local_model(
             self.tables, self.state, self.covariance[SOC, SOC], np.full(cell_count, 25.0)
@@ -103,40 +127,36 @@ class CellEstimator:
         self.check_at_next_voltage()
 
     def step(self, sample: Sample) -> Step:
+        state, covariance, correction = self.state, self.covariance, None
+        self.rejected = self.contradicted = self._none
         # A cell that goes non-finite is restarted below.
         with np.errstate(all="ignore"):
             transition = self._predict(sample)
             fresh = np.isfinite(sample.voltage_v)
             newcomers = fresh & (self._unchecked | ~self.started)
-            self.contradicted = np.zeros_like(fresh)
-            if newcomers.any():
-                begun = self._start(newcomers, sample)
-                transition.diagonal[:, begun] = 0
-                fresh &= ~newcomers
-            correction = None
-            self.rejected = np.zeros_like(fresh)
-            if fresh.any() or newcomers.any():
+            if some(newcomers):
+                transition.diagonal[:, self._start(newcomers, sample)] = 0
+            if some(fresh):
                 correction = self._correct(sample, fresh, newcomers)
-            self.state[:] = clamp(self.state, _LOWEST, _HIGHEST)
-            health = self.state.sum(axis=0) + np.log(kalman.diagonal_of(self.covariance)[SOC])
-            self.diverged = ~np.isfinite(health + self.covariance.sum(axis=(0, 1)))
-        if self.diverged.any():
+            np.minimum(np.maximum(state, self._lowest), self._highest, out=state)
+            total = sum_rows(state) + sum_rows(covariance.reshape(STATE_SIZE**2, -1))
+            self.diverged = ~np.isfinite(total + np.log(covariance[SOC, SOC]))
+        if some(self.diverged):
             self._forget(self.diverged)
             self.circuit = self.identifier.corrected(
-                self.tables.at(self.state[SOC], sample.temperature_c)
+                self.tables.at(state[SOC], sample.temperature_c)
             )
         if self.options.series:
             self._share_offset()
-        soc = np.where(self.started, self.state[SOC], np.nan)
         return Step(
             transition,
             correction if self.method.optimal_gain else None,
-            soc,
-            self.covariance[SOC].copy(),
+            np.where(self.started, state[SOC], NAN),
+            covariance[SOC].copy(),
         )
 
     def _predict(self, sample: Sample) -> Transition:
-        measured_c = sample.mean_current_a / self.model.capacity_ah
+        measured_c = sample.mean_current_a / self._capacity_ah
         corrected_c = measured_c - sample.measured_share * self.state[OFFSET]
         drive = Drive(
             sample.elapsed_s * self.started,
@@ -145,7 +165,7 @@ class CellEstimator:
             corrected_c,
             branch_drive_c(
                 corrected_c,
-                sample.current_a / self.model.capacity_ah - measured_c,
+                sample.current_a / self._capacity_ah - measured_c,
                 sample.elapsed_s,
                 self.circuit.branch_tau_s,
             ),
@@ -154,22 +174,22 @@ class CellEstimator:
         )
         transition = self.method.predict(self.state, self.covariance, drive)
         noise = self.process_noise(self.state, drive, transition, sample)
-        noise.variance[:] *= kalman.diagonal_of(self.covariance) < _WIDEST
+        np.putmask(noise.variance, kalman.diagonal_of(self.covariance) >= self._widest, ZERO)
         kalman.add_noise(self.covariance, noise)
         self.identifier.advance(drive, transition)
         self._gap_s += sample.elapsed_s
-        moving = np.abs(sample.current_a) > DIRECTION_THRESHOLD_C * self.model.capacity_ah
-        np.copyto(self.direction, -np.sign(sample.current_a), where=moving)
+        moving = np.abs(sample.current_a) > self._moving_a
+        np.putmask(self.direction, moving, -np.sign(sample.current_a))
         return transition
 
-    def _correct(self, sample: Sample, fresh: Bools, newcomers: Bools) -> Correction:
-        state, residuals, capacity_ah = self.state, self.residuals, self.model.capacity_ah
+    def _correct(self, sample: Sample, read: Bools, newcomers: Bools) -> Correction:
+        state, residuals, capacity_ah = self.state, self.residuals, self._capacity_ah
         local: LocalModel = local_model(
             self.tables,
             state,
             self.covariance[SOC, SOC],
             sample.temperature_c,
-            self.identifier.resistance_change()[0],
+            self.identifier.resistance_change(),
         )
         circuit = self.identifier.corrected(local.circuit)
         self.local, self.circuit = local, circuit
@@ -177,23 +197,24 @@ class CellEstimator:
         rest_v = open_circuit_v(state, circuit, self.direction)
         drop_v = overpotential_v(state, circuit, measured_c)
         innovation_v = sample.voltage_v - rest_v + drop_v - local.bias_sigma_v * state[BIAS]
-        innovation_v = np.where(fresh | newcomers, innovation_v, 0)
+        np.putmask(innovation_v, ~read, ZERO)
         doubt_v2 = (circuit.r0 / capacity_ah) ** 2 * sample.current_variance_a2
         branch_doubt_v2 = (circuit.branch_r[0] / capacity_ah) ** 2 * sample.mean_variance_a2
 
+        fresh = read & ~newcomers
         accepted = residuals.screen(fresh, innovation_v, drop_v, doubt_v2)
         self.rejected = fresh & ~accepted
-        if self.rejected.any():
+        if some(self.rejected):
             self._unchecked |= residuals.contradicts_start()
-        if newcomers.any():
+        if some(newcomers):
             residuals.begin(newcomers, innovation_v, drop_v)
-        used, gap_s = accepted.astype(float), np.maximum(self._gap_s, 1e-3)
-        self._gap_s *= ~(accepted | newcomers)
+        used, gap_s = accepted.astype(float), np.maximum(self._gap_s, _LEAST_GAP_S)
+        np.putmask(self._gap_s, accepted | newcomers, ZERO)
         residuals.learn(used, innovation_v, drop_v, gap_s)
         self.identifier.learn(
             Reading(
                 accepted,
-                np.where(accepted, sample.voltage_v, 0),
+                np.where(accepted, sample.voltage_v, ZERO),
                 rest_v,
                 measured_c - state[OFFSET],
                 gap_s,
@@ -216,15 +237,15 @@ class CellEstimator:
         if self.method.optimal_gain:
             reopen_soc(self.tables, state, self.covariance, seen, residuals.mean_v)
         correction = self.method.correct(state, self.covariance, seen)
-        moved_v = seen.jacobian * correction.gain * correction.innovation_v
-        residuals.last_v -= moved_v.sum(axis=0)
-        self.identifier.shift(moved_v[SOC] + moved_v[HYSTERESIS])
+        shares = seen.jacobian * correction.gain
+        residuals.last_v -= sum_rows(shares) * correction.innovation_v
+        self.identifier.shift((shares[SOC] + shares[HYSTERESIS]) * correction.innovation_v)
         return correction
 
     def _start(self, newcomers: Bools, sample: Sample) -> Bools:
         """Start cells from their voltage, or check them against it. Returns those started."""
         state, covariance, capacity_ah = self.state, self.covariance, self.model.capacity_ah
-        begun = np.zeros_like(newcomers)
+        begun, self.contradicted = np.zeros((2, len(newcomers)), dtype=bool)
         for cell in np.flatnonzero(newcomers).tolist():
             told = None if self._has_run[cell] else self.options.initial_soc
             first, first_covariance = guess_state(
@@ -274,8 +295,8 @@ class CellEstimator:
         """
         variance = self.covariance[OFFSET, OFFSET]
         weight = self.started / variance
-        if (total := weight.sum()) > 0:
-            apart = weight @ self.state[OFFSET] / total - self.state[OFFSET]
+        if (total := sum_rows(weight)) > 0:
+            apart = weight.dot(self.state[OFFSET]) / total - self.state[OFFSET]
             self.state += self.covariance[OFFSET] * (apart / variance)
 
     def prior_adjoint(self) -> Adjoint:
@@ -283,39 +304,37 @@ class CellEstimator:
         if not self.method.optimal_gain:
             return Adjoint(np.zeros((2, len(self.started))), np.zeros((2, 2, len(self.started))))
         change, string = (
-            self.identifier.resistance_change()[0],
+            self.identifier.resistance_change(),
             self.started if self.options.series else None,
         )
         return self.priors.adjoint(self.state, self.covariance, change, string)
 
     def estimate(self) -> Estimate:
         mean, spread = self.prior_adjoint()
-        rows = [SOC, FADE]
-        coupling = self.covariance[rows, OFFSET:]
-        soc, fade = self.state[rows] + np.einsum("ijn,jn->in", coupling, mean)
-        variance = self.covariance[rows, rows] - np.einsum(
-            "ijn,jkn,ikn->in", coupling, spread, coupling
-        )
-        unknown = np.where(self.started, 0, np.nan)
+        coupling = self.covariance[_SOC_AND_FADE, OFFSET:]
+        shifted = self.state[_SOC_AND_FADE] + np.einsum("ijn,jn->in", coupling, mean)
+        narrowed = np.einsum("ijn,jkn,ikn->in", coupling, spread, coupling)
+        soc, variance = shifted[0], self.covariance[SOC, SOC] - narrowed[0]
+        if not every(self.started):
+            soc[~self.started] = np.nan
         return Estimate(
-            *self.soc_with_sigma(soc + unknown, variance[0] + unknown),
-            *self._capacity_ah(fade, variance[1]),
+            *self.soc_with_sigma(soc, variance),
+            *self._faded_ah(shifted[1], self.covariance[FADE, FADE] - narrowed[1]),
         )
 
     def soc_with_sigma(self, soc: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        """As published: within 0 and 1, and with the error that no filter can see."""
-        soc = clamp(soc, 0, 1)
-        floor = tuning.PACK_SOC_SIGMA_FLOOR if self.options.series else tuning.SOC_SIGMA_FLOOR
-        hidden = floor**2 + 4 * self.model.uncertainty.soc**2 * soc * (1 - soc)
-        return soc, np.sqrt(clamp(variance, 0, _WIDEST[0, 0]) + hidden)
+        """As published: within 0 and 1, with the error that no filter can see, or both NaN."""
+        soc = clamp(soc, ZERO, ONE)
+        hidden = self._floor_variance + self._ocv_variance * soc * (ONE - soc)
+        return soc, np.sqrt(clamp(variance, ZERO, _WIDEST_SOC) + hidden)
 
     def measured_capacity_ah(self) -> tuple[Floats, Floats]:
         """Capacity and its sigma without the expectation that a cell is as modelled."""
-        return self._capacity_ah(self.state[FADE], self.covariance[FADE, FADE])
+        return self._faded_ah(self.state[FADE], self.covariance[FADE, FADE])
 
-    def _capacity_ah(self, fade: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        scale = 1 + np.maximum(fade, _LOWEST[FADE])
-        capacity_ah = self.model.capacity_ah / scale
+    def _faded_ah(self, fade: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        scale = ONE + np.maximum(fade, _LEAST_FADE)
+        capacity_ah = self._capacity_ah / scale
         return capacity_ah, capacity_ah * np.sqrt(np.abs(variance)) / scale
 
     def learned(self) -> dict[str, Floats]:

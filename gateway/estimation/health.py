@@ -27,7 +27,8 @@ class Wear(NamedTuple):
 
 def wear(estimator: CellEstimator) -> Wear:
     capacity_ah, sigma_ah = estimator.measured_capacity_ah()
-    change, change_sigma = estimator.identifier.resistance_change()
+    change = estimator.identifier.resistance_change()
+    change_sigma = estimator.identifier.resistance_sigma()
     learned = min(_KNOWN_CAPACITY_SIGMA, 0.6 * estimator.priors.fade_sigma)
     has_capacity = (
         estimator.started & (sigma_ah / capacity_ah < learned) & estimator.method.optimal_gain

@@ -44,9 +44,13 @@ class Identifier:
     def corrected(self, circuit: Circuit) -> Circuit:
         return circuit
 
-    def resistance_change(self) -> tuple[Floats, Floats]:
-        """R0 relative to the cell file, less one, and its sigma (infinite while unknown)."""
-        return np.zeros(self.cell_count), np.full(self.cell_count, np.inf)
+    def resistance_change(self) -> Floats:
+        """R0 relative to the cell file, less one."""
+        return np.zeros(self.cell_count)
+
+    def resistance_sigma(self) -> Floats:
+        """Of that change; infinite while it is unknown."""
+        return np.full(self.cell_count, np.inf)
 
     def learned(self) -> dict[str, Floats]:
         """The arrays worth keeping over a restart; a restore writes into them."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import HALF, Floats, sum_rows
 from gateway.estimation.dynamics import FADE, OFFSET, SOC, ProcessNoise, Transition
 
 
@@ -23,8 +23,7 @@ def times(matrix: Floats, vector: Floats) -> Floats:
 
 
 def dot(left: Floats, right: Floats) -> Floats:
-    product: Floats = np.add.reduce(left * right)
-    return product
+    return sum_rows(left * right)
 
 
 def diagonal_of(matrix: Floats) -> Floats:
@@ -45,7 +44,8 @@ def transform(covariance: Floats, transition: Transition) -> None:
 def add_noise(covariance: Floats, noise: ProcessNoise) -> None:
     size = len(noise.current_effect)
     covariance[:size, :size] += noise.current_effect[:, None] * noise.current_effect
-    diagonal_of(covariance)[:] += noise.variance
+    diagonal = diagonal_of(covariance)
+    diagonal += noise.variance
 
 
 def joseph_update(matrix: Floats, gain: Floats, cross: Floats, variance: Floats) -> None:
@@ -53,5 +53,7 @@ def joseph_update(matrix: Floats, gain: Floats, cross: Floats, variance: Floats)
 
     It holds for any gain, and the result is exactly symmetric.
     """
-    half = gain[:, None] * (cross - 0.5 * variance * gain)
-    matrix -= half + half.transpose(1, 0, 2)
+    half = gain[:, None] * (cross - HALF * variance * gain)
+    whole = half.transpose(1, 0, 2).copy()
+    whole += half
+    matrix -= whole

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats, clamp
+from gateway.arrays import ZERO, Floats, clamp, constant
 from gateway.cell.tables import SOC_MIN, CellTables, Circuit
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import (
@@ -12,14 +12,16 @@ from gateway.estimation.dynamics import (
     BRANCHES,
     HYSTERESIS,
     OFFSET,
-    SLOW_BRANCHES,
     SOC,
     STATE_SIZE,
 )
 
-_SPREAD = np.array([[0.0], [-1.0], [1.0]])
-_NARROWEST_SECANT = 0.005
-_LEAST_SLOPE_V = 0.005
+_SECANT_SIGMAS, _NARROWEST_SECANT = constant(tuning.SECANT_SIGMAS), constant(0.005)
+_LOWEST_SOC, _HIGHEST_SOC, _LEAST_WIDTH = map(constant, (SOC_MIN, 1.01, 1e-6))
+_LEAST_SLOPE_V = constant(0.005)
+_POLARISATION_SLOPE_WEIGHT = constant(tuning.POLARISATION_SLOPE_WEIGHT)
+_POLARISATION_PER_R0_CHANGE = constant(tuning.POLARISATION_PER_R0_CHANGE)
+_BIAS_FLOOR_V2 = constant(tuning.BIAS_FLOOR_V**2)
 
 
 class LocalModel(NamedTuple):
@@ -49,32 +51,28 @@ def local_model(
     state: Floats,
     soc_variance: Floats,
     temperature_c: Floats,
-    resistance_change: Floats | float = 0.0,
+    resistance_change: Floats = ZERO,
 ) -> LocalModel:
     """The slope is a secant across the SoC's uncertainty: a tangent would miss a nearby knee."""
-    reach = np.maximum(tuning.SECANT_SIGMAS * np.sqrt(soc_variance), _NARROWEST_SECANT)
-    soc = clamp(
-        state[SOC] + _SPREAD * reach, SOC_MIN, np.maximum(state[SOC] + _NARROWEST_SECANT, 1.01)
+    soc = np.maximum(state[SOC], _LOWEST_SOC)
+    reach = np.maximum(_SECANT_SIGMAS * np.sqrt(soc_variance), _NARROWEST_SECANT)
+    below = np.maximum(state[SOC] - reach, _LOWEST_SOC)
+    above = clamp(
+        state[SOC] + reach, _LOWEST_SOC, np.maximum(soc + _NARROWEST_SECANT, _HIGHEST_SOC)
     )
-    rows = tables.rows(soc, temperature_c)
-    around = Circuit.of(rows)
-    slow_v = (around.branch_r[1:] * state[SLOW_BRANCHES, None]).sum(axis=0)
-    level_v = (
-        around.ocv_v
-        + around.hysteresis_v * state[HYSTERESIS]
-        - tuning.POLARISATION_SLOPE_WEIGHT * slow_v
-    )
-    slope_v = (level_v[2] - level_v[1]) / np.maximum(soc[2] - soc[1], 1e-6)
-    circuit = Circuit.of(rows[:, 0])
+    circuit, slow = tables.around(np.array([soc, below, above]), temperature_c)
+    slow_v = slow[2] * state[BRANCHES.start + 1] + slow[3] * state[BRANCHES.start + 2]
+    level_v = slow[0] + slow[1] * state[HYSTERESIS] - _POLARISATION_SLOPE_WEIGHT * slow_v
+    slope_v = (level_v[2] - level_v[1]) / np.maximum(above - below, _LEAST_WIDTH)
     # A cell whose R0 is off the model probably has its slow resistances off too.
     polarisation_variance = (
         tables.model.uncertainty.polarisation**2
-        + (tuning.POLARISATION_PER_R0_CHANGE * resistance_change) ** 2
+        + (_POLARISATION_PER_R0_CHANGE * resistance_change) ** 2
     )
     bias_sigma_v = np.sqrt(
-        circuit.bias_sigma_v**2 + polarisation_variance * slow_v[0] ** 2 + tuning.BIAS_FLOOR_V**2
+        circuit.bias_sigma_v**2 + polarisation_variance * slow_v[0] ** 2 + _BIAS_FLOOR_V2
     )
-    curvature_v = level_v[1] + slope_v * (soc[0] - soc[1]) - level_v[0]
+    curvature_v = level_v[1] + slope_v * (soc - below) - level_v[0]
     return LocalModel(circuit, np.maximum(slope_v, _LEAST_SLOPE_V), curvature_v, bias_sigma_v)
 
 

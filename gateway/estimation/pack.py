@@ -30,15 +30,15 @@ def pack_state(
     available_ah = soc * capacity_ah
     room_ah = capacity_ah - available_ah
     emptiest, fullest = int(available_ah.argmin()), int(room_ah.argmin())
-    usable_ah = float(available_ah[emptiest] + room_ah[fullest])
-    share = float(available_ah[emptiest]) / usable_ah if usable_ah > 0 else 0.0
+    usable_ah = available_ah.item(emptiest) + room_ah.item(fullest)
+    share = available_ah.item(emptiest) / usable_ah if usable_ah > 0 else 0.0
     # The cells share a model and a sensor, so their errors add up rather than average out.
-    sigma = float((1 - share) * soc_sigma[emptiest] + share * soc_sigma[fullest])
+    sigma = (1 - share) * soc_sigma.item(emptiest) + share * soc_sigma.item(fullest)
     if emptiest != fullest:
         # Between two cells, the ratio of their capacities matters too.
-        ratio_sigma = float(capacity_sigma_ah[emptiest] / capacity_ah[emptiest])
+        ratio_sigma = capacity_sigma_ah.item(emptiest) / capacity_ah.item(emptiest)
         sigma = math.hypot(sigma, share * (1 - share) * ratio_sigma)
-    return PackState(share, sigma, float(available_ah[emptiest]), usable_ah, emptiest)
+    return PackState(share, sigma, available_ah.item(emptiest), usable_ah, emptiest)
 
 
 def follow_display(display: float, target: float, counted: float, elapsed_s: float) -> float:

@@ -9,16 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Bools, Floats, clamp
+from gateway.arrays import (
+    HALF,
+    ONE,
+    Bools,
+    Floats,
+    clamp,
+    constant,
+    every,
+    for_each_cell,
+    some,
+    sum_rows,
+)
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import FADE, OFFSET
+from gateway.estimation.kalman import dot
 
-_GOOD_SENSOR = np.array([[0.0], [1.0], [0.0], [1.0]])
-_AS_MODELLED = np.array([[0.0], [0.0], [1.0], [1.0]])
-
-
-_OWN_MIND = 4.0
+# The four combinations.
+_GOOD_SENSOR, _AS_MODELLED = np.array([[0.0, 1, 0, 1], [0, 0, 1, 1]])
+_WORN_RESISTANCE_SHARE, _MOST_WORN = constant(tuning.WORN_RESISTANCE_SHARE), constant(10)
+_OWN_MIND = constant(-4), constant(4)
 """Log-odds by which a cell's evidence must differ from the median cell's to count."""
+_LOG_WEIGHT_LIMITS = constant(-200), constant(200)
 
 
 class Adjoint(NamedTuple):
@@ -29,15 +41,19 @@ class Adjoint(NamedTuple):
 
 
 class Priors:
-    def __init__(self, capacity_sigma: float) -> None:
+    def __init__(self, capacity_sigma: float, cell_count: int) -> None:
         self.offset_sigma_c = tuning.POOR_OFFSET_SIGMA_C
         self.fade_sigma = float(np.hypot(tuning.WORN_CAPACITY_SIGMA, 5 * capacity_sigma))
         good_c = tuning.GOOD_OFFSET_SIGMA_C
-        self._offset_information = _GOOD_SENSOR * (good_c**-2 - self.offset_sigma_c**-2)
-        self._fade_information = _AS_MODELLED * (capacity_sigma**-2 - self.fade_sigma**-2)
-        self._log_prior = _GOOD_SENSOR * np.log(
+        offset_information = _GOOD_SENSOR * (good_c**-2 - self.offset_sigma_c**-2)
+        fade_information = _AS_MODELLED * (capacity_sigma**-2 - self.fade_sigma**-2)
+        log_prior = _GOOD_SENSOR * np.log(
             self.offset_sigma_c / good_c / tuning.POOR_OFFSET_ODDS
         ) + _AS_MODELLED * np.log(self.fade_sigma / capacity_sigma / tuning.WORN_CAPACITY_ODDS)
+        self._offset_information, self._fade_information, self._log_prior, self._as_modelled = (
+            for_each_cell(column, cell_count)
+            for column in (offset_information, fade_information, log_prior, _AS_MODELLED)
+        )
 
     def adjoint(
         self,
@@ -47,24 +63,36 @@ class Priors:
         string: Bools | None = None,
     ) -> Adjoint:
         """Over the offset and fade states alone. The cells of a `string` vote together."""
-        offset, fade = state[OFFSET], state[FADE]
+        worn = np.minimum((resistance_change / _WORN_RESISTANCE_SHARE) ** 2, _MOST_WORN)
+        variances = covariance[OFFSET, OFFSET], covariance[FADE, FADE], covariance[OFFSET, FADE]
+        by_cell = np.array([state[OFFSET], state[FADE], worn, *variances])
+        # From here on, arrays are (combination, cell).
+        offset, fade, worn, offset_variance, fade_variance, shared = by_cell[:, None].repeat(4, 1)
         a, b = self._offset_information, self._fade_information
-        offset_ratio = 1 + a * covariance[OFFSET, OFFSET]
-        fade_ratio = 1 + b * covariance[FADE, FADE]
-        coupling = a * b * covariance[OFFSET, FADE]
-        inverse = 1 / (offset_ratio * fade_ratio - coupling * covariance[OFFSET, FADE])
-        precision = np.array([[a * fade_ratio, -coupling], [-coupling, b * offset_ratio]]) * inverse
-        pull = precision[0] * offset + precision[1] * fade
-        worn = np.minimum((resistance_change / tuning.WORN_RESISTANCE_SHARE) ** 2, 10)
-        log_weight = (
-            self._log_prior - _AS_MODELLED * worn - 0.5 * (pull[0] * offset + pull[1] * fade)
-        )
-        log_weight += 0.5 * np.log(np.abs(inverse))
-        if string is not None and len(votes := np.sort(log_weight[:, string]).T):
-            # Else cells near a tie would fall on different sides, and seem to be out of balance.
-            log_weight -= clamp(log_weight - votes[len(votes) // 2, :, None], -_OWN_MIND, _OWN_MIND)
-        weight = np.exp(clamp(log_weight, -200, 200))
-        weight /= weight.sum(axis=0)
-        mean = np.einsum("ihn,hn->in", pull, weight)
-        apart = pull - mean[:, None]
-        return Adjoint(-mean, np.einsum("ijhn,hn->ijn", precision - apart[:, None] * apart, weight))
+        offset_ratio, fade_ratio = ONE + a * offset_variance, ONE + b * fade_variance
+        coupling = a * b * shared
+        determinant = offset_ratio * fade_ratio - coupling * shared
+        offset_precision = a * fade_ratio / determinant
+        fade_precision = b * offset_ratio / determinant
+        coupling /= determinant
+        offset_pull = coupling * fade - offset_precision * offset
+        fade_pull = coupling * offset - fade_precision * fade
+        fit = offset_pull * offset + fade_pull * fade - np.log(np.abs(determinant))
+        weight = _weights(self._log_prior - self._as_modelled * worn + HALF * fit, string)
+        offset_mean, fade_mean = dot(weight, offset_pull), dot(weight, fade_pull)
+        between = offset_mean * fade_mean - dot(weight, coupling + offset_pull * fade_pull)
+        spread = [
+            [offset_mean**2 + dot(weight, offset_precision - offset_pull**2), between],
+            [between, fade_mean**2 + dot(weight, fade_precision - fade_pull**2)],
+        ]
+        return Adjoint(np.array([offset_mean, fade_mean]), np.array(spread))
+
+
+def _weights(log_weight: Floats, string: Bools | None) -> Floats:
+    if string is not None and some(string):
+        # Else cells near a tie would fall on different sides, and seem to be out of balance.
+        votes = log_weight.copy() if every(string) else log_weight[:, string]
+        votes.sort()
+        log_weight -= clamp(log_weight - votes[:, votes.shape[1] // 2, None], *_OWN_MIND)
+    weight: Floats = np.exp(clamp(log_weight, *_LOG_WEIGHT_LIMITS))
+    return weight / sum_rows(weight)

@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from gateway.arrays import Bools, Floats
+from gateway.arrays import ONE, ZERO, Bools, Floats, constant, some
 from gateway.estimation import tuning
 from gateway.estimation.observation import LocalModel
 
-_SPIKE_V = 0.04
-_MOST_REJECTED_IN_A_ROW = 2
-_MEAN_S, _SCATTER_S = 60.0, 100.0
+_SPIKE_V, _SPIKE_LOAD_SHARE, _SPIKE_SIGMAS = map(constant, (0.04, 0.5, 4))
+_MOST_REJECTED_IN_A_ROW = constant(2)
+_MEAN_S, _SCATTER_S, _JITTER_SHARE = map(constant, (60, 100, 0.02))
+_SCATTER_WEIGHT2 = constant(tuning.SCATTER_WEIGHT**2)
+_CURVATURE_WEIGHT = constant(tuning.CURVATURE_WEIGHT)
+_SENSOR_VARIANCE_V2 = constant(tuning.SENSOR_SIGMA_V**2)
+_CORRELATION_S = constant(tuning.NOISE_CORRELATION_S)
 
 
 class Residuals:
@@ -37,10 +41,13 @@ class Residuals:
         Judging the change in the error, not the error, lets a wrong SoC or model through.
         """
         jump_v = np.abs(innovation_v - self.last_v)
+        if not some(fresh & ~(jump_v <= _SPIKE_V)):
+            np.putmask(self._rejected, fresh, ZERO)
+            return fresh
         allowed_v = (
             _SPIKE_V
-            + 0.5 * np.abs(overpotential_v - self._last_overpotential_v)
-            + 4 * np.sqrt(self.jitter_v2 + doubt_v2)
+            + _SPIKE_LOAD_SHARE * np.abs(overpotential_v - self._last_overpotential_v)
+            + _SPIKE_SIGMAS * np.sqrt(self.jitter_v2 + doubt_v2)
         )
         accepted: Bools = fresh & (
             (jump_v <= allowed_v) | (self._rejected >= _MOST_REJECTED_IN_A_ROW)
@@ -57,7 +64,7 @@ class Residuals:
         self, used: Floats, innovation_v: Floats, overpotential_v: Floats, gap_s: Floats
     ) -> None:
         jump_v = used * (innovation_v - self.last_v)
-        self.jitter_v2 += 0.02 * (jump_v**2 - used * self.jitter_v2)
+        self.jitter_v2 += _JITTER_SHARE * (jump_v**2 - used * self.jitter_v2)
         self.last_v += jump_v
         self._last_overpotential_v += used * (overpotential_v - self._last_overpotential_v)
         deviation_v = innovation_v - self.mean_v
@@ -71,9 +78,9 @@ class Residuals:
         """Model error lasts for minutes, so readings within that time share one vote."""
         variance_v2 = (
             local.circuit.noise_sigma_v**2
-            + tuning.SCATTER_WEIGHT**2 * self._scatter_v2
-            + (tuning.CURVATURE_WEIGHT * local.curvature_v) ** 2
+            + _SCATTER_WEIGHT2 * self._scatter_v2
+            + (_CURVATURE_WEIGHT * local.curvature_v) ** 2
             + doubt_v2
-            + tuning.SENSOR_SIGMA_V**2
+            + _SENSOR_VARIANCE_V2
         )
-        return variance_v2 * np.maximum(1, tuning.NOISE_CORRELATION_S / gap_s)
+        return variance_v2 * np.maximum(ONE, _CORRELATION_S / gap_s)

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import ZERO, Floats, constant
 from gateway.cell.model import DIRECTION_THRESHOLD_C, CellModel
 from gateway.estimation import tuning
+
+_SLOW_TURN_PER_C_S = constant(-tuning.SLOW_HYSTERESIS_RATE / 3600)
+_IDLE_C, _USUAL_GAP = constant(DIRECTION_THRESHOLD_C), constant(tuning.USUAL_TURNING_GAP)
 
 
 class Turning:
@@ -13,7 +16,8 @@ class Turning:
     def __init__(self, model: CellModel, cell_count: int) -> None:
         self._model = model
         self._net_c, self._gross_c, self._slow = np.zeros((3, cell_count))
-        self._weight = tuning.TURNING_WEIGHT * (model.hysteresis_rate > tuning.SLOW_HYSTERESIS_RATE)
+        fast = model.hysteresis_rate > tuning.SLOW_HYSTERESIS_RATE
+        self._weight = constant(tuning.TURNING_WEIGHT * fast)
 
     def begin(self, cells: int | slice, net_c: Floats | float, hysteresis: Floats | float) -> None:
         # Under load, the doubt about where hysteresis stands is in the filter's variance already.
@@ -28,13 +32,13 @@ class Turning:
         self._gross_c += (self._gross_c - np.abs(current_c)) * faded
         if self._model.net_hysteresis:
             current_c = self._net_c
-        turned = np.expm1(np.abs(current_c) * elapsed_s * (-tuning.SLOW_HYSTERESIS_RATE / 3600))
+        turned = np.expm1(np.abs(current_c) * elapsed_s * _SLOW_TURN_PER_C_S)
         self._slow += (self._slow + np.sign(current_c)) * turned
         return current_c
 
     def doubt(self, hysteresis: Floats) -> Floats:
         """The small gaps that short reversals open are in the fit's residuals already."""
-        reversing = (self._gross_c - np.abs(self._net_c)) / (self._gross_c + DIRECTION_THRESHOLD_C)
-        usual = np.minimum(reversing, tuning.USUAL_TURNING_GAP)
-        unusual: Floats = np.maximum(np.abs(hysteresis - self._slow) - usual, 0)
+        reversing = (self._gross_c - np.abs(self._net_c)) / (self._gross_c + _IDLE_C)
+        usual = np.minimum(reversing, _USUAL_GAP)
+        unusual: Floats = np.maximum(np.abs(hysteresis - self._slow) - usual, ZERO)
         return self._weight * unusual

@@ -28,38 +28,24 @@ class AlarmWatch:
         self._high_v = limits.cell_max_v or model.voltage_max_v + _VOLTAGE_MARGIN_V
 
     def after_step(self, view: View) -> None:
-        limits = self._limits
-        for name, unit, values, found, bounds, margin in (
-            (
-                "voltage",
-                "V",
-                view.cell_v,
-                extremes(view.cell_v),
-                (self._low_v, self._high_v),
-                _VOLTAGE_MARGIN_V,
-            ),
-            (
-                "temperature",
-                "degC",
-                view.cell_c,
-                extremes(view.sensors_c),
-                (limits.temperature_min_c, limits.temperature_max_c),
-                _TEMPERATURE_MARGIN_C,
-            ),
+        limits, (low_v, high_v) = self._limits, view.cell_range_v
+        low_c, high_c = extremes(view.sensors_c)
+        for event, sign, value, limit, by_cell, unit in (
+            ("voltage_low", -1, low_v, self._low_v, view.cell_v, "V"),
+            ("voltage_high", 1, high_v, self._high_v, view.cell_v, "V"),
+            ("temperature_low", -1, low_c, limits.temperature_min_c, view.cell_c, "degC"),
+            ("temperature_high", 1, high_c, limits.temperature_max_c, view.cell_c, "degC"),
         ):
-            for side, sign, value, limit in zip(
-                ("low", "high"), (-1, 1), found, bounds, strict=True
-            ):
-                excess = sign * (value - limit)
-                self._events.watch(
-                    view.now_s,
-                    (f"{name}_{side}", None),
-                    excess > 0,
-                    excess < -margin,
-                    partial(_past_limit, values, sign, value, limit, unit),
-                    _LIMIT_DELAY_S,
-                    _LIMIT_CLEAR_S,
-                )
+            excess = sign * (value - limit)
+            self._events.watch(
+                view.now_s,
+                (event, None),
+                excess > 0,
+                excess < -(_VOLTAGE_MARGIN_V if unit == "V" else _TEMPERATURE_MARGIN_C),
+                partial(_past_limit, by_cell, sign, value, limit, unit),
+                _LIMIT_DELAY_S,
+                _LIMIT_CLEAR_S,
+            )
 
     def review(self, view: View, wear: Wear, leak_per_day: Floats) -> None:
         soc_pct, band_pct = 100 * view.pack.soc, 196 * view.pack.soc_sigma

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from gateway.arrays import some
 from gateway.bus.receiver import Receiver
 from gateway.bus.tally import Tally
 from gateway.estimation.estimator import CellEstimator
@@ -45,7 +46,7 @@ class FaultWatch:
                 "The voltage contradicts the SoC held, which was dropped",
             ),
         ):
-            if cells.any():
+            if some(cells):
                 found = np.flatnonzero(cells).tolist()
                 events.once(
                     event,

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Floats, every
 from gateway.bus.receiver import Receiver
 from gateway.bus.tally import total
 from gateway.estimation import health
@@ -40,12 +40,14 @@ class Reporter:
 
     def _by_cell(self, values: Floats, decimals: int) -> Floats:
         shown = self._receiver.aligner.cells_shown
-        return np.where(self._estimator.started[:shown], values[:shown], np.nan).round(decimals)
+        started = self._estimator.started[:shown]
+        known = values[:shown] if every(started) else np.where(started, values[:shown], np.nan)
+        return known.round(decimals)
 
     def state(self, view: View, meter: Meter, events: Events, quality: payloads.Quality) -> Report:
         estimator, pack = self._estimator, view.pack
         soc_min, soc_max = extremes(view.soc)
-        cell_min_v, cell_max_v = extremes(view.cell_v)
+        cell_min_v, cell_max_v = view.cell_range_v
         unknown = 0.0 if view.known[pack.emptiest] else math.nan
         offset_a = float(estimator.state[OFFSET, pack.emptiest]) * estimator.model.capacity_ah
         payload: payloads.State = {
@@ -89,9 +91,7 @@ class Reporter:
 
     def smoothed(self, view: View, window: Window) -> Report:
         shown = self._receiver.aligner.cells_shown
-        soc, sigma = self._estimator.soc_with_sigma(
-            window.soc, window.soc_variance + 0 * window.soc
-        )
+        soc, sigma = self._estimator.soc_with_sigma(window.soc, window.soc_variance)
         packs = [
             pack_state(
                 row[known], sigmas[known], view.capacity_ah[known], view.capacity_sigma_ah[known]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Bools, Floats
+from gateway.arrays import Bools, Floats, every, some
 from gateway.bus.receiver import Receiver
 from gateway.estimation.estimator import CellEstimator
 from gateway.estimation.pack import PackState, pack_state
@@ -28,12 +28,17 @@ class View(NamedTuple):
     current_a: float
     bms_soc_pct: float
     cells_unread: int
+    cell_range_v: tuple[float, float]
 
 
 def extremes(values: Floats) -> tuple[float, float]:
+    """Of those that are known."""
     if not len(values):
         return math.nan, math.nan
-    return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+    lowest = values.item(values.argmin())
+    if math.isnan(lowest):
+        return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+    return lowest, values.item(values.argmax())
 
 
 def mean_of_known(values: Floats) -> float:
@@ -45,7 +50,7 @@ def take_view(now_s: float, receiver: Receiver, estimator: CellEstimator, cell_c
     aligner, known = receiver.aligner, estimator.started
     soc, soc_sigma, capacity_ah, capacity_sigma_ah = estimator.estimate()
     pack = pack_state(soc[known], soc_sigma[known], capacity_ah[known], capacity_sigma_ah[known])
-    if known.any():
+    if some(known) and not every(known):
         pack = pack._replace(emptiest=int(known.nonzero()[0][pack.emptiest]))
     cell_v = aligner.voltages_v(now_s)
     voltage_v = aligner.pack_voltage.get(now_s, receiver.silence_s)
@@ -60,11 +65,12 @@ def take_view(now_s: float, receiver: Receiver, estimator: CellEstimator, cell_c
         capacity_ah=capacity_ah,
         capacity_sigma_ah=capacity_sigma_ah,
         cell_v=cell_v,
-        cell_c=cell_c if np.isfinite(aligner.sensors_c).any() else np.full_like(cell_c, np.nan),
+        cell_c=cell_c if some(np.isfinite(aligner.sensors_c)) else np.full_like(cell_c, np.nan),
         sensors_c=aligner.sensors_c,
         pack=pack,
         voltage_v=voltage_v,
         current_a=current.current_a if current.is_known(now_s) else math.nan,
         bms_soc_pct=aligner.bms_soc.get(now_s, max(30.0, receiver.silence_s)),
         cells_unread=int(np.count_nonzero(aligner.fitted & np.isnan(cell_v))),
+        cell_range_v=extremes(cell_v),
     )

@@ -17,7 +17,7 @@ def test_built_in_cells_survive_saving_and_scaling(name):
     save_cell(model.scaled_to(100.0), Path("cell.toml"))
     soc, temperature_c = np.linspace(0, 1, 9), np.linspace(-30, 60, 9)
     before, after = (
-        CellTables(m).rows(soc, temperature_c) for m in (model, load_cell("cell.toml"))
+        np.vstack(CellTables(m).at(soc, temperature_c)) for m in (model, load_cell("cell.toml"))
     )
     assert after == pytest.approx(before, rel=1e-3)
 

@@ -159,7 +159,7 @@ def test_sigma_points_have_zero_mean_and_unit_covariance(points_of, count):
 
 
 def test_priors_equal_a_bank_of_four_filters():
-    random, priors = np.random.default_rng(2), Priors(0.02)
+    random, priors = np.random.default_rng(2), Priors(0.02, 1)
     h, measured = (
         random.normal(size=(3, STATE_SIZE)) * [1, 0, 0, 0, 0, 0, 20, 2],
         random.normal(0, 0.1, 3),

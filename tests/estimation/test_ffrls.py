@@ -59,10 +59,10 @@ def test_nothing_winds_up_over_days_of_steady_current(steady_c):
     rig, random = Rig("default"), np.random.default_rng(1)
     for current in [*pulses(600), *[steady_c] * 100]:
         rig.step(current, 1.0)
-    before = rig.found(), rig.identifier.resistance_change()[1][0]
+    before = rig.found(), rig.identifier.resistance_sigma()[0]
     for _ in range(3 * 1440):
         rig.step(steady_c + random.normal(0, 0.002), 60.0, noise_v=random.normal(0, 0.002))
-    assert (rig.found(), rig.identifier.resistance_change()[1][0]) == before
+    assert (rig.found(), rig.identifier.resistance_sigma()[0]) == before
 
 
 def test_guard_bounds_at_three_sigmas_and_backtracks_to_the_best_recent_set():

@@ -128,7 +128,7 @@ def test_files_of_format_1_open_whole():
     assert 100 * pack.estimator.estimate().soc == pytest.approx(
         expected["cells"][0]["soc_pct"], abs=0.02
     )
-    assert 100 + 100 * pack.estimator.identifier.resistance_change()[0] == pytest.approx(
+    assert 100 + 100 * pack.estimator.identifier.resistance_change() == pytest.approx(
         expected["health"][0]["cell_resistance_pct"], abs=0.1
     )
     assert pack.meter.out_kwh == pytest.approx(expected["state"][0]["energy_out_kwh"], abs=1e-4)
