@@ -8,9 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
-import structlog
-
-from gateway import clock
+from gateway import clock, log
 from gateway.bus.live import drain, open_buses
 from gateway.monitor.events import Finding
 from gateway.pipeline import Pipeline
@@ -29,8 +27,6 @@ _CHORES_S = 1.0
 _PAST_DUE_S, _RETRY_S, _LONGEST_WAIT_S = 0.015, 0.1, 1.0
 # A frame may be on its way from the kernel to our queue; time is not advanced over it.
 _IN_TRANSIT_S = 0.25
-
-log = structlog.get_logger()
 
 
 class Daemon:

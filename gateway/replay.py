@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-import structlog
-
+from gateway import log
 from gateway.bus.channels import ChannelMap
 from gateway.bus.frame import Frames
 from gateway.bus.logs.reader import LogReader
@@ -15,8 +14,6 @@ from gateway.storage.keeper import Keeper
 from gateway.storage.store import Store
 
 _MOST_STEPS_A_BATCH = 250
-
-log = structlog.get_logger()
 
 
 class Replay:

@@ -10,7 +10,6 @@ import numpy as np
 
 from gateway.arrays import NAN, ONE, ZERO, Bools, Floats, constant, every, some
 from gateway.bus.current import (
-    CHARGE_AS,
     CURRENT_A,
     CURRENT_VARIANCE_A2,
     MOMENT_SIZE,
@@ -93,14 +92,13 @@ class Aligner:
     def sample(self, now_s: float, r0_ohm: Floats) -> Sample:
         """No reading is handed out twice."""
         self.reach(now_s)
-        now = self.current.step_to(now_s)
-        self.charge_as = now.item(CHARGE_AS)
+        self.charge_as = self.current.step_to(now_s)
         records = self._newest.T.copy()
         self._newest[:, _PACK_V:] = np.nan
         pack_v, voltage_v = records[_PACK_V], records[_CELL_V]
         fresh = voltage_v == voltage_v
         if not every(fresh):
-            np.copyto(records[:MOMENT_SIZE], now[:, None], where=~fresh)
+            np.copyto(records[:MOMENT_SIZE], self.current.moment()[:, None], where=~fresh)
 
         totals, current_a = records[TOTALS], records[CURRENT_A]
         if self._clocks is None:

@@ -22,11 +22,11 @@ _ZERO_A = 1e-9
 
 # The state after a reading. A moment has the first six, which are the time, the running totals
 # up to it and the current, and then the current's variance.
-TIME_S, CHARGE_AS, _MEASURED_S, _UNSEEN_AS2, _SAMPLING_AS2, CURRENT_A, _STEP_A2 = range(7)
+_TIME_S, _CHARGE_AS, _MEASURED_S, _UNSEEN_AS2, _SAMPLING_AS2, CURRENT_A, _STEP_A2 = range(7)
 _READ_S, _DEAD_BAND_A, _HELD_A2 = range(7, 10)
 CURRENT_VARIANCE_A2, MOMENT_SIZE = _STEP_A2, 7
-TOTALS = slice(TIME_S, CURRENT_A)
-_ACCRUING = slice(CHARGE_AS, _SAMPLING_AS2)
+TOTALS = slice(_TIME_S, CURRENT_A)
+_ACCRUING = slice(_CHARGE_AS, _SAMPLING_AS2)
 
 
 class CurrentIntegrator:
@@ -65,8 +65,8 @@ class CurrentIntegrator:
     def _close_books(self) -> None:
         """What has accrued so far stands, though the rules are about to change."""
         now = self._latest.now
-        if self._stepped_s > now[TIME_S]:
-            now[TOTALS] = self.step_to(self._stepped_s)[TOTALS].tolist()
+        if self._stepped_s > now[_TIME_S]:
+            now[TOTALS] = self.moment()[TOTALS].tolist()
 
     def take(self, currents: Readings, directions: Readings, faults: Faults) -> None:
         if self._settings.charge_values:
@@ -82,12 +82,17 @@ class CurrentIntegrator:
     def reach(self, before_s: float) -> None:
         self._latest.reach(before_s)
 
-    def step_to(self, now_s: float) -> Floats:
-        """The present moment."""
+    def step_to(self, now_s: float) -> float:
+        """Returns the charge so far."""
+        now = self._latest.now
         if self.began_s == -math.inf:
-            self.began_s = self._latest.now[TIME_S] = now_s
+            self.began_s = now[_TIME_S] = now_s
         self._stepped_s = now_s
-        return self._moments(self._latest.now, now_s)
+        return float(now[_CHARGE_AS] + self._accrued(now, now_s)[0])
+
+    def moment(self) -> Floats:
+        """That of the last `step_to`."""
+        return self._moments(self._latest.now, self._stepped_s)
 
     def moments(self, places: Ints, times_s: Floats) -> Floats:
         """Those of frames ahead, one a column."""
@@ -107,9 +112,9 @@ class CurrentIntegrator:
         states = np.empty((len(now), len(time_s) + 1))
         before, after = states[:, :-1], states[:, 1:]
         states[:, 0], after[_READ_S], after[CURRENT_A] = now, time_s, current_a
-        after[TIME_S] = np.maximum(time_s, now[TIME_S])
+        after[_TIME_S] = np.maximum(time_s, now[_TIME_S])
         after[_DEAD_BAND_A] = self._dead_band_a(current_a)
-        after[_ACCRUING] = self._accrued(before, after[TIME_S])
+        after[_ACCRUING] = self._accrued(before, after[_TIME_S])
 
         gap_s = time_s - before[_READ_S]
         gap_s[gap_s > self.timeout_s] = 0
@@ -122,7 +127,7 @@ class CurrentIntegrator:
         unresolved = 1 - RESOLVED_S / np.maximum(gap_s, RESOLVED_S)
         variance_a2 = current_quality.mean_variance(step_a2, after[_STEP_A2], unresolved)
         after[_SAMPLING_AS2] = variance_a2 * gap_s * gap_s
-        totals = states[CHARGE_AS : TOTALS.stop]
+        totals = states[_CHARGE_AS : TOTALS.stop]
         np.add.accumulate(totals, axis=1, out=totals)
         return states
 
@@ -138,8 +143,8 @@ class CurrentIntegrator:
 
     def _accrued(self, state: Any, until_s: Any) -> tuple[Any, Any, Any]:
         """Charge, time measured and unseen variance. It takes one state or columns of them."""
-        elapsed_s = until_s - state[TIME_S]
-        lasts_s = np.maximum(state[_READ_S] + self.timeout_s - state[TIME_S], ZERO)
+        elapsed_s = until_s - state[_TIME_S]
+        lasts_s = np.maximum(state[_READ_S] + self.timeout_s - state[_TIME_S], ZERO)
         known_s = np.minimum(lasts_s, elapsed_s)
         # A flat zero is the sensor's dead band speaking, and its offset has no part in that.
         measured_s = known_s * (abs(state[CURRENT_A]) > _ZERO_A)
@@ -162,7 +167,7 @@ class CurrentIntegrator:
         return np.array(
             [
                 time_s,
-                state[CHARGE_AS] + charge_as,
+                state[_CHARGE_AS] + charge_as,
                 state[_MEASURED_S] + measured_s,
                 state[_UNSEEN_AS2] + unseen_as2,
                 state[_SAMPLING_AS2],

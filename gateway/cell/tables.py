@@ -93,13 +93,13 @@ class CellTables:
         """The four grid points around each point, and their bilinear weights."""
         # fmax and fmin turn NaN into a valid index, so one broken cell cannot stop the others.
         x = np.fmin(np.fmax((soc - _FIRST_SOC) / _SOC_STEP, ZERO), self._last_column)
-        y = np.empty(np.broadcast(x, temperature_c).shape)
-        y[:] = clamp((temperature_c - _COLDEST_C) / _TEMPERATURE_STEP_C, ZERO, self._last_row)
+        y = clamp((temperature_c - _COLDEST_C) / _TEMPERATURE_STEP_C, ZERO, self._last_row)
         column, row = np.floor(x), np.floor(y)
         x, y = x - column, y - row
         both = x * y
-        weights = np.array([ONE - y - (x - both), x - both, y - both, both])
+        x_alone, y_alone = x - both, y - both
         first = (row * self._row_length + column).astype(np.intp)
+        weights = np.array([ONE - x - y_alone, x_alone, y_alone, both])
         return np.add.outer(self._corners, first), weights
 
 

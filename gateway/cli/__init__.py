@@ -60,9 +60,6 @@ class _Commands(click.Group):
 @click.version_option(package_name="bms-gateway")
 def cli() -> None:
     """State of charge for every cell, with an error band, from a BMS's CAN bus to MQTT."""
-    from gateway.cli.console import configure_logging
-
-    configure_logging()
 
 
 def main() -> None:

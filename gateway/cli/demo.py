@@ -2,8 +2,8 @@ import asyncio
 
 import click
 
+from gateway import log
 from gateway.cli import options
-from gateway.cli.console import configure_logging
 
 
 @click.command()
@@ -17,5 +17,5 @@ def demo(broker: str | None, duration_s: float | None) -> None:
     """Watch a simulated pack with a faulty bus go through the real daemon."""
     from gateway.demo.runner import run_demo
 
-    configure_logging("warning")
+    log.set_level("warning")
     asyncio.run(run_demo(broker, duration_s))

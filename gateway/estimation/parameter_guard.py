@@ -48,7 +48,9 @@ class ParameterGuard:
 
     def record(self, parameters: Floats, updated: Bools) -> None:
         cells = updated.nonzero()[0]
-        self._history[self._count[cells] % BACKTRACK_STEPS, :, cells] = parameters.T[cells]
+        self._history[self._count.take(cells) % BACKTRACK_STEPS, :, cells] = parameters.take(
+            cells, 1
+        ).T
         self._count += updated
         if every(updated & self._settled):
             share = _STEADY_SHARE

@@ -48,8 +48,8 @@ def mean_of_known(values: Floats) -> float:
 
 def take_view(now_s: float, receiver: Receiver, estimator: CellEstimator, cell_c: Floats) -> View:
     aligner, known = receiver.aligner, estimator.started
-    soc, soc_sigma, capacity_ah, capacity_sigma_ah = estimator.estimate()
-    pack = pack_state(soc[known], soc_sigma[known], capacity_ah[known], capacity_sigma_ah[known])
+    soc, soc_sigma, capacity_ah, capacity_sigma_ah = estimate = estimator.estimate()
+    pack = pack_state(*(estimate if every(known) else (values[known] for values in estimate)))
     if some(known) and not every(known):
         pack = pack._replace(emptiest=int(known.nonzero()[0][pack.emptiest]))
     cell_v = aligner.voltages_v(now_s)

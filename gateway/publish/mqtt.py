@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import aiomqtt
-import structlog
 
+from gateway import log
 from gateway.publish import home_assistant
 from gateway.publish.connection import Connection
 from gateway.publish.payloads import Report, to_json
@@ -20,8 +20,6 @@ _MOST_LIVE, _LIVE_BATCH, _BACKLOG_BATCH = 2000, 50, 100
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 1.0, 60.0
 _GOODBYE_S = 3.0
 Result = TypeVar("Result")
-
-log = structlog.get_logger()
 
 
 class Publisher:

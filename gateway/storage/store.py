@@ -9,8 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import IO
 
-import structlog
-
+from gateway import log
 from gateway.errors import InputError
 
 FORMAT_VERSION = 1
@@ -30,8 +29,6 @@ CREATE TABLE IF NOT EXISTS checkpoints (
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;"""
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-
-log = structlog.get_logger()
 
 
 class UnavailableError(Exception):

@@ -39,14 +39,14 @@ def parse_plain(text: str) -> Frames | None:
         if shape is None or len(parts) == _MOST_SHAPES:
             return None
         rows = np.flatnonzero(unread & (widths == widths[first]))
-        lines = sliding_window_view(codes, int(widths[first]))[starts[rows]]
-        lowest, leeway = lines[0].copy(), np.zeros_like(lines[0])
+        # Turned on its side, so that NumPy works along the many lines and not the few bytes.
+        columns = sliding_window_view(codes, int(widths[first]))[starts[rows]].T.copy()
+        lowest, leeway = columns[:, :1].copy(), np.zeros_like(columns[:, :1])
         for name, highest in _HIGHEST_DIGIT.items():
             lowest[slice(*shape.span(name))], leeway[slice(*shape.span(name))] = 0, highest
-        if (strays := lines - lowest > leeway).any():
-            alike = ~strays.any(axis=1)
-            rows, lines = rows[alike], lines[alike]
-        if (part := _read(lines, shape)) is None:
+        if (strays := (columns - lowest > leeway).any(axis=0)).any():
+            rows, columns = rows[~strays], columns[:, ~strays]
+        if (part := _read(columns, shape)) is None:
             return None
         parts.append(part)
         places.append(rows)
@@ -56,26 +56,24 @@ def parse_plain(text: str) -> Frames | None:
     return Frames.joined(parts)[np.concatenate(places).argsort(kind="stable")]
 
 
-def _read(lines: Bytes, shape: re.Match[bytes]) -> Frames | None:
+def _read(columns: Bytes, shape: re.Match[bytes]) -> Frames | None:
     whole, fraction, id_digits, nibbles = (
-        lines[:, slice(*shape.span(name))] for name in ("whole", "fraction", "id", "data")
+        columns[slice(*shape.span(name))] for name in ("whole", "fraction", "id", "data")
     )
-    ticks_per_s = 10 ** fraction.shape[1]
+    ticks_per_s = 10 ** len(fraction)
     ticks = _number(whole, 10) * ticks_per_s + _number(fraction, 10)
     can_id = _number(id_digits, 16)
     # Below 2**53 the division gives the very number that reading the text would.
     if ticks.max() >= 2**53 or can_id.max() > ERROR | ID_BITS:
         return None
-    if id_digits.shape[1] == 8:
+    if len(id_digits) == 8:
         can_id = np.where(can_id & ERROR, can_id, can_id | EXTENDED)
-    channel = np.empty(len(lines), dtype=object)
+    channel = np.empty(len(ticks), dtype=object)
     channel.fill(shape["channel"].decode())
-    # With its columns contiguous, NumPy works along the many lines and not the few bytes.
-    nibbles = np.asfortranarray(nibbles)
-    data = np.ascontiguousarray(nibbles[:, ::2] * np.uint8(16) + nibbles[:, 1::2])
-    return Frames(ticks / ticks_per_s, channel, can_id, np.full(len(lines), data.shape[1]), data)
+    data = (nibbles[::2] * np.uint8(16) + nibbles[1::2]).T.copy()
+    return Frames(ticks / ticks_per_s, channel, can_id, np.full(len(data), data.shape[1]), data)
 
 
 def _number(digits: Bytes, base: int) -> NDArray[np.int64]:
-    weights = float(base) ** np.arange(digits.shape[1])[::-1]
-    return np.asarray(digits @ weights, dtype=np.int64)
+    weights = float(base) ** np.arange(len(digits))[::-1]
+    return np.asarray(weights.dot(digits.astype(float)), dtype=np.int64)

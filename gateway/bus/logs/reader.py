@@ -18,9 +18,9 @@ from gateway.bus.logs.table import table_parser
 from gateway.errors import InputError
 from gateway.files import GZIP_MAGIC, detect_encoding, open_binary
 
-_CHUNK_BYTES, _BLOCK_BYTES = 1 << 16, 1 << 20
+_CHUNK_BYTES, _BLOCK_BYTES = 1 << 16, 1 << 19
 _LONGEST_LINE = 4096
-_SNIFFED_LINES, _SNIFFED_FRAMES = 200, 1500
+_SNIFFED_LINES = 200
 _LATEST_S = 1e11
 
 BlockParser = Callable[[str], tuple[Frames, int]]
@@ -48,7 +48,7 @@ class LogReader:
                 raise InputError(
                     f"{self.path}: this log has no times. Give the frames a second with --rate-hz."
                 )
-            elif timeline.in_whole_seconds(first[:_SNIFFED_FRAMES]):
+            elif timeline.in_whole_seconds(first):
                 every = timeline.spread_within_seconds(map(self._timed, every))
             else:
                 every = map(self._timed, every)
@@ -90,7 +90,8 @@ class LogReader:
     def _blocks(self, stream: io.BufferedIOBase, encoding: str, least_size: int) -> Iterator[str]:
         """Whole lines, without the last line break. What came before any damage is kept."""
         decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
-        pieces, size = [""], 0
+        # The first block is small, since it is only there to show the format.
+        pieces, size = [""], least_size - _CHUNK_BYTES
         while True:
             try:
                 chunk = stream.read1(_CHUNK_BYTES)
