@@ -1,21 +1,21 @@
-"""One message's frames in a batch: checked for length and checksum, and decoded."""
+"""One message's frames in a batch: checked for length and checksum, and sorted by page."""
 
 from collections import deque
-from collections.abc import Iterator
 
 import numpy as np
 
-from gateway.arrays import Ints
+from gateway.arrays import Ints, every
 from gateway.bus import checksums
 from gateway.bus.frame import ID_BITS, MOST_BYTES, Frames
 from gateway.bus.layout import Layout
-from gateway.bus.mapping import MappedMessage, Role
-from gateway.bus.readings import Faults, Readings
+from gateway.bus.mapping import MappedMessage
 from gateway.bus.sequence import FRAMES_TO_SETTLE_LENGTH, Sequence
+from gateway.bus.slots import Slots
 
 
 class MessageDecoder:
-    def __init__(self, mapped: MappedMessage) -> None:
+    def __init__(self, mapped: MappedMessage, slots: Slots) -> None:
+        self._slots = slots
         self.mapped, self.name = mapped, mapped.message.name
         self.sequence = Sequence(mapped)
         self.tally = self.sequence.tally
@@ -24,27 +24,24 @@ class MessageDecoder:
         self._odd_lengths: deque[int] = deque(maxlen=FRAMES_TO_SETTLE_LENGTH)
         self._layouts: dict[int, Layout] = {}
 
-    def decode(
-        self, frames: Frames, places: Ints, faults: Faults
-    ) -> Iterator[tuple[Role, Readings]]:
-        """`places` are this message's. Values that are not valid are entered in `faults`."""
+    def load(self, frames: Frames, places: Ints) -> None:
+        """`places` are this message's. The sound frames' values are left for the slots to read."""
         for length, place in self._of_right_length(places, frames.length[places]).items():
             data = frames.data.take(place, axis=0)[:, :length]
             if checksum := self.mapped.settings.checksum:
                 sound = checksums.verify(checksum, self.mapped.can_id & ID_BITS, data)
-                if not sound.all():
+                if not every(sound):
                     self.sequence.expect_odd(place[~sound].tolist(), "checksum")
                     place, data = place[sound], data[sound]
             if len(place):
                 if length not in self._layouts:
-                    self._layouts[length] = Layout(self.mapped.sources, length)
-                layout, time_s = self._layouts[length], frames.time_s[place]
-                pages = layout.pages(data)
-                self.sequence.expect(place, time_s, data, *pages)
-                yield from layout.read(place, time_s, data, *pages, faults)
+                    self._layouts[length] = Layout(self.mapped.sources, length, self._slots)
+                pages = self._layouts[length].pages(data)
+                self.sequence.expect(place, frames.time_s[place], data, *pages)
+                self._layouts[length].request_values(place, *pages)
 
     def _of_right_length(self, places: Ints, lengths: Ints) -> dict[int, Ints]:
-        if self._length is not None and (lengths == self._length).all():
+        if self._length is not None and every(lengths == self._length):
             return {self._length: places}
         right: dict[int, list[int]] = {}
         for place, length in zip(places.tolist(), lengths.tolist(), strict=True):

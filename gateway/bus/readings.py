@@ -22,8 +22,8 @@ class Readings(NamedTuple):
 
     @classmethod
     def merged(cls, parts: Sequence["Readings"]) -> "Readings":
-        if len(parts) < 2:
-            return parts[0] if parts else NO_READINGS
+        if not parts:
+            return NO_READINGS
         place, time_s, source, value = map(np.concatenate, zip(*parts, strict=True))
         return cls(place, time_s, source, value).select(place.argsort(kind="stable"))
 

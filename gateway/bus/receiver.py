@@ -3,7 +3,6 @@
 import math
 from collections import Counter, deque
 from itertools import pairwise
-from typing import get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +13,7 @@ from gateway.bus.decoder import MessageDecoder
 from gateway.bus.frame import BUS_OFF, ERROR, EXTENDED, Frames
 from gateway.bus.mapping import Mapping, Role
 from gateway.bus.readings import Faults, Readings
+from gateway.bus.slots import Slots
 from gateway.bus.tally import Tally, total
 from gateway.errors import InputError
 
@@ -27,7 +27,8 @@ class Receiver:
     def __init__(self, mapping: Mapping, capacity_ah: float, key: str) -> None:
         self.mapping = mapping
         self.aligner = Aligner(mapping, capacity_ah, key)
-        self.decoders = [MessageDecoder(mapped) for mapped in mapping.messages]
+        self._slots = Slots()
+        self.decoders = [MessageDecoder(mapped, self._slots) for mapped in mapping.messages]
         self.id_mask = mapping.pack.id_mask | EXTENDED | ERROR
         self.error_frames = Tally()
         self.dropped: Counter[str] = Counter()
@@ -77,13 +78,11 @@ class Receiver:
         self._owner, self._accepted = self._owners(frames), 0
         order = self._owner.argsort(kind="stable")
         starts = self._owner[order].searchsorted(np.arange(len(self.decoders) + 1)).tolist()
-        parts: dict[Role, list[Readings]] = {role: [] for role in get_args(Role)}
-        faults: Faults = {}
         for decoder, (start, end) in zip(self.decoders, pairwise(starts), strict=True):
             if end > start:
-                for role, readings in decoder.decode(frames, order[start:end], faults):
-                    parts[role].append(readings)
-        self._readings = {role: Readings.merged(found) for role, found in parts.items()}
+                decoder.load(frames, order[start:end])
+        faults: Faults = {}
+        self._readings = self._slots.read(frames, faults)
         self._faults = deque(sorted(faults.items()))
         self._errors = deque(
             (place, frames.time_s.item(place), frames.can_id.item(place))

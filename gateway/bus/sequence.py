@@ -116,7 +116,10 @@ class Sequence:
         return duplicates
 
     def overdue(self, now_s: float) -> bool:
-        return sum(cadence.overdue(now_s) for cadence in self._cadences()) > 0
+        overdue = False
+        for cadence in self._cadences():
+            overdue |= cadence.overdue(now_s)
+        return overdue
 
     def pause(self) -> None:
         for cadence in self._cadences():

@@ -66,17 +66,13 @@ class FaultWatch:
             lambda: Finding("The CAN controller went bus-off. Check bit rate and termination."),
         )
         for name, tally in receiver.tallies().items():
+            if not (tally.missing or tally.corrupt):
+                continue
             faults = tally.missing.total() + tally.corrupt.total()
             more = faults > self._faults_seen.get(name, 0)
             self._faults_seen[name] = faults
-            watch(
-                ("bad_frames", name),
-                more,
-                not more,
-                partial(_bad_frames, name, tally),
-                0,
-                _CLEAN_FOR_S,
-            )
+            describe = partial(_bad_frames, name, tally)
+            watch(("bad_frames", name), more, not more, describe, 0, _CLEAN_FOR_S)
         if not awake_s:
             return
         for decoder in receiver.decoders:
