@@ -86,9 +86,9 @@ class _Draft:
                 )
                 document.set(self.table(), "id_mask", PGN_MASK)
         ends = [] if found else [e for e in map(finder.extreme_cell, (LOWEST, HIGHEST)) if e]
-        typical_v = [v for v in map(finder.typical, found[0] if found else ends) if np.isfinite(v)]
-        self._cell_v = float(np.mean(typical_v)) if typical_v else np.nan
-        expected = self._choose_pack_voltage(len(typical_v) if found else 1)
+        seen = [entry for entry in (found[0] if found else ends) if len(finder.values(entry)[1])]
+        self._cell_v = float(np.mean([finder.typical(e) for e in seen])) if seen else np.nan
+        expected = self._choose_pack_voltage(seen, len(seen) if found else 1)
         if not found:
             self._without_cells(ends, expected)
             return
@@ -112,7 +112,7 @@ class _Draft:
             f"Cells: {count or 'unknown count'}, {entries[0].signal.name} to "
             f"{entries[-1].signal.name}"
         )
-        if not typical_v:
+        if not seen:
             reason = "The log has no valid cell voltage" if finder.survey else "There was no log"
             document.doubt(
                 cells,
@@ -121,10 +121,10 @@ class _Draft:
         elif abs(expected / count - 1) > 0.02:
             document.doubt(cells, f"The pack voltage suggests {expected:.1f} cells, not {count}.")
 
-    def _choose_pack_voltage(self, least_cells: int) -> float:
+    def _choose_pack_voltage(self, seen: list[Entry], least_cells: int) -> float:
         """Returns the number of cells that it implies."""
         for entry in self._finder.pack_voltages():
-            cells = self._finder.typical(entry) / self._cell_v
+            cells = self._finder.cells_in(entry, seen)
             if cells < 0.5 * least_cells and self._finder.typical(entry) > 0:
                 self._finder.strangers.add(id(entry.message))
                 self.document.doubt(

@@ -29,6 +29,7 @@ NOT_THE_PACK = (
     r"ac|evse|link|pcb|mos(fet)?|board|ambient|coolant|inlet|outlet|shunt|internal|resistor|"
     r"wakeup|power|integrated"
 )
+_NUMBERING = re.compile(r"\d+|(?<=_)[A-Z]$")
 
 
 @cache
@@ -65,7 +66,7 @@ def families(entries: Iterable[Entry]) -> list[list[Entry]]:
     """Signals whose names differ only in their numbering. A repeated family is split by message."""
 
     def shape(name: str) -> str:
-        return re.sub(r"\d+|(?<=_)[A-Z]$", "*", name).lower().replace("cells", "cell")
+        return _NUMBERING.sub("*", name).lower().replace("cells", "cell")
 
     by_shape: dict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
@@ -83,7 +84,7 @@ def families(entries: Iterable[Entry]) -> list[list[Entry]]:
 def pattern_for(catalogue: Catalogue, entries: list[Entry]) -> tuple[str | list[str], list[Entry]]:
     """The shortest way to name just these signals, and the order in which that finds them."""
     first, wanted = entries[0], set(entries)
-    starred = re.sub(r"\d+|(?<=_)[A-Z]$", "*", first.signal.name)
+    starred = _NUMBERING.sub("*", first.signal.name)
     signals = [
         first.signal.name,
         starred,

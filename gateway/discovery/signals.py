@@ -50,9 +50,18 @@ class Finder:
         time_s, values = self.survey.read(entry, self.fields[entry])
         return time_s[np.isfinite(values)], values[np.isfinite(values)]
 
-    def typical(self, entry: Entry) -> float:
-        values = self.values(entry)[1]
-        return float(np.median(values)) if len(values) else np.nan
+    def typical(self, entry: Entry, until_s: float = np.inf) -> float:
+        time_s, values = self.values(entry)
+        count = max(int(time_s.searchsorted(until_s, "right")), 1)
+        return float(np.median(values[:count])) if len(values) else np.nan
+
+    def cells_in(self, pack_voltage: Entry, cells: list[Entry]) -> float:
+        """The pack voltage over the mean cell's. Voltages move, so both are of the same time."""
+        if self.survey is None or not cells:
+            return np.nan
+        until_s = min(map(self.survey.complete_until_s, [pack_voltage, *cells]))
+        cell_v = float(np.mean([self.typical(cell, until_s) for cell in cells]))
+        return self.typical(pack_voltage, until_s) / cell_v
 
     def _candidates(self, to_field: Callable[[Entry], Field | None]) -> list[Entry]:
         found = []

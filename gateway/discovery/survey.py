@@ -64,6 +64,11 @@ class Survey:
         )
         return [frame for frame in frames if len(frame[1]) == length]
 
+    def complete_until_s(self, entry: Entry) -> float:
+        """A frequent message is kept for a shorter time than a rare one."""
+        frames = self.by_channel(entry).get(self.channel(entry) or "", [])
+        return frames[-1][0] if len(frames) == _MOST_OF_ONE_ID else np.inf
+
     def read(self, entry: Entry, field: Field) -> tuple[Floats, Floats]:
         """Times and values; NaN where a value is not valid."""
         conditions = multiplexer_conditions(entry)

@@ -3,7 +3,8 @@ import tomllib
 from pathlib import Path
 
 from gateway import bundled_files
-from tests.support.packs import signal, write_dbc
+from gateway.discovery import survey
+from tests.support.packs import signal, words, write_dbc
 
 
 def init(cli, *arguments):
@@ -53,6 +54,24 @@ def test_a_log_settles_count_sign_chemistry_counter_and_checksum(cli):
         1,
         10,
     }
+
+
+def test_the_cell_count_holds_when_a_long_log_is_only_partly_kept(cli, monkeypatch):
+    monkeypatch.setattr(survey, "_MOST_OF_ONE_ID", 400)
+    Path("a.log").write_text(
+        "".join(
+            f"({n / 10:.1f}) can0 001#{words(0, 8 * (420 - n // 20)).hex()}\n"
+            + f"({n / 10:.1f}) can0 002#{words(*[4200 - n // 20 * 10] * 4).hex()}\n" * (n % 10 == 0)
+            + f"({n / 10:.1f}) can0 003#{words(*[4200 - n // 20 * 10] * 4).hex()}\n" * (n % 10 == 0)
+            for n in range(2000)
+        )
+    )
+    cells = [signal(f"Cell{n + 1}", f"{16 * (n % 4)}|16@1+") for n in range(8)]
+    pack = signal("PackCurrent", "0|16@1-", unit="A"), signal("PackVoltage", "16|16@1+", "0.01,0")
+    lines = "BO_ 1 Pack: 4 A", *pack, "BO_ 2 A: 8 A", *cells[:4], "BO_ 3 B: 8 A", *cells[4:]
+    printed = init(cli, write_dbc("a.dbc", *lines), "--log", "a.log")[1]
+    assert "Cells: 8" in printed
+    assert "suggests" not in printed
 
 
 def test_flags_limits_and_averages_are_not_cells_and_a_missing_current_is_said(cli):
