@@ -1,4 +1,4 @@
-"""The cells, profiles and DBC files that ship with the package."""
+"""The cells, profiles, DBC files and page files that ship with the package."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ _ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.pa
 CELLS = _ROOT / "config" / "cells"
 PROFILES = _ROOT / "config" / "profiles"
 DBCS = _ROOT / "dbc"
+STATIC = _PACKAGE / "publish" / "static"
 
 
 def by_name(folder: Path) -> dict[str, Path]:

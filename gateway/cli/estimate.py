@@ -58,8 +58,8 @@ def estimate(
             )
     model = load_cell(cell, capacity_ah)
     recordings = [read_recording(file, Hints(**hints), note) for file in files]
+    low_v, high_v = model.plausible_v
     for file, recording in zip(files, recordings, strict=True):
-        low_v, high_v = model.plausible_v
         if not low_v <= np.nanmedian(recording.voltage_v) <= high_v:
             raise InputError(
                 f"{file}: its voltages are not those of cell '{cell}'. Choose or fit another cell."

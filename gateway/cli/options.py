@@ -27,9 +27,10 @@ OUTPUT = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 POSITIVE = Within(min=0, min_open=True)
 PERCENT = Within(0, 100)
-# Spelt out, so that help needs no estimator; a test keeps them in step.
+# Spelt out, so that help needs no NumPy; a test keeps them in step.
 METHOD_NAMES = ("ekf", "ukf", "spherical-ukf", "coulomb", "clcs", "dclcs")
 FFRLS_NAMES = ("default", "off", "plain", "ge")
+FAULT_NAMES = ("loss", "burst", "bitflip", "short", "duplicate", "reorder")
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from gateway.bus.frame import Frame
     from gateway.simulation.bms import SimulatedBms
 
-_FAULTS = ("loss", "burst", "bitflip", "short", "duplicate", "reorder")
 _LOG_START_S = 1_700_000_000.0
 _CELL_NUMBER = click.IntRange(min=1)
 
@@ -53,8 +52,8 @@ _CELL_NUMBER = click.IntRange(min=1)
     "faults",
     multiple=True,
     metavar="NAME=CHANCE",
-    callback=options.pairs(*_FAULTS),
-    help=f"Chance a frame of: {', '.join(_FAULTS)}.",
+    callback=options.pairs(*options.FAULT_NAMES),
+    help=f"Chance a frame of: {', '.join(options.FAULT_NAMES)}.",
 )
 @click.option("--stuck-cell", type=_CELL_NUMBER, help="Its sensor sticks after 10 s.")
 @click.option("--small-cell", type=_CELL_NUMBER, help="Has 15 % less capacity.")

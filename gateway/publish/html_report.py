@@ -8,12 +8,12 @@ from typing import Any
 
 import orjson
 
+from gateway.bundled_files import STATIC
 from gateway.errors import InputError
 from gateway.files import open_text
 from gateway.publish.board import PackBoard
 from gateway.publish.payloads import PAYLOADS, to_json
 
-_STATIC = Path(__file__).with_name("static")
 _LONGEST_LINE = 16 * 2**20
 _MOST_FINDINGS = 30
 _PLOTS = {
@@ -164,7 +164,7 @@ def render(path: Path) -> str:
             | {f"cell_{key}": cells.get(key, []) for key in ("soc_pct", "r0_ohm")}
         )
     style, charts, script = (
-        (_STATIC / name).read_text(encoding="utf-8")
+        (STATIC / name).read_text(encoding="utf-8")
         for name in ("style.css", "charts.js", "report.js")
     )
     embedded = to_json(data).decode().replace("<", "\\u003c")

@@ -5,11 +5,11 @@ import ipaddress
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from pathlib import Path
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from gateway.bundled_files import STATIC
 from gateway.credentials import read_secret
 from gateway.errors import InputError
 from gateway.publish.board import Board
@@ -17,7 +17,6 @@ from gateway.publish.metrics import exposition
 from gateway.publish.payloads import to_json
 from gateway.settings import Web
 
-STATIC = Path(__file__).with_name("static")
 _FILES = {
     "/": ("page.html", "text/html"),
     "/page.js": ("page.js", "text/javascript"),

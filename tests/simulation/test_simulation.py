@@ -2,6 +2,7 @@ import cantools
 import pytest
 
 from gateway import bundled_files
+from gateway.cli.options import FAULT_NAMES
 from gateway.simulation import reference_bus
 from gateway.simulation.faults import FRAME_FAULTS, FaultInjector
 from tests.support.packs import bms
@@ -26,4 +27,4 @@ def test_faults_are_seeded():
         return list(injector.apply(bms().frames(100))), set(injector.injected)
 
     assert damaged(1) == damaged(1) != damaged(2)
-    assert damaged(1)[1] == set(FRAME_FAULTS)
+    assert damaged(1)[1] == set(FRAME_FAULTS) == set(FAULT_NAMES)
