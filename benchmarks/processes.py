@@ -13,10 +13,14 @@ class Usage(NamedTuple):
 
 
 def measure(*arguments: object) -> Usage:
-    """Runs Python with these arguments."""
+    """Runs Python with these arguments, and with bytecode cached as in any installation."""
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
     began_s = time.monotonic()
     process = subprocess.Popen(
-        [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        [sys.executable, *map(str, arguments)],
+        env=environment,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
     )
     _, status, usage = os.wait4(process.pid, 0)
     if status:

@@ -1,10 +1,15 @@
 """A whole replay against a loop that only reads and decodes: python -m benchmarks.replay_speed"""
 
+import struct
 import tempfile
 from pathlib import Path
 
-from benchmarks.processes import Usage, measure
+import can
+import cantools
+
+from benchmarks.processes import measure
 from benchmarks.tables import print_table
+from gateway.simulation import reference_bus
 
 BASELINE = """
 import sys, can, cantools
@@ -12,43 +17,84 @@ messages = {m.frame_id: m for m in cantools.database.load_file(sys.argv[2]).mess
 for frame in can.LogReader(sys.argv[1]):
     messages[frame.arbitration_id].decode(frame.data)
 """
+PLAIN_CONFIG = """
+[packs.plain]
+dbc = "pack.dbc"
+cell = "generic-nmc"
+capacity_ah = 50
+cells = { signals = "Cell*" }
+current = { signal = "Current" }
+pack_voltage = "Voltage"
+"""
+_PLAIN_PACK_ID, _PLAIN_CELLS_ID, _PLAIN_PER_FRAME = 0x100, 0x200, 4
 
 
-def row(folder: Path, cells: int, duration_s: int, repeats: int) -> tuple[object, ...]:
+def make_plain(log: Path, config: Path, cell_count: int) -> None:
+    """The same pack with no multiplexer, counter or CRC: the layout that cantools reads fastest."""
+
+    def signal(name: str, slot: int, sign: str, scale: float, unit: str) -> str:
+        return f' SG_ {name} : {16 * slot}|16@1{sign} ({scale},0) [0|0] "{unit}" Gateway'
+
+    dbc, lines, cells_mv = config.with_suffix(".dbc"), [], []
+    database = cantools.database.load_file(dbc)
+    with can.LogReader(log) as reader:
+        for frame in reader:
+            values = database.decode_message(frame.arbitration_id, frame.data)
+            stamp = f"({frame.timestamp:.6f}) can0"
+            if frame.arbitration_id == reference_bus.PACK_ID:
+                raw = round(values["PackCurrent"] * 50), round(values["PackVoltage"] * 10), 0
+                lines.append(
+                    f"{stamp} {_PLAIN_PACK_ID:X}#{struct.pack('<hHI', *raw).hex().upper()}"
+                )
+            elif frame.arbitration_id == reference_bus.CELLS_ID:
+                for name in sorted(name for name in values if name.startswith("Cell_")):
+                    cells_mv.append(round(1000 * values[name]))
+                    if len(cells_mv) == _PLAIN_PER_FRAME:
+                        can_id = _PLAIN_CELLS_ID + int(name[5:]) // _PLAIN_PER_FRAME - 1
+                        data, cells_mv = struct.pack("<4H", *cells_mv), []
+                        lines.append(f"{stamp} {can_id:X}#{data.hex().upper()}")
+    log.write_text("\n".join(lines) + "\n")
+    layout = ['VERSION ""', "BS_:", "BU_: BMS Gateway", f"BO_ {_PLAIN_PACK_ID} Pack: 8 BMS"]
+    layout += [signal("Current", 0, "-", 0.02, "A"), signal("Voltage", 1, "+", 0.1, "V")]
+    for cell in range(cell_count):
+        group, slot = divmod(cell, _PLAIN_PER_FRAME)
+        layout += [] if slot else [f"BO_ {_PLAIN_CELLS_ID + group} Group{group}: 8 BMS"]
+        layout.append(signal(f"Cell{cell + 1}", slot, "+", 0.001, "V"))
+    dbc.write_text("\n".join(layout) + "\n")
+    config.write_text(PLAIN_CONFIG)
+
+
+def row(folder: Path, bus: str, cells: int, hours: int, rounds: int) -> tuple[object, ...]:
     log, config = folder / "pack.log", folder / "pack.toml"
-    measure(
-        "-m",
-        "gateway",
-        "simulate",
-        "-o",
-        log,
-        "--config-out",
-        config,
-        "--cells",
-        cells,
-        "--duration-s",
-        duration_s,
-    )
-    pairs: list[tuple[Usage, Usage]] = [
+    pack = "--cells", cells, "--duration-s", 3600 * hours
+    measure("-m", "gateway", "simulate", "-o", log, "--config-out", config, *pack)
+    if bus == "plain":
+        make_plain(log, config, cells)
+    # Taking turns, the two meet the same load from the machine's neighbours.
+    pairs = [
         (
             measure("-m", "gateway", "replay", log, "--config", config, "-o", folder / "out.jsonl"),
             measure("-c", BASELINE, log, config.with_suffix(".dbc")),
         )
-        for _ in range(repeats)
+        for _ in range(rounds)
     ]
     ours, bare = map(min, zip(*pairs, strict=True))
+    ratios = sorted(replay.wall_s / baseline.wall_s for replay, baseline in pairs)
     return (
-        cells,
-        f"{duration_s / 3600:g} h",
-        ours.wall_s,
-        bare.wall_s,
+        *(bus, cells, f"{hours} h", f"{ours.wall_s:.1f} s", f"{bare.wall_s:.1f} s"),
         ours.wall_s / bare.wall_s,
+        f"{ratios[0]:.2f} to {ratios[-1]:.2f}",
         f"{ours.peak_mb:.0f} MB",
     )
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as work:
-        cases = (96, 3600, 3), (960, 3600, 1), (96, 36_000, 1)
-        heads = ("Cells", "Log", "Replay (s)", "Baseline (s)", "Ratio", "Peak memory")
+        cases = (
+            ("reference", 96, 1, 9),
+            ("reference", 960, 1, 3),
+            ("reference", 96, 10, 3),
+            ("plain", 96, 1, 9),
+        )
+        heads = ("Bus", "Cells", "Log", "Replay", "Baseline", "Ratio", "By round", "Peak memory")
         print_table("Whole processes", heads, (row(Path(work), *case) for case in cases))

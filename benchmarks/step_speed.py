@@ -24,19 +24,22 @@ from gateway.estimation.estimator import CellEstimator, Options
 from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import WindowedSmoother
 
-STEPS = 1440
+STEPS, ROUNDS = 1440, 7
+Work = Callable[[], object]
 
 
-def best_us(work: Callable[[], object], cell_steps: int) -> float:
-    def once() -> float:
+def best_us(works: list[Work]) -> list[float]:
+    """A step of each. Taking turns, they meet the same load from the machine's neighbours."""
+
+    def once(work: Work) -> float:
         began_s = time.process_time()
         work()
-        return time.process_time() - began_s
+        return 1e6 * (time.process_time() - began_s) / STEPS
 
-    return 1e6 * min(once() for _ in range(3)) / cell_steps
+    return np.min([list(map(once, works)) for _ in range(ROUNDS)], axis=0).tolist()
 
 
-def ours_us(model: CellModel, test: Recording, cells: int) -> float:
+def ours(model: CellModel, test: Recording, cells: int) -> Work:
     samples = offline.side_by_side([test] * cells, model)
     estimator = CellEstimator(model, cells, Options(series=True))
     estimator.step(Sample(*samples[0]))
@@ -49,10 +52,10 @@ def ours_us(model: CellModel, test: Recording, cells: int) -> float:
             smoother.work()
             estimator.estimate()
 
-    return best_us(work, cells * len(samples))
+    return work
 
 
-def filterpy_us(test: Recording) -> float:
+def filterpy(test: Recording) -> Work:
     """A bare predict and update of the same size: no tables, no FFRLS, no smoother."""
     ekf, jacobian = ExtendedKalmanFilter(STATE_SIZE, 1), np.ones((1, STATE_SIZE))
     ekf.F *= 0.99
@@ -62,7 +65,7 @@ def filterpy_us(test: Recording) -> float:
             ekf.predict()
             ekf.update(voltage_v, lambda x: jacobian, lambda x: jacobian @ x)
 
-    return best_us(work, len(test.voltage_v))
+    return work
 
 
 def bselib_soc(model: CellModel, test: Recording, initial_soc: float) -> np.ndarray:
@@ -102,9 +105,12 @@ def main(folder: Path) -> None:
     data = CellData(folder, "panasonic_18650pf")
     model, test = data.fit(), data.load("us06_p25")
     part = rows_of(test, slice(STEPS))
-    others = filterpy_us(part), best_us(lambda: bselib_soc(model, part, 0.8), STEPS)
+    packs = 96, 1000
+    works = [filterpy(part), lambda: bselib_soc(model, part, 0.8)]
+    times_us = best_us([*works, *(ours(model, part, cells) for cells in packs)])
+    others = times_us[:2]
     print(f"FilterPy {others[0]:.1f} µs, autotwin-bselib {others[1]:.0f} µs a cell step")
-    costs = ((cells, ours_us(model, part, cells)) for cells in (96, 1000))
+    costs = ((cells, us / cells) for cells, us in zip(packs, times_us[2:], strict=True))
     heads = ("Cells", "µs a cell step", "Times faster than FilterPy", "Than autotwin-bselib")
     print_table(
         "The default step",

@@ -1,6 +1,7 @@
 """The running gateway: buses in, pipelines stepped, reports out, state kept."""
 
 import asyncio
+import math
 import signal
 import time
 from collections.abc import Callable
@@ -25,6 +26,8 @@ from gateway.systemd import Notifier
 _CHORES_S = 1.0
 # The pipelines are fed when a step is due, since a batch costs little more than a frame.
 _PAST_DUE_S, _RETRY_S, _LONGEST_WAIT_S = 0.015, 0.1, 1.0
+# A busy bus is fed sooner: while a batch is worked on, the kernel's small buffer fills.
+_BATCH_FRAMES = 1000
 # A frame may be on its way from the kernel to our queue; time is not advanced over it.
 _IN_TRANSIT_S = 0.25
 
@@ -58,6 +61,7 @@ class Daemon:
             else []
         )
         self._notifier = Notifier()
+        self._pumped_s = time.monotonic()
         steps_s = (pack.estimator.step_s for pack in settings.packs.values())
         self._longest_wait_s = min(_LONGEST_WAIT_S, self._notifier.interval_s / 2, *steps_s)
 
@@ -75,6 +79,8 @@ class Daemon:
                 self._disk.submit(
                     keeper.write, keeper.capture(time.monotonic(), clock.stamp(time.monotonic()))
                 )
+            # The first entry loads the logger, which would hold up a bus that is being read.
+            log.info("starting", packs=list(self._settings.packs), page=self.page_url)
             for bus in self.buses:
                 bus.start()
                 cleanup.callback(bus.stop)
@@ -82,11 +88,11 @@ class Daemon:
                 links = {p: tasks.create_task(p.run()) for p in self._publishers.values()}
                 chores = tasks.create_task(self._do_chores())
                 self._notifier.send("READY=1")
-                log.info("running", packs=list(self._settings.packs), page=self.page_url)
+                log.info("running")
                 while not self.stopping.is_set():
-                    self._pump()
+                    wait_s = self._wait_s(frames_fed=self._pump())
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(self.stopping.wait(), self._time_to_pump_s())
+                        await asyncio.wait_for(self.stopping.wait(), wait_s)
                 self._notifier.send("STOPPING=1")
                 chores.cancel()
                 self._pump()
@@ -110,11 +116,14 @@ class Daemon:
                     "the page is off: cannot listen; change web.port or web.host", reason=str(error)
                 )
 
-    def _time_to_pump_s(self) -> float:
-        wait_s = min(pipeline.step_due_s for pipeline in self.pipelines) - time.monotonic()
-        return min(wait_s + _PAST_DUE_S if wait_s > 0 else _RETRY_S, self._longest_wait_s)
+    def _wait_s(self, frames_fed: int) -> float:
+        now_s = time.monotonic()
+        batch_s = (now_s - self._pumped_s) * _BATCH_FRAMES / frames_fed if frames_fed else math.inf
+        self._pumped_s = now_s
+        due_s = min(pipeline.step_due_s for pipeline in self.pipelines) - now_s
+        return min(due_s + _PAST_DUE_S if due_s > 0 else _RETRY_S, batch_s, self._longest_wait_s)
 
-    def _pump(self) -> None:
+    def _pump(self) -> int:
         now_s = time.monotonic()
         frames, offset_s = drain(self.buses), clock.wall_offset_s()
         for pipeline in self.pipelines:
@@ -123,6 +132,7 @@ class Daemon:
             self._dispatch(pipeline.advance(now_s - _IN_TRANSIT_S))
         self._checkpoint()
         self._notifier.progress(now_s)
+        return len(frames)
 
     def _dispatch(self, reports: list[Report]) -> None:
         for report in reports:

@@ -77,7 +77,8 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
     if listened and not aligner.fitted.any():
         problems.append("No cell voltage was seen. Check the bus, its bit rate and the DBC.")
     if listened and unseen:
-        problems.append(f"{len(unseen)} mapped signals had no valid value, such as {unseen[0]}.")
+        others = f" and {len(unseen) - 1} more" if len(unseen) > 1 else ""
+        problems.append(f"No valid value was seen for {unseen[0]}{others}.")
     problems += [
         finding.text
         for (event, _), finding in pipeline.events.active.items()

@@ -7,7 +7,6 @@ from gateway.bus.checksums import crc
 PACK_ID, CELLS_ID, TEMPERATURES_ID = 0x100, 0x110, 0x120
 PER_FRAME, CELLS_PER_SENSOR = 3, 4
 CELL_STEP_V, CURRENT_STEP_A = 0.0005, 0.01
-SHIPPED_CELLS = 96
 _CRC = crc(8, 0x1D, 0xFF, False, 0xFF)
 
 

@@ -164,6 +164,11 @@ def test_what_is_no_log_is_refused(content):
         read(content)
 
 
+def test_a_table_that_a_spreadsheet_has_rewritten_is_refused_with_the_cause():
+    with pytest.raises(InputError, match=r"none of its 30 lines.*spreadsheet"):
+        read(text_of("gvret").replace(",Rx,0,2,", ",Rx,0.0,2.0,"))
+
+
 def test_channels_find_their_buses():
     frames = Frames.of((0, channel, 1, b"") for channel in ("can0", "1", "other"))
     buses = {"battery": Bus(channel="can0"), "can1": Bus()}

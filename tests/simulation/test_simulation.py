@@ -10,7 +10,7 @@ from tests.support.packs import bms
 
 def test_frames_are_what_the_shipped_dbc_describes():
     text = (bundled_files.DBCS / "reference.dbc").read_text()
-    assert text == reference_bus.dbc_text(reference_bus.SHIPPED_CELLS)
+    assert text == reference_bus.dbc_text(96)
     database, source, decoded = cantools.database.load_string(text), bms(load=lambda *_: -12.0), {}
     for _, _, can_id, data in source.frames(2):
         decoded |= database.decode_message(can_id, data)

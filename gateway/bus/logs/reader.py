@@ -40,7 +40,7 @@ class LogReader:
             batches = self._batches(raw)
             first = next((batch for batch in batches if batch), None)
             if first is None:
-                raise InputError(f"{self.path}: no CAN frame found. Check that it is a bus log.")
+                raise InputError(f"{self.path}: {self._why_no_frames()}")
             every: timeline.Batches = chain([first], batches)
             if self._rate_hz:
                 every = timeline.at_rate(every, self._rate_hz)
@@ -56,6 +56,14 @@ class LogReader:
                 self.bytes_read = raw.tell() if not raw.closed and raw.seekable() else 0
                 if batch:
                     yield batch
+
+    def _why_no_frames(self) -> str:
+        if self.unreadable_lines < 2:
+            return "no CAN frame found. Check that it is a bus log, and that the bus was talking."
+        return (
+            f"none of its {self.unreadable_lines} lines of frames can be read. Use the file as the "
+            "logger wrote it: a spreadsheet rewrites hex numbers and times."
+        )
 
     def _timed(self, batch: Frames) -> Frames:
         timed = (batch.time_s >= 0) & (batch.time_s < _LATEST_S)
@@ -81,6 +89,8 @@ class LogReader:
             first += filter(str.strip, block.split("\n"))
             if len(first) >= _SNIFFED_LINES:
                 break
+        if not first:
+            return
         parse, start = self._recognise(first)
         for text in chain(["\n".join(first[start:])], blocks):
             frames, bad = parse(text)
