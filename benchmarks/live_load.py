@@ -22,7 +22,7 @@ from benchmarks.processes import proc_figure
 from benchmarks.tables import print_table
 
 SETTLE_S, MEASURED_S = 5, 25
-WINDOW_S = 360
+WINDOW_S, ROUNDS = 360, 5
 
 
 class Feeder(threading.Thread):
@@ -140,19 +140,25 @@ def compare() -> None:
         # A frame waits up to one step for its estimate, and that estimate then takes this long.
         p99_s = np.percentile(np.add.outer(delays_s[1:-1], np.linspace(0, 1, 101)), 99)
         step_p99_s = np.percentile(delays_s[1:-1], 99)
-        baseline = child("bare", f"{work}/saturated.log")
+        # Taking turns, the two meet the same load from the machine's neighbours.
+        baselines, runs = [child("bare", f"{work}/saturated.log")], [full]
+        for _ in range(ROUNDS - 1):
+            runs.append(child("daemon", f"{work}/saturated.log"))
+            baselines.append(child("bare", f"{work}/saturated.log"))
         usual, idle = child("daemon", f"{work}/usual.log"), child("daemon", "")
         filled = child("daemon", f"{work}/usual.log", FILL_WINDOW="1")
+    ours_cpu, bare_cpu = (np.array([run["cpu"] for run in side]) for side in (runs, baselines))
+    frames, dropped, missing = (
+        sum(r[key] for r in runs) for key in ("frames", "dropped", "missing")
+    )
     rows = [
         (
             "CPU at 8,000 frames a second",
-            f"{full['cpu']:.1%}; bare loop {baseline['cpu']:.1%}; ratio "
-            f"{full['cpu'] / baseline['cpu']:.2f}",
+            f"{ours_cpu.mean():.1%}; bare loop {bare_cpu.mean():.1%}; ratio "
+            f"{ours_cpu.mean() / bare_cpu.mean():.2f}, and {min(ours_cpu / bare_cpu):.2f} to "
+            f"{max(ours_cpu / bare_cpu):.2f} by round",
         ),
-        (
-            "Frames",
-            f"{full['frames']} received, {full['dropped']} dropped, {full['missing']} missing",
-        ),
+        ("Frames", f"{frames} received, {dropped} dropped, {missing} missing"),
         (
             "p99 from frame to subscriber",
             f"{p99_s:.2f} s, of which {1000 * step_p99_s:.0f} ms after the step's time",

@@ -27,7 +27,7 @@ _CHORES_S = 1.0
 # The pipelines are fed when a step is due, since a batch costs little more than a frame.
 _PAST_DUE_S, _RETRY_S, _LONGEST_WAIT_S = 0.015, 0.1, 1.0
 # A busy bus is fed sooner: while a batch is worked on, the kernel's small buffer fills.
-_BATCH_FRAMES = 1000
+_BATCH_FRAMES = 2000
 # A frame may be on its way from the kernel to our queue; time is not advanced over it.
 _IN_TRANSIT_S = 0.25
 

@@ -49,8 +49,8 @@ class Cadence:
             last_s, self.last_s = self.last_s, time_s
             if last_s is None:
                 continue
-            late = (time_s - last_s) / self.period_s - 1 if self.period_s else math.inf
-            if abs(late) < _TOLERANCE:
+            late = (time_s - last_s) / self.period_s - 1.0 if self.period_s else math.inf
+            if late < _TOLERANCE and late > -_TOLERANCE:
                 if self._odd:
                     self._odd.clear()
             elif not self._note_odd(time_s - last_s, skipped):

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from itertools import chain
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,13 +37,14 @@ class Frames:
 
     @classmethod
     def of(cls, frames: Iterable[Frame]) -> "Frames":
-        times_s, channels, can_ids, payloads = tuple(zip(*frames, strict=True)) or ((),) * 4
+        flat: list[Any] = list(chain.from_iterable(frames))
+        times_s, channels, can_ids, payloads = (flat[field::4] for field in range(4))
         length = np.fromiter(map(len, payloads), np.intp, len(payloads))
         width = min(int(length.max(initial=1)), MOST_BYTES)
         return cls(
-            np.array(times_s, dtype=float),
-            np.array(channels, dtype=object),
-            np.array(can_ids, dtype=np.int64),
+            np.fromiter(times_s, float),
+            np.fromiter(channels, object),
+            np.fromiter(can_ids, np.int64),
             length,
             np.array(payloads, dtype=f"S{width}").view(np.uint8).reshape(-1, width),
         )
@@ -88,7 +90,5 @@ def from_message(message: "can.Message", time_s: float, channel: str) -> Frame |
     """None for a remote request, which carries no data."""
     if message.is_remote_frame:
         return None
-    if message.is_error_frame:
-        return time_s, channel, ERROR | message.arbitration_id, bytes(message.data)
-    can_id = identifier(message.arbitration_id, message.is_extended_id)
-    return time_s, channel, can_id, bytes(message.data)
+    flags = ERROR if message.is_error_frame else EXTENDED if message.is_extended_id else 0
+    return time_s, channel, message.arbitration_id | flags, bytes(message.data)

@@ -106,7 +106,9 @@ class LiveBus:
             if message is not None:
                 # The stamp is exact but on the wall clock, so only its age is used.
                 age_s = time.time() - message.timestamp
-                last_s = max(last_s, now_s - age_s if 0 <= age_s < _OLDEST_STAMP_S else now_s)
+                arrived_s = now_s - age_s if 0.0 <= age_s < _OLDEST_STAMP_S else now_s
+                if arrived_s > last_s:
+                    last_s = arrived_s
                 if len(queue) >= QUEUE_FRAMES:
                     self._dropped["queue"] += 1
                 elif frame := from_message(message, last_s, name):
