@@ -10,6 +10,7 @@ from typing import NamedTuple
 class Usage(NamedTuple):
     wall_s: float
     peak_mb: float
+    """Linux reports no less than the parent's own size."""
 
 
 def measure(*arguments: object) -> Usage:

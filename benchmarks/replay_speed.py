@@ -35,25 +35,24 @@ def make_plain(log: Path, config: Path, cell_count: int) -> None:
     def signal(name: str, slot: int, sign: str, scale: float, unit: str) -> str:
         return f' SG_ {name} : {16 * slot}|16@1{sign} ({scale},0) [0|0] "{unit}" Gateway'
 
-    dbc, lines, cells_mv = config.with_suffix(".dbc"), [], []
+    dbc, plain, cells_mv = config.with_suffix(".dbc"), log.with_suffix(".plain"), []
     database = cantools.database.load_file(dbc)
-    with can.LogReader(log) as reader:
+    with can.LogReader(log) as reader, plain.open("w") as out:
         for frame in reader:
             values = database.decode_message(frame.arbitration_id, frame.data)
             stamp = f"({frame.timestamp:.6f}) can0"
             if frame.arbitration_id == reference_bus.PACK_ID:
                 raw = round(values["PackCurrent"] * 50), round(values["PackVoltage"] * 10), 0
-                lines.append(
-                    f"{stamp} {_PLAIN_PACK_ID:X}#{struct.pack('<hHI', *raw).hex().upper()}"
-                )
+                data = struct.pack("<hHI", *raw)
+                out.write(f"{stamp} {_PLAIN_PACK_ID:X}#{data.hex().upper()}\n")
             elif frame.arbitration_id == reference_bus.CELLS_ID:
                 for name in sorted(name for name in values if name.startswith("Cell_")):
                     cells_mv.append(round(1000 * values[name]))
                     if len(cells_mv) == _PLAIN_PER_FRAME:
                         can_id = _PLAIN_CELLS_ID + int(name[5:]) // _PLAIN_PER_FRAME - 1
                         data, cells_mv = struct.pack("<4H", *cells_mv), []
-                        lines.append(f"{stamp} {can_id:X}#{data.hex().upper()}")
-    log.write_text("\n".join(lines) + "\n")
+                        out.write(f"{stamp} {can_id:X}#{data.hex().upper()}\n")
+    plain.replace(log)
     layout = ['VERSION ""', "BS_:", "BU_: BMS Gateway", f"BO_ {_PLAIN_PACK_ID} Pack: 8 BMS"]
     layout += [signal("Current", 0, "-", 0.02, "A"), signal("Voltage", 1, "+", 0.1, "V")]
     for cell in range(cell_count):
