@@ -1,6 +1,6 @@
 """Long runs of simulated packs through the whole pipeline.
 
-python -m benchmarks.simulated [bank weak_cells month]
+python -m benchmarks.simulated [bank offset weak_cells month]
 """
 
 import gc
@@ -117,6 +117,27 @@ def bank() -> None:
     print_table("Simulated 16-cell LFP bank, days 4 to 30", heads, (row(*case) for case in cases))
 
 
+def offset() -> None:
+    def row(offset_c: float, seed: int) -> tuple[object, ...]:
+        cell, sensors = "samsung-inr18650-20r", Sensors(1, 0.2, current_offset_a=100 * offset_c)
+        run = Run(cell, cell, 96, "drive", sensors, soc=0.8, seed=seed)
+        error, sigma = np.array(
+            [
+                (abs(p["soc_pct"] - 100 * run.bms.true_soc), p["soc_sigma_pct"])
+                for _, kind, p in run.reports(2 * 3600)
+                if kind == "state" and p["time"] > 600
+            ]
+        ).T
+        rmse, in_band = float(np.sqrt(np.mean(error**2))), np.mean(error <= 1.96 * sigma)
+        return f"{offset_c:+.0%}", seed, rmse, error.max(), f"{in_band:.0%}"
+
+    print_table(
+        "Simulated 96 cells, two hours of driving with a sensor offset",
+        ("Offset of C", "Seed", "RMSE", "Largest error", "In band"),
+        (row(offset_c, seed) for offset_c in (0.02, -0.02) for seed in (1, 2)),
+    )
+
+
 def named_cells(
     cell: str, days: float, seed: int = 1, cell_count: int = 96
 ) -> dict[tuple[str, int], float]:
@@ -191,6 +212,6 @@ def month() -> None:
 
 
 if __name__ == "__main__":
-    for experiment in (bank, weak_cells, month):
+    for experiment in (bank, offset, weak_cells, month):
         if experiment.__name__ in (sys.argv[1:] or [experiment.__name__]):
             experiment()

@@ -62,11 +62,16 @@ def as_quantity(entry: Entry, quantity: Quantity, hint: str) -> Field | None:
         return None
 
 
+def _singular(name: str) -> str:
+    """A slip such as `Cells_30` among `Cell_29` and `Cell_31` is one of them, and in its place."""
+    return name.lower().replace("cells", "cell")
+
+
 def families(entries: Iterable[Entry]) -> list[list[Entry]]:
     """Signals whose names differ only in their numbering. A repeated family is split by message."""
 
     def shape(name: str) -> str:
-        return _NUMBERING.sub("*", name).lower().replace("cells", "cell")
+        return _singular(_NUMBERING.sub("*", name))
 
     by_shape: dict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
@@ -99,7 +104,8 @@ def pattern_for(catalogue: Catalogue, entries: list[Entry]) -> tuple[str | list[
         except InputError:
             continue
     ordered = sorted(
-        entries, key=lambda entry: (natural_key(entry.signal.name), natural_key(entry.name))
+        entries,
+        key=lambda entry: (natural_key(_singular(entry.signal.name)), natural_key(entry.name)),
     )
     return [entry.name for entry in ordered], ordered
 

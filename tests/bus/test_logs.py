@@ -188,6 +188,7 @@ def test_channels_find_their_buses():
     st.binary(max_size=12) | st.text("0123456789.,;#()-e[] \ninf").map(str.encode),
 )
 @example(b"", 0, b"(nan) c 123#00\n(1.5) c 123#00")
+@example(SEEDS[-1], 999, b" 1.6 1 FFFFFFFFFFFFFFFFFFFFx Rx d 1 00\n")
 def test_no_damage_crashes_a_reader(seed, place, damage):
     times_s = read_anything(seed[:place] + damage + seed[place:], Path("log"))
     assert times_s == sorted(times_s)

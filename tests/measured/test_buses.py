@@ -1,6 +1,7 @@
 """Recorded buses and other people's DBC files."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -146,6 +147,29 @@ def test_init_finds_the_cells_of_a_dbc_alone(cli, data, dbc, count):
         ]
         == count
     )
+
+
+@pytest.mark.parametrize(
+    ("dbc", "log", "seen", "range_v"),
+    [
+        ("chevy_volt/Volt_BMS.dbc", ["volt-slaves-resting.csv.gz"], 48, (3.5, 3.575)),
+        (
+            "tesla_model_3/Model3CAN_updated.dbc",
+            ["drive_elm.txt.gz", "--rate-hz", 100],
+            72,
+            (3.68, 4.025),
+        ),
+    ],
+)
+def test_a_partial_recording_keeps_all_cells_in_their_order(cli, data, dbc, log, seen, range_v):
+    dbc = data / "can" / dbc
+    log = "--log", dbc.with_name(log[0]), *log[1:]
+    cli("init", dbc, *log, "-o", "c.toml")
+    found = json.loads(cli("check", "--config", "c.toml", "--json", *log).stdout)["packs"]["main"]
+    assert (found["cell_count"], found["cells_seen"]) == (96, seen)
+    assert range_v[0] <= found["cell_min_v"] <= found["cell_max_v"] <= range_v[1]
+    cells = [row["signal"] for row in found["signals"] if row["role"] == "cell"]
+    assert set(np.diff([int(re.findall(r"\d+", name)[-1]) for name in cells])) == {1}
 
 
 def test_every_dbc_decodes_like_cantools(data):

@@ -21,6 +21,8 @@ logging.getLogger("can").setLevel(logging.CRITICAL)
 
 def _frames(messages: Iterable[can.Message]) -> Iterator[Frame]:
     for message in messages:
+        if not 0 <= message.arbitration_id < 2**32:
+            raise ValueError(message.arbitration_id)
         channel = "" if message.channel is None else str(message.channel)
         if frame := from_message(message, message.timestamp, channel):
             yield frame
