@@ -23,7 +23,7 @@ from gateway.storage.outbox import Outbox
 from gateway.storage.store import Store
 from gateway.systemd import Notifier
 
-_CHORES_S = 1.0
+_CHORES_S, _WARNING_INTERVAL_S = 1.0, 60.0
 # The pipelines are fed when a step is due, since a batch costs little more than a frame.
 _PAST_DUE_S, _RETRY_S, _LONGEST_WAIT_S = 0.015, 0.1, 1.0
 # A busy bus is fed sooner: while a batch is worked on, the kernel's small buffer fills.
@@ -61,7 +61,7 @@ class Daemon:
             else []
         )
         self._notifier = Notifier()
-        self._pumped_s = time.monotonic()
+        self._pumped_s, self._warned_s = time.monotonic(), -math.inf
         steps_s = (pack.estimator.step_s for pack in settings.packs.values())
         self._longest_wait_s = min(_LONGEST_WAIT_S, self._notifier.interval_s / 2, *steps_s)
 
@@ -187,7 +187,9 @@ class Daemon:
                 )
         for bus in self.buses:
             if dropped := bus.take_dropped():
-                log.warning("frames dropped", bus=bus.name, **dropped)
+                if time.monotonic() - self._warned_s >= _WARNING_INTERVAL_S:
+                    self._warned_s = time.monotonic()
+                    log.warning("frames dropped; totals are in `bus`", bus=bus.name, **dropped)
                 for pipeline in self.pipelines:
                     if pipeline.receiver.routes(bus.name):
                         pipeline.receiver.dropped += dropped

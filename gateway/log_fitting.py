@@ -64,8 +64,7 @@ class LogRecorder:
         ):
             raise InputError(
                 f"{name}: a fit needs the current and at least {_LEAST_READINGS} readings of "
-                "every cell. "
-                "See what the log has with `bms-gateway check --log`."
+                "every cell. See what the log has with `bms-gateway check --log`."
             )
         estimator = self._pipeline.estimator
         time_s, charge_as, current_a, voltage_v, temperature_c, soc, sigma = np.array(self._rows).T

@@ -34,9 +34,10 @@ class SelfDischarge:
         """Beyond that of the median cell."""
         total = self._normal[0, 0]
         if total > 0:
-            inverse = np.linalg.inv(self._normal + total * np.diag([0, 1e-4, 1e-9]))
-            if inverse[2, 2] * total < _LEAST_SPREAD_DAYS**-2:
-                return np.asarray(-(inverse[2] @ self._right))
+            normal = self._normal + total * np.diag([0, 1e-4, 1e-9])
+            slope_weights = np.linalg.solve(normal, [0, 0, 1])
+            if slope_weights[2] * total < _LEAST_SPREAD_DAYS**-2:
+                return np.asarray(-(slope_weights @ self._right))
         return np.full(self._right.shape[1], np.nan)
 
     def learned(self) -> dict[str, Floats]:
