@@ -304,7 +304,8 @@ def corrected_field(entry: Entry, quantity: Quantity, fix: Correction) -> Field:
     if found is None or found[0] != quantity:
         raise InputError(
             f"{entry.place}: {entry.name} is in '{unit}', which is not a unit of {quantity}. "
-            f'Map another signal, or set corrections.{signal.name} = {{ unit = "{_OUR_UNITS[quantity]}" }}.'
+            f"Map another signal, or set corrections.{signal.name} = "
+            f'{{ unit = "{_OUR_UNITS[quantity]}" }}.'
         )
     return field.converted(*found[1:])
 
