@@ -184,7 +184,8 @@ class Pipeline:
         windows = self._smoother.work(math.inf if final else _SMOOTHER_STEPS_PER_STEP)
         reports = [reporter.smoothed(view, w) for w in windows if np.isfinite(w.soc).any()]
         if self._begins("review", now_s, _REVIEW_S) or final:
-            self._faults.review(view, 0.0 if self._woke_s is None else now_s - self._woke_s)
+            awake_s = 0.0 if self._woke_s is None else now_s - self._woke_s
+            self._faults.review(view, awake_s, self._heard_s)
             reports.append(reporter.bus(now_s))
         since_health_s = now_s - self._done_s.get("health", now_s)
         if self._begins("health", now_s, _HEALTH_S) or final:

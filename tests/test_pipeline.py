@@ -198,6 +198,13 @@ def test_a_sleeping_bus_is_stale_and_loses_no_frames_and_a_charge_meanwhile_is_n
     assert found["state"][-1]["soc_display_pct"] < 32
 
 
+@pytest.mark.parametrize("last_s", [20, 21, 22, 23, 24])
+def test_a_bus_that_falls_silent_raises_nothing_else_whenever_it_does(last_s):
+    frames = [*bms().frames(last_s), *bms().frames(10, start_s=60)]
+    found = run(pipeline(), frames)
+    assert (found["bus"][-1]["missing"], started(found)) == (0, ["bus_silent"])
+
+
 def test_error_frames_and_bus_off():
     frames = [
         *bms().frames(10),

@@ -53,8 +53,11 @@ class FaultWatch:
                     Finding(f"{text}: cell {_numbers(found)}.", {"cells": len(found)}, found[0]),
                 )
 
-    def review(self, view: View, awake_s: float) -> None:
-        """The slower checks. `awake_s` is how long the bus has been talking."""
+    def review(self, view: View, awake_s: float, heard_s: float) -> None:
+        """The slower checks. `awake_s` is how long the bus has been talking.
+
+        What has stopped is judged at `heard_s`, the newest frame: the whole bus may be going quiet.
+        """
         receiver, aligner = self._receiver, self._receiver.aligner
         watch = partial(self._events.watch, view.now_s)
         receiver.review()
@@ -76,14 +79,14 @@ class FaultWatch:
         if not awake_s:
             return
         for decoder in receiver.decoders:
-            gone = decoder.sequence.overdue(view.now_s)
+            gone = decoder.sequence.overdue(heard_s)
             text = f"{decoder.name}, or a part of its sweep, has stopped arriving."
             watch(("message_missing", decoder.name), gone, not gone, partial(Finding, text))
-        lost = math.isnan(view.current_a)
+        lost = not aligner.current.is_known(heard_s)
         watch(
             ("current_missing", None),
             lost and awake_s > aligner.current.timeout_s,
-            not lost,
+            not math.isnan(view.current_a),
             lambda: Finding("No usable current: SoC follows the voltage alone."),
         )
         unread = np.flatnonzero(aligner.fitted & np.isnan(view.cell_v)).tolist()
