@@ -33,7 +33,7 @@ def make_plain(log: Path, config: Path, cell_count: int) -> None:
     """The same pack with no multiplexer, counter or CRC: the layout that cantools reads fastest."""
 
     def signal(name: str, slot: int, sign: str, scale: float, unit: str) -> str:
-        return f' SG_ {name} : {16 * slot}|16@1{sign} ({scale},0) [0|0] "{unit}" Gateway'
+        return reference_bus.signal_line(name, f"{16 * slot}|16@1{sign}", scale, unit)
 
     dbc, plain, cells_mv = config.with_suffix(".dbc"), log.with_suffix(".plain"), []
     database = cantools.database.load_file(dbc)

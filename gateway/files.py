@@ -58,9 +58,13 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def with_plain_breaks(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
 def decode(content: bytes) -> str:
     text = content.decode(detect_encoding(content), errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return with_plain_breaks(text).rstrip("\x1a")
 
 
 def read_text(path: Path, limit_mb: int) -> str:

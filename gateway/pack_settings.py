@@ -9,7 +9,7 @@ from gateway.documents import Section
 MAX_CELLS = 2000
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
@@ -17,8 +17,8 @@ def _lower(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
 
-Names = Annotated[list[str], BeforeValidator(_as_list)]
-Codes = Annotated[list[int], BeforeValidator(_as_list)]
+Names = Annotated[list[str], BeforeValidator(as_list)]
+Codes = Annotated[list[int], BeforeValidator(as_list)]
 Positive = Annotated[float, Field(gt=0)]
 AnyCase = BeforeValidator(_lower)
 MethodName = Literal["ekf", "ukf", "spherical-ukf", "coulomb", "clcs", "dclcs"]

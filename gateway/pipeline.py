@@ -61,17 +61,13 @@ class Pipeline:
         self.view = take_view(-math.inf, self.receiver, self.estimator, np.full(count, np.nan))
         self._now_s = self._heard_s = -math.inf
         self._woke_s: float | None = None
-        self._step_due_s = math.inf
+        self.step_due_s = math.inf
+        """Nothing is reported before this time, so frames may wait until then."""
         self._done_s: dict[str, float] = {}
         self._charge_as = 0.0
         self._reports: list[Report] = []
         self.on_sample: Callable[[Sample], None] | None = None
         """Is shown what the estimator was given, after each step."""
-
-    @property
-    def step_due_s(self) -> float:
-        """Nothing is reported before this time, so frames may wait until then."""
-        return self._step_due_s
 
     def feed(self, frames: Frames) -> list[Report]:
         """Frames in order of time; one that is slightly late counts as arriving now."""
@@ -86,12 +82,12 @@ class Pipeline:
             if len(ahead) and ahead[0] == start:
                 if self._woke_s is None:
                     self._wake(times_s.item(start))
-                # Only a review changes how frames are judged, so all before it go in at once.
+                # Up to the next review, nothing changes how frames are judged.
                 end = int(times_s.searchsorted(self._next_review_s()))
                 self._heard_s = times_s.item(ahead[ahead.searchsorted(end) - 1])
             else:
                 # Others' frames only tell the time.
-                end = min([int(times_s.searchsorted(self._step_due_s)), *ahead[:1].tolist()])
+                end = min([int(times_s.searchsorted(self.step_due_s)), *ahead[:1].tolist()])
             self.receiver.accept(end)
             self._catch_up(times_s.item(end - 1))
             self.receiver.aligner.reach(math.inf)
@@ -102,8 +98,8 @@ class Pipeline:
     def advance(self, now_s: float) -> list[Report]:
         """Time has passed, and every frame up to it has been fed."""
         self._now_s = max(self._now_s, now_s)
-        if self._step_due_s == math.inf:
-            self._step_due_s = self._now_s + self.receiver.silence_s
+        if self.step_due_s == math.inf:
+            self.step_due_s = self._now_s + self.receiver.silence_s
         self._catch_up(self._now_s)
         self._reports += [self.reporter.event(self._now_s, change) for change in self.events.take()]
         return self._take_reports()
@@ -124,27 +120,27 @@ class Pipeline:
         current.set_asleep(False)
         if now_s - self._heard_s > _LONG_SILENCE_S:
             self.estimator.check_at_next_voltage()
-        self._woke_s, self._step_due_s = now_s, now_s + self.settings.estimator.step_s
+        self._woke_s, self.step_due_s = now_s, now_s + self.settings.estimator.step_s
 
     def _catch_up(self, now_s: float) -> None:
-        while now_s >= self._step_due_s:
+        while now_s >= self.step_due_s:
             if self._woke_s is None:
                 # However long the silence, one step covers it.
                 self._step(now_s)
-                self._step_due_s = now_s + _SILENT_STEP_S
+                self.step_due_s = now_s + _SILENT_STEP_S
                 continue
-            due_s = self._step_due_s
+            due_s = self.step_due_s
             if due_s - self._heard_s > self.receiver.silence_s:
                 self._woke_s = None
                 self.receiver.aligner.current.set_asleep(True)
                 self.receiver.pause()
             self._step(due_s)
-            self._step_due_s += (
+            self.step_due_s += (
                 _SILENT_STEP_S if self._woke_s is None else self.settings.estimator.step_s
             )
 
     def _next_review_s(self) -> float:
-        step_s = self._step_due_s
+        step_s = self.step_due_s
         while not self._is_due("review", step_s, _REVIEW_S):
             step_s += self.settings.estimator.step_s
         return step_s

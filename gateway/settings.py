@@ -13,7 +13,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from gateway import bundled_files
 from gateway.documents import Section, fold_keys, read_toml, validate
 from gateway.errors import InputError, suggest
-from gateway.pack_settings import Pack
+from gateway.pack_settings import Pack, as_list
 
 FORMAT_VERSION = 1
 _FORBIDDEN_IN_LEVEL = re.compile(r"[/+#\x00-\x1f\x7f-\x9f\ufdd0-\ufdef\ufffe\uffff]|^\$")
@@ -194,8 +194,7 @@ def _complete(pack: dict[str, Any], folder: Path, source: object) -> dict[str, A
         return str(built_in if built_in.is_file() and not beside.exists() else beside)
 
     if "dbc" in pack:
-        files = pack["dbc"]
-        pack["dbc"] = [locate(file) for file in (files if isinstance(files, list) else [files])]
+        pack["dbc"] = [locate(file) for file in as_list(pack["dbc"])]
     if isinstance(cell := pack.get("cell"), str) and (
         (folder / cell).is_file() or cell.lower().endswith(".toml")
     ):

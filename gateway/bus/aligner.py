@@ -70,9 +70,8 @@ class Aligner:
         self.bms_soc.take(readings["bms_soc"])
         self.temperatures.take(readings["temperature"], faults)
         cells = readings["cell"]
-        if len(cells.place) and (spikes := self._neighbours.spikes(cells)):
-            faults.update(dict.fromkeys(cells.place[spikes].tolist(), "spike"))
-            cells = cells.without(spikes)
+        if len(cells.place):
+            cells = cells.without_spikes(self._neighbours.spikes(cells), faults)
         pack_v, pack_read_s = self.pack_voltage.at(cells.place)
         records = np.empty((_RECORD_SIZE, len(cells.place)))
         records[:MOMENT_SIZE] = self.current.moments(cells.place, cells.time_s)

@@ -69,7 +69,7 @@ class CurrentIntegrator:
             now[TOTALS] = self.moment()[TOTALS].tolist()
 
     def take(self, currents: Readings, directions: Readings, faults: Faults) -> None:
-        if self._settings.charge_values:
+        if self._settings.direction_signal:
             currents = self._signed(currents, directions)
         states = np.array(self._latest.now)[:, None]
         if len(currents.place):
@@ -99,8 +99,6 @@ class CurrentIntegrator:
         return self._moments(self._latest.at(places), times_s)
 
     def _signed(self, currents: Readings, directions: Readings) -> Readings:
-        if not self._settings.direction_signal:
-            return currents._replace(value=np.abs(currents.value))
         self._direction.take(directions)
         codes = self._direction.at(currents.place)[0]
         self._direction.reach(math.inf)

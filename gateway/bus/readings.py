@@ -30,8 +30,12 @@ class Readings(NamedTuple):
     def select(self, rows: slice | Ints | Bools) -> "Readings":
         return Readings(self.place[rows], self.time_s[rows], self.source[rows], self.value[rows])
 
-    def without(self, rows: list[int]) -> "Readings":
-        return self.select(np.delete(np.arange(len(self.place)), rows)) if rows else self
+    def without_spikes(self, rows: list[int], faults: Faults) -> "Readings":
+        """Their frames are entered in `faults`."""
+        if not rows:
+            return self
+        faults.update(dict.fromkeys(self.place[rows].tolist(), "spike"))
+        return self.select(np.delete(np.arange(len(self.place)), rows))
 
     def changes(self, last: Floats) -> Floats:
         """Since each source's previous reading. `last` holds those, and is brought up to date."""

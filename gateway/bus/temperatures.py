@@ -32,9 +32,7 @@ class TemperatureField:
         believed_c = self._believed_c.copy()
         if self._suspects_c or (np.abs(readings.changes(self._believed_c)) > _SPIKE_C).any():
             self._believed_c = believed_c
-            spikes = self._spikes(readings)
-            faults.update(dict.fromkeys(readings.place[spikes].tolist(), "spike"))
-            readings = readings.without(spikes)
+            readings = readings.without_spikes(self._spikes(readings), faults)
         self._backlog = Backlog(readings)
 
     def _spikes(self, readings: Readings) -> list[int]:

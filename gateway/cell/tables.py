@@ -10,7 +10,6 @@ from gateway.cell.model import MAX_BRANCHES, CellModel
 SOC_MIN, SOC_MAX, SOC_STEP = -0.1, 1.05, 0.0025
 _FIRST_SOC, _SOC_STEP = constant(SOC_MIN), constant(SOC_STEP)
 _COLDEST_C, _HOTTEST_C, _TEMPERATURE_STEP_C = map(constant, (-40, 70, 2.5))
-_SLOW_LAYERS = [0, 8, 3, 4]
 # Beyond the temperatures of the cell file, resistance follows a typical Arrhenius slope.
 _RESISTANCE_PER_C = -0.025
 _SIGMA_V_PER_C = 0.0015
@@ -68,7 +67,8 @@ class CellTables:
             dense(model.uncertainty.noise_v) + extra_sigma_v,
         ]
         self._layers = np.reshape(layers, (len(layers), -1))
-        self._slow_layers = self._layers[_SLOW_LAYERS]
+        named = Circuit.of(self._layers)
+        self._slow_layers = np.array([named.ocv_v, named.hysteresis_v, *named.branch_r[1:]])
         temperatures, socs = ocv_v.shape
         self._last_row, self._last_column = map(
             constant, (temperatures - 1.000001, socs - 1.000001)

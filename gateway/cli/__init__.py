@@ -65,9 +65,9 @@ def cli() -> None:
 def main() -> None:
     # The matrices are tiny: more threads would only spin, and each reserves memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Little here is cyclic, and searching the libraries' objects for it is a fifth of the start.
+    # Little here is cyclic, and searching the libraries' objects for it slows the start.
     gc.set_threshold(20_000)
     try:
         cli(prog_name="bms-gateway")
     finally:
-        gc.freeze()
+        gc.freeze()  # Spares the same search at exit.

@@ -53,9 +53,12 @@ class Survey:
         found = self.by_channel(entry)
         return max(found, key=lambda channel: len(found[channel]), default=None)
 
+    def _on_busiest_channel(self, entry: Entry) -> list[tuple[float, bytes]]:
+        return self.by_channel(entry).get(self.channel(entry) or "", [])
+
     def frames(self, entry: Entry) -> list[tuple[float, bytes]]:
         """Of the signal's message, on its busiest channel, at the length that will be accepted."""
-        frames = self.by_channel(entry).get(self.channel(entry) or "", [])
+        frames = self._on_busiest_channel(entry)
         lengths = Counter(len(data) for _, data in frames)
         length = (
             entry.message.length
@@ -66,7 +69,7 @@ class Survey:
 
     def complete_until_s(self, entry: Entry) -> float:
         """A frequent message is kept for a shorter time than a rare one."""
-        frames = self.by_channel(entry).get(self.channel(entry) or "", [])
+        frames = self._on_busiest_channel(entry)
         return frames[-1][0] if len(frames) == _MOST_OF_ONE_ID else np.inf
 
     def read(self, entry: Entry, field: Field) -> tuple[Floats, Floats]:

@@ -62,8 +62,7 @@ def branch_drive_c(mean_c: Floats, rise_c: Floats, elapsed_s: Floats, tau_s: Flo
 def propagate(state: Floats, drive: Drive, model: CellModel) -> tuple[Floats, Transition]:
     current_c, elapsed_s = drive.corrected_c, drive.elapsed_s
     hours = elapsed_s * HOURS_PER_S
-    if model.coulombic_efficiency != 1:
-        np.putmask(hours, current_c < ZERO, hours * model.coulombic_efficiency)
+    np.putmask(hours, current_c < ZERO, hours * model.coulombic_efficiency)
     gained = (drive.measured_share * state[OFFSET] - drive.measured_c) * hours
     scale = ONE + state[FADE]
     rates = np.zeros((STATE_SIZE, len(hours)))

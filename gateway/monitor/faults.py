@@ -125,6 +125,6 @@ class FaultWatch:
 
 
 def _bad_frames(name: str, tally: Tally) -> Finding:
-    causes = tally.missing + tally.corrupt
+    causes = tally.causes
     listed = ", ".join(f"{cause} {count}" for cause, count in causes.items())
     return Finding(f"Missing or corrupt frames of {name} ({listed}).", dict(causes))

@@ -14,13 +14,14 @@ def sensor_count(cell_count: int) -> int:
     return -(-cell_count // CELLS_PER_SENSOR)
 
 
-def dbc_text(cell_count: int) -> str:
-    def signal(name: str, layout: str, scale: float, unit: str = "") -> str:
-        return f' SG_ {name} : {layout} ({scale:g},0) [0|0] "{unit}" Gateway'
+def signal_line(name: str, layout: str, scale: float, unit: str = "") -> str:
+    return f' SG_ {name} : {layout} ({scale:g},0) [0|0] "{unit}" Gateway'
 
+
+def dbc_text(cell_count: int) -> str:
     def paged(name: str, count: int, sign: str, scale: float, unit: str) -> list[str]:
-        return [signal("Page M", "0|10@1+", 1)] + [
-            signal(
+        return [signal_line("Page M", "0|10@1+", 1)] + [
+            signal_line(
                 f"{name}_{n + 1:03} m{n // PER_FRAME}",
                 f"{10 + 14 * (n % PER_FRAME)}|14@1{sign}",
                 scale,
@@ -29,13 +30,13 @@ def dbc_text(cell_count: int) -> str:
             for n in range(count)
         ]
 
-    guard = [signal("Counter", "52|4@1+", 1), signal("Crc", "56|8@1+", 1), ""]
+    guard = [signal_line("Counter", "52|4@1+", 1), signal_line("Crc", "56|8@1+", 1), ""]
     lines = [
         *('VERSION ""', "", "NS_ :", "", "BS_:", "", "BU_: BMS Gateway", ""),
         f"BO_ {PACK_ID} Pack: 8 BMS",
-        signal("PackCurrent", "0|22@1-", CURRENT_STEP_A, "A"),
-        signal("PackVoltage", "22|20@1+", 0.01, "V"),
-        signal("BmsSoc", "42|10@1+", 0.1, "%"),
+        signal_line("PackCurrent", "0|22@1-", CURRENT_STEP_A, "A"),
+        signal_line("PackVoltage", "22|20@1+", 0.01, "V"),
+        signal_line("BmsSoc", "42|10@1+", 0.1, "%"),
         *guard,
         f"BO_ {CELLS_ID} CellVoltages: 8 BMS",
         *paged("Cell", cell_count, "+", CELL_STEP_V, "V"),

@@ -16,7 +16,7 @@ from gateway.bus.logs.candump_block import parse_plain
 from gateway.bus.logs.lines import PARSERS, LineParser, candump
 from gateway.bus.logs.table import table_parser
 from gateway.errors import InputError
-from gateway.files import GZIP_MAGIC, detect_encoding, open_binary
+from gateway.files import GZIP_MAGIC, detect_encoding, open_binary, with_plain_breaks
 
 _CHUNK_BYTES, _BLOCK_BYTES = 1 << 16, 1 << 19
 _LONGEST_LINE = 4096
@@ -108,13 +108,13 @@ class LogReader:
                 pieces.append(decoder.decode(chunk))
             except (OSError, EOFError, zlib.error, UnicodeError):
                 self._damaged()
-                yield _with_plain_breaks(pieces).rpartition("\n")[0]
+                yield with_plain_breaks("".join(pieces)).rpartition("\n")[0]
                 return
             if not chunk:
-                yield _with_plain_breaks(pieces).rstrip("\x1a").removesuffix("\n")
+                yield with_plain_breaks("".join(pieces)).rstrip("\x1a").removesuffix("\n")
                 return
             if (size := size + len(chunk)) >= least_size:
-                text, _, rest = _with_plain_breaks(pieces).rpartition("\n")
+                text, _, rest = with_plain_breaks("".join(pieces)).rpartition("\n")
                 pieces, size = [rest[:_LONGEST_LINE]], 0
                 yield text
 
@@ -126,9 +126,8 @@ class LogReader:
         for place, line in enumerate(sniffed):
             if parser := table_parser(line):
                 return _by_line(parser), place + 1
-        found = {
-            name: len(_by_line(parser)("\n".join(sniffed))[0]) for name, parser in PARSERS.items()
-        }
+        text = "\n".join(sniffed)
+        found = {name: len(_by_line(parser)(text)[0]) for name, parser in PARSERS.items()}
         kind = max(found, key=found.__getitem__)
         if found[kind] <= len(sniffed) // 5:
             raise InputError(
@@ -136,11 +135,6 @@ class LogReader:
                 "CRTD, ASC, TRC, BLF, MF4, SQLite). Record it with `candump -l`."
             )
         return _candump_block if kind == "candump" else _by_line(PARSERS[kind]), 0
-
-
-def _with_plain_breaks(pieces: list[str]) -> str:
-    text = "".join(pieces)
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _by_line(parser: LineParser) -> BlockParser:
