@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cell_data import CellData
-from gateway.bundled_files import CELLS
 from gateway.cell.cell_file import save_cell
 from gateway.cell.model import CellModel, Uncertainty
 from gateway.cell.tables import CellTables
+from gateway.settings.bundled_files import CELLS
 
 FITTED = {
     "panasonic-18650pf": (

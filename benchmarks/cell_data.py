@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.cell.fitting.fit import Tests, fit_cell
 from gateway.cell.model import CellModel
 from gateway.cell.recording import Recording
 from gateway.estimation.estimator import CellEstimator, Options
 from gateway.estimation.offline import Result, run
+from gateway.learning.fitting.fit import Tests, fit_cell
 
 SETTLE_S = 600
 SCENARIOS = ("wrong_start", "mid_start", "offset", "slow", "corrupt", "aged")

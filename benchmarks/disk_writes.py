@@ -7,8 +7,8 @@ from pathlib import Path
 from benchmarks.processes import proc_figure
 from benchmarks.simulated import DAY_S, Run
 from benchmarks.tables import print_table
-from gateway.publish.payloads import to_json
-from gateway.settings import Storage
+from gateway.monitor.payloads import to_json
+from gateway.settings.config import Storage
 from gateway.simulation.bms import Sensors
 from gateway.storage.checkpoint import Stamp
 from gateway.storage.keeper import Keeper

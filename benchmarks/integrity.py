@@ -9,11 +9,11 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.tables import print_table
-from gateway.bus.fields import as_rows
-from gateway.bus.frame import Frame, Frames
-from gateway.bus.logs.reader import LogReader
+from gateway.decoding.fields import as_rows
 from gateway.pipeline import Pipeline
-from gateway.settings import load_settings
+from gateway.settings.config import load_settings
+from gateway.sources.frame import Frame, Frames
+from gateway.sources.logs.reader import LogReader
 
 LOGS = {
     "Leaf drive": ("nissan-leaf", "nissan_leaf/ze1_62kwh_drive.log.gz"),

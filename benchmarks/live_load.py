@@ -52,7 +52,7 @@ def cpu_share(feeder: Feeder, wait: Callable[[float], object]) -> float:
 def bare(log: str, url: str) -> dict[str, float]:
     import cantools
 
-    from gateway.bundled_files import DBCS
+    from gateway.settings.bundled_files import DBCS
 
     messages = {m.frame_id: m for m in cantools.database.load_file(DBCS / "reference.dbc").messages}
     with can.Bus("can0", "virtual") as bus:
@@ -69,7 +69,7 @@ def bare(log: str, url: str) -> dict[str, float]:
 
 def daemon(log: str, url: str) -> dict[str, float]:
     from gateway.daemon import Daemon
-    from gateway.settings import build_settings
+    from gateway.settings.config import build_settings
 
     async def main(folder: str) -> dict[str, float]:
         # Short steps fill a whole smoothing window within the run, so memory is at its peak.

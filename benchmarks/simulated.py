@@ -13,15 +13,15 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tables import print_table
-from gateway.bus.frame import Frames
 from gateway.cell.cell_file import load_cell
+from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline
-from gateway.publish.payloads import Report
-from gateway.settings import build_settings
+from gateway.settings.config import build_settings
 from gateway.simulation.bms import Sensors, SimulatedBms
 from gateway.simulation.faults import FaultInjector
 from gateway.simulation.loads import LOADS
 from gateway.simulation.pack import Defects, SimulatedPack
+from gateway.sources.frame import Frames
 
 DAY_S = 86_400
 CELL_ALARMS = ("capacity_low", "resistance_high", "self_discharge_high")

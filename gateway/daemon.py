@@ -9,19 +9,20 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
-from gateway import clock, log
-from gateway.bus.live import drain, open_buses
+from gateway import log
 from gateway.monitor.events import Finding
+from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline
 from gateway.publish.board import Board
 from gateway.publish.connection import Connection
 from gateway.publish.mqtt import Publisher
-from gateway.publish.payloads import Report
-from gateway.settings import Settings
+from gateway.publish.systemd import Notifier
+from gateway.settings.config import Settings
+from gateway.sources.live import drain, open_buses
+from gateway.storage import clock
 from gateway.storage.keeper import Keeper
 from gateway.storage.outbox import Outbox
 from gateway.storage.store import Store
-from gateway.systemd import Notifier
 
 _CHORES_S, _WARNING_INTERVAL_S = 1.0, 60.0
 # The pipelines are fed when a step is due, since a batch costs little more than a frame.

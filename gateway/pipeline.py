@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gateway.bus.dbc import Catalogue
-from gateway.bus.frame import Frames
-from gateway.bus.mapping import Mapping
-from gateway.bus.receiver import Receiver
 from gateway.cell.cell_file import load_cell
 from gateway.cell.model import CellModel
+from gateway.decoding.dbc import Catalogue
+from gateway.decoding.mapping import Mapping
+from gateway.decoding.receiver import Receiver
 from gateway.estimation import health
 from gateway.estimation.estimator import CellEstimator, Options
 from gateway.estimation.sample import Sample
@@ -21,10 +20,11 @@ from gateway.monitor.alarms import AlarmWatch
 from gateway.monitor.events import Events
 from gateway.monitor.faults import FaultWatch
 from gateway.monitor.meter import Meter
+from gateway.monitor.payloads import Quality, Report
 from gateway.monitor.reporter import Reporter
 from gateway.monitor.view import take_view
-from gateway.pack_settings import Pack
-from gateway.publish.payloads import Quality, Report
+from gateway.settings.pack import Pack
+from gateway.sources.frame import Frames
 
 _REVIEW_S, _HEALTH_S, _SILENT_STEP_S = 5.0, 30.0, 30.0
 # After a silence this long, the pack may have been used or charged out of our sight.

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 
 from gateway import log
-from gateway.bus.channels import ChannelMap
-from gateway.bus.frame import Frames
-from gateway.bus.logs.reader import LogReader
+from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline
-from gateway.publish.payloads import Report
-from gateway.settings import Settings
+from gateway.settings.config import Settings
+from gateway.sources.channels import ChannelMap
+from gateway.sources.frame import Frames
+from gateway.sources.logs.reader import LogReader
 from gateway.storage.checkpoint import Stamp
 from gateway.storage.keeper import Keeper
 from gateway.storage.store import Store

@@ -7,13 +7,16 @@ from pathlib import Path
 
 import pytest
 
-from gateway import bundled_files, pack_settings, settings
 from gateway.cell.cell_file import load_cell
 from gateway.cli import cli as commands
-from gateway.documents import Section
+from gateway.settings import bundled_files
+from gateway.settings import config as settings
+from gateway.settings import pack as pack_settings
+from gateway.settings.documents import Section
 from tests.support.packs import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = "configuration", "packs"
 
 
 def blocks(language):
@@ -58,7 +61,7 @@ def test_toml_examples_load(cli, block):
 
 
 def test_every_key_profile_cell_and_link_is_in_the_manual():
-    reference = (ROOT / "docs/configuration.md").read_text()
+    reference = "".join(page.read_text() for page in PAGES if page.stem in REFERENCE)
     sections = [
         s
         for module in (settings, pack_settings)

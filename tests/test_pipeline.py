@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway import bundled_files
-from gateway.bus.frame import BUS_OFF, ERROR, Frames
-from gateway.publish.payloads import to_json
+from gateway.monitor.payloads import to_json
+from gateway.settings import bundled_files
 from gateway.simulation import reference_bus as bus
 from gateway.simulation.faults import FRAME_FAULTS, FaultInjector
 from gateway.simulation.pack import Defects
+from gateway.sources.frame import BUS_OFF, ERROR, Frames
 from tests.support.packs import bms, pipeline, run, started
 
 

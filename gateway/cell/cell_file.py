@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from gateway import bundled_files
 from gateway.arrays import Floats
 from gateway.cell.model import MAX_BRANCHES, CellModel, Uncertainty
-from gateway.documents import Section, read_toml, toml_value, validate
 from gateway.errors import InputError, suggest
 from gateway.files import write_text
+from gateway.settings import bundled_files
+from gateway.settings.documents import Section, read_toml, toml_value, validate
 
 FORMAT_VERSION = 1
 _Table = float | list[float] | list[list[float]]

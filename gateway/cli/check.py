@@ -11,7 +11,7 @@ from gateway.errors import InputError
 
 if TYPE_CHECKING:
     from gateway.pipeline import Pipeline
-    from gateway.settings import Settings
+    from gateway.settings.config import Settings
 
 
 @click.command()
@@ -32,14 +32,14 @@ def check(
     channels: dict[str, str],
 ) -> None:
     """Validate a config, and show each mapped signal's value, rate and faults."""
-    from gateway.bus.logs.reader import LogReader
+    from gateway.cli.inspection import inspect
     from gateway.cli.sources import settings_from, with_progress
-    from gateway.inspection import inspect
+    from gateway.monitor.payloads import to_json
     from gateway.pipeline import Pipeline
     from gateway.publish.connection import Connection
-    from gateway.publish.payloads import to_json
     from gateway.publish.web import read_token
     from gateway.replay import Replay
+    from gateway.sources.logs.reader import LogReader
 
     if log and listen_s:
         raise InputError("give --log or --listen-s, not both.")
@@ -64,7 +64,7 @@ def check(
 
 
 def _listen(settings: "Settings", pipelines: list["Pipeline"], duration_s: float) -> None:
-    from gateway.bus.live import drain, open_buses
+    from gateway.sources.live import drain, open_buses
 
     buses = open_buses(settings.buses, [pipeline.receiver for pipeline in pipelines])
     if not duration_s:

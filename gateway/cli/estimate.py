@@ -45,9 +45,9 @@ def estimate(
     import numpy as np
 
     from gateway.cell.cell_file import load_cell
-    from gateway.cell.lab.reader import Hints, read_recording
     from gateway.estimation import offline
     from gateway.estimation.estimator import CellEstimator, Options
+    from gateway.sources.lab.reader import Hints, read_recording
 
     outputs = [out_dir / f"{Path(file.name.removesuffix('.gz')).stem}.csv" for file in files]
     for output in outputs:

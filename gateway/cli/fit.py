@@ -11,10 +11,10 @@ from gateway.errors import InputError, suggest
 from gateway.files import refuse_overwriting
 
 if TYPE_CHECKING:
-    from gateway.cell.fitting.fit import Fit
-    from gateway.cell.fitting.regression import OcvCurve
-    from gateway.cell.lab.reader import Hints
-    from gateway.log_fitting import LogRecorder
+    from gateway.learning.fitting.fit import Fit
+    from gateway.learning.fitting.regression import OcvCurve
+    from gateway.learning.log_fitting import LogRecorder
+    from gateway.sources.lab.reader import Hints
 
 
 @click.command()
@@ -63,14 +63,14 @@ def fit(
 ) -> None:
     """Make a cell file from lab tests, from an OCV curve, or from your own bus log."""
     from gateway.cell.cell_file import save_cell
-    from gateway.cell.fitting.fit import SOLVES, Tests, fit_cell
-    from gateway.cell.fitting.from_curve import cell_from_curve
-    from gateway.cell.lab.reader import Hints, read_recording
+    from gateway.learning.fitting.fit import SOLVES, Tests, fit_cell
+    from gateway.learning.fitting.from_curve import cell_from_curve
+    from gateway.sources.lab.reader import Hints, read_recording
 
     for target in (output, plot):
         refuse_overwriting(target, *ocv, *dynamic, ocv_table, log, config)
     if plot:
-        from gateway.cell.fitting.plot import plot_fit
+        from gateway.learning.fitting.plot import plot_fit
     hints, starts = Hints(**hint_values), [soc_pct / 100 for soc_pct in initial_soc_pct]
     curve = _curve(ocv_table, ocv_polynomial, hints)
     if len(starts) > 1 and len(starts) != len(dynamic):
@@ -113,9 +113,9 @@ def fit(
 
 
 def _curve(table: Path | None, polynomial: str | None, hints: "Hints") -> "OcvCurve | None":
-    from gateway.cell.fitting.from_curve import checked, from_polynomial
-    from gateway.cell.fitting.regression import OcvCurve
-    from gateway.cell.lab.reader import read_ocv_table
+    from gateway.learning.fitting.from_curve import checked, from_polynomial
+    from gateway.learning.fitting.regression import OcvCurve
+    from gateway.sources.lab.reader import read_ocv_table
 
     if table and polynomial:
         raise InputError("give --ocv-table or --ocv-polynomial, not both.")
@@ -141,10 +141,10 @@ def _record(
     rate_hz: float | None,
     channels: dict[str, str],
 ) -> tuple["LogRecorder", int]:
-    from gateway.bus.logs.reader import LogReader
     from gateway.cli.sources import settings_from, with_progress
-    from gateway.log_fitting import LogRecorder
+    from gateway.learning.log_fitting import LogRecorder
     from gateway.replay import Replay
+    from gateway.sources.logs.reader import LogReader
 
     settings = settings_from(config, profile)
     name = pack or (next(iter(settings.packs)) if len(settings.packs) == 1 else "")

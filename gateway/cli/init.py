@@ -28,12 +28,12 @@ def init(
     """Work out the mapping from DBC files, and write a commented config."""
     import tomllib
 
-    from gateway.bus.dbc import Catalogue
-    from gateway.bus.logs.reader import LogReader
+    from gateway.decoding.dbc import Catalogue
     from gateway.discovery.draft import draft_config
     from gateway.discovery.survey import MOST_FRAMES, Survey
     from gateway.pipeline import Pipeline
-    from gateway.settings import build_settings
+    from gateway.settings.config import build_settings
+    from gateway.sources.logs.reader import LogReader
 
     refuse_overwriting(output, *dbcs, log)
     catalogue, survey = Catalogue(dbcs), None

@@ -12,7 +12,7 @@ from gateway.errors import InputError
 from gateway.files import refuse_overwriting, replacing
 
 if TYPE_CHECKING:
-    from gateway.publish.payloads import Report
+    from gateway.monitor.payloads import Report
 
 
 @click.command()
@@ -46,10 +46,10 @@ def replay(
     channels: dict[str, str],
 ) -> None:
     """Run a recorded bus through the gateway."""
-    from gateway.bus.logs.reader import LogReader
     from gateway.cli.sources import settings_from, with_progress
     from gateway.publish import export
     from gateway.replay import Replay
+    from gateway.sources.logs.reader import LogReader
     from gateway.storage.store import Store
 
     refuse_overwriting(output, log, config)

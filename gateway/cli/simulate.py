@@ -13,8 +13,8 @@ from gateway.errors import InputError
 from gateway.files import refuse_overwriting, replacing, write_text
 
 if TYPE_CHECKING:
-    from gateway.bus.frame import Frame
     from gateway.simulation.bms import SimulatedBms
+    from gateway.sources.frame import Frame
 
 _LOG_START_S = 1_700_000_000.0
 _CELL_NUMBER = click.IntRange(min=1)
@@ -108,7 +108,7 @@ def simulate(
     )
     model = load_cell(cell, capacity_ah)
     if recording:
-        from gateway.cell.lab.reader import Hints, read_recording
+        from gateway.sources.lab.reader import Hints, read_recording
 
         for target in (output, truth, config_out):
             refuse_overwriting(target, recording)
@@ -198,7 +198,7 @@ def _transmit(frames: Iterable["Frame"], interface: str, channel: str) -> None:
 
 
 def _write_config(path: Path, cells: int, cell: str, capacity_ah: float) -> None:
-    from gateway.documents import toml_value
+    from gateway.settings.documents import toml_value
     from gateway.simulation.reference_bus import dbc_text
 
     dbc = path.with_suffix(".dbc")

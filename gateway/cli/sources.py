@@ -6,9 +6,9 @@ from pathlib import Path
 from gateway.cli.console import progress
 from gateway.cli.options import pack_overrides
 from gateway.errors import InputError
-from gateway.publish.payloads import Report
+from gateway.monitor.payloads import Report
 from gateway.replay import Replay
-from gateway.settings import Settings, load_settings
+from gateway.settings.config import Settings, load_settings
 from gateway.storage.store import Store
 
 

@@ -33,10 +33,10 @@ def tune(
     import numpy as np
 
     from gateway.cell.cell_file import load_cell
-    from gateway.cell.lab.reader import Hints, read_recording
     from gateway.estimation.estimator import CellEstimator, Options
     from gateway.estimation.offline import side_by_side
     from gateway.estimation.window_search import GENERATIONS, WindowScorer, genetic_search
+    from gateway.sources.lab.reader import Hints, read_recording
 
     model = load_cell(cell, capacity_ah)
     estimator = CellEstimator(

@@ -14,7 +14,7 @@ from gateway.cell.cell_file import load_cell
 from gateway.daemon import Daemon
 from gateway.demo.broker import embedded_broker, free_port
 from gateway.demo.screen import Screen
-from gateway.settings import Web, build_settings
+from gateway.settings.config import Web, build_settings
 from gateway.simulation.bms import Sensors, SimulatedBms
 from gateway.simulation.faults import FaultInjector
 from gateway.simulation.loads import Drive

@@ -7,7 +7,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from gateway.publish.payloads import Report
+from gateway.monitor.payloads import Report
 
 
 class Screen:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gateway.bus.dbc import Entry
 from gateway.cell.polarity import discharge_is_positive
+from gateway.decoding.dbc import Entry
 from gateway.discovery.document import Document
 from gateway.discovery.signals import Finder
 

@@ -4,7 +4,7 @@ import re
 import textwrap
 from typing import Any
 
-from gateway.documents import toml_value
+from gateway.settings.documents import toml_value
 
 
 def table_name(*parts: str) -> str:

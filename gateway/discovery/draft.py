@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gateway.bus.dbc import Catalogue, Entry
 from gateway.cell.cell_file import load_cell
+from gateway.decoding.dbc import Catalogue, Entry
 from gateway.discovery.current import write_current
 from gateway.discovery.document import Document, table_name
 from gateway.discovery.groups import write_group, write_indexed
@@ -15,7 +15,7 @@ from gateway.discovery.names import HIGHEST, LOWEST, name_of, says
 from gateway.discovery.signals import CELL, Finder
 from gateway.discovery.survey import PGN_MASK, Survey
 from gateway.errors import InputError
-from gateway.settings import FORMAT_VERSION, Mqtt
+from gateway.settings.config import FORMAT_VERSION, Mqtt
 
 _GUESSED_CAPACITY_AH = 100.0
 _LFP_V = (3.0, 3.42)

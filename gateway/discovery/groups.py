@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gateway.bus.dbc import Entry
-from gateway.bus.fields import Bits, Field
+from gateway.decoding.dbc import Entry
+from gateway.decoding.fields import Bits, Field
 from gateway.discovery.document import Document
 from gateway.discovery.names import name_of, pattern_for, says
 from gateway.discovery.signals import Finder

@@ -7,8 +7,8 @@ from itertools import pairwise
 from operator import xor
 from typing import Any
 
-from gateway.bus.checksums import crc
-from gateway.bus.fields import Bits, as_rows
+from gateway.decoding.checksums import crc
+from gateway.decoding.fields import Bits, as_rows
 
 _MOST_FRAMES, _LEAST_FRAMES, _LEAST_DISTINCT = 2000, 20, 8
 _CRCS = (

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gateway.bus.dbc import Entry
-from gateway.bus.fields import Bits
-from gateway.bus.mapping import multiplexer_conditions
+from gateway.decoding.dbc import Entry
+from gateway.decoding.fields import Bits
+from gateway.decoding.mapping import multiplexer_conditions
 from gateway.discovery import guards
 from gateway.discovery.document import Document, table_name
 from gateway.discovery.names import says

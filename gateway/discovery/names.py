@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import cache
 
-from gateway.bus import units
-from gateway.bus.dbc import Catalogue, Entry, natural_key
-from gateway.bus.fields import Bits, Field
-from gateway.bus.mapping import corrected_field, multiplexer_conditions
-from gateway.bus.units import Quantity
+from gateway.decoding import units
+from gateway.decoding.dbc import Catalogue, Entry, natural_key
+from gateway.decoding.fields import Bits, Field
+from gateway.decoding.mapping import corrected_field, multiplexer_conditions
+from gateway.decoding.units import Quantity
 from gateway.errors import InputError
-from gateway.pack_settings import Correction
+from gateway.settings.pack import Correction
 
 LOWEST, HIGHEST = r"min(imum)?|low(est)?|lo", r"max(imum)?|high(est)?|hi"
 AVERAGE = r"av(e|g|rg|erage)?|mean"

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.bus.dbc import Catalogue, Entry
-from gateway.bus.fields import Field
-from gateway.bus.mapping import TEMPERATURE_RANGE_C
+from gateway.decoding.dbc import Catalogue, Entry
+from gateway.decoding.fields import Field
+from gateway.decoding.mapping import TEMPERATURE_RANGE_C
 from gateway.discovery.names import (
     AVERAGE,
     HIGHEST,

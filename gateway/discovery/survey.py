@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from gateway.arrays import Bytes, Floats
-from gateway.bus.dbc import Entry
-from gateway.bus.fields import Field, as_rows
-from gateway.bus.frame import EXTENDED, ID_BITS, Frames, identifier
-from gateway.bus.mapping import multiplexer_conditions
+from gateway.decoding.dbc import Entry
+from gateway.decoding.fields import Field, as_rows
+from gateway.decoding.mapping import multiplexer_conditions
+from gateway.sources.frame import EXTENDED, ID_BITS, Frames, identifier
 
 MOST_FRAMES = 400_000
 _MOST_OF_ONE_ID = 20_000

@@ -10,7 +10,7 @@ from gateway.cell.model import CellModel
 from gateway.estimation.health import Wear
 from gateway.monitor.events import Events, Finding
 from gateway.monitor.view import View, extremes
-from gateway.pack_settings import Limits
+from gateway.settings.pack import Limits
 
 _LIMIT_DELAY_S, _LIMIT_CLEAR_S = 3.0, 10.0
 _VOLTAGE_MARGIN_V, _TEMPERATURE_MARGIN_C = 0.05, 2.0

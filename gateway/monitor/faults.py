@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from gateway.arrays import some
-from gateway.bus.receiver import Receiver
-from gateway.bus.tally import Tally
+from gateway.decoding.receiver import Receiver
 from gateway.estimation.estimator import CellEstimator
+from gateway.integrity.tally import Tally
 from gateway.monitor.events import Events, Finding
 from gateway.monitor.view import View
 

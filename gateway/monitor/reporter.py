@@ -6,18 +6,18 @@ from collections import Counter
 import numpy as np
 
 from gateway.arrays import Floats, every
-from gateway.bus.receiver import Receiver
-from gateway.bus.tally import total
+from gateway.decoding.receiver import Receiver
 from gateway.estimation import health
 from gateway.estimation.dynamics import OFFSET
 from gateway.estimation.estimator import CellEstimator
 from gateway.estimation.pack import pack_state
 from gateway.estimation.smoother import Window
+from gateway.integrity.tally import total
+from gateway.monitor import payloads
 from gateway.monitor.events import Change, Events
 from gateway.monitor.meter import Meter
+from gateway.monitor.payloads import Report
 from gateway.monitor.view import View, extremes, mean_of_known
-from gateway.publish import payloads
-from gateway.publish.payloads import Report
 
 _IDLE_C = 0.005
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.arrays import Bools, Floats, every, some
-from gateway.bus.receiver import Receiver
+from gateway.decoding.receiver import Receiver
 from gateway.estimation.estimator import CellEstimator
 from gateway.estimation.pack import PackState, pack_state
 

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from gateway.publish.payloads import Report
+from gateway.monitor.payloads import Report
 
 CELL_MEASURES = ("soc_pct", "voltage_v", "r0_ohm", "temperature_c")
 _MOST_EVENTS = 200

@@ -10,9 +10,9 @@ from urllib.parse import urlsplit
 
 import aiomqtt
 
-from gateway.credentials import read_secret
 from gateway.errors import InputError
-from gateway.settings import Mqtt
+from gateway.settings.config import Mqtt
+from gateway.settings.credentials import read_secret
 
 _QUIET = logging.getLogger("gateway.aiomqtt")
 _QUIET.disabled = True

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 from typing import BinaryIO
 
-from gateway.publish.payloads import Report, State, to_json
+from gateway.monitor.payloads import Report, State, to_json
 
 _COLUMNS = [key for key in State.__annotations__ if key not in ("schema", "late")]
 

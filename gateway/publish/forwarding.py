@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from gateway.errors import InputError
+from gateway.monitor.payloads import Report
 from gateway.publish.connection import Connection
 from gateway.publish.mqtt import Publisher
-from gateway.publish.payloads import Report
-from gateway.settings import Mqtt
+from gateway.settings.config import Mqtt
 from gateway.storage.outbox import MEMORY_BYTES, Outbox
 
 _PATIENCE_S = 60.0

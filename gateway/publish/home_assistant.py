@@ -5,7 +5,7 @@ import re
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
-from gateway.settings import Mqtt
+from gateway.settings.config import Mqtt
 
 
 class _Sensor(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Any
 
 import orjson
 
-from gateway.bundled_files import STATIC
 from gateway.errors import InputError
 from gateway.files import open_text
+from gateway.monitor.payloads import PAYLOADS, to_json
 from gateway.publish.board import PackBoard
-from gateway.publish.payloads import PAYLOADS, to_json
+from gateway.settings.bundled_files import STATIC
 
 _LONGEST_LINE = 16 * 2**20
 _MOST_FINDINGS = 30

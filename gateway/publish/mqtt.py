@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import aiomqtt
 
 from gateway import log
+from gateway.monitor.payloads import Report, to_json
 from gateway.publish import home_assistant
 from gateway.publish.connection import Connection
-from gateway.publish.payloads import Report, to_json
 from gateway.storage.outbox import Message, Outbox
 
 _MOST_LIVE, _LIVE_BATCH, _BACKLOG_BATCH = 2000, 50, 100

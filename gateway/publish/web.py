@@ -9,13 +9,13 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from gateway.bundled_files import STATIC
-from gateway.credentials import read_secret
 from gateway.errors import InputError
+from gateway.monitor.payloads import to_json
 from gateway.publish.board import Board
 from gateway.publish.metrics import exposition
-from gateway.publish.payloads import to_json
-from gateway.settings import Web
+from gateway.settings.bundled_files import STATIC
+from gateway.settings.config import Web
+from gateway.settings.credentials import read_secret
 
 _FILES = {
     "/": ("page.html", "text/html"),

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 
-from gateway.bus.frame import Frame
 from gateway.simulation import reference_bus as bus
 from gateway.simulation.loads import Load
 from gateway.simulation.pack import Truth
+from gateway.sources.frame import Frame
 
 _PHYSICS_STEPS_PER_SWEEP = 10
 

@@ -4,7 +4,7 @@ import random
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 
-from gateway.bus.frame import Frame
+from gateway.sources.frame import Frame
 
 FRAME_FAULTS = ("loss", "burst", "bitflip", "short", "duplicate", "reorder")
 _BURST_FRAMES = (5, 60)

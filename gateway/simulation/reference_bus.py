@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gateway.bus.checksums import crc
+from gateway.decoding.checksums import crc
 
 PACK_ID, CELLS_ID, TEMPERATURES_ID = 0x100, 0x110, 0x120
 PER_FRAME, CELLS_PER_SENSOR = 3, 4

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import can
 
-from gateway.bus.frame import Frame
+from gateway.sources.frame import Frame
 
 
 def send_in_real_time(frames: Iterable[Frame], bus: can.BusABC, stop: threading.Event) -> None:

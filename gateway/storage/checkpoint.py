@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from gateway.alignment.current import ASLEEP_CORRELATION_S, ASLEEP_SIGMA_C
 from gateway.arrays import Floats
-from gateway.bus.current import ASLEEP_CORRELATION_S, ASLEEP_SIGMA_C
 from gateway.estimation.sample import Sample
 from gateway.monitor.events import Finding
+from gateway.monitor.payloads import PAYLOADS
 from gateway.pipeline import Pipeline
-from gateway.publish.payloads import PAYLOADS
 
 # Over a gap this short the load is taken to have carried on.
 _BRIDGED_S = 60.0

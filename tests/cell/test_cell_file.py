@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gateway import bundled_files
 from gateway.cell.cell_file import load_cell, save_cell
 from gateway.cell.tables import CellTables
 from gateway.errors import InputError
+from gateway.settings import bundled_files
 
 WANG = (bundled_files.CELLS / "wang-2022-lfp.toml").read_text()
 

@@ -16,7 +16,7 @@ from gateway.estimation.methods import IDENTIFIERS, METHODS
 from gateway.estimation.pack import follow_display, pack_state
 from gateway.estimation.sample import Sample
 from gateway.estimation.window_search import genetic_search
-from gateway.pack_settings import FfrlsName, MethodName
+from gateway.settings.pack import FfrlsName, MethodName
 from tests.support.packs import CELL, lab_test
 
 MODEL = load_cell(CELL)

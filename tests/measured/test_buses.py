@@ -8,8 +8,8 @@ import pytest
 
 from benchmarks.integrity import Recorded
 from benchmarks.simulated import CELL_ALARMS
-from gateway import bundled_files
-from gateway.bus.dbc import Catalogue
+from gateway.decoding.dbc import Catalogue
+from gateway.settings import bundled_files
 from tests.support.decoding import assert_decodes_like_cantools
 from tests.support.packs import read_output, started
 

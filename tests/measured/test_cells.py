@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.accuracy import meets, run_cell
 from benchmarks.other_cells import cross_score
-from gateway.cell.lab.reader import Hints, read_recording
+from gateway.sources.lab.reader import Hints, read_recording
 
 
 def test_accuracy_slice(data):

@@ -13,13 +13,13 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from gateway.bus.frame import Frames
 from gateway.errors import InputError
 from gateway.publish.board import Board
 from gateway.publish.export import write_json_lines
 from gateway.publish.web import read_token, serve
-from gateway.settings import Web
+from gateway.settings.config import Web
 from gateway.simulation.reference_bus import dbc_text
+from gateway.sources.frame import Frames
 from tests.support.needs import program, wait_for
 from tests.support.packs import bms, pipeline
 

@@ -7,12 +7,12 @@ import jsonschema
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from gateway.bus.frame import Frames
+from gateway.monitor.payloads import PAYLOADS, json_schema, to_json
 from gateway.publish import home_assistant
 from gateway.publish.board import Board, Trace
 from gateway.publish.metrics import exposition
-from gateway.publish.payloads import PAYLOADS, json_schema, to_json
-from gateway.settings import Mqtt
+from gateway.settings.config import Mqtt
+from gateway.sources.frame import Frames
 from tests.support.packs import ROOT, bms, pipeline
 
 # Home Assistant's sensor/const.py: DEVICE_CLASS_UNITS and DEVICE_CLASS_STATE_CLASSES.
@@ -42,7 +42,7 @@ def reports():
 @pytest.mark.parametrize("kind", PAYLOADS)
 def test_real_output_fits_the_published_schema(reports, kind):
     schema = json.loads((ROOT / f"docs/schemas/{kind}.json").read_text())
-    assert schema == json_schema(kind), "run: python -m gateway.publish.payloads docs/schemas"
+    assert schema == json_schema(kind), "run: python -m gateway.monitor.payloads docs/schemas"
     payloads = [
         json.loads(to_json(r.payload), parse_constant=pytest.fail)
         for r in reports

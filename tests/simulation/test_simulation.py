@@ -1,8 +1,8 @@
 import cantools
 import pytest
 
-from gateway import bundled_files
 from gateway.cli.options import FAULT_NAMES
+from gateway.settings import bundled_files
 from gateway.simulation import reference_bus
 from gateway.simulation.faults import FRAME_FAULTS, FaultInjector
 from tests.support.packs import bms

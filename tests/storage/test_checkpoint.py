@@ -7,7 +7,7 @@ import pytest
 
 from gateway.errors import InputError
 from gateway.pipeline import Pipeline
-from gateway.settings import load_settings
+from gateway.settings.config import load_settings
 from gateway.storage.checkpoint import Stamp
 from gateway.storage.keeper import Keeper
 from gateway.storage.outbox import Outbox

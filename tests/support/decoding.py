@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.bus.dbc import Entry, load_dbc
-from gateway.bus.fields import Bits, Field, as_rows
-from gateway.bus.mapping import multiplexer_conditions
+from gateway.decoding.dbc import Entry, load_dbc
+from gateway.decoding.fields import Bits, Field, as_rows
+from gateway.decoding.mapping import multiplexer_conditions
 from gateway.errors import InputError
 
 

@@ -8,8 +8,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from gateway.bus.logs.reader import LogReader
 from gateway.errors import InputError
+from gateway.sources.logs.reader import LogReader
 
 SEEDS = [
     b"(1.5) can0 100#0011223344556677\n(1.6) can0 18FF0102##1AA\n(1.7) can0 123#R\n",

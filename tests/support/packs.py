@@ -3,14 +3,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gateway.bus.frame import Frames
 from gateway.cell.cell_file import load_cell
 from gateway.cell.recording import Recording
 from gateway.pipeline import Pipeline
-from gateway.settings import build_settings, merge
+from gateway.settings.config import build_settings, merge
 from gateway.simulation.bms import Sensors, SimulatedBms
 from gateway.simulation.loads import Drive
 from gateway.simulation.pack import Defects, SimulatedPack
+from gateway.sources.frame import Frames
 
 ROOT = Path(__file__).parents[2]
 CELL = "samsung-inr18650-20r"

@@ -12,8 +12,8 @@ from pathlib import Path
 import can
 import pytest
 
-from gateway.bus import live
-from gateway.settings import Bus
+from gateway.settings.config import Bus
+from gateway.sources import live
 from tests.support.daemons import daemon, write_config
 from tests.support.needs import program, wait_for
 from tests.support.packs import bms

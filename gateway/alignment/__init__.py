@@ -1,0 +1,1 @@
+"""Readings in, one sample for each step of the estimator out."""

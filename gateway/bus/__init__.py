@@ -1,1 +1,0 @@
-"""From CAN frames to checked, time-aligned cell readings."""

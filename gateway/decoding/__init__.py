@@ -1,0 +1,1 @@
+"""Frames in, readings out, as the DBC files and the config say."""

@@ -1,0 +1,1 @@
+"""Lost and repeated frames, and values that cannot be true."""

@@ -1,0 +1,1 @@
+"""Cell models from lab tests or from the history of a pack."""

@@ -1,0 +1,37 @@
+"""A picture of a fit."""
+
+from pathlib import Path
+
+from gateway.errors import InputError
+from gateway.files import replacing
+from gateway.learning.fitting.fit import Fit
+
+try:
+    from matplotlib.figure import Figure
+except ImportError:
+    raise InputError('plots need matplotlib. In the checkout, run: pip install ".[plot]"') from None
+
+
+def plot_fit(fit: Fit, path: Path) -> None:
+    model, rows = fit.model, fit.rows
+    figure = Figure(figsize=(12, 8), layout="constrained")
+    (ocv, resistance), (voltage, error) = figure.subplots(2, 2)
+    for row in range(0, len(model.temperature_c), 1 + len(model.temperature_c) // 6):
+        ocv.plot(100 * model.ocv_soc, model.ocv_v[row], label=f"{model.temperature_c[row]:.0f} °C")
+        resistance.semilogy(100 * model.soc, 1000 * model.r0_ohm[row])
+    for _, part in fit.by_test():
+        error.plot(100 * rows.soc[part], 1000 * fit.residuals_v[part], linewidth=0.4)
+    hours = rows.elapsed_s[part].cumsum() / 3600
+    voltage.plot(hours, rows.voltage_v[part], linewidth=0.5, label="measured")
+    voltage.plot(hours, (rows.voltage_v - fit.residuals_v)[part], linewidth=0.5, label="model")
+    ocv.set(xlabel="SoC (%)", ylabel="OCV (V)")
+    resistance.set(xlabel="SoC (%)", ylabel="R0 (mΩ)")
+    voltage.set(xlabel="Hours into the last test", ylabel="Voltage (V)")
+    error.set(xlabel="SoC (%)", ylabel="Measured less model, all tests (mV)", ylim=(-150, 150))
+    ocv.legend()
+    voltage.legend()
+    with replacing(path) as stream:
+        figure.savefig(
+            stream,
+            format=path.suffix[1:].lower() if path.suffix.lower() in (".svg", ".pdf") else "png",
+        )

@@ -1,0 +1,1 @@
+"""The config, profiles, credentials and bundled files."""

@@ -1,0 +1,202 @@
+"""The configuration: a profile, overridden by the TOML file, overridden by `BMS_` variables."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+from gateway.errors import InputError, suggest
+from gateway.settings import bundled_files
+from gateway.settings.documents import Section, fold_keys, read_toml, validate
+from gateway.settings.pack import Pack, as_list
+
+FORMAT_VERSION = 1
+_FORBIDDEN_IN_LEVEL = re.compile(r"[/+#\x00-\x1f\x7f-\x9f\ufdd0-\ufdef\ufffe\uffff]|^\$")
+
+
+def _topic_level(name: str) -> str:
+    if not 0 < len(name) <= 64 or _FORBIDDEN_IN_LEVEL.search(name):
+        raise ValueError(
+            f"{name!r} cannot be a level of an MQTT topic. "
+            "Use 1 to 64 characters, without / + # or control characters, not starting with $"
+        )
+    return name
+
+
+def _topic_prefix(prefix: str) -> str:
+    return "/".join(map(_topic_level, prefix.split("/")))
+
+
+def _broker_url(url: str) -> str:
+    # The URL is never echoed, in case it holds a password.
+    if "@" in url:
+        raise ValueError("keep the login out of the URL: use username and password_file")
+    parts = urlsplit(url)
+    if parts.scheme not in ("mqtt", "mqtts") or not parts.hostname or parts.port == 0:
+        raise ValueError("write the broker as mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
+    return url
+
+
+class Mqtt(Section):
+    url: Annotated[str, AfterValidator(_broker_url)] = "mqtt://localhost:1883"
+    topic_prefix: Annotated[str, AfterValidator(_topic_prefix)] = "bms"
+    client_id: str | None = None
+    protocol: Annotated[Literal["3.1.1", "5"], BeforeValidator(str)] = "3.1.1"
+    username: str | None = None
+    password: SecretStr | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    timeout_s: float = Field(default=10.0, ge=1, le=600)
+    home_assistant: bool = False
+    home_assistant_prefix: Annotated[str, AfterValidator(_topic_prefix)] = "homeassistant"
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if (self.ca_file or self.cert_file) and not self.url.lower().startswith("mqtts:"):
+            raise ValueError("certificates are given but the url is not mqtts://. Change it")
+        if (self.password or self.password_file) and not self.username:
+            raise ValueError("a password needs a username. Add it")
+        return self
+
+
+class Web(Section):
+    enabled: bool = True
+    host: str = "127.0.0.1"
+    port: int = Field(default=8471, ge=0, le=65535)
+    token_file: Path | None = None
+
+
+class Storage(Section):
+    state_dir: Path | None = None
+    checkpoint_s: float = Field(default=600.0, ge=1)
+    outbox_flush_s: float = Field(default=60.0, ge=0.1)
+    outbox_mb: float = Field(default=100.0, ge=0.1)
+
+
+class Bus(Section):
+    interface: str = "socketcan"
+    channel: str | int | None = None
+    options: dict[str, str | int | float | bool] = Field(default_factory=dict)
+
+
+class Settings(Section):
+    format_version: Literal[1] = 1
+    mqtt: Mqtt = Field(default_factory=Mqtt)
+    web: Web = Field(default_factory=Web)
+    storage: Storage = Field(default_factory=Storage)
+    buses: dict[str, Bus] = Field(default_factory=lambda: {"can0": Bus()}, min_length=1)
+    packs: dict[Annotated[str, AfterValidator(_topic_level)], Pack] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _buses_exist(self) -> Self:
+        for name, pack in self.packs.items():
+            for bus in [*pack.buses, *(m.bus for m in pack.messages.values() if m.bus)]:
+                if bus not in self.buses:
+                    raise ValueError(f"packs.{name}: no [buses.{bus}]. {suggest(bus, self.buses)}")
+        return self
+
+
+class _Environment(BaseSettings):
+    """Raw overrides; they are validated once merged."""
+
+    model_config = SettingsConfigDict(env_prefix="BMS_", env_nested_delimiter="__")
+    mqtt: dict[str, str] = Field(default_factory=dict)
+    web: dict[str, str] = Field(default_factory=dict)
+    storage: dict[str, str] = Field(default_factory=dict)
+    buses: dict[str, Any] = Field(default_factory=dict)
+    packs: dict[str, Any] = Field(default_factory=dict)
+
+
+def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Keys match whatever their case, since environment variables have none to speak of."""
+    merged = dict(base)
+    spelling = {key.lower().replace("-", "_"): key for key in base}
+    for key, value in overrides.items():
+        known = spelling.get(key.lower().replace("-", "_"), key)
+        both_tables = isinstance(value, Mapping) and isinstance(merged.get(known), Mapping)
+        merged[known] = merge(merged[known], value) if both_tables else value
+    return merged
+
+
+def load_settings(
+    config: Path | None = None,
+    profile: str | None = None,
+    pack_overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Settings:
+    """From a file, or for one pack named after a profile. The overrides are the command line's."""
+    if config is not None:
+        return build_settings(
+            read_toml(config, FORMAT_VERSION), config.parent, config, pack_overrides, overrides
+        )
+    if profile is None:
+        raise InputError("give either --config FILE or --profile NAME.")
+    data = {"packs": {profile.lower(): {"profile": profile}}}
+    return build_settings(data, Path(), f"--profile {profile}", pack_overrides, overrides)
+
+
+def build_settings(
+    data: Mapping[str, Any],
+    folder: Path,
+    source: object,
+    pack_overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Settings:
+    for variable in os.environ:
+        found = re.fullmatch(r"bms_(.+?)__.*", variable.lower())
+        if found and found[1] not in _Environment.model_fields:
+            raise InputError(
+                f"{variable}: unknown table. {suggest(found[1], _Environment.model_fields)}"
+            )
+    try:
+        environment = EnvSettingsSource(_Environment)()
+    except SettingsError as error:
+        raise InputError(f"BMS_ variables: {error}. Write them like BMS_MQTT__URL.") from None
+    if environment:
+        source = f"{source} (with BMS_ variables)"
+    merged = merge(merge(data, environment), overrides or {})
+    if isinstance(merged.get("packs"), Mapping):
+        merged["packs"] = {
+            name: merge(_complete(fold_keys(pack), folder, source), pack_overrides or {})
+            if isinstance(pack, Mapping)
+            else pack
+            for name, pack in merged["packs"].items()
+        }
+    settings = validate(Settings, merged, source)
+    for section in (settings.mqtt, settings.web, settings.storage):
+        for key, value in section:
+            if isinstance(value, Path):
+                setattr(section, key, folder / value.expanduser())
+    return settings
+
+
+def _complete(pack: dict[str, Any], folder: Path, source: object) -> dict[str, Any]:
+    """Lay the pack over its profile, and find its files beside the config or built in."""
+    if isinstance(name := pack.get("profile"), str):
+        profiles = bundled_files.by_name(bundled_files.PROFILES)
+        if name.lower() not in profiles:
+            raise InputError(f"{source}: no profile '{name}'. {suggest(name, profiles)}")
+        base = read_toml(profiles[name.lower()], FORMAT_VERSION)
+        del base["format_version"]
+        pack = merge(base, pack)
+
+    def locate(file: Any) -> Any:
+        if not isinstance(file, str):
+            return file
+        beside, built_in = folder / Path(file).expanduser(), bundled_files.DBCS / file
+        return str(built_in if built_in.is_file() and not beside.exists() else beside)
+
+    if "dbc" in pack:
+        pack["dbc"] = [locate(file) for file in as_list(pack["dbc"])]
+    if isinstance(cell := pack.get("cell"), str) and (
+        (folder / cell).is_file() or cell.lower().endswith(".toml")
+    ):
+        pack["cell"] = str((folder / Path(cell).expanduser()).absolute())
+    return pack

@@ -1,0 +1,171 @@
+"""The `[packs.NAME]` table. docs/configuration.md describes every key."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from gateway.settings.documents import Section
+
+MAX_CELLS = 2000
+
+
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+Names = Annotated[list[str], BeforeValidator(as_list)]
+Codes = Annotated[list[int], BeforeValidator(as_list)]
+Positive = Annotated[float, Field(gt=0)]
+AnyCase = BeforeValidator(_lower)
+MethodName = Literal["ekf", "ukf", "spherical-ukf", "coulomb", "clcs", "dclcs"]
+FfrlsName = Literal["default", "off", "plain", "ge"]
+
+
+class SignalGroup(Section):
+    signals: Names = Field(default_factory=list)
+    exclude: Names = Field(default_factory=list)
+    count: int | None = Field(default=None, ge=1, le=MAX_CELLS)
+    optional: bool = False
+    index_signal: str | None = None
+    first_index: int = 0
+    flag: str | None = None
+    flag_valid_value: int = 1
+
+    @model_validator(mode="after")
+    def _index_needs_count(self) -> Self:
+        if self.index_signal and not self.count:
+            raise ValueError("index_signal needs count, the number of values that it takes")
+        return self
+
+
+class Cells(SignalGroup):
+    lowest: str | None = None
+    highest: str | None = None
+
+
+class Temperatures(SignalGroup):
+    cells: dict[str, tuple[int, int]] = Field(default_factory=dict)
+    assumed_c: float = Field(default=25.0, ge=-40, le=70)
+
+
+class Current(Section):
+    signal: str | None = None
+    positive: Annotated[Literal["discharge", "charge"], AnyCase] = "discharge"
+    direction_signal: str | None = None
+    charge_values: Codes = Field(default_factory=list)
+    dead_band_a: float | None = Field(default=None, ge=0)
+
+    @model_validator(mode="after")
+    def _direction_needs_values(self) -> Self:
+        if bool(self.direction_signal) != bool(self.charge_values):
+            raise ValueError("direction_signal and charge_values go together: give both")
+        return self
+
+
+class Correction(Section):
+    scale: float | None = None
+    offset: float | None = None
+    signed: bool | None = None
+    unit: str | None = None
+    minimum: float | None = None
+    maximum: float | None = None
+    not_available: Codes | None = None
+    when_length: int | None = Field(default=None, ge=1, le=64)
+
+    @model_validator(mode="after")
+    def _scale_is_not_zero(self) -> Self:
+        if self.scale == 0:
+            raise ValueError("scale must not be 0")
+        return self
+
+
+class Counter(Section):
+    signal: str | None = None
+    start_bit: int | None = Field(default=None, ge=0, lt=512)
+    bits: int = Field(default=4, ge=1, le=32)
+    modulus: int | None = Field(default=None, ge=2)
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if (self.signal is None) == (self.start_bit is None):
+            raise ValueError("give either signal or start_bit")
+        return self
+
+
+class Checksum(Section):
+    kind: Annotated[Literal["crc", "sum", "xor", "e2e-1", "e2e-2", "e2e-5"], AnyCase]
+    byte: int | None = Field(default=None, ge=0, lt=64)
+    bits: int = Field(default=8, ge=4, le=32)
+    shift: int = Field(default=0, ge=0, le=7)
+    byte_order: Annotated[Literal["little", "big"], AnyCase] = "little"
+    covers: tuple[int, int] | None = None
+    polynomial: int | None = Field(default=None, gt=0)
+    initial: int = Field(default=0, ge=0)
+    reflect: bool = False
+    final_xor: int = Field(default=0, ge=0)
+    id_bytes: int = Field(default=0, ge=0, le=4)
+    with_length: bool = False
+    data_id: Codes = Field(default_factory=list)
+    data_id_mode: Annotated[Literal["both", "alternating", "low", "nibble"], AnyCase] = "both"
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.kind == "crc" and self.polynomial is None:
+            raise ValueError("a crc needs its polynomial")
+        count, largest = (16, 0xFF) if self.kind == "e2e-2" else (1, 0xFFFF)
+        if self.kind.startswith("e2e") and (
+            len(self.data_id) != count or not all(0 <= i <= largest for i in self.data_id)
+        ):
+            raise ValueError(f"{self.kind} needs data_id: {count} value(s) from 0 to {largest}")
+        return self
+
+
+class Message(Section):
+    bus: str | None = None
+    period_s: float | None = Field(default=None, ge=0)
+    counter: Counter | None = None
+    checksum: Checksum | None = None
+
+
+class Estimator(Section):
+    method: Annotated[MethodName, AnyCase] = "ekf"
+    ffrls: Annotated[FfrlsName, AnyCase] = "default"
+    initial_soc_pct: float | None = Field(default=None, ge=0, le=100)
+    step_s: float = Field(default=1.0, ge=0.1, le=60)
+    first_window_s: Positive = 60.0
+    window_s: Positive = 360.0
+
+
+class Limits(Section):
+    cell_min_v: Positive | None = None
+    cell_max_v: Positive | None = None
+    temperature_min_c: float = -20.0
+    temperature_max_c: float = 55.0
+    charge_max_a: Positive | None = None
+    discharge_max_a: Positive | None = None
+
+
+class Pack(Section):
+    profile: str | None = None
+    dbc: Names = Field(min_length=1)
+    buses: Names = Field(default_factory=list)
+    id_offset: int = 0
+    id_mask: int = Field(default=0x1FFFFFFF, gt=0, le=0x1FFFFFFF)
+    cell: str
+    capacity_ah: float | None = Field(default=None, gt=0, le=1e6)
+    parallel: int = Field(default=1, ge=1)
+    series: int | None = Field(default=None, ge=1, le=MAX_CELLS)
+    pack_voltage: str | None = None
+    bms_soc: str | None = None
+    cells_interval_s: Positive = 5.0
+    cells: Cells = Field(default_factory=Cells)
+    current: Current = Field(default_factory=Current)
+    temperatures: Temperatures = Field(default_factory=Temperatures)
+    corrections: dict[str, Correction] = Field(default_factory=dict)
+    messages: dict[str, Message] = Field(default_factory=dict)
+    estimator: Estimator = Field(default_factory=Estimator)
+    limits: Limits = Field(default_factory=Limits)

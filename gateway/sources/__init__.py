@@ -1,0 +1,1 @@
+"""Where data comes from: live buses, logs and lab files."""

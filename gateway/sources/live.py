@@ -1,0 +1,149 @@
+"""A live bus, read by a thread of its own into a bounded queue. It never transmits."""
+
+import socket
+import struct
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Mapping
+from contextlib import suppress
+from heapq import merge
+from operator import itemgetter
+from typing import Any
+
+import can
+from can.typechecking import CanFilter
+
+from gateway.decoding.receiver import Receiver
+from gateway.errors import InputError, suggest
+from gateway.settings.config import Bus
+from gateway.sources.frame import EXTENDED, ID_BITS, Frame, Frames, from_message
+
+QUEUE_FRAMES = 32_000
+"""Four seconds of a saturated 1 Mbit/s bus."""
+_POLL_S = 0.5
+_RETRY_S = 1.0
+_RECEIVE_BUFFER_BYTES = 4 << 20
+_SO_MEMINFO, _MEMINFO_DROPS = 55, 8
+_MOST_KERNEL_FILTERS = 512
+_OLDEST_STAMP_S = 5.0
+
+
+class LiveBus:
+    """Reopens the interface for as long as it takes. Frame times are on the monotonic clock."""
+
+    def __init__(self, name: str, settings: Bus, filters: list[CanFilter]) -> None:
+        if settings.interface not in can.interfaces.VALID_INTERFACES:
+            raise InputError(
+                f"buses.{name}.interface: python-can has no '{settings.interface}'. "
+                + suggest(settings.interface, can.interfaces.VALID_INTERFACES)
+            )
+        self.name = name
+        self.problem: str | None = None
+        """Why the interface cannot be read, while that is so."""
+        self.opened = threading.Event()
+        self._settings = settings
+        self._channel = name if settings.channel is None else settings.channel
+        self._is_socketcan = settings.interface == "socketcan"
+        self._filters = (
+            filters if self._is_socketcan and len(filters) <= _MOST_KERNEL_FILTERS else None
+        )
+        self._queue: deque[Frame] = deque()
+        self._dropped: Counter[str] = Counter(queue=0, kernel=0)
+        self._reported: Counter[str] = Counter()
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, name=f"bus {name}", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._thread.join(2 * _POLL_S)
+
+    def drain(self) -> list[Frame]:
+        take = self._queue.popleft
+        return [take() for _ in range(len(self._queue))]
+
+    def take_dropped(self) -> Counter[str]:
+        """Frames lost since the last call, by where."""
+        new = self._dropped - self._reported
+        self._reported += new
+        return new
+
+    def _run(self) -> None:
+        options: dict[str, Any] = {"fd": True} if self._is_socketcan else {}
+        options |= self._settings.options
+        while not self._stopping.is_set():
+            try:
+                index = self._interface_index()
+                with can.Bus(
+                    self._channel,
+                    self._settings.interface,
+                    ignore_config=True,
+                    can_filters=self._filters,
+                    **options,
+                ) as bus:
+                    self._read(bus, index)
+            except Exception as error:  # Each of python-can's drivers fails in its own way.
+                self.problem = f"{self._channel}: {error}"
+                self._stopping.wait(_RETRY_S)
+
+    def _interface_index(self) -> int:
+        return socket.if_nametoindex(str(self._channel)) if self._is_socketcan else 0
+
+    def _read(self, bus: can.BusABC, index: int) -> None:
+        raw: socket.socket | None = getattr(bus, "socket", None) if self._is_socketcan else None
+        if raw is not None:
+            raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
+        self.opened.set()
+        queue, name = self._queue, self.name
+        last_s = checked_s = 0.0
+        dropped_before = self._dropped["kernel"]
+        while not self._stopping.is_set():
+            message = bus.recv(_POLL_S)
+            now_s = time.monotonic()
+            if message is not None:
+                # The stamp is exact but on the wall clock, so only its age is used.
+                age_s = time.time() - message.timestamp
+                arrived_s = now_s - age_s if 0.0 <= age_s < _OLDEST_STAMP_S else now_s
+                if arrived_s > last_s:
+                    last_s = arrived_s
+                if len(queue) >= QUEUE_FRAMES:
+                    self._dropped["queue"] += 1
+                elif frame := from_message(message, last_s, name):
+                    queue.append(frame)
+            if now_s - checked_s >= _POLL_S:
+                checked_s, self.problem = now_s, None
+                # A socket on a removed interface stays silent even after it is re-created.
+                if self._interface_index() != index:
+                    raise OSError("the interface was replaced")
+                if raw is not None:
+                    with suppress(OSError, IndexError, struct.error):
+                        counters = struct.unpack(
+                            "9I", raw.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36)
+                        )
+                        self._dropped["kernel"] = dropped_before + counters[_MEMINFO_DROPS]
+
+
+def open_buses(settings: Mapping[str, Bus], receivers: list[Receiver]) -> list[LiveBus]:
+    """Not yet started. The kernel is asked for our identifiers only, so a flood costs little."""
+    buses = []
+    for name, bus in settings.items():
+        filters: list[CanFilter] = [
+            {
+                "can_id": can_id & ID_BITS,
+                "can_mask": receiver.id_mask & ID_BITS,
+                "extended": bool(can_id & EXTENDED),
+            }
+            for receiver in receivers
+            for can_id in receiver.routes(name)
+        ]
+        if filters:
+            buses.append(LiveBus(name, bus, filters))
+    return buses
+
+
+def drain(buses: list[LiveBus]) -> Frames:
+    batches = [bus.drain() for bus in buses]
+    return Frames.of(batches[0] if len(batches) == 1 else merge(*batches, key=itemgetter(0)))

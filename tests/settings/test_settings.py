@@ -1,0 +1,71 @@
+from pathlib import Path
+
+import pytest
+
+from gateway.errors import InputError
+from gateway.settings.config import load_settings
+
+PACK = '[packs.Van-1]\nprofile = "reference"\n'
+
+
+def load(text, encoding="utf-8"):
+    Path("etc").mkdir(exist_ok=True)
+    Path("etc/c.toml").write_bytes(text.encode(encoding))
+    return load_settings(Path("etc/c.toml"))
+
+
+def test_profile_then_file_then_environment(monkeypatch):
+    monkeypatch.setenv("BMS_PACKS__VAN_1__CAPACITY_AH", "77")
+    monkeypatch.setenv("BMS_MQTT__URL", "mqtts://localhost")
+    settings = load(PACK + 'capacity_ah = 60\ncells.count = 4\n[storage]\nstate_dir = "s"')
+    pack = settings.packs["Van-1"]
+    assert (pack.capacity_ah, pack.cells.count, pack.cells.signals) == (77, 4, ["Cell_*"])
+    assert (settings.mqtt.url, settings.storage.state_dir) == ("mqtts://localhost", Path("etc/s"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_encoding_and_letter_case_do_not_matter(encoding):
+    assert (
+        load('# 25 °C\r\n[PACKS.Van-1]\r\nProfile = "REFERENCE"\r\nCapacity_Ah = 9', encoding)
+        .packs["Van-1"]
+        .capacity_ah
+        == 9
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PACK + "capacity = 5", "packs.Van-1.capacity: unknown key. Did you mean 'capacity_ah'"),
+        (PACK + "messages.Pack.checksum = { kind = 'sum', bite = 1 }", "Did you mean 'byte'"),
+        (PACK + "[mqqt]", "Did you mean 'mqtt'"),
+        (PACK + "capacity_ah = -1", "greater than 0"),
+        (PACK + "buses = 'can7'", r"no \[buses.can7\]"),
+        (PACK + "capacity_ah = ", "not valid TOML"),
+        ("format_version = 2\n" + PACK, "Upgrade"),
+        (PACK.replace("reference", "tesla-models"), "Did you mean 'tesla-model-s'"),
+        (PACK + "[mqtt]\nurl = 'localhost'", "mqtt://HOST:PORT"),
+        (PACK + "[mqtt]\nca_file = 'ca.pem'", "not mqtts"),
+        (PACK + "[mqtt]\ntopic_prefix = 'a/#'", "cannot be a level"),
+        ("", "packs: this key is required"),
+        *(
+            (PACK.replace("Van-1", f'"{name}"'), "cannot be a level")
+            for name in ("a/b", "+", "#", "$SYS", "", "a\\u0000")
+        ),
+    ],
+)
+def test_mistakes_name_the_file_the_key_and_the_remedy(text, message):
+    with pytest.raises(InputError, match=f"c.toml.*{message}"):
+        load(text)
+
+
+def test_a_misspelt_variable_is_an_error(monkeypatch):
+    monkeypatch.setenv("BMS_MQQT__URL", "mqtt://localhost")
+    with pytest.raises(InputError, match="Did you mean 'mqtt'"):
+        load(PACK)
+
+
+def test_a_password_in_the_url_is_refused_without_repeating_it():
+    with pytest.raises(InputError, match="password_file") as error:
+        load(PACK + "[mqtt]\nurl = 'mqtt://me:hunter2@localhost'")
+    assert "hunter2" not in str(error.value)
