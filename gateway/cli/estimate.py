@@ -51,7 +51,7 @@ def estimate(
 
     outputs = [out_dir / f"{Path(file.name.removesuffix('.gz')).stem}.csv" for file in files]
     for output in outputs:
-        refuse_overwriting(output, *files)
+        refuse_overwriting(output, *files, options.cell_file(cell))
         if outputs.count(output) > 1:
             raise InputError(
                 f"{output}: two files would be written here. Rename one, or run them apart."

@@ -5,7 +5,7 @@ import click
 from gateway.cli import options
 from gateway.cli.console import progress
 from gateway.errors import InputError
-from gateway.files import refuse_overwriting, write_text
+from gateway.files import keeping_backup, refuse_overwriting, write_text
 
 
 @click.command()
@@ -35,7 +35,7 @@ def init(
     from gateway.settings.config import build_settings
     from gateway.sources.logs.reader import LogReader
 
-    refuse_overwriting(output, *dbcs, log)
+    refuse_overwriting(output, *dbcs, log, options.cell_file(cell))
     catalogue, survey = Catalogue(dbcs), None
     if log:
         with progress(f"Reading {log.name}", MOST_FRAMES) as advance:
@@ -49,13 +49,8 @@ def init(
             Pipeline(pack_name, pack, catalogue)
     except InputError as error:
         raise InputError(f"{output} was not written: {error}") from None
-    if output.is_file() and output.stat().st_size and output.read_bytes() != text.encode():
-        spares = (output.with_name(f"{output.name}.{n}.bak") for n in range(1, 10_000))
-        click.echo(
-            "The earlier file is kept as "
-            f"{output.rename(next(s for s in spares if not s.exists()))}."
-        )
-    write_text(output, text)
+    with keeping_backup(output, click.echo):
+        write_text(output, text)
     click.echo(f"Wrote {output}.")
     for line in draft.summary:
         click.echo(f"  {line}")

@@ -58,6 +58,11 @@ def pairs(*keys: str) -> Callable[[click.Context, click.Parameter, Sequence[str]
     return parse
 
 
+def cell_file(cell: str | None) -> Path | None:
+    """What `--cell` would read if it names a file, for checks against overwriting it."""
+    return Path(cell) if cell else None
+
+
 def pack_overrides(cell: str | None, capacity_ah: float | None) -> dict[str, Any]:
     overrides: dict[str, Any] = {"cell": cell} if cell else {}
     return overrides | ({"capacity_ah": capacity_ah} if capacity_ah else {})
@@ -85,6 +90,14 @@ log_reading = _together(
         help="Read only these channels of the log, as these buses.",
     ),
 )
+log_time_unit = click.option(
+    "--unit",
+    "units",
+    multiple=True,
+    metavar="time=UNIT",
+    callback=pairs("time"),
+    help="State the log's time unit: s, ms, us or ns; delta; or a date order such as dmy.",
+)
 lab_reading = _together(
     click.option(
         "--column",
@@ -100,7 +113,7 @@ lab_reading = _together(
         multiple=True,
         metavar="ROLE=UNIT",
         callback=pairs("time", "current", "voltage", "temperature"),
-        help="State a column's unit, as in current=mA.",
+        help="State a column's unit, as in current=mA or time=ms, or a date order: time=dmy.",
     ),
     click.option(
         "--current-positive",

@@ -2,6 +2,7 @@ import gzip
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -10,7 +11,7 @@ import click
 from gateway.cli import options
 from gateway.cli.console import note, progress
 from gateway.errors import InputError
-from gateway.files import refuse_overwriting, replacing, write_text
+from gateway.files import keeping_backup, refuse_overwriting, refuse_sharing, replacing, write_text
 
 if TYPE_CHECKING:
     from gateway.simulation.bms import SimulatedBms
@@ -97,6 +98,10 @@ def simulate(
         raise InputError(
             f"the pack has {cells} cells. Choose a faulty cell among them, or raise --cells."
         )
+    dbc_out = _dbc_beside(config_out, cells) if config_out else None
+    refuse_sharing(output, truth, config_out, dbc_out)
+    for target in (output, truth, config_out):
+        refuse_overwriting(target, recording, options.cell_file(cell))
     injector = FaultInjector(_chances(faults), seed)
     stuck = stuck_cell - 1 if stuck_cell else None
     sensors = Sensors(
@@ -110,8 +115,6 @@ def simulate(
     if recording:
         from gateway.sources.lab.reader import Hints, read_recording
 
-        for target in (output, truth, config_out):
-            refuse_overwriting(target, recording)
         test = read_recording(recording, Hints(), note)
         measured = MeasuredPack(test, cells)
         bms = SimulatedBms(measured, measured.current_a, capacity_ah, sensors, seed)
@@ -126,8 +129,8 @@ def simulate(
         pack = SimulatedPack(model, cells, initial_soc_pct / 100, seed, defects)
         bms = SimulatedBms(pack, LOADS[load](capacity_ah, seed), capacity_ah, sensors, seed)
         duration_s = duration_s or 600.0
-    if config_out:
-        _write_config(config_out, cells, cell, capacity_ah)
+    if config_out and dbc_out:
+        _write_config(config_out, dbc_out, cells, cell, capacity_ah)
     with ExitStack() as stack:
         truth_stream = stack.enter_context(replacing(truth)) if truth else None
         frames = injector.apply(_tracked(bms, duration_s, max(sweep_s, 1.0), truth_stream))
@@ -197,16 +200,26 @@ def _transmit(frames: Iterable["Frame"], interface: str, channel: str) -> None:
         ) from None
 
 
-def _write_config(path: Path, cells: int, cell: str, capacity_ah: float) -> None:
+def _dbc_beside(config: Path, cells: int) -> Path:
+    """The user did not name this file, so it takes a name under which nothing would be lost."""
+    from gateway.simulation.reference_bus import dbc_text
+
+    content = dbc_text(cells).encode()
+    numbered = (config.with_name(f"{config.stem}-{number}.dbc") for number in count(2))
+    return next(
+        path
+        for path in chain([config.with_suffix(".dbc")], numbered)
+        if not path.exists() or (path.is_file() and path.read_bytes() == content)
+    )
+
+
+def _write_config(path: Path, dbc: Path, cells: int, cell: str, capacity_ah: float) -> None:
     from gateway.settings.documents import toml_value
     from gateway.simulation.reference_bus import dbc_text
 
-    dbc = path.with_suffix(".dbc")
     write_text(dbc, dbc_text(cells))
     found = str(Path(cell).absolute()) if Path(cell).is_file() else cell
     keys = {"profile": "reference", "dbc": dbc.name, "cell": found, "capacity_ah": capacity_ah}
-    write_text(
-        path,
-        "format_version = 1\n\n[packs.simulated]\n"
-        + "".join(f"{k} = {toml_value(v)}\n" for k, v in keys.items()),
-    )
+    lines = "".join(f"{key} = {toml_value(value)}\n" for key, value in keys.items())
+    with keeping_backup(path, click.echo):
+        write_text(path, f"format_version = 1\n\n[packs.simulated]\n{lines}")

@@ -1,6 +1,7 @@
 """Versioned TOML documents, validated with messages that name the key and the remedy."""
 
 import json
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -35,6 +36,8 @@ def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
         data: dict[str, Any] = fold_keys(tomllib.loads(read_text(path, MAX_DOCUMENT_MB)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}. Correct that line.") from None
+    except RecursionError:
+        raise InputError(f"{path}: its brackets are nested too deeply. Correct them.") from None
     version = data.get("format_version", 1)
     if isinstance(version, int) and version > newest_version:
         raise InputError(
@@ -77,6 +80,18 @@ def _model_in(annotation: Any) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(_model_in, get_args(annotation))), None)
+
+
+def files_named_in(value: Any) -> list[Path]:
+    """Every existing file that validated settings point to: DBCs, cell files, keys, passwords."""
+    if isinstance(value, str | Path):
+        return [Path(value)] if os.path.isfile(value) else []  # noqa: PTH113, any text may come
+    if isinstance(value, BaseModel):
+        value = dict(value)
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    parts = value if isinstance(value, list) else []
+    return [file for part in parts for file in files_named_in(part)]
 
 
 def toml_value(value: Any) -> str:
