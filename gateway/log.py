@@ -1,12 +1,11 @@
-"""The log, on standard error.
+"""The log: one line an entry on standard error. An entry that cannot be written is dropped."""
 
-structlog is loaded by the first entry: it is a fifth of the start, and most commands log nothing.
-"""
-
+import os
 import sys
-from functools import cache
-from typing import Any
+import time
+from contextlib import suppress
 
+_LEVELS = ("info", "warning", "error", "critical")
 _least_level = "info"
 
 
@@ -16,27 +15,31 @@ def set_level(least_level: str) -> None:
 
 
 def info(text: str, **facts: object) -> None:
-    _logger(_least_level, sys.stderr).info(text, **facts)
+    _write("info", text, facts)
 
 
 def warning(text: str, **facts: object) -> None:
-    _logger(_least_level, sys.stderr).warning(text, **facts)
+    _write("warning", text, facts)
 
 
 def error(text: str, **facts: object) -> None:
-    _logger(_least_level, sys.stderr).error(text, **facts)
+    _write("error", text, facts)
 
 
-@cache
-def _logger(least_level: str, stream: Any) -> Any:
-    import structlog
+def _shown(value: object) -> str:
+    is_word = isinstance(value, str) and value.isprintable() and not set(value) & set(" =\"'")
+    return str(value) if is_word else repr(value)
 
-    return structlog.wrap_logger(
-        structlog.PrintLogger(stream),
-        processors=[
-            structlog.processors.add_log_level,
-            structlog.processors.TimeStamper(fmt="%H:%M:%S", utc=False),
-            structlog.dev.ConsoleRenderer(colors=stream.isatty(), pad_event_to=0),
-        ],
-        wrapper_class=structlog.make_filtering_bound_logger(least_level),
-    )
+
+def _write(level: str, text: str, facts: dict[str, object]) -> None:
+    if _LEVELS.index(level) < _LEVELS.index(_least_level) or sys.stderr is None:
+        return
+    words = [time.strftime("%H:%M:%S"), f"[{level:9}]", text if text.isprintable() else repr(text)]
+    words += [f"{key}={_shown(value)}" for key, value in sorted(facts.items())]
+    line = " ".join(words) + "\n"
+    with suppress(OSError, ValueError):
+        if sys.stderr is sys.__stderr__:
+            # Past Python's buffer, which would keep a failed line and fail the exit with it.
+            os.write(2, line.encode(errors="replace"))
+        else:
+            sys.stderr.write(line)
