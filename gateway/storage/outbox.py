@@ -2,15 +2,17 @@
 
 import sqlite3
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from contextlib import suppress
 from typing import NamedTuple
 
-from gateway.storage.store import OUTBOX_TABLE, Store, UnavailableError
+from gateway.storage.database import OUTBOX_TABLE
+from gateway.storage.store import Store, UnavailableError
 
 MEMORY_BYTES = 8 * 2**20
 _ROW_OVERHEAD_BYTES = 64
 _THIN_TO = 0.9
+_MOST_SET_ASIDE = 10
 _SIZE = f"length(payload) + {_ROW_OVERHEAD_BYTES}"
 
 
@@ -27,7 +29,10 @@ class Batch(NamedTuple):
 
 
 class Outbox:
-    """One pack's backlog. Use it from one thread at a time."""
+    """One pack's backlog, oldest first, and the count of what had to be dropped from it.
+
+    Use it from one thread at a time.
+    """
 
     def __init__(self, pack: str, store: Store | None, most_bytes: int) -> None:
         self._pack, self._store, self._most_bytes = pack, store, most_bytes
@@ -38,6 +43,8 @@ class Outbox:
         # Rows that were sent but could not be deleted, the disk being read-only.
         self._sent_id = 0
         self._dropped: Counter[str] = Counter()
+        """Those that are not yet counted on disk."""
+        self._aside: deque[Message] = deque(maxlen=_MOST_SET_ASIDE)
 
     def put(self, messages: list[Message]) -> None:
         rows = [
@@ -51,13 +58,17 @@ class Outbox:
         if self._memory_bytes > most_bytes:
             self._memory_bytes = self._thin(self._memory, most_bytes, self._dropped)
 
+    def set_aside(self, message: Message) -> None:
+        """Keeps the last few messages that could not be sent, for their owner to look at."""
+        self._aside.append(message)
+
     def flush(self) -> None:
-        if self._store is None or not self._memory_bytes:
+        if self._store is None or not (self._memory_bytes or self._dropped or self._aside):
             return
         rows = self._memory.execute(
             "SELECT pack, kind, seq, payload FROM outbox ORDER BY id"
         ).fetchall()
-        dropped: Counter[str] = Counter()
+        dropped = self._dropped.copy()
         with suppress(UnavailableError):
             with self._store.transaction(writes=True) as disk:
                 size = (
@@ -66,9 +77,28 @@ class Outbox:
                 self._insert(disk, rows)
                 if size > self._most_bytes:
                     size = self._thin(disk, self._most_bytes, dropped)
+                self._record_losses(disk, dropped)
             self._memory.execute("DELETE FROM outbox")
             self._disk_bytes, self._memory_bytes = size, 0
-            self._dropped += dropped
+            self._dropped.clear()
+            self._aside.clear()
+
+    def _record_losses(self, disk: sqlite3.Connection, dropped: Counter[str]) -> None:
+        disk.executemany(
+            "INSERT INTO dropped VALUES (?, ?, ?) "
+            "ON CONFLICT DO UPDATE SET count = count + excluded.count",
+            [(self._pack, kind, count) for kind, count in dropped.items()],
+        )
+        if self._aside:
+            disk.executemany(
+                "INSERT INTO set_aside (pack, kind, seq, payload) VALUES (?, ?, ?, ?)",
+                [(self._pack, *message) for message in self._aside],
+            )
+            disk.execute(
+                "DELETE FROM set_aside WHERE id IN "
+                "(SELECT id FROM set_aside WHERE pack = ? ORDER BY id DESC LIMIT -1 OFFSET ?)",
+                (self._pack, _MOST_SET_ASIDE),
+            )
 
     def oldest(self, count: int) -> Batch:
         query = (
@@ -105,7 +135,17 @@ class Outbox:
             self._memory_bytes = self._size(self._memory)
 
     def take_dropped(self) -> Counter[str]:
+        """How many of each kind were dropped since the last call, in earlier runs too."""
         dropped, self._dropped = self._dropped, Counter()
+        if self._store is not None:
+            query = "SELECT kind, count FROM dropped WHERE pack = ?"
+            with suppress(UnavailableError):
+                with self._store.transaction() as disk:
+                    stored = dict(disk.execute(query, (self._pack,)))
+                if stored:
+                    with self._store.transaction(writes=True) as disk:
+                        disk.execute("DELETE FROM dropped WHERE pack = ?", (self._pack,))
+                    dropped.update(stored)
         return dropped
 
     def close(self) -> None:

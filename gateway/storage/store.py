@@ -11,23 +11,9 @@ from typing import IO
 
 from gateway import log
 from gateway.errors import InputError
+from gateway.storage import database
 
-FORMAT_VERSION = 1
 FILE_NAME = "state.sqlite"
-OUTBOX_TABLE = """
-CREATE TABLE IF NOT EXISTS outbox (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, pack TEXT NOT NULL, kind TEXT NOT NULL,
-    seq INTEGER NOT NULL, payload BLOB NOT NULL
-);"""
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE IF NOT EXISTS checkpoints (
-    pack TEXT NOT NULL, identity TEXT NOT NULL, generation INTEGER NOT NULL, data BLOB NOT NULL,
-    PRIMARY KEY (pack, identity)
-);
-{OUTBOX_TABLE}
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;"""
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -36,7 +22,10 @@ class UnavailableError(Exception):
 
 
 class Store:
-    """Use it from one thread at a time."""
+    """Checkpoints, and transactions for the outbox. Use it from one thread at a time.
+
+    After any failure the file is opened and checked anew; a damaged one is set aside.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
@@ -50,36 +39,45 @@ class Store:
     @contextmanager
     def transaction(self, writes: bool = False) -> Iterator[sqlite3.Connection]:
         try:
-            self._connection = self._connection or self._open()
-            with self._connection:
-                yield self._connection
-        except (sqlite3.Error, OSError) as error:
+            connection = self._connection or self._open()
+            with connection:
+                yield connection
+                if connection.in_transaction:
+                    database.seal(connection, self.path)
+        except (sqlite3.Error, OSError, database.DamagedError) as error:
             self._disconnect()
-            self.problem = f"{self.path}: {error}"
-            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
+            self.problem = f"{self.path}: {str(error) or 'the file is damaged'}"
+            if database.error_code(error) in _DAMAGE:
                 with suppress(OSError):
                     self._move_aside()
             raise UnavailableError from None
         if writes:
             self.problem = None
 
+    @property
+    def was_ever_damaged(self) -> bool:
+        return any(self.path.parent.glob(f"{FILE_NAME}.damaged-*"))
+
     def _open(self) -> sqlite3.Connection:
         self._take_lock()
-        connection = self._connection = sqlite3.connect(self.path, check_same_thread=False)
-        version = connection.execute("PRAGMA user_version").fetchone()[0]
-        if version > FORMAT_VERSION:
+        try:
+            return self._connect()
+        except database.DamagedError:
+            self._disconnect()
+            self._move_aside()
+            return self._connect()
+        except InputError:
             self.close()
-            raise InputError(
-                f"{self.path}: written in format {version}; this release reads up to "
-                f"{FORMAT_VERSION}. "
-                "Upgrade bms-gateway, or use another state directory."
-            )
-        if connection.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
-            damage = sqlite3.DatabaseError("the file is damaged")
-            damage.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-            raise damage
-        if version < FORMAT_VERSION:
-            connection.executescript(_SCHEMA)
+            raise
+
+    def _connect(self) -> sqlite3.Connection:
+        if not self.path.exists():
+            database.create(self.path)
+        connection = self._connection = sqlite3.connect(self.path, check_same_thread=False)
+        if not database.verify(connection, self.path):
+            # On a disk that cannot be written, the checkpoints can still be read.
+            with suppress(sqlite3.OperationalError):
+                database.upgrade(connection, self.path)
         return connection
 
     def _take_lock(self) -> None:
@@ -100,26 +98,28 @@ class Store:
 
     def _spare_name(self) -> Path:
         names = (self.path.with_name(f"{FILE_NAME}.damaged-{n}") for n in count(1))
-        spare = next(name for name in names if not name.exists())
+        return next(name for name in names if not name.exists())
+
+    def _note_aside(self, spare: Path) -> None:
         self.set_aside.append(spare)
         log.warning("damaged state set aside", path=str(spare))
-        return spare
 
     def _move_aside(self) -> None:
         spare = self.path.rename(self._spare_name())
+        self._note_aside(spare)
         with suppress(FileNotFoundError):
             Path(f"{self.path}-journal").rename(f"{spare}-journal")
 
     def copy_aside(self) -> None:
         """For damage inside one record: the rest of the file stays in use."""
         with suppress(OSError):
-            shutil.copyfile(self.path, self._spare_name())
+            self._note_aside(shutil.copyfile(self.path, self._spare_name()))
 
     def load_checkpoints(self, pack: str) -> dict[str, bytes]:
         """By identity, newest first."""
         query = "SELECT identity, data FROM checkpoints WHERE pack = ? ORDER BY generation DESC"
-        with suppress(UnavailableError), self.transaction() as database:
-            return dict(database.execute(query, (pack,)))
+        with suppress(UnavailableError), self.transaction() as disk:
+            return dict(disk.execute(query, (pack,)))
         return {}
 
     def save_checkpoint(self, pack: str, identity: str, data: bytes) -> None:
@@ -128,8 +128,8 @@ class Store:
             "checkpoints), ?) "
             "ON CONFLICT DO UPDATE SET generation = excluded.generation, data = excluded.data"
         )
-        with suppress(UnavailableError), self.transaction(writes=True) as database:
-            database.execute(statement, (pack, identity, data))
+        with suppress(UnavailableError), self.transaction(writes=True) as disk:
+            disk.execute(statement, (pack, identity, data))
 
     def _disconnect(self) -> None:
         if self._connection is not None:

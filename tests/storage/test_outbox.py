@@ -76,3 +76,17 @@ def test_a_disk_that_takes_no_more_loses_nothing_and_recovers(store, pragma):
     outbox.flush()
     assert store.problem is None
     assert drain(outbox) == messages(range(500))
+
+
+def test_what_was_dropped_or_set_aside_outlasts_a_restart(store):
+    outbox = Outbox("p", store, 10_000)
+    outbox.put(messages(range(100)))
+    for message in messages(range(30), "cells"):
+        outbox.set_aside(message)
+    outbox.close()
+    outbox = Outbox("p", store, 10_000)
+    assert outbox.take_dropped() == {"state": 100 - len(drain(outbox))}
+    assert not outbox.take_dropped()
+    with store.transaction() as database:
+        kept = database.execute("SELECT kind, seq, payload FROM set_aside").fetchall()
+    assert kept == messages(range(20, 30), "cells")

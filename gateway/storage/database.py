@@ -1,0 +1,133 @@
+"""The format of `state.sqlite`: creating it, checking it and bringing it up to date."""
+
+import re
+import sqlite3
+import zlib
+from contextlib import closing
+from functools import cache
+from pathlib import Path
+
+from gateway.errors import InputError
+
+FORMAT_VERSION = 1
+OUTBOX_TABLE = """
+CREATE TABLE IF NOT EXISTS outbox (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, pack TEXT NOT NULL, kind TEXT NOT NULL,
+    seq INTEGER NOT NULL, payload BLOB NOT NULL
+);"""
+_FIRST_TABLES = f"""
+CREATE TABLE IF NOT EXISTS checkpoints (
+    pack TEXT NOT NULL, identity TEXT NOT NULL, generation INTEGER NOT NULL, data BLOB NOT NULL,
+    PRIMARY KEY (pack, identity)
+);
+{OUTBOX_TABLE}"""
+# Releases that do not know these tables ignore them, so they need no new version.
+_TABLES = f"""{_FIRST_TABLES}
+CREATE TABLE IF NOT EXISTS dropped (
+    pack TEXT NOT NULL, kind TEXT NOT NULL, count INTEGER NOT NULL, PRIMARY KEY (pack, kind)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS set_aside (
+    id INTEGER PRIMARY KEY, pack TEXT NOT NULL, kind TEXT NOT NULL,
+    seq INTEGER NOT NULL, payload BLOB NOT NULL
+);"""
+_HEADER_BYTES = 100
+_WRITE_VERSION, _CHANGE_COUNTER = 18, slice(24, 28)
+_HIGHEST_LIKELY_VERSION = 99
+_FAULTS_OF_THE_DISK = (
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_PERM,
+    sqlite3.SQLITE_READONLY,
+)
+
+
+class DamagedError(Exception):
+    """The file is not as it was written."""
+
+
+def error_code(error: Exception) -> int:
+    return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
+
+
+def create(path: Path) -> None:
+    """Under another name first, so that an empty file at `path` is always damage."""
+    draft = path.with_name(f"{path.name}.new")
+    for leftover in (draft, Path(f"{draft}-journal"), Path(f"{path}-journal")):
+        leftover.unlink(missing_ok=True)
+    with closing(sqlite3.connect(draft)) as database:
+        upgrade(database, draft)
+    draft.replace(path)
+
+
+def verify(database: sqlite3.Connection, path: Path) -> bool:
+    """True if the file is up to date, False if it needs `upgrade`.
+
+    Raises DamagedError, InputError for a newer format, or what a failing disk raises.
+    """
+    try:
+        version = database.execute("PRAGMA user_version").fetchone()[0]
+        header = _header(path)
+        if version > FORMAT_VERSION and _is_believable(version, database, header):
+            raise InputError(
+                f"{path}: written in format {version}; this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade bms-gateway, or use another state directory."
+            )
+        schema = _schema(database)
+        if (
+            len(header) < _HEADER_BYTES
+            or header[_WRITE_VERSION] > 2  # SQLite would take the file for read-only.
+            or not (schema >= _expected(_TABLES) or schema == _expected(_FIRST_TABLES))
+            or database.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok"
+        ):
+            raise DamagedError
+    except (sqlite3.Error, UnicodeDecodeError, MemoryError) as error:
+        if error_code(error) in _FAULTS_OF_THE_DISK:
+            raise
+        raise DamagedError from None
+    return bool(version == FORMAT_VERSION and schema >= _expected(_TABLES))
+
+
+def upgrade(database: sqlite3.Connection, path: Path) -> None:
+    """Adds the missing tables and writes the version, in one transaction."""
+    with database:
+        database.executescript(f"BEGIN; {_TABLES} PRAGMA user_version = {FORMAT_VERSION};")
+        seal(database, path)
+
+
+def seal(database: sqlite3.Connection, path: Path) -> None:
+    """Marks the open transaction as written by this format, in a header that it rewrites anyway.
+
+    SQLite counts every transaction there. While the seal matches the count, no other release has
+    written since, and so any other version number is damage.
+    """
+    count = int.from_bytes(_header(path)[_CHANGE_COUNTER])
+    database.execute(f"PRAGMA application_id = {_seal(count + 1)}")
+
+
+def _seal(change_count: int) -> int:
+    return zlib.crc32(f"{FORMAT_VERSION} {change_count}".encode()) >> 1
+
+
+def _is_believable(version: int, database: sqlite3.Connection, header: bytes) -> bool:
+    if found := database.execute("PRAGMA application_id").fetchone()[0]:
+        return bool(found != _seal(int.from_bytes(header[_CHANGE_COUNTER])))
+    return version <= _HIGHEST_LIKELY_VERSION  # The first release set no seal.
+
+
+def _header(path: Path) -> bytes:
+    with path.open("rb", buffering=0) as file:
+        return file.read(_HEADER_BYTES)
+
+
+def _schema(database: sqlite3.Connection) -> set[tuple[str, ...]]:
+    rows = database.execute("SELECT type, name, tbl_name, sql FROM sqlite_master")
+    return {tuple(re.sub(r"[ \n]+", " ", str(text)) for text in row) for row in rows}
+
+
+@cache
+def _expected(tables: str) -> set[tuple[str, ...]]:
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.executescript(tables)
+        return _schema(database)
