@@ -16,6 +16,7 @@ from gateway.settings.credentials import read_secret
 
 _QUIET = logging.getLogger("gateway.aiomqtt")
 _QUIET.disabled = True
+_LOGIN_REFUSED = (0x86, 0x87)
 
 
 def _default_client_id(topic_prefix: str) -> str:
@@ -30,6 +31,10 @@ def _default_client_id(topic_prefix: str) -> str:
 def _tls_context(settings: Mqtt) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=settings.ca_file)
+        if settings.ca_file:
+            # From Python 3.13 a CA needs extensions that `openssl req -x509` leaves out, as in
+            # Mosquitto's manual. The chain, the dates and the host name are still verified.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if settings.cert_file:
             context.load_cert_chain(settings.cert_file, settings.key_file, password=lambda: "")
     except OSError as error:
@@ -42,14 +47,30 @@ def _tls_context(settings: Mqtt) -> ssl.SSLContext:
     return context
 
 
+def explain(error: BaseException) -> str:
+    """Why a connection failed, with the remedy."""
+    text = f"{error}" + (f": {error.__cause__}" if error.__cause__ else "")
+    if getattr(getattr(error, "rc", None), "value", None) in _LOGIN_REFUSED:
+        return f"the broker refused the login ({error}). Check mqtt.username and the password"
+    if "CERTIFICATE_VERIFY_FAILED" not in text:
+        return f"{text}. Check the address and that the broker is running"
+    if "mismatch" in text:
+        return f"{text}. Use the name that is in the broker's certificate in mqtt.url"
+    if "expired" in text or "not yet valid" in text:
+        return f"{text}. Check this machine's clock and the certificate's dates"
+    return f"{text}. Give the certificate of the authority that signed it as mqtt.ca_file"
+
+
 class Connection:
-    """Reads every secret at once, so that a mistake shows at start."""
+    """Makes MQTT clients. It reads every secret at once, so that a mistake shows at start."""
 
     def __init__(self, settings: Mqtt) -> None:
         self.settings = settings
         url = urlsplit(settings.url)
         self._tls = _tls_context(settings) if url.scheme == "mqtts" else None
         self._host, self._port = url.hostname or "", url.port or (8883 if self._tls else 1883)
+        self.address = f"{url.scheme}://{url.netloc}"
+        """For messages: without the rest of the URL, which could hold a secret."""
         self._password = read_secret(settings.password_file, "mqtt-password")
         if settings.password is not None:
             self._password = settings.password.get_secret_value()

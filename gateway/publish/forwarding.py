@@ -29,10 +29,8 @@ def forwarding(settings: Mqtt, packs: list[str]) -> Iterator[Callable[[list[Repo
     tasks: dict[Publisher, asyncio.Task[None]] = {}
 
     def failure(publisher: Publisher) -> InputError:
-        return InputError(
-            f"{settings.url}: {publisher.problem}. Check the address and that the broker is "
-            "running."
-        )
+        problem = publisher.problem or "the broker is too slow to take the messages"
+        return InputError(f"{connection.address}: {problem}.")
 
     async def connect() -> None:
         tasks.update(

@@ -2,6 +2,7 @@
 
 import hmac
 import ipaddress
+import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -9,6 +10,7 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from gateway import log
 from gateway.errors import InputError
 from gateway.monitor.payloads import to_json
 from gateway.publish.board import Board
@@ -30,6 +32,9 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _STALLED_S = 120.0
+# aiohttp logs a malformed request in full, token included.
+_QUIET = logging.getLogger("gateway.aiohttp")
+_QUIET.disabled = True
 
 
 def _is_loopback(host: str | None) -> bool:
@@ -49,24 +54,42 @@ def read_token(settings: Web) -> str | None:
     return token
 
 
+def _host(request: web.Request) -> str | None:
+    try:
+        return request.url.host
+    except ValueError:
+        raise web.HTTPBadRequest(text="The Host header is not HOST or HOST:PORT.\n") from None
+
+
+def _carries(request: web.Request, token: str) -> bool:
+    scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
+    if scheme.lower() != "bearer":
+        credentials = request.headers.get("Authorization", "")
+    given = request.query.get("token") or credentials.strip()
+    # A + that is pasted into an address arrives as a space.
+    return hmac.compare_digest(
+        given.replace(" ", "+").encode(errors="replace"), token.replace(" ", "+").encode()
+    )
+
+
 def _application(board: Board, token: str | None) -> web.Application:
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         if token is None:
             # Otherwise any site could read the page by pointing its own name at 127.0.0.1.
-            if not _is_loopback(request.url.host):
+            if not _is_loopback(_host(request)):
                 raise web.HTTPForbidden(
                     text="Open this page as localhost, or set web.token_file.\n"
                 )
-        elif request.path not in _FILES or request.path == "/":
-            given = request.query.get("token") or request.headers.get(
-                "Authorization", ""
-            ).removeprefix("Bearer ")
-            if not hmac.compare_digest(given.encode(errors="replace"), token.encode()):
-                raise web.HTTPUnauthorized(
-                    text="Add ?token=... or an Authorization: Bearer header.\n"
-                )
-        response = await handler(request)
+        elif (request.path not in _FILES or request.path == "/") and not _carries(request, token):
+            raise web.HTTPUnauthorized(text="Add ?token=... or an Authorization: Bearer header.\n")
+        try:
+            response = await handler(request)
+        except web.HTTPException:
+            raise
+        except Exception as error:
+            log.error("a request failed", path=request.path, reason=repr(error))
+            raise
         response.headers.update(_HEADERS)
         return response
 
@@ -121,7 +144,10 @@ def _application(board: Board, token: str | None) -> web.Application:
 async def serve(settings: Web, board: Board) -> AsyncIterator[str]:
     """Yields the page's address."""
     runner = web.AppRunner(
-        _application(board, read_token(settings)), access_log=None, shutdown_timeout=0.5
+        _application(board, read_token(settings)),
+        access_log=None,
+        logger=_QUIET,
+        shutdown_timeout=0.5,
     )
     await runner.setup()
     try:

@@ -2,7 +2,9 @@
 
 import os
 import re
+import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -36,8 +38,12 @@ def _broker_url(url: str) -> str:
     # The URL is never echoed, in case it holds a password.
     if "@" in url:
         raise ValueError("keep the login out of the URL: use username and password_file")
-    parts = urlsplit(url)
-    if parts.scheme not in ("mqtt", "mqtts") or not parts.hostname or parts.port == 0:
+    try:
+        parts = urlsplit(url)
+        is_sound = parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.port != 0
+    except ValueError:
+        is_sound = False
+    if not is_sound:
         raise ValueError("write the broker as mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
     return url
 
@@ -54,7 +60,10 @@ class Mqtt(Section):
     cert_file: Path | None = None
     key_file: Path | None = None
     timeout_s: float = Field(default=10.0, ge=1, le=600)
+    max_message_kb: float = Field(default=128.0, ge=1, le=256_000)
+    metered: bool = False
     home_assistant: bool = False
+    home_assistant_interval_s: float = Field(default=60.0, ge=0)
     home_assistant_prefix: Annotated[str, AfterValidator(_topic_prefix)] = "homeassistant"
 
     @model_validator(mode="after")
@@ -83,6 +92,7 @@ class Storage(Section):
 class Bus(Section):
     interface: str = "socketcan"
     channel: str | int | None = None
+    listen_only: bool | None = None
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
 
@@ -112,6 +122,24 @@ class _Environment(BaseSettings):
     storage: dict[str, str] = Field(default_factory=dict)
     buses: dict[str, Any] = Field(default_factory=dict)
     packs: dict[str, Any] = Field(default_factory=dict)
+
+
+def _typed(value: Any, place: tuple[str, ...] = ()) -> Any:
+    """Variables are text. This converts those that validation would not: `0x7FF`, and a
+    driver's options, whose types we do not know."""
+    if isinstance(value, Mapping):
+        return {key: _typed(inner, (*place, key)) for key, inner in value.items()}
+    if not isinstance(value, str) or place[0] not in ("buses", "packs"):
+        return value
+    is_option = place[0] == "buses" and place[2:3] == ("options",)
+    if is_option or re.fullmatch(r"\[?\s*0x[\da-f_x,\s]+\]?", value.lower()):
+        with suppress(tomllib.TOMLDecodeError):
+            parsed = tomllib.loads(f"value = {value.lower()}")["value"]
+            if isinstance(parsed, int | float) or not is_option:
+                return parsed
+    if re.fullmatch(r"[+-]0x[\da-f]+", value.lower()):
+        return int(value, 16)
+    return value
 
 
 def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -156,7 +184,7 @@ def build_settings(
                 f"{variable}: unknown table. {suggest(found[1], _Environment.model_fields)}"
             )
     try:
-        environment = EnvSettingsSource(_Environment)()
+        environment = _typed(EnvSettingsSource(_Environment)())
     except SettingsError as error:
         raise InputError(f"BMS_ variables: {error}. Write them like BMS_MQTT__URL.") from None
     if environment:

@@ -146,6 +146,25 @@ def test_access_rules():
         assert status(url + "metrics", Authorization="Bearer s3cret") == 200
 
 
+def test_a_token_is_taken_as_people_and_programs_write_it_and_never_logged(capsys, caplog):
+    Path("token").write_text("s3+cret/=")
+    with serving([], token_file=Path("token")) as url:
+        assert status(url + "metrics?token=s3+cret/=") == 200
+        assert status(url + "metrics?token=s3%2Bcret%2F%3D") == 200
+        assert status(url + "metrics", Authorization="bearer s3+cret/=") == 200
+        assert status(url + "metrics", Authorization="Basic s3+cret/=") == 401
+        with socket.create_connection(("127.0.0.1", urlsplit(url).port)) as client:
+            client.sendall(b"GET /?token=s3+cret/= HTTP/9\r\n\r\n")
+            assert b" 400 " in client.recv(99)
+    assert "cret" not in capsys.readouterr().err + caplog.text
+
+
+@pytest.mark.parametrize("host", ["localhost:abc", "localhost:99999"])
+def test_a_malformed_host_is_a_bad_request(host):
+    with serving([]) as url:
+        assert status(url, Host=host) == 400
+
+
 def test_a_client_that_never_reads_holds_up_nobody():
     with (
         serving(reports_of(96)) as url,

@@ -54,13 +54,17 @@ def test_real_output_fits_the_published_schema(reports, kind):
 
 
 def test_discovery_describes_real_payloads(reports):
-    topic, config = home_assistant.discovery(Mqtt(), "Van <1>", 6)
+    ((topic, body),) = home_assistant.discovery(Mqtt(), "Van <1>", 6).items()
+    config = json.loads(body)
     assert re.fullmatch(r"homeassistant/device/[a-zA-Z0-9_-]+/config", topic)
-    assert topic != home_assistant.discovery(Mqtt(), "Van (1)", 6)[0]
+    assert topic not in home_assistant.discovery(Mqtt(), "Van (1)", 6)
     assert config["device"]["identifiers"] and config["origin"]["name"]
     components = config["components"]
     assert len({c["unique_id"] for c in components.values()}) == len(components) == 15 + 12
     latest = {f"bms/Van <1>/{r.kind}": json.loads(to_json(r.payload)) for r in reports}
+    latest["bms/Van <1>/summary"] = json.loads(
+        to_json(home_assistant.Summary(60).add(reports[-1].payload))
+    )
     for key, component in components.items():
         template, payload = (
             jinja2.Template(component["value_template"]),

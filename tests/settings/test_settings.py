@@ -69,3 +69,32 @@ def test_a_password_in_the_url_is_refused_without_repeating_it():
     with pytest.raises(InputError, match="password_file") as error:
         load(PACK + "[mqtt]\nurl = 'mqtt://me:hunter2@localhost'")
     assert "hunter2" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    "url", ["mqtt://me:hunter2", "mqtt://me:hunter2/localhost", "mqtt://[hunter2]", "me:hunter2"]
+)
+def test_a_malformed_url_is_not_repeated(url):
+    with pytest.raises(InputError, match="HOST:PORT") as error:
+        load(PACK + f"[mqtt]\nurl = '{url}'")
+    assert "hunter2" not in str(error.value)
+
+
+def test_variables_carry_booleans_and_hex_but_a_password_stays_text(monkeypatch):
+    for name, value in {
+        "BUSES__CAN0__OPTIONS__FD": "False",
+        "BUSES__CAN0__OPTIONS__BITRATE": "500000",
+        "BUSES__CAN0__OPTIONS__SERIAL": "0042",
+        "BUSES__CAN0__OPTIONS__MODE": "Silent",
+        "PACKS__VAN_1__ID_MASK": "0x7FF",
+        "PACKS__VAN_1__ID_OFFSET": "-0X10",
+        "PACKS__VAN_1__CELLS__SIGNALS": "Cell_0x1*",
+        "MQTT__USERNAME": "False",
+        "MQTT__PASSWORD": "0x10",
+    }.items():
+        monkeypatch.setenv(f"BMS_{name}", value)
+    settings = load(PACK)
+    pack, options = settings.packs["Van-1"], settings.buses["can0"].options
+    assert options == {"fd": False, "bitrate": 500000, "serial": "0042", "mode": "Silent"}
+    assert (pack.id_mask, pack.id_offset, pack.cells.signals) == (0x7FF, -16, ["Cell_0x1*"])
+    assert (settings.mqtt.username, settings.mqtt.password.get_secret_value()) == ("False", "0x10")

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 from paho.mqtt.client import CallbackAPIVersion, Client
 
@@ -19,6 +20,16 @@ async def main():
         await asyncio.Event().wait()
 asyncio.run(main())
 """
+
+
+def bridge_config(folder, centre_port, name="van-7"):
+    """The shipped recipe, aimed at a local centre without TLS."""
+    recipe = (Path(__file__).parents[2] / "config/mosquitto-bridge.conf").read_text()
+    return f"allow_anonymous true\npersistence_location {folder}/\n" + (
+        recipe.replace("centre.example:8883", f"127.0.0.1:{centre_port}")
+        .replace("bridge_capath", "#")
+        .replace("van-7", name)
+    )
 
 
 class Broker:

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import resource
+import shutil
 import signal
 import socket
 import subprocess
@@ -17,7 +18,7 @@ from gateway.demo.broker import free_port
 from tests.support.broker import Broker
 from tests.support.daemons import daemon, logged, write_config
 from tests.support.needs import program, wait_for
-from tests.support.packs import ROOT, bms
+from tests.support.packs import ROOT
 
 
 def live_states(subscriber, pack="p"):
@@ -190,7 +191,10 @@ def test_a_failing_pipeline_ends_the_process_rather_than_leaving_it_pinging(brok
     )
 
 
-def test_the_unit_verifies_and_is_hardened():
+@pytest.mark.parametrize(("with_adapter", "most"), [(False, 20), (True, 25)])
+def test_the_unit_verifies_and_is_hardened(with_adapter, most):
+    if with_adapter:
+        shutil.copytree(ROOT / "systemd/bms-gateway.service.d", "bms-gateway.service.d")
     unit = Path("bms-gateway.service").absolute()
     unit.write_text(
         (ROOT / "systemd/bms-gateway.service")
@@ -202,7 +206,7 @@ def test_the_unit_verifies_and_is_hardened():
     )
     assert (verified.returncode, "bms-gateway" in verified.stderr) == (0, False)
     subprocess.run(
-        [program("systemd-analyze"), "security", "--offline=true", "--threshold=20", unit],
+        [program("systemd-analyze"), "security", "--offline=true", f"--threshold={most}", unit],
         check=True,
     )
 
@@ -219,21 +223,3 @@ def test_home_assistant_discovery_is_sent_again_when_it_comes_back(broker):
         count = len(subscriber.payloads("/config"))
         subscriber.client.publish("homeassistant/status", "online")
         wait_for(lambda: len(subscriber.payloads("/config")) > count)
-
-
-def test_the_bridge_example_carries_messages_to_the_centre(tmp_path, cli):
-    with Broker(tmp_path / "centre", "allow_anonymous true") as centre:
-        subscriber = centre.subscribe()
-        example = (ROOT / "config/mosquitto-bridge.conf").read_text()
-        local = example.replace("centre.example:8883", f"127.0.0.1:{centre.port}").replace(
-            "bridge_capath", "#"
-        )
-        with Broker(tmp_path / "edge", "allow_anonymous true\n" + local) as edge:
-            wait_for(lambda: "1" in subscriber.texts("fleet/van-7/bridge"))
-            Path("a.log").write_text(
-                "".join(f"({t:.3f}) {c} {i:03X}#{d.hex()}\n" for t, c, i, d in bms().frames(3))
-            )
-            cli("replay", "a.log", "--profile", "reference", "--broker", edge.url)
-            assert wait_for(lambda: subscriber.payloads("fleet/van-7/bms/reference/state"))[0][
-                "soc_pct"
-            ] == pytest.approx(70, abs=5)

@@ -1,10 +1,14 @@
 """TLS, logins and access lists on Mosquitto."""
 
+import socket
+import ssl
 import subprocess
 from pathlib import Path
 
 import pytest
 
+from gateway.publish.connection import Connection
+from gateway.settings.config import Mqtt
 from tests.support.broker import Broker
 from tests.support.daemons import daemon, logged, write_config
 from tests.support.needs import program, wait_for
@@ -37,7 +41,7 @@ def test_tls_with_a_client_certificate_and_an_unknown_authority(tmp_path):
     )
     with Broker(tmp_path / "broker", tls) as broker:
         for authority, outcome in (
-            ("other", "CERTIFICATE_VERIFY_FAILED"),
+            ("other", "signed it as mqtt.ca_file"),
             ("ca", "connected to the broker"),
         ):
             files = (
@@ -45,6 +49,34 @@ def test_tls_with_a_client_certificate_and_an_unknown_authority(tmp_path):
             )
             with daemon(write_config(broker.url.replace("mqtt:", "mqtts:"), mqtt=files)):
                 wait_for(lambda outcome=outcome: outcome in logged())
+
+
+def test_certificates_made_as_in_mosquittos_manual_pass_python_3_13(tmp_path, monkeypatch):
+    key = "-newkey rsa:2048 -nodes"
+    for command in (
+        f"req -x509 {key} -extensions v3_ca -subj /CN=ca -keyout ca.key -out ca.crt",
+        f"req {key} -subj /CN=localhost -keyout server.key -out server.csr",
+        "x509 -req -in server.csr -CA ca.crt -CAkey ca.key -CAcreateserial -out server.crt",
+    ):
+        subprocess.run([program("openssl"), *command.split()], check=True, capture_output=True)
+
+    def as_in_3_13(default=ssl.create_default_context, **options):
+        context = default(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    def shake_hands(context, name):
+        with socket.create_connection(("127.0.0.1", broker.port)) as plain:
+            context.wrap_socket(plain, server_hostname=name).close()
+
+    monkeypatch.setattr(ssl, "create_default_context", as_in_3_13)
+    ours = Connection(Mqtt(url="mqtts://localhost", ca_file="ca.crt"))._tls
+    tls = f"certfile {tmp_path}/server.crt\nkeyfile {tmp_path}/server.key"
+    with Broker(tmp_path / "broker", tls) as broker:
+        shake_hands(ours, "localhost")
+        for context, name in ((as_in_3_13(cafile="ca.crt"), "localhost"), (ours, "other")):
+            with pytest.raises(ssl.SSLCertVerificationError):
+                shake_hands(context, name)
 
 
 @pytest.mark.parametrize("protocol", ["3.1.1", "5"])

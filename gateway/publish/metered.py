@@ -1,0 +1,36 @@
+"""Which reports go out on a link that is paid by the byte."""
+
+import math
+
+from gateway.monitor.payloads import Report
+from gateway.publish.shrinking import with_fewer_times
+
+_INTERVALS_S = {"events": 0.0, "smoothed": 0.0, "state": 60.0, "cells": 300.0, "bus": 300.0}
+_OTHER_INTERVAL_S = 900.0
+_SMOOTHED_TIMES = 1
+
+
+class Ration:
+    """Passes one pack's events, and its other topics at long intervals.
+
+    A `state` also passes when the bus wakes or falls silent, so the retained one is the last.
+    """
+
+    def __init__(self) -> None:
+        self._sent_s: dict[str, float] = {}
+        self._was_stale = True
+
+    def select(self, report: Report, final: bool = False) -> Report | None:
+        kind, payload = report.kind, report.payload
+        since_s = payload["time"] - self._sent_s.get(kind, -math.inf)
+        is_due = final or not 0 <= since_s < _INTERVALS_S.get(kind, _OTHER_INTERVAL_S)
+        if kind == "state":
+            is_stale = payload["quality"] == "stale"
+            is_due |= is_stale != self._was_stale
+            self._was_stale = is_stale
+        if not is_due:
+            return None
+        self._sent_s[kind] = payload["time"]
+        if kind == "smoothed":
+            return report._replace(payload=with_fewer_times(payload, _SMOOTHED_TIMES))
+        return report

@@ -1,0 +1,56 @@
+"""What Home Assistant records, and what a metered link carries."""
+
+import json
+from collections import Counter
+from itertools import pairwise
+
+import jinja2
+import numpy as np
+import pytest
+
+from gateway.monitor.payloads import to_json
+from gateway.publish import home_assistant
+from gateway.publish.metered import Ration
+from gateway.settings.config import Mqtt
+from gateway.sources.frame import Frames
+from tests.support.packs import bms, pipeline
+
+DURATION_S = 900
+
+
+@pytest.fixture(scope="module")
+def reports():
+    return pipeline().feed(Frames.of(bms(current_period_s=0.5).frames(DURATION_S)))
+
+
+def test_home_assistant_records_under_30_000_changes_a_day_on_a_drive(reports):
+    summary, by_topic = home_assistant.Summary(Mqtt().home_assistant_interval_s), {}
+    for report in reports:
+        by_topic.setdefault(report.topic("bms"), []).append(report.payload)
+        if report.kind == "state" and (slow := summary.add(report.payload)):
+            by_topic.setdefault("bms/p/summary", []).append(slow)
+    (config,) = home_assistant.discovery(Mqtt(), "p", 0).values()
+    changes = 0
+    for entity in json.loads(config)["components"].values():
+        render = jinja2.Template(entity["value_template"]).render
+        shown = [render(value_json=json.loads(to_json(p))) for p in by_topic[entity["state_topic"]]]
+        changes += sum(before != after for before, after in pairwise(shown))
+    assert 5000 < changes * 86_400 / DURATION_S < 30_000
+    first, second = by_topic["bms/p/summary"][-2:]
+    between = by_topic["bms/p/state"][first["seq"] + 1 : second["seq"] + 1]
+    assert second["power_w"] == pytest.approx(np.mean([s["power_w"] for s in between]), abs=0.06)
+
+
+def test_a_metered_link_carries_a_twentieth_with_every_topic_and_field(reports):
+    ration = Ration()
+    kept = [report for report in map(ration.select, reports) if report]
+    assert 20 * sum(len(to_json(r.payload)) for r in kept) < sum(
+        len(to_json(r.payload)) for r in reports
+    )
+    assert {(r.kind, *r.payload) for r in kept} == {(r.kind, *r.payload) for r in reports}
+    assert Counter(r.kind for r in kept)["state"] == pytest.approx(DURATION_S / 60, abs=1)
+    last = next(r for r in reversed(reports) if r.kind == "state")
+    assert not ration.select(last)
+    assert ration.select(last._replace(payload=last.payload | {"quality": "stale"}))
+    event = last._replace(kind="events")
+    assert ration.select(event) and ration.select(event)
