@@ -2,19 +2,17 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
-from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from gateway.errors import InputError, suggest
 from gateway.settings import bundled_files
 from gateway.settings.documents import Section, fold_keys, read_toml, validate
+from gateway.settings.environment import overrides_from
 from gateway.settings.pack import Pack, as_list
 
 FORMAT_VERSION = 1
@@ -113,35 +111,6 @@ class Settings(Section):
         return self
 
 
-class _Environment(BaseSettings):
-    """Raw overrides; they are validated once merged."""
-
-    model_config = SettingsConfigDict(env_prefix="BMS_", env_nested_delimiter="__")
-    mqtt: dict[str, str] = Field(default_factory=dict)
-    web: dict[str, str] = Field(default_factory=dict)
-    storage: dict[str, str] = Field(default_factory=dict)
-    buses: dict[str, Any] = Field(default_factory=dict)
-    packs: dict[str, Any] = Field(default_factory=dict)
-
-
-def _typed(value: Any, place: tuple[str, ...] = ()) -> Any:
-    """Variables are text. This converts those that validation would not: `0x7FF`, and a
-    driver's options, whose types we do not know."""
-    if isinstance(value, Mapping):
-        return {key: _typed(inner, (*place, key)) for key, inner in value.items()}
-    if not isinstance(value, str) or place[0] not in ("buses", "packs"):
-        return value
-    is_option = place[0] == "buses" and place[2:3] == ("options",)
-    if is_option or re.fullmatch(r"\[?\s*0x[\da-f_x,\s]+\]?", value.lower()):
-        with suppress(tomllib.TOMLDecodeError):
-            parsed = tomllib.loads(f"value = {value.lower()}")["value"]
-            if isinstance(parsed, int | float) or not is_option:
-                return parsed
-    if re.fullmatch(r"[+-]0x[\da-f]+", value.lower()):
-        return int(value, 16)
-    return value
-
-
 def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Keys match whatever their case, since environment variables have none to speak of."""
     merged = dict(base)
@@ -177,17 +146,7 @@ def build_settings(
     pack_overrides: Mapping[str, Any] | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Settings:
-    for variable in os.environ:
-        found = re.fullmatch(r"bms_(.+?)__.*", variable.lower())
-        if found and found[1] not in _Environment.model_fields:
-            raise InputError(
-                f"{variable}: unknown table. {suggest(found[1], _Environment.model_fields)}"
-            )
-    try:
-        environment = _typed(EnvSettingsSource(_Environment)())
-    except SettingsError as error:
-        raise InputError(f"BMS_ variables: {error}. Write them like BMS_MQTT__URL.") from None
-    if environment:
+    if environment := overrides_from(os.environ):
         source = f"{source} (with BMS_ variables)"
     merged = merge(merge(data, environment), overrides or {})
     if isinstance(merged.get("packs"), Mapping):

@@ -1,6 +1,5 @@
 """The SQLite file under the state directory. Its failures never reach estimation."""
 
-import fcntl
 import shutil
 import sqlite3
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from typing import IO
 from gateway import log
 from gateway.errors import InputError
 from gateway.storage import database
+from gateway.storage.lock import try_lock
 
 FILE_NAME = "state.sqlite"
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
@@ -87,14 +87,12 @@ class Store:
         # A directory that cannot be written can still be read, and needs no lock.
         with suppress(OSError):
             self._lock = self.path.with_name("lock").open("ab")
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+            if not try_lock(self._lock):
                 self.close()
                 raise InputError(
                     f"{self.path.parent}: another gateway is using this state directory. Give "
                     "each its own."
-                ) from None
+                )
 
     def _spare_name(self) -> Path:
         names = (self.path.with_name(f"{FILE_NAME}.damaged-{n}") for n in count(1))

@@ -98,3 +98,13 @@ def test_variables_carry_booleans_and_hex_but_a_password_stays_text(monkeypatch)
     assert options == {"fd": False, "bitrate": 500000, "serial": "0042", "mode": "Silent"}
     assert (pack.id_mask, pack.id_offset, pack.cells.signals) == (0x7FF, -16, ["Cell_0x1*"])
     assert (settings.mqtt.username, settings.mqtt.password.get_secret_value()) == ("False", "0x10")
+
+
+def test_variables_carry_lists_and_whole_tables(monkeypatch):
+    monkeypatch.setenv("BMS_WEB__PORT", "81")
+    monkeypatch.setenv("bms_web", '{"port": 80, "enabled": false}')
+    monkeypatch.setenv("BMS_PACKS__VAN_1__CELLS__SIGNALS", '["A", "B"]')
+    monkeypatch.setenv("BMS_OTHER", "another program's")
+    settings = load(PACK)
+    assert (settings.web.port, settings.web.enabled) == (81, False)
+    assert settings.packs["Van-1"].cells.signals == ["A", "B"]
