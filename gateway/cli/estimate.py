@@ -57,7 +57,8 @@ def estimate(
                 f"{output}: two files would be written here. Rename one, or run them apart."
             )
     model = load_cell(cell, capacity_ah)
-    recordings = [read_recording(file, Hints(**hints), note) for file in files]
+    stated = Hints(**hints, capacity_ah=model.capacity_ah)
+    recordings = [read_recording(file, stated, note) for file in files]
     low_v, high_v = model.plausible_v
     for file, recording in zip(files, recordings, strict=True):
         if not low_v <= np.nanmedian(recording.voltage_v) <= high_v:

@@ -12,6 +12,7 @@ from gateway.files import keeping_backup, refuse_overwriting, write_text
 @click.argument("dbcs", metavar="DBC...", nargs=-1, required=True, type=options.INPUT)
 @click.option("--log", type=options.INPUT, help="A recording of the bus; it settles most doubts.")
 @options.rate
+@options.log_time_unit
 @options.cell
 @options.capacity
 @click.option("--name", default="main", help="The pack's name in MQTT topics.")
@@ -20,6 +21,7 @@ def init(
     dbcs: tuple[Path, ...],
     log: Path | None,
     rate_hz: float | None,
+    units: dict[str, str],
     cell: str | None,
     capacity_ah: float | None,
     name: str,
@@ -39,7 +41,7 @@ def init(
     catalogue, survey = Catalogue(dbcs), None
     if log:
         with progress(f"Reading {log.name}", MOST_FRAMES) as advance:
-            survey = Survey(LogReader(log, rate_hz), advance)
+            survey = Survey(LogReader(log, rate_hz, units.get("time")), advance)
     draft = draft_config(catalogue, survey, name, cell, capacity_ah, output.parent)
     text = draft.text()
     try:

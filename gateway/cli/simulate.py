@@ -115,7 +115,7 @@ def simulate(
     if recording:
         from gateway.sources.lab.reader import Hints, read_recording
 
-        test = read_recording(recording, Hints(), note)
+        test = read_recording(recording, Hints(capacity_ah=capacity_ah), note)
         measured = MeasuredPack(test, cells)
         bms = SimulatedBms(measured, measured.current_a, capacity_ah, sensors, seed)
         duration_s = min(duration_s or 1e12, float(test.time_s[-1] - test.time_s[0]))

@@ -6,9 +6,10 @@ import pytest
 
 from gateway.errors import InputError
 from gateway.sources.lab.reader import Hints, read_recording
-from gateway.sources.lab.values import clock_times_s, decimal_mark, numbers
+from gateway.sources.tables.numbers import NumberReader, decimal_mark
 from tests.support.packs import lab_test, save_test
 
+CASES = Path(__file__).parents[1] / "fixtures/lab"
 TEST = lab_test(120, 0.7)
 
 
@@ -109,9 +110,93 @@ def test_what_cannot_be_read_is_refused_with_a_remedy(text, message):
         read(text)
 
 
-def test_grouped_numbers_and_clock_times():
+@pytest.mark.parametrize(
+    "name",
+    [
+        "excel_serial",
+        "epoch_ms",
+        "compact",
+        "ma_bare",
+        "fullwidth",
+        "chinese",
+        "date_and_time",
+        "month_name",
+        "units_in_cells",
+    ],
+)
+def test_an_ordinary_file_gives_what_its_plain_copy_gives(name):
+    hints = Hints(capacity_ah=2.9)
+    found, right = (read_recording(CASES / f"{n}.csv.gz", hints, print) for n in (name, "right"))
+    for column in ("time_s", "current_a", "voltage_v", "temperature_c"):
+        assert getattr(found, column) == pytest.approx(getattr(right, column), abs=1e-9)
+
+
+def test_estimate_checks_the_current_against_the_cell(cli):
+    files = CASES / "ma_bare.csv.gz", CASES / "right.csv.gz"
+    printed = cli("estimate", *files, "--cell", "panasonic-18650pf", "--out-dir", "out").stderr
+    assert " Ah, so the current is read as milliamps" in printed
+    assert Path("out/ma_bare.csv").read_text() == Path("out/right.csv").read_text()
+
+
+def rows(time=1, current=1, temperature="25"):
+    columns = zip(TEST.time_s * time, TEST.current_a * current, TEST.voltage_v, strict=True)
+    return "".join(f"\n{t:g};{i:g};{v};{temperature}" for t, i, v in columns)
+
+
+@pytest.mark.parametrize(
+    ("header", "encoding", "temperature"),
+    [
+        ("测试时间（秒）;电流（毫安）;电压（伏）;温度（℃）", "gbk", "25"),
+        ("測試時間(s);電流(mA);電壓(V);溫度(℉)", "big5", "77"),
+        ("時間[s];電流[mA];電圧[V];温度[℃]", "cp932", "25"),
+        ("Время, с;Ток, мА;Напряжение, В;Температура", "cp1251", "25"),
+        ("Versuchszeit in s;Stromstärke in mA;Zellspannung in V;Temperatur in °C", "cp1252", "25"),
+        ("timeSec;current_mA;Voltage;Temp【℉】", "utf-8", "77"),
+        ("Time;Current;Voltage;Temp", "utf-8", "298.15"),
+        ("Time;Current;Voltage;Temp", "utf-8", "77 ℉"),
+        ("Time;Current;Voltage;Temp", "utf-8", "77"),
+    ],
+)
+def test_titles_in_any_script_and_code_page(header, encoding, temperature):
+    assert_same(read(header + rows(1, 1000, temperature), encoding, capacity_ah=2))
+
+
+def test_a_stated_column_is_found_in_any_script():
+    text = "序号;秒表;电流;电压;温度" + rows().replace("\n", "\n7;")
+    assert_same(read(text, columns={"time": "秒表"}))
+
+
+def test_each_cell_may_have_its_own_unit():
+    found = read("t;I;U\n0 s;500 mA;3,7 V\n1 min;1,5A;3600 mV", current_positive="discharge")
+    assert [*found.time_s, *found.current_a, *found.voltage_v] == [0, 60, 0.5, 1.5, 3.7, 3.6]
+
+
+def test_times_without_a_unit_that_would_empty_the_cell_many_times_are_milliseconds():
+    text = "Time,Current(A),Voltage" + "".join(f"\n{n}000,2,3.7" for n in range(600))
+    assert read(text, capacity_ah=2).time_s[-1] == 599
+    with pytest.raises(InputError, match=r"milliamps .* milliseconds .* capacity"):
+        read(text.replace("(A)", ""), capacity_ah=2)
+
+
+def test_a_thousand_c_in_stated_amps_is_an_error():
+    with pytest.raises(InputError, match=r"too much for a cell of 2 Ah.*--unit current=mA"):
+        read("Time;Current (A);Voltage;Temp" + rows(1, 1000), capacity_ah=2)
+
+
+def test_a_date_beside_the_tests_own_clock_adds_no_day():
+    lines = (f"2024-03-0{4 + n // 3},0:00:0{n},1,3.7" for n in range(6))
+    assert read("Date,Time,Current,Voltage\n" + "\n".join(lines)).time_s.tolist() == [*range(6)]
+
+
+def test_grouped_numbers():
     for cells in (["1,234.5", "2,000", "0.25"], ["1.234,5", "2.000", "0,25"]):
-        assert numbers(cells, decimal_mark(cells)).tolist() == [1234.5, 2000, 0.25]
-    assert clock_times_s(["1d 00:00:01.5", "29:20:19"]).tolist() == [86401.5, 105619]
-    assert clock_times_s(["01/02/2024 23:59:59", "02/02/2024 00:00:01"]).tolist() == [0, 2]
-    assert clock_times_s(["2/1/2024 11:59:59 PM", "2/2/2024 12:00:01 AM"]).tolist() == [0, 2]
+        found = NumberReader("current", "a", decimal_mark(cells)).read(cells)
+        assert found.tolist() == [1234.5, 2000, 0.25]
+
+
+def test_a_file_reads_the_same_in_blocks_and_is_refused_past_the_limit(monkeypatch):
+    monkeypatch.setattr("gateway.sources.tables.table._CELLS_A_BLOCK", 100)
+    assert_same(read(plain()))
+    monkeypatch.setattr("gateway.sources.lab.reader.MAX_ROWS", 100)
+    with pytest.raises(InputError, match="over the limit of 100 rows"):
+        read(plain())

@@ -10,8 +10,8 @@ from gateway.errors import InputError
 from gateway.settings.config import Bus
 from gateway.sources.channels import ChannelMap
 from gateway.sources.frame import ERROR, EXTENDED, Frames
-from gateway.sources.logs.candump_block import parse_plain
-from gateway.sources.logs.lines import candump
+from gateway.sources.logs.formats.candump import parse_line as candump
+from gateway.sources.logs.formats.candump_block import parse_plain
 from gateway.sources.logs.reader import LogReader
 from tests.support.fuzz_logs import SEEDS, read_anything
 
@@ -165,7 +165,7 @@ def test_what_is_no_log_is_refused(content):
 
 
 def test_a_table_that_a_spreadsheet_has_rewritten_is_refused_with_the_cause():
-    with pytest.raises(InputError, match=r"none of its 30 lines.*spreadsheet"):
+    with pytest.raises(InputError, match=r"no frame in it can be read.*Rx,0.0,2.0.*spreadsheet"):
         read(text_of("gvret").replace(",Rx,0,2,", ",Rx,0.0,2.0,"))
 
 

@@ -1,15 +1,10 @@
-"""Fuzzes the log readers.
-
-pip install atheris; python -m tests.support.fuzz_logs -max_total_time=300
-"""
+"""Fuzzes the log readers. See `fuzzing`."""
 
 import math
-import sys
-import tempfile
-from pathlib import Path
 
 from gateway.errors import InputError
 from gateway.sources.logs.reader import LogReader
+from tests.support.fuzzing import fuzz
 
 SEEDS = [
     b"(1.5) can0 100#0011223344556677\n(1.6) can0 18FF0102##1AA\n(1.7) can0 123#R\n",
@@ -19,6 +14,17 @@ SEEDS = [
     b"25,110,true,Rx,0,1,00\n",
     b"timestamp,arbitration_id,extended,remote,error,dlc,data\n1.5,0x100,0,0,0,2,ABE=\n",
     b"1000011\n110001\nBUFFER FULL\n",
+    b"E 18F26677 0300\nS 355 6400\n",
+    b"@ TEXT @ 3 @\r10,000000\t1\t00000004\t355\t2\t39 00\t0\r11,5\t1\t5\t355\t0\t\r",
+    b"***BUSMASTER***\n***START DATE AND TIME 6:1:2025 10:0:0:0***\n***SYSTEM MODE***\n"
+    b"10:00:00:0020 Rx 1 0x356 s 2 42 13\n",
+    b";$FILEVERSION=1.1\n;$STARTTIME=45000.5\n 1) 1.5 Rx 0100 2 00 11\n 2) 2.5 Rx 0100 0\n",
+    b"Ch\tTime\tCAN ID\tLen\tData\n0\t-5000\t0x355\t2\t0x39 00\n0\t-4000\t0x355\t1\t0x39\n",
+    b"Date;Time;ID;DLC;B0\n1/2/24;23:59:59;1;1;0\n2/2/24;0:00:01;1;1;0\n",
+    b"(0.0) c 1#\n" + b"(0.5) c 1#\n(0.1) c 2#\n" * 4,
+    b"(1) c 1#\n(1) c 2#\n(2) c 1#\n(1700000000) c 1#\n(1700000001) c 1#\n",
+    b"base dec timestamps relative\n 1.0 1 A Rx d 1 1 ID = 5x\n"
+    b" 0.2 CANFD 1 Rx 100 N 1 0 1 1 7\n 0.1 2 ErrorFrame\n",
     b"date Sat Jan 1 10:00:00.000 2022\nbase hex  timestamps absolute\n 1.5 1 100 Rx d 2 00 11\n",
 ]
 
@@ -28,30 +34,16 @@ def read_anything(content, path):
     path.write_bytes(content)
     for rate_hz in (None, 100):
         try:
-            frames = [frame for batch in LogReader(path, rate_hz) for frame in batch]
+            reader = LogReader(path, rate_hz, note=lambda text: None)
+            frames = [frame for batch in reader for frame in batch]
         except InputError:
             continue
         assert all(math.isfinite(time_s) and 0 <= can_id < 2**32 for time_s, _, can_id, _ in frames)
-        return [frame[0] for frame in frames]
+        times_s = [frame[0] for frame in frames]
+        assert times_s == sorted(times_s)
+        return times_s
     return []
 
 
-def main():
-    import atheris
-
-    with tempfile.TemporaryDirectory() as folder:
-
-        def one(content):
-            times_s = read_anything(content, Path(folder) / "log")
-            assert times_s == sorted(times_s)
-
-        (corpus := Path(folder) / "corpus").mkdir()
-        for number, seed in enumerate(SEEDS):
-            (corpus / str(number)).write_bytes(seed)
-        atheris.instrument_all()
-        atheris.Setup([*sys.argv, str(corpus)], one)
-        atheris.Fuzz()
-
-
 if __name__ == "__main__":
-    main()
+    fuzz(read_anything, SEEDS)

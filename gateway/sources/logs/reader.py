@@ -1,156 +1,149 @@
 """Streaming a log of any known format, in constant memory."""
 
-import codecs
-import gzip
 import io
-import zlib
 from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
-
+from gateway import log
 from gateway.errors import InputError
-from gateway.files import GZIP_MAGIC, detect_encoding, open_binary, with_plain_breaks
+from gateway.files import detect_encoding, open_binary, text_blocks, unzipped
 from gateway.sources.frame import Frames
-from gateway.sources.logs import library, timeline
-from gateway.sources.logs.candump_block import parse_plain
-from gateway.sources.logs.lines import PARSERS, LineParser, candump
-from gateway.sources.logs.table import table_parser
+from gateway.sources.logs import library
+from gateway.sources.logs.formats import FORMATS
+from gateway.sources.logs.layout import Layout
+from gateway.sources.logs.timeline import Timeline, redated
+from gateway.sources.logs.timing import Timing
+from gateway.sources.tables.titles import UNIT_SPELLINGS
+from gateway.sources.times.running import RunningClock
+from gateway.sources.times.units import TimeHint
 
-_CHUNK_BYTES, _BLOCK_BYTES = 1 << 16, 1 << 19
+MOST_UNREADABLE_SHARE = 0.2
+_BLOCK_BYTES = 1 << 19
 _LONGEST_LINE = 4096
 _SNIFFED_LINES = 200
-_LATEST_S = 1e11
+# A few bad lines are no pattern, and after many there is no need to wait for the end.
+_FEW_LINES, _MANY_LINES = 5, 20_000
 
-BlockParser = Callable[[str], tuple[Frames, int]]
-"""Whole lines in; frames and the number of bad lines out."""
+
+class NotALogError(InputError):
+    """The file is in none of the formats of bus logs."""
 
 
 class LogReader:
-    def __init__(self, path: Path, rate_hz: float | None = None) -> None:
-        self.path, self._rate_hz = path, rate_hz
+    """Iterating gives batches of frames whose times never go back.
+
+    `time_unit` is the value of `--unit time=`, and `note` is told of whatever is assumed. A log
+    that is largely unreadable raises `InputError`, at the latest after its last batch.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        rate_hz: float | None = None,
+        time_unit: str | None = None,
+        note: Callable[[str], None] = log.warning,
+    ) -> None:
+        self.path, self._note = path, note
+        self._hint = TimeHint.parse(time_unit, UNIT_SPELLINGS["time"])
+        self._timing = Timing(path, rate_hz, self._hint, note)
         self.unreadable_lines = 0
         self.bytes_read = 0
-        self.timeline = timeline.Timeline()
+        self.timeline = Timeline()
+        self._frame_count = 0
+        self._complaint = ""
 
     def __iter__(self) -> Iterator[Frames]:
-        """Batches of frames whose times never go back."""
         with open_binary(self.path) as raw:
-            batches = self._batches(raw)
-            first = next((batch for batch in batches if batch), None)
-            if first is None:
-                raise InputError(f"{self.path}: {self._why_no_frames()}")
-            every: timeline.Batches = chain([first], batches)
-            if self._rate_hz:
-                every = timeline.at_rate(every, self._rate_hz)
-            elif np.isnan(first.time_s).all():
-                raise InputError(
-                    f"{self.path}: this log has no times. Give the frames a second with --rate-hz."
-                )
-            elif timeline.in_whole_seconds(first):
-                every = timeline.spread_within_seconds(map(self._timed, every))
-            else:
-                every = map(self._timed, every)
-            for batch in self.timeline.straighten(every):
-                self.bytes_read = raw.tell() if not raw.closed and raw.seekable() else 0
+            piped = not raw.seekable()
+            layout, batches = self._open(raw)
+            timed = self._timing.apply(filter(len, batches), layout, self._count_untimed)
+            for batch in self.timeline.straighten(timed if piped else redated(timed)):
+                self.bytes_read = 0 if raw.closed or piped else raw.tell()
+                self._frame_count += len(batch)
                 if batch:
                     yield batch
+        self._judge()
+        if self.timeline.clock_settings:
+            self._note(f"{self.path}: its clock jumps by years; the jump is closed up.")
 
-    def _why_no_frames(self) -> str:
-        if self.unreadable_lines < 2:
-            return "no CAN frame found. Check that it is a bus log, and that the bus was talking."
-        return (
-            f"none of its {self.unreadable_lines} lines of frames can be read. Use the file as the "
-            "logger wrote it: a spreadsheet rewrites hex numbers and times."
-        )
+    def _judge(self) -> None:
+        bad, total = self.unreadable_lines, self.unreadable_lines + self._frame_count
+        if not total:
+            raise InputError(
+                f"{self.path}: no CAN frame found. Check that it is a bus log, and that the bus "
+                "was talking."
+            )
+        if bad == total:
+            raise InputError(f"{self.path}: no frame in it can be read: {self._complaint}")
+        if bad >= _FEW_LINES and bad > MOST_UNREADABLE_SHARE * total:
+            raise InputError(
+                f"{self.path}: {bad} of {total} lines cannot be read: {self._complaint}"
+            )
 
-    def _timed(self, batch: Frames) -> Frames:
-        timed = (batch.time_s >= 0) & (batch.time_s < _LATEST_S)
-        self.unreadable_lines += len(batch) - int(np.count_nonzero(timed))
-        return batch if timed.all() else batch[timed]
+    def _count(self, lines: int, complaint: str) -> None:
+        self.unreadable_lines += lines
+        self._complaint = self._complaint or complaint
+        if self.unreadable_lines > _MANY_LINES:
+            self._judge()
 
-    def _damaged(self) -> None:
-        self.unreadable_lines += 1
+    def _count_damage(self, reason: str) -> None:
+        self._count(1, f"{reason}. Copy it again.")
 
-    def _batches(self, raw: io.BufferedReader) -> Iterator[Frames]:
-        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == GZIP_MAGIC else raw
-        try:
-            head = stream.peek(_CHUNK_BYTES)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{self.path}: cannot be read ({error}). Copy it again.") from None
+    def _count_untimed(self, frames: int) -> None:
+        self._count(frames, "their times are missing or impossible. Check --unit time=UNIT.")
+
+    def _open(self, raw: io.BufferedReader) -> tuple[Layout | None, Iterator[Frames]]:
+        stream, head = unzipped(raw, self.path)
         if kind := library.binary_format(head):
-            yield from library.binary_batches(kind, stream, self.path, self._damaged)
-            return
+            return None, library.binary_batches(kind, stream, self.path, self._count_damage)
         # What comes down a pipe is passed on as it arrives.
-        blocks = self._blocks(stream, detect_encoding(head), _BLOCK_BYTES * raw.seekable())
+        least_bytes = _BLOCK_BYTES * raw.seekable()
+        blocks = text_blocks(
+            stream, detect_encoding(head), least_bytes, _LONGEST_LINE, self._count_damage
+        )
         first: list[str] = []
         for block in blocks:
-            first += filter(str.strip, block.split("\n"))
+            first += (line[:_LONGEST_LINE] for line in block.split("\n") if line.strip())
             if len(first) >= _SNIFFED_LINES:
                 break
         if not first:
-            return
-        parse, start = self._recognise(first)
-        for text in chain(["\n".join(first[start:])], blocks):
-            frames, bad = parse(text)
-            self.unreadable_lines += bad
-            yield frames
+            return None, iter(())
+        head_lines, clock = first[:_SNIFFED_LINES], RunningClock(self._hint.date_order)
+        name = self._recognise(head_lines)
+        layout = FORMATS[name](head_lines, clock)
+        assert layout is not None
+        texts = chain(["\n".join(first[layout.header_lines :])], blocks)
+        return layout, self._parse(name, layout, texts, clock)
 
-    def _blocks(self, stream: io.BufferedIOBase, encoding: str, least_size: int) -> Iterator[str]:
-        """Whole lines, without the last line break. What came before any damage is kept."""
-        decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
-        # The first block is small, since it is only there to show the format.
-        pieces, size = [""], least_size - _CHUNK_BYTES
-        while True:
-            try:
-                chunk = stream.read1(_CHUNK_BYTES)
-                pieces.append(decoder.decode(chunk))
-            except (OSError, EOFError, zlib.error, UnicodeError):
-                self._damaged()
-                yield with_plain_breaks("".join(pieces)).rpartition("\n")[0]
-                return
-            if not chunk:
-                yield with_plain_breaks("".join(pieces)).rstrip("\x1a").removesuffix("\n")
-                return
-            if (size := size + len(chunk)) >= least_size:
-                text, _, rest = with_plain_breaks("".join(pieces)).rpartition("\n")
-                pieces, size = [rest[:_LONGEST_LINE]], 0
-                yield text
-
-    def _recognise(self, lines: list[str]) -> tuple[BlockParser, int]:
-        """The parser, and the first line that is for it."""
-        if kind := library.text_format(lines):
-            return library.TextBlocks(kind, lines).parse, 0
-        sniffed = lines[:_SNIFFED_LINES]
-        for place, line in enumerate(sniffed):
-            if parser := table_parser(line):
-                return _by_line(parser), place + 1
-        text = "\n".join(sniffed)
-        found = {name: len(_by_line(parser)(text)[0]) for name, parser in PARSERS.items()}
-        kind = max(found, key=found.__getitem__)
-        if found[kind] <= len(sniffed) // 5:
-            raise InputError(
-                f"{self.path}: not a CAN log in a known format (candump, SavvyCAN or other CSV, "
-                "CRTD, ASC, TRC, BLF, MF4, SQLite). Record it with `candump -l`."
+    def _recognise(self, head: list[str]) -> str:
+        """The format whose header this is, or else the one that reads most of these lines."""
+        counts = {}
+        for name, find_layout in FORMATS.items():
+            if layout := find_layout(head, RunningClock()):
+                if layout.certain:
+                    return name
+                counts[name] = len(layout.parse("\n".join(head))[0])
+        name = max(counts, key=counts.__getitem__)
+        if counts[name] <= len(head) // 5:
+            raise NotALogError(
+                f"{self.path}: not a CAN log in a known format ({', '.join(FORMATS)}, BLF, MF4, "
+                f"SQLite). Its lines are like {head[len(head) // 2][:100]!r}. Convert it, or "
+                "record it with `candump -l`."
             )
-        return _candump_block if kind == "candump" else _by_line(PARSERS[kind]), 0
+        return name
 
-
-def _by_line(parser: LineParser) -> BlockParser:
-    def parse(text: str) -> tuple[Frames, int]:
-        frames, bad = [], 0
-        for line in filter(str.strip, text.split("\n")):
-            try:
-                if frame := parser(line):
-                    frames.append(frame)
-            except (ValueError, OverflowError):
-                bad += 1
-        return Frames.of(frames), bad
-
-    return parse
-
-
-def _candump_block(text: str) -> tuple[Frames, int]:
-    frames = parse_plain(text)
-    return _by_line(candump)(text) if frames is None else (frames, 0)
+    def _parse(
+        self, name: str, layout: Layout, texts: Iterator[str], clock: RunningClock
+    ) -> Iterator[Frames]:
+        for text in texts:
+            frames, bad = layout.parse(text)
+            if bad:
+                sample = bad[len(bad) // 2][:_LONGEST_LINE]
+                advice = layout.advice(sample) or "Remove such lines, or export the log again."
+                self._count(len(bad), f"{sample[:100]!r} is not a frame in {name}. {advice}")
+            yield frames
+        if clock.doubtful:
+            self._note(
+                f"{self.path}: {clock.doubtful!r} is read with the day first (--unit time=mdy)."
+            )

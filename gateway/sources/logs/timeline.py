@@ -1,4 +1,4 @@
-"""Log timestamps made to run forwards."""
+"""A log's times made to run forwards, whatever its clock did."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -13,48 +13,42 @@ from gateway.sources.frame import Frames
 _WRAPS_S = (2**32 / 1e6, 2**32 / 1e3, 2**16 / 1e3, 60.0, 86_400.0)
 _NEAR_S = 10.0
 _REORDERED_S = 1.0
-_MOST_FRAMES_A_SECOND = 100_000
+_DECADE_S = 10 * 365 * 86_400.0
+_MOST_REDATED_FRAMES = 100_000
 
-Batches = Iterable[Frames]
 
-
-def at_rate(batches: Batches, rate_hz: float) -> Iterator[Frames]:
-    count = 0
+def redated(batches: Iterable[Frames]) -> Iterator[Frames]:
+    """If a clock that began in 1970 is soon set, the frames before move up to the true date."""
+    batches, held, count = iter(batches), list[Frames](), 0
     for batch in batches:
-        yield replace(batch, time_s=np.arange(count, count + len(batch)) / rate_hz)
+        held.append(batch)
         count += len(batch)
-
-
-def in_whole_seconds(batch: Frames) -> bool:
-    whole = (np.floor(batch.time_s) == batch.time_s).all()
-    return bool(whole) and len(set(batch.time_s.tolist())) < len(batch)
-
-
-def spread_within_seconds(batches: Batches) -> Iterator[Frames]:
-    """The frames of each second, evenly over it. The last second may be cut: it keeps the pace."""
-    held, pace = Frames.of([]), 0
-    for batch in batches:
-        held = Frames.joined([held, batch])
-        ends = np.flatnonzero(np.diff(held.time_s)) + 1
-        if not len(ends) and len(held) > _MOST_FRAMES_A_SECOND:
-            ends = np.array([len(held)])
-        if len(ends):
-            counts = np.diff(ends, prepend=0)
-            done, held, pace = held[: ends[-1]], held[ends[-1] :], counts[-1]
-            rank = np.arange(len(done)) - np.repeat(ends - counts, counts)
-            yield replace(done, time_s=done.time_s + rank / np.repeat(counts, counts))
-    yield replace(held, time_s=held.time_s + np.arange(len(held)) / max(pace, len(held), 1))
+        if batch.time_s[-1] > _DECADE_S or count > _MOST_REDATED_FRAMES:
+            break
+    if held and held[0].time_s[0] < _DECADE_S < held[-1].time_s[-1]:
+        frames = Frames.joined(held)
+        time_s = frames.time_s.copy()
+        first_set = np.flatnonzero(time_s <= _DECADE_S)[-1] + 1
+        # One garbled time at the end of a batch is no setting of the clock.
+        if first_set < len(time_s) - 1:
+            time_s[time_s <= _DECADE_S] += time_s[first_set] - time_s[first_set - 1]
+            held = [replace(frames, time_s=time_s)]
+    yield from held
+    yield from batches
 
 
 class Timeline:
-    """Unwraps, closes steps back, and mends a lone garbled time. `repairs` counts the last two."""
+    """Unwraps times, closes steps back and jumps of decades, and mends a lone garbled time.
+
+    `repairs` counts the steps back and the garbled times, and `clock_settings` the jumps.
+    """
 
     def __init__(self) -> None:
-        self.repairs = 0
+        self.repairs = self.clock_settings = 0
         self._offset_s = 0.0
         self._last_s = -inf
 
-    def straighten(self, batches: Batches) -> Iterator[Frames]:
+    def straighten(self, batches: Iterable[Frames]) -> Iterator[Frames]:
         held = Frames.of([])
         for batch in filter(len, batches):
             # One frame is held back, so that each can be judged by its successor.
@@ -65,7 +59,8 @@ class Timeline:
     def _straighten(self, stamps_s: Floats) -> Floats:
         """The last stamp is only there to judge the one before."""
         times_s = np.append(self._last_s, stamps_s + self._offset_s)
-        if (times_s[1:] >= times_s[:-1]).all():
+        known_s = times_s[np.isfinite(times_s)]
+        if (times_s[1:] >= times_s[:-1]).all() and not (np.diff(known_s) > _DECADE_S).any():
             self._last_s = times_s.item(-2)
             return times_s[1:-1]
         straight = []
@@ -74,6 +69,10 @@ class Timeline:
             lone = abs(step_s) > _NEAR_S and abs(next_s + self._offset_s - self._last_s) <= _NEAR_S
             if lone:
                 self.repairs += 1
+                step_s = 0
+            elif _DECADE_S < step_s < inf:
+                self.clock_settings += 1
+                self._offset_s -= step_s
                 step_s = 0
             elif step_s < -_REORDERED_S:
                 wrap_s = next(

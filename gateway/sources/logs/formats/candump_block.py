@@ -1,4 +1,4 @@
-"""The commonest log format, read a block at a time.
+"""candump's log, read a block at a time.
 
 Lines of one shape have each field in the same columns, so they are read together as a matrix.
 """
@@ -26,7 +26,7 @@ _HIGHEST_DIGIT = {"whole": 9, "fraction": 9, "id": 15, "flags": 15, "data": 15}
 
 
 def parse_plain(text: str) -> Frames | None:
-    """None if any line is unusual, and so needs reading with care."""
+    """The frames, or None if any line is unusual and the block must be read line by line."""
     content = f"{text}\n".encode(errors="replace")
     ends = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\n"))
     starts = np.append(0, ends[:-1] + 1)

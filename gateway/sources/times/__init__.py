@@ -1,0 +1,1 @@
+"""Times as loggers, cyclers and spreadsheets write them, for logs, lab files and history alike."""

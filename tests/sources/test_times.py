@@ -1,0 +1,113 @@
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gateway.errors import InputError
+from gateway.sources.tables.numbers import NumberReader
+from gateway.sources.tables.titles import UNIT_SPELLINGS
+from gateway.sources.times.column import TimeColumn
+from gateway.sources.times.units import TimeHint
+from tests.support.fuzz_times import read_anything
+
+EVENING_S = datetime(2024, 3, 14, 23, 55, tzinfo=UTC).timestamp()
+
+
+def seconds(cells, unit=None, notes=None):
+    hint = TimeHint.parse(unit, UNIT_SPELLINGS["time"])
+    column = TimeColumn("t", hint, (notes if notes is not None else []).append)
+    column.add([str(cell) for cell in cells], NumberReader("time", None, ".").read)
+    return column.settle(None, False, dates_matter=True).seconds.tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2024-03-14T23:55:00Z",
+        "2024-03-15T01:25:00.000+01:30",
+        "2024-03-14 18:55:00 -0500",
+        "14-Mar-2024 23:55:00",
+        "14. März 2024 23:55",
+        "March 14th, 2024 at 11:55 p.m.",
+        "Thu Mar 14 11:55:00.000 pm 2024",
+        "14/03/2024 23:55",
+        "3/14/24 11:55:00 PM",
+        "14.03.24 23:55:00,0",
+        "2024年3月14日 下午11:55:00",
+        "２０２４/３/１４ ２３:５５",
+        "20240314235500",
+        "20240314235500000",
+        "202403142355",
+        "20240314T235500Z",
+        "1710460500",
+        "1710460500000",
+        "1710460500000000",
+        "1710460500000000000",
+    ],
+)
+def test_one_moment_in_many_spellings(text):
+    assert seconds([text]) == [EVENING_S]
+
+
+@given(
+    st.datetimes(datetime(1990, 1, 1), datetime(2060, 1, 1)),
+    st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%y", "%d %B %Y", "%b %d, %Y"]),
+    st.sampled_from(["%H:%M:%S", "%I:%M:%S %p"]),
+)
+def test_rows_that_pass_midnight_keep_their_spacing(day, date_format, clock_format):
+    moments = (day.replace(hour=23) + timedelta(minutes=10 * n) for n in range(12))
+    found_s = seconds(moment.strftime(f"{date_format} {clock_format}") for moment in moments)
+    assert np.diff(found_s).tolist() == [600] * 11
+
+
+@pytest.mark.parametrize(
+    ("cells", "unit", "wanted_s"),
+    [
+        (["1d 00:00:01.5", "29:20:19"], None, [86401.5, 105619]),
+        (["-0:00:02", "0:00:01"], None, [-2, 1]),
+        (["23:59:58", "23:59:59", "00:00:00"], None, [86398, 86399, 86400]),
+        (["59:59.0", "59:59.5", "00:00.0"], None, [3599, 3599.5, 3600]),
+        (["12:30", "12:31"], "h", [45000, 45060]),
+        ([0, 2, 2, 3], "delta", [0, 2, 4, 7]),
+        ([45355.5 + n / 10 for n in range(9)], None, [45355.5 + n / 10 for n in range(9)]),
+        ([f"{45365 + n / 24:.8f}" for n in range(9)], None, 1710374400 + 3600 * np.arange(9)),
+        (["1/2/24 9:00", "1/3/24 9:00"], "mdy", [1704186000, 1704272400]),
+    ],
+)
+def test_durations_times_of_day_and_days(cells, unit, wanted_s):
+    assert seconds(cells, unit) == pytest.approx(wanted_s, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (
+            ["1/2/2024 9:00", "1/2/2024 9:01", "1/2/2024 9:02", "1/3/2024 8:00"],
+            r"2024-01-02 to 2024-01-03 \(--unit time=mdy\) or 2024-02-01 to 2024-03-01",
+        ),
+        (["12:30", "12:31"], "hours:minutes"),
+        ([f"{n / 60:.6f}" for n in range(20)], r"minutes \(--unit time=min\) or hours"),
+    ],
+)
+def test_two_plausible_readings_are_named(cells, message):
+    with pytest.raises(InputError, match=message):
+        seconds(cells)
+
+
+def test_a_date_that_changes_no_interval_is_only_noted():
+    notes = []
+    assert np.diff(seconds(["1/2/2024 9:00", "1/2/2024 9:01"], notes=notes)) == 60
+    assert "--unit time=mdy" in notes[0]
+
+
+def test_the_hour_that_local_time_repeats_is_counted_twice():
+    clock = ["02:40", "02:50", "02:00", "02:10"]
+    assert np.diff(seconds(f"2024-10-27 {time}" for time in clock)).tolist() == [600] * 3
+
+
+@given(st.lists(st.text("0123456789 :./-,+TZapmMarch年d", max_size=24), min_size=1, max_size=6))
+def test_no_text_crashes_the_reader_of_times(cells):
+    times_s = read_anything("\n".join(cells).encode())
+    assert len(times_s) in (0, len(cells))
