@@ -1,3 +1,5 @@
+"""The `run` command: the daemon."""
+
 import asyncio
 import os
 from pathlib import Path
@@ -5,6 +7,7 @@ from pathlib import Path
 import click
 
 from gateway.cli import options
+from gateway.sources.mf4 import defer_asammdf
 
 
 @click.command()
@@ -21,7 +24,8 @@ def run(
     broker: str | None,
     state_dir: Path | None,
 ) -> None:
-    """Run the daemon until it gets SIGTERM or SIGINT. It never transmits on a bus."""
+    """Run the daemon until it gets SIGTERM or SIGINT. It sends no frame on any bus."""
+    defer_asammdf()
     from gateway.cli.sources import settings_from
     from gateway.daemon import Daemon
 
