@@ -16,7 +16,8 @@ from gateway.cell.model import CellModel
 from gateway.cell.recording import Recording
 from gateway.estimation import offline
 from gateway.estimation.dynamics import BIAS, Drive, ProcessNoise, Transition
-from gateway.estimation.estimator import CellEstimator, Options
+from gateway.estimation.estimator import CellEstimator
+from gateway.estimation.options import Options
 from gateway.estimation.sample import Sample
 
 
@@ -66,7 +67,7 @@ def one_step_error_mv(model: CellModel, test: Recording, ffrls: str) -> float:
     """The mean error with which the voltage is predicted, one sample ahead."""
     estimator, errors_v = CellEstimator(model, 1, Options(ffrls=ffrls)), []
     for fields in offline.side_by_side([test], model):
-        if correction := estimator.step(Sample(*fields)).correction:
+        if correction := estimator.step(Sample(*fields))[1].correction:
             errors_v.append(correction.innovation_v[0])
     return 1000 * float(np.abs(errors_v).mean())
 
@@ -114,7 +115,8 @@ def rzepka(folder: Path) -> None:
         ]
         for tests in cases.values():
             estimator = CellEstimator(model, len(tests), Options(initial_soc=0.8))
-            estimator.process_noise = fixed if soc_variance else estimator.process_noise
+            if soc_variance:
+                estimator.filter.process_noise = fixed
             result = mean_score(tests, offline.run(estimator, tests))
             row.append(f"{result.rmse:.2f} / {result.largest_error:.2f} / {result.in_band:.0%}")
         rows.append(row)

@@ -7,6 +7,9 @@ the direction of the last current (+1 after charge). SoC is a fraction inside th
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
 
 from gateway.arrays import Floats
 
@@ -60,6 +63,14 @@ class CellModel:
     def plausible_v(self) -> tuple[float, float]:
         """Outside this range a reading is a fault of the sensor, not of the cell."""
         return 0.5 * self.voltage_min_v, self.voltage_max_v + 0.7
+
+    @cached_property
+    def energy_curve(self) -> tuple[Floats, Floats]:
+        """SoC, and the watt-hours for each ampere-hour of capacity that are held up to it."""
+        soc = np.linspace(0, 1, 401)
+        at_25_v = [np.interp(25, self.temperature_c, column) for column in self.ocv_v.T]
+        ocv_v = np.interp(soc, self.ocv_soc, at_25_v)
+        return soc, np.append(0, np.cumsum((ocv_v[1:] + ocv_v[:-1]) / 2 * np.diff(soc)))
 
     def scaled_to(self, capacity_ah: float) -> "CellModel":
         """The same chemistry in another size, as if cells were put in parallel."""

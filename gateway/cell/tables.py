@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import ONE, ZERO, Floats, Ints, clamp, constant
+from gateway.arrays import Floats, Ints
 from gateway.cell.model import MAX_BRANCHES, CellModel
 
 SOC_MIN, SOC_MAX, SOC_STEP = -0.1, 1.05, 0.0025
-_FIRST_SOC, _SOC_STEP = constant(SOC_MIN), constant(SOC_STEP)
-_COLDEST_C, _HOTTEST_C, _TEMPERATURE_STEP_C = map(constant, (-40, 70, 2.5))
+_COLDEST_C, _HOTTEST_C, _TEMPERATURE_STEP_C = -40, 70, 2.5
 # Beyond the temperatures of the cell file, resistance follows a typical Arrhenius slope.
 _RESISTANCE_PER_C = -0.025
 _SIGMA_V_PER_C = 0.0015
@@ -38,9 +37,7 @@ class CellTables:
     def __init__(self, model: CellModel) -> None:
         self.model = model
         soc = np.arange(SOC_MIN, SOC_MAX + SOC_STEP / 2, SOC_STEP)
-        temperature_c = np.arange(
-            _COLDEST_C.item(), _HOTTEST_C.item() + 1, _TEMPERATURE_STEP_C.item()
-        )
+        temperature_c = np.arange(_COLDEST_C, _HOTTEST_C + 1, _TEMPERATURE_STEP_C)
         beyond_c = (temperature_c - np.clip(temperature_c, *model.temperature_c[[0, -1]]))[:, None]
 
         def dense(table: Floats, knots: Floats = model.soc) -> Floats:
@@ -70,10 +67,8 @@ class CellTables:
         named = Circuit.of(self._layers)
         self._slow_layers = np.array([named.ocv_v, named.hysteresis_v, *named.branch_r[1:]])
         temperatures, socs = ocv_v.shape
-        self._last_row, self._last_column = map(
-            constant, (temperatures - 1.000001, socs - 1.000001)
-        )
-        self._row_length = constant(socs)
+        self._last_row, self._last_column = temperatures - 1.000001, socs - 1.000001
+        self._row_length = socs
         self._corners = np.array([0, 1, socs, socs + 1])
 
     def at(self, soc: Floats, temperature_c: Floats) -> Circuit:
@@ -92,14 +87,14 @@ class CellTables:
     def _locate(self, soc: Floats, temperature_c: Floats) -> tuple[Ints, Floats]:
         """The four grid points around each point, and their bilinear weights."""
         # fmax and fmin turn NaN into a valid index, so one broken cell cannot stop the others.
-        x = np.fmin(np.fmax((soc - _FIRST_SOC) / _SOC_STEP, ZERO), self._last_column)
-        y = clamp((temperature_c - _COLDEST_C) / _TEMPERATURE_STEP_C, ZERO, self._last_row)
+        x = np.fmin(np.fmax((soc - SOC_MIN) / SOC_STEP, 0), self._last_column)
+        y = ((temperature_c - _COLDEST_C) / _TEMPERATURE_STEP_C).clip(0, self._last_row)
         column, row = np.floor(x), np.floor(y)
         x, y = x - column, y - row
         both = x * y
         x_alone, y_alone = x - both, y - both
         first = (row * self._row_length + column).astype(np.intp)
-        weights = np.array([ONE - x - y_alone, x_alone, y_alone, both])
+        weights = np.array([1 - x - y_alone, x_alone, y_alone, both])
         return np.add.outer(self._corners, first), weights
 
 

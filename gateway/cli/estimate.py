@@ -46,7 +46,8 @@ def estimate(
 
     from gateway.cell.cell_file import load_cell
     from gateway.estimation import offline
-    from gateway.estimation.estimator import CellEstimator, Options
+    from gateway.estimation.estimator import CellEstimator
+    from gateway.estimation.options import Options
     from gateway.sources.lab.reader import Hints, read_recording
 
     outputs = [out_dir / f"{Path(file.name.removesuffix('.gz')).stem}.csv" for file in files]

@@ -33,9 +33,10 @@ def tune(
     import numpy as np
 
     from gateway.cell.cell_file import load_cell
-    from gateway.estimation.estimator import CellEstimator, Options
+    from gateway.estimation.estimator import CellEstimator
+    from gateway.estimation.methods.window_search import GENERATIONS, WindowScorer, genetic_search
     from gateway.estimation.offline import side_by_side
-    from gateway.estimation.window_search import GENERATIONS, WindowScorer, genetic_search
+    from gateway.estimation.options import Options
     from gateway.sources.lab.reader import Hints, read_recording
 
     model = load_cell(cell, capacity_ah)
@@ -44,7 +45,7 @@ def tune(
         len(files),
         Options(method, ffrls, None if initial_soc_pct is None else initial_soc_pct / 100),
     )
-    if not estimator.method.optimal_gain:
+    if not estimator.smooths:
         raise InputError(f"--method {method} has no smoother. Use ekf, ukf or spherical-ukf.")
     recordings = [read_recording(file, Hints(**hints), note) for file in files]
     longest = max(len(recording.time_s) for recording in recordings)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import ONE, ZERO, Floats, constant
+from gateway.arrays import Floats
 from gateway.cell.model import CellModel
 from gateway.cell.tables import Circuit
 from gateway.estimation import tuning
@@ -21,9 +21,7 @@ FADE = 7
 """Modelled capacity over true capacity, less one."""
 STATE_SIZE = 8
 
-HOURS_PER_S = constant(1 / 3600)
-_BIAS_CORRELATION_S = constant(tuning.BIAS_CORRELATION_S)
-_TAUS_TO_FORGET = constant(6)
+_TAUS_TO_FORGET = 6
 
 
 class Drive(NamedTuple):
@@ -60,28 +58,34 @@ def branch_drive_c(mean_c: Floats, rise_c: Floats, elapsed_s: Floats, tau_s: Flo
 
 
 def propagate(state: Floats, drive: Drive, model: CellModel) -> tuple[Floats, Transition]:
+    """f(x, u), and its Jacobian. Each state but the SoC relaxes towards a target, or holds."""
     current_c, elapsed_s = drive.corrected_c, drive.elapsed_s
-    hours = elapsed_s * HOURS_PER_S
-    np.putmask(hours, current_c < ZERO, hours * model.coulombic_efficiency)
+    hours = elapsed_s / 3600 * np.where(current_c < 0, model.coulombic_efficiency, 1)
     gained = (drive.measured_share * state[OFFSET] - drive.measured_c) * hours
-    scale = ONE + state[FADE]
+    scale = 1 + state[FADE]
     rates = np.zeros((STATE_SIZE, len(hours)))
     rates[BRANCHES] = elapsed_s / drive.branch_tau_s
     rates[HYSTERESIS] = model.hysteresis_rate * np.abs(drive.hysteresis_c) * hours
     rates[BIAS] = (
-        np.abs(current_c) * hours / model.uncertainty.bias_span + elapsed_s / _BIAS_CORRELATION_S
+        np.abs(current_c) * hours / model.uncertainty.bias_span
+        + elapsed_s / tuning.BIAS_CORRELATION_S
     )
     diagonal = np.exp(-rates)
-    forced = np.zeros(diagonal.shape)
-    forced[BRANCHES] = drive.branch_c
-    forced[HYSTERESIS] = -np.sign(drive.hysteresis_c)
-    forced *= ONE - diagonal
+    targets = np.zeros_like(rates)
+    targets[BRANCHES], targets[HYSTERESIS] = drive.branch_c, -np.sign(drive.hysteresis_c)
+    forced = (1 - diagonal) * targets
     if state.ndim == 2:
         following = state * diagonal + forced
     else:  # Sigma points come on a middle axis.
         following = state * diagonal[:, None] + forced[:, None]
     following[SOC] += gained * scale
     return following, Transition(diagonal, drive.measured_share * hours * scale, gained)
+
+
+def capacity_share(fade: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """The true capacity over the model's, and its sigma."""
+    share = 1 / (1 + np.maximum(fade, -0.7))
+    return share, share**2 * np.sqrt(np.abs(variance))
 
 
 def open_circuit_v(state: Floats, circuit: Circuit, direction: Floats) -> Floats:
@@ -93,9 +97,8 @@ def open_circuit_v(state: Floats, circuit: Circuit, direction: Floats) -> Floats
 
 
 def overpotential_v(state: Floats, circuit: Circuit, measured_c: Floats) -> Floats:
-    branches_v = circuit.branch_r * state[BRANCHES]
     ohmic_v = circuit.r0 * (measured_c - state[OFFSET])
-    return np.asarray(ohmic_v + (branches_v[0] + branches_v[1] + branches_v[2]))
+    return np.asarray(ohmic_v + (circuit.branch_r * state[BRANCHES]).sum(axis=0))
 
 
 def terminal_v(

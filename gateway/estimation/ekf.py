@@ -1,4 +1,4 @@
-"""The extended Kalman filter, and the interface that the other methods inherit."""
+"""The extended Kalman filter's two steps. The other methods inherit from it."""
 
 from typing import ClassVar
 
@@ -6,12 +6,12 @@ from gateway.arrays import Floats
 from gateway.cell.tables import CellTables
 from gateway.estimation import kalman
 from gateway.estimation.dynamics import Drive, Transition, propagate
-from gateway.estimation.kalman import Correction
+from gateway.estimation.kalman import Belief, Correction
 from gateway.estimation.observation import Observation
 
 
 class Ekf:
-    """Both steps change `state` and `covariance` in place."""
+    """Each step takes a belief, and returns the next with what the smoother needs of the step."""
 
     optimal_gain: ClassVar[bool] = True
     """Only then can the offset and capacity be learned, and the estimates smoothed."""
@@ -19,19 +19,19 @@ class Ekf:
     def __init__(self, tables: CellTables, cell_count: int) -> None:
         self.tables = tables
 
-    def predict(self, state: Floats, covariance: Floats, drive: Drive) -> Transition:
-        state[:], transition = propagate(state, drive, self.tables.model)
-        kalman.transform(covariance, transition)
-        return transition
+    def predict(self, belief: Belief, drive: Drive) -> tuple[Belief, Transition]:
+        """x = f(x, u) and P = F P F'. The caller adds Q."""
+        state, transition = propagate(belief.state, drive, self.tables.model)
+        return Belief(state, kalman.transform(belief.covariance, transition)), transition
 
-    def correct(self, state: Floats, covariance: Floats, seen: Observation) -> Correction:
-        cross = kalman.times(covariance, seen.jacobian)
+    def correct(self, belief: Belief, seen: Observation) -> tuple[Belief, Correction]:
+        cross = kalman.times(belief.covariance, seen.jacobian)
         variance = kalman.dot(seen.jacobian, cross) + seen.noise_variance_v2
         weight = seen.used / variance
         gain = self.gain(cross, weight, seen)
-        state += gain * seen.innovation_v
-        kalman.joseph_update(covariance, gain, cross, variance)
-        return Correction(seen.jacobian, gain, seen.innovation_v, weight)
+        state = belief.state + gain * seen.innovation_v
+        covariance = kalman.joseph_update(belief.covariance, gain, cross, variance)
+        return Belief(state, covariance), Correction(seen.jacobian, gain, seen.innovation_v, weight)
 
     def gain(self, cross: Floats, weight: Floats, seen: Observation) -> Floats:
         return cross * weight

@@ -7,43 +7,30 @@ forgotten unless the current moves, so nothing winds up.
 
 import numpy as np
 
-from gateway.arrays import (
-    HALF,
-    ONE,
-    ZERO,
-    Bools,
-    Floats,
-    Ints,
-    clamp,
-    constant,
-    every,
-    for_each_cell,
-    some,
-)
+from gateway.arrays import Bools, Floats, Ints
 from gateway.cell.model import Uncertainty
 from gateway.cell.tables import Circuit
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import BRANCHES, Drive, Transition
-from gateway.estimation.identifier import Identifier, Reading
+from gateway.estimation.identifier import Evidence, Identifier
 from gateway.estimation.kalman import dot, times
 from gateway.estimation.parameter_guard import ParameterGuard
 
-_LOWEST, _HIGHEST = np.array([[-0.9, -0.9, -2.0], [9.0, 4.0, 2.0]])
-_LEAST_STEP_V = constant(0.002)
-_LONGEST_GAP_S = constant(120)
-_OUTLIER_SIGMAS = constant(2)
-_NOISE_SHARE, _NOISE_V2 = constant(tuning.FFRLS_NOISE_SHARE), constant(tuning.FFRLS_NOISE_V**2)
-_FORGOTTEN = constant(1 / tuning.FFRLS_MEMORY_SAMPLES)
+_LOWEST, _HIGHEST = np.array([[-0.9, -0.9, -2.0], [9.0, 4.0, 2.0]])[..., None]
+_LEAST_STEP_V = 0.002
+_LONGEST_GAP_S = 120
+_OUTLIER_SIGMAS = 2
 
 
 class DifferenceFfrls(Identifier):
+    """theta is the relative change in R0, that in R1, and the change in log(tau1)."""
+
     def __init__(self, cell_count: int, uncertainty: Uncertainty) -> None:
         super().__init__(cell_count, uncertainty)
         tau_sigma = tuning.FFRLS_LOG_TAU_SIGMA * min(max(uncertainty.polarisation, 0.05), 1) ** 2
         prior_variance = np.array([*[tuning.FFRLS_RESISTANCE_SIGMA] * 2, tau_sigma]) ** 2
         self._prior = np.diag(prior_variance)[..., None]
-        self._prior_information = for_each_cell(np.tile(1 / prior_variance, (3, 1)), cell_count)
-        self._limits = for_each_cell(_LOWEST, cell_count), for_each_cell(_HIGHEST, cell_count)
+        self._prior_information = 1 / prior_variance[:, None]
         self._theta = np.zeros((3, cell_count))
         self._covariance = np.repeat(self._prior, cell_count, axis=2)
         self._guard = ParameterGuard(self._theta, least_sigma=0.02)
@@ -72,80 +59,78 @@ class DifferenceFfrls(Identifier):
         self._branch_per_log_tau *= decay[0]
         self._branch_c = drive.branch_c + decay * lag_c
 
-    def learn(self, reading: Reading) -> None:
-        circuit, theta = reading.circuit, self._theta
+    def learn(self, evidence: Evidence) -> None:
+        circuit, theta = evidence.circuit, self._theta
         branches_v = circuit.branch_r * self._branch_c
-        ohmic_v, fast_scale = circuit.r0 * reading.current_c, ONE + theta[1]
+        ohmic_v, fast_scale = circuit.r0 * evidence.current_c, 1 + theta[1]
         slopes_v = -np.array(
             [ohmic_v, branches_v[0], fast_scale * circuit.branch_r[0] * self._branch_per_log_tau]
         )
-        drop_v = (ONE + theta[0]) * ohmic_v + fast_scale * branches_v[0]
+        drop_v = (1 + theta[0]) * ohmic_v + fast_scale * branches_v[0]
         error_v = (
-            reading.voltage_v - reading.open_circuit_v + branches_v[1] + branches_v[2] + drop_v
+            evidence.voltage_v - evidence.open_circuit_v + branches_v[1] + branches_v[2] + drop_v
         )
         regressors_v = slopes_v - self._last_slopes_v
         moved = np.abs(regressors_v) > _LEAST_STEP_V
         excited = (
-            reading.used
+            evidence.used
             & self._follows_on
-            & (reading.gap_s < _LONGEST_GAP_S)
+            & (evidence.gap_s < _LONGEST_GAP_S)
             & (moved[0] | moved[1])
         )
-        if some(excited):
+        if excited.any():
             change_v = error_v - self._last_error_v
-            step = self._step(regressors_v, change_v, reading.noise_v2, excited)
+            step = self._step(regressors_v, change_v, evidence.noise_v2, excited)
             theta += step
             self._branch_c[0] += self._branch_per_log_tau * step[2]
             error_v -= dot(slopes_v, step)
-        if every(reading.used):
-            self._last_error_v, self._last_slopes_v = error_v, slopes_v
-        else:
-            np.copyto(self._last_error_v, error_v, where=reading.used)
-            np.copyto(self._last_slopes_v, slopes_v, where=reading.used)
-        self._follows_on |= reading.used
+        self._last_error_v = np.where(evidence.used, error_v, self._last_error_v)
+        self._last_slopes_v = np.where(evidence.used, slopes_v, self._last_slopes_v)
+        self._follows_on |= evidence.used
 
     def _step(
         self, regressors_v: Floats, error_v: Floats, noise_v2: Floats, excited: Bools
     ) -> Floats:
-        theta, covariance, forgotten = self._theta, self._covariance, _FORGOTTEN
-        if not (all_excited := every(excited)):
-            regressors_v, error_v = regressors_v * excited, np.where(excited, error_v, ZERO)
-            forgotten = forgotten * excited
+        """One RLS update, as the change in theta. An outlier is given a larger variance."""
+        theta, covariance = self._theta, self._covariance
+        regressors_v, error_v = regressors_v * excited, np.where(excited, error_v, 0)
         cross = times(covariance, regressors_v)
         variance = (
-            dot(regressors_v, cross) + (_NOISE_SHARE * regressors_v[0]) ** 2 + noise_v2 + _NOISE_V2
+            dot(regressors_v, cross)
+            + (tuning.FFRLS_NOISE_SHARE * regressors_v[0]) ** 2
+            + noise_v2
+            + tuning.FFRLS_NOISE_V**2
         )
         variance = np.maximum(variance, np.abs(error_v) * np.sqrt(variance) / _OUTLIER_SIGMAS)
         gain = cross / variance
         covariance -= gain[:, None] * cross
         # Forgetting relaxes towards the prior, never past it.
         settled = np.einsum("ikn,jkn->ijn", covariance * self._prior_information, covariance)
-        covariance += (covariance - settled) * forgotten
-        covariance += covariance.transpose(1, 0, 2).copy()
-        covariance *= HALF
+        covariance += (covariance - settled) * (excited / tuning.FFRLS_MEMORY_SAMPLES)
+        covariance[:] = (covariance + covariance.transpose(1, 0, 2)) / 2
 
         def error_with(candidates: Floats, cells: Ints) -> Floats:
             explained_v = ((candidates - theta[:, cells]) * regressors_v[:, cells]).sum(axis=1)
             return np.asarray(error_v[cells] - explained_v)
 
-        proposed = clamp(self._guard.bound(theta + gain * error_v), *self._limits)
+        proposed = (self._guard.bound(theta + gain * error_v)).clip(_LOWEST, _HIGHEST)
         self._guard.backtrack(proposed, error_v - dot(regressors_v, proposed - theta), error_with)
         self._guard.record(proposed, excited)
-        return proposed - theta if all_excited else (proposed - theta) * excited
+        return np.where(excited, proposed - theta, 0)
 
     def shift(self, open_circuit_v: Floats) -> None:
         self._last_error_v -= open_circuit_v
 
     def corrected(self, circuit: Circuit) -> Circuit:
         branch_r, branch_tau_s = circuit.branch_r.copy(), circuit.branch_tau_s.copy()
-        branch_r[0] *= ONE + self._theta[1]
+        branch_r[0] *= 1 + self._theta[1]
         branch_tau_s[0] *= np.exp(self._theta[2])
         return Circuit(
-            circuit.ocv_v, circuit.r0 * (ONE + self._theta[0]), branch_r, branch_tau_s, *circuit[4:]
+            circuit.ocv_v, circuit.r0 * (1 + self._theta[0]), branch_r, branch_tau_s, *circuit[4:]
         )
 
     def resistance_change(self) -> Floats:
-        return np.asarray(self._theta[0])
+        return np.array(self._theta[0])
 
     def resistance_sigma(self) -> Floats:
         return np.asarray(np.sqrt(self._covariance[0, 0]))

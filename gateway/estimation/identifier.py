@@ -10,7 +10,7 @@ from gateway.cell.tables import Circuit
 from gateway.estimation.dynamics import Drive, Transition
 
 
-class Reading(NamedTuple):
+class Evidence(NamedTuple):
     """What an identifier learns from. `circuit` is the cell file's, uncorrected."""
 
     used: Bools
@@ -35,7 +35,7 @@ class Identifier:
     def advance(self, drive: Drive, transition: Transition) -> None:
         """Follow the current, whether or not there is a voltage."""
 
-    def learn(self, reading: Reading) -> None:
+    def learn(self, evidence: Evidence) -> None:
         """Take in a voltage."""
 
     def shift(self, open_circuit_v: Floats) -> None:

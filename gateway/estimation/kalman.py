@@ -4,8 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import HALF, Floats, sum_rows
+from gateway.arrays import Floats
 from gateway.estimation.dynamics import FADE, OFFSET, SOC, ProcessNoise, Transition
+
+
+class Belief(NamedTuple):
+    """x and P of every cell. A step makes a new belief, and leaves the old one as it was."""
+
+    state: Floats
+    covariance: Floats
+
+    def copy(self) -> "Belief":
+        return Belief(self.state.copy(), self.covariance.copy())
 
 
 class Correction(NamedTuple):
@@ -23,7 +33,8 @@ def times(matrix: Floats, vector: Floats) -> Floats:
 
 
 def dot(left: Floats, right: Floats) -> Floats:
-    return sum_rows(left * right)
+    product: Floats = np.einsum("in,in->n", left, right)
+    return product
 
 
 def diagonal_of(matrix: Floats) -> Floats:
@@ -32,28 +43,27 @@ def diagonal_of(matrix: Floats) -> Floats:
     return matrix.reshape(size * size, -1)[:: size + 1]
 
 
-def transform(covariance: Floats, transition: Transition) -> None:
-    """P = F P F', in place."""
+def transform(covariance: Floats, transition: Transition) -> Floats:
+    """F P F'"""
     diagonal, per_offset, per_fade = transition
     row = covariance[SOC] + per_offset * covariance[OFFSET] + per_fade * covariance[FADE]
     row[SOC] += per_offset * row[OFFSET] + per_fade * row[FADE]
-    covariance[SOC] = covariance[:, SOC] = row
-    covariance *= diagonal[:, None] * diagonal
+    moved = covariance * (diagonal[:, None] * diagonal)
+    moved[SOC] = moved[:, SOC] = row * diagonal
+    return moved
 
 
 def add_noise(covariance: Floats, noise: ProcessNoise) -> None:
+    """P += Q"""
     size = len(noise.current_effect)
     covariance[:size, :size] += noise.current_effect[:, None] * noise.current_effect
-    diagonal = diagonal_of(covariance)
-    diagonal += noise.variance
+    diagonal_of(covariance)[:] += noise.variance
 
 
-def joseph_update(matrix: Floats, gain: Floats, cross: Floats, variance: Floats) -> None:
-    """P = (I - KH) P (I - KH)' + K R K', multiplied out, with cross = P H'.
+def joseph_update(covariance: Floats, gain: Floats, cross: Floats, variance: Floats) -> Floats:
+    """(I - KH) P (I - KH)' + K R K', multiplied out, with cross = P H' and variance = H P H' + R.
 
     It holds for any gain, and the result is exactly symmetric.
     """
-    half = gain[:, None] * (cross - HALF * variance * gain)
-    whole = half.transpose(1, 0, 2).copy()
-    whole += half
-    matrix -= whole
+    half = gain[:, None] * (cross - 0.5 * variance * gain)
+    return np.asarray(covariance - (half + half.transpose(1, 0, 2)))

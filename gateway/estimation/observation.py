@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import ZERO, Floats, clamp, constant
+from gateway.arrays import Floats
 from gateway.cell.tables import SOC_MIN, CellTables, Circuit
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import (
@@ -16,15 +16,12 @@ from gateway.estimation.dynamics import (
     STATE_SIZE,
 )
 
-_SECANT_SIGMAS, _NARROWEST_SECANT = constant(tuning.SECANT_SIGMAS), constant(0.005)
-_LOWEST_SOC, _HIGHEST_SOC, _LEAST_WIDTH = map(constant, (SOC_MIN, 1.01, 1e-6))
-_LEAST_SLOPE_V = constant(0.005)
-_POLARISATION_SLOPE_WEIGHT = constant(tuning.POLARISATION_SLOPE_WEIGHT)
-_POLARISATION_PER_R0_CHANGE = constant(tuning.POLARISATION_PER_R0_CHANGE)
-_BIAS_FLOOR_V2 = constant(tuning.BIAS_FLOOR_V**2)
+_NARROWEST_SECANT, _HIGHEST_SOC, _LEAST_SLOPE_V = 0.005, 1.01, 0.005
 
 
 class LocalModel(NamedTuple):
+    """The model made linear about each cell's state."""
+
     circuit: Circuit
     slope_v: Floats
     curvature_v: Floats
@@ -33,6 +30,8 @@ class LocalModel(NamedTuple):
 
 
 class Observation(NamedTuple):
+    """What a measurement update needs: H, the innovation and R, and where they came from."""
+
     circuit: Circuit
     """With the online corrections."""
     jacobian: Floats
@@ -51,28 +50,30 @@ def local_model(
     state: Floats,
     soc_variance: Floats,
     temperature_c: Floats,
-    resistance_change: Floats = ZERO,
+    resistance_change: Floats | float = 0.0,
 ) -> LocalModel:
     """The slope is a secant across the SoC's uncertainty: a tangent would miss a nearby knee."""
-    soc = np.maximum(state[SOC], _LOWEST_SOC)
-    reach = np.maximum(_SECANT_SIGMAS * np.sqrt(soc_variance), _NARROWEST_SECANT)
-    below = np.maximum(state[SOC] - reach, _LOWEST_SOC)
-    above = clamp(
-        state[SOC] + reach, _LOWEST_SOC, np.maximum(soc + _NARROWEST_SECANT, _HIGHEST_SOC)
-    )
+    soc = np.maximum(state[SOC], SOC_MIN)
+    reach = np.maximum(tuning.SECANT_SIGMAS * np.sqrt(soc_variance), _NARROWEST_SECANT)
+    below = np.maximum(state[SOC] - reach, SOC_MIN)
+    above = (state[SOC] + reach).clip(SOC_MIN, np.maximum(soc + _NARROWEST_SECANT, _HIGHEST_SOC))
     circuit, slow = tables.around(np.array([soc, below, above]), temperature_c)
-    slow_v = slow[2] * state[BRANCHES.start + 1] + slow[3] * state[BRANCHES.start + 2]
-    level_v = slow[0] + slow[1] * state[HYSTERESIS] - _POLARISATION_SLOPE_WEIGHT * slow_v
-    slope_v = (level_v[2] - level_v[1]) / np.maximum(above - below, _LEAST_WIDTH)
+    ocv_v, hysteresis_v, second_r, third_r = slow
+    _, second_c, third_c = state[BRANCHES]
+    slow_v = second_r * second_c + third_r * third_c
+    at_v, below_v, above_v = (
+        ocv_v + hysteresis_v * state[HYSTERESIS] - tuning.POLARISATION_SLOPE_WEIGHT * slow_v
+    )
+    slope_v = (above_v - below_v) / np.maximum(above - below, 1e-6)
     # A cell whose R0 is off the model probably has its slow resistances off too.
     polarisation_variance = (
         tables.model.uncertainty.polarisation**2
-        + (_POLARISATION_PER_R0_CHANGE * resistance_change) ** 2
+        + (tuning.POLARISATION_PER_R0_CHANGE * resistance_change) ** 2
     )
     bias_sigma_v = np.sqrt(
-        circuit.bias_sigma_v**2 + polarisation_variance * slow_v[0] ** 2 + _BIAS_FLOOR_V2
+        circuit.bias_sigma_v**2 + polarisation_variance * slow_v[0] ** 2 + tuning.BIAS_FLOOR_V**2
     )
-    curvature_v = level_v[1] + slope_v * (soc - below) - level_v[0]
+    curvature_v = below_v + slope_v * (soc - below) - at_v
     return LocalModel(circuit, np.maximum(slope_v, _LEAST_SLOPE_V), curvature_v, bias_sigma_v)
 
 

@@ -15,6 +15,7 @@ from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import BYTES_PER_CELL_STEP, WindowedSmoother
 
 MEMORY_BYTES = 2**30
+_COLUMNS = Sample._fields.index("after_gap")
 # A cycler logs this seldom only while the current is steady; a shorter gap is lost rows.
 _STEADY_GAP_S = 30.0
 
@@ -73,14 +74,14 @@ def to_samples(recording: Recording, model: CellModel) -> Floats:
         voltage_v=np.where(refused, np.nan, recording.voltage_v),
         temperature_c=recording.temperature_c,
     )
-    return np.array(sample).T
+    return np.array(sample[:_COLUMNS]).T
 
 
 def side_by_side(recordings: Sequence[Recording], model: CellModel) -> Floats:
     """(step, field, cell). Time stands still for a recording that has ended."""
-    idle = Sample(*np.zeros((len(Sample._fields), 1)))._replace(voltage_v=np.array([np.nan]))
-    samples = np.empty((max(len(r.time_s) for r in recordings), len(idle), len(recordings)))
-    samples[:] = np.array(idle)
+    idle = Sample(*np.zeros((_COLUMNS, 1)))._replace(voltage_v=np.array([np.nan]))
+    samples = np.empty((max(len(r.time_s) for r in recordings), _COLUMNS, len(recordings)))
+    samples[:] = np.array(idle[:_COLUMNS])
     for cell, recording in enumerate(recordings):
         rows = len(recording.time_s)
         samples[:rows, :, cell] = to_samples(recording, model)
@@ -103,15 +104,15 @@ def run(
     result = Result(*np.empty((len(Result._fields), len(samples), len(recordings))))
     for row, fields in enumerate(samples):
         sample = Sample(*fields)
-        step = estimator.step(sample)
-        result.soc[row], result.soc_sigma[row], result.capacity_ah[row], _ = estimator.estimate()
-        result.r0_ohm[row] = estimator.circuit.r0 / model.capacity_ah
-        result.rejected[row] = estimator.rejected | np.isnan(sample.voltage_v)
+        estimate, step = estimator.step(sample)
+        result.soc[row], result.soc_sigma[row] = estimate.soc, estimate.soc_sigma
+        result.capacity_ah[row], result.r0_ohm[row] = estimate.capacity_ah, estimate.r0_ohm
+        result.rejected[row] = estimate.rejected | np.isnan(sample.voltage_v)
         if smoother.add(row, step) or row == len(samples) - 1:
-            smoother.close(estimator.prior_adjoint())
+            smoother.close(estimate.adjoint)
             for window in smoother.work():
                 rows = window.time_s.astype(int)
-                result.smoothed[rows], result.smoothed_sigma[rows] = estimator.soc_with_sigma(
+                result.smoothed[rows], result.smoothed_sigma[rows] = estimator.published(
                     window.soc, window.soc_variance
                 )
         if row % 200 == 199:

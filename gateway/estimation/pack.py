@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gateway.arrays import Floats
 
 # The displayed SoC takes up a correction at no more than this rate.
@@ -25,11 +27,14 @@ def pack_state(
     soc: Floats, soc_sigma: Floats, capacity_ah: Floats, capacity_sigma_ah: Floats
 ) -> PackState:
     """What the string can give, over that plus what it can take. One cell limits each."""
-    if not len(soc):
+    known = np.isfinite(soc)
+    if not known.any():
         return UNKNOWN
     available_ah = soc * capacity_ah
     room_ah = capacity_ah - available_ah
-    emptiest, fullest = int(available_ah.argmin()), int(room_ah.argmin())
+    emptiest, fullest = (
+        int(np.where(known, ah, np.inf).argmin()) for ah in (available_ah, room_ah)
+    )
     usable_ah = available_ah.item(emptiest) + room_ah.item(fullest)
     share = available_ah.item(emptiest) / usable_ah if usable_ah > 0 else 0.0
     # The cells share a model and a sensor, so their errors add up rather than average out.

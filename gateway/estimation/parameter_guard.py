@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gateway.arrays import ONE, Bools, Floats, Ints, clamp, constant, every, some
+from gateway.arrays import Bools, Floats, Ints
 
 WINDOW = 100
 BACKTRACK_STEPS = 40
-BACKTRACK_ERROR_V = constant(0.05)
-_SIGMAS, _STEADY_SHARE = constant(3), constant(1 / WINDOW)
+BACKTRACK_ERROR_V = 0.05
+_SIGMAS = 3
 
 ErrorWith = Callable[[Floats, Ints], Floats]
 """The voltage error of (candidate, parameter, cell) sets, for the given cells."""
@@ -20,7 +20,7 @@ class ParameterGuard:
 
     def __init__(self, first: Floats, least_sigma: Floats | float) -> None:
         # Without a least width the bounds close in on a steady value and never open again.
-        self._least_sigma = np.full_like(first, least_sigma)
+        self._least_sigma = least_sigma
         self._mean = first.copy()
         self._variance = np.zeros_like(first)
         self._count = np.zeros(first.shape[1], dtype=np.intp)
@@ -35,12 +35,12 @@ class ParameterGuard:
     def bound(self, parameters: Floats) -> Floats:
         """Within three sigmas of the recent results, once there are enough of them."""
         reach = _SIGMAS * np.maximum(np.sqrt(self._variance), self._least_sigma)
-        bounded = clamp(parameters, self._mean - reach, self._mean + reach)
-        return bounded if every(self._settled) else np.where(self._settled, bounded, parameters)
+        bounded = parameters.clip(self._mean - reach, self._mean + reach)
+        return np.where(self._settled, bounded, parameters)
 
     def backtrack(self, parameters: Floats, error_v: Floats, error_with: ErrorWith) -> None:
         """Where the voltage error is large, take the recent set that makes it least."""
-        if some(poor := (np.abs(error_v) >= BACKTRACK_ERROR_V) & self._settled):
+        if (poor := (np.abs(error_v) >= BACKTRACK_ERROR_V) & self._settled).any():
             cells = poor.nonzero()[0]
             candidates = np.concatenate([parameters[None, :, cells], self._history[..., cells]])
             best = np.abs(error_with(candidates, cells)).argmin(axis=0)
@@ -48,15 +48,10 @@ class ParameterGuard:
 
     def record(self, parameters: Floats, updated: Bools) -> None:
         cells = updated.nonzero()[0]
-        self._history[self._count.take(cells) % BACKTRACK_STEPS, :, cells] = parameters.take(
-            cells, 1
-        ).T
+        self._history[self._count[cells] % BACKTRACK_STEPS, :, cells] = parameters[:, cells].T
         self._count += updated
-        if every(updated & self._settled):
-            share = _STEADY_SHARE
-        else:
-            share = updated / np.minimum(np.maximum(self._count, 1), WINDOW)
-            self._settled = self._count >= WINDOW
+        self._settled = self._count >= WINDOW
+        share = updated / np.minimum(np.maximum(self._count, 1), WINDOW)
         deviation = parameters - self._mean
         self._mean += share * deviation
-        self._variance = (ONE - share) * (self._variance + share * deviation**2)
+        self._variance = (1 - share) * (self._variance + share * deviation**2)

@@ -2,20 +2,18 @@
 
 import numpy as np
 
-from gateway.arrays import ONE, ZERO, Bools, Floats, constant, some
+from gateway.arrays import Bools, Floats
 from gateway.estimation import tuning
 from gateway.estimation.observation import LocalModel
 
-_SPIKE_V, _SPIKE_LOAD_SHARE, _SPIKE_SIGMAS = map(constant, (0.04, 0.5, 4))
-_MOST_REJECTED_IN_A_ROW = constant(2)
-_MEAN_S, _SCATTER_S, _JITTER_SHARE = map(constant, (60, 100, 0.02))
-_SCATTER_WEIGHT2 = constant(tuning.SCATTER_WEIGHT**2)
-_CURVATURE_WEIGHT = constant(tuning.CURVATURE_WEIGHT)
-_SENSOR_VARIANCE_V2 = constant(tuning.SENSOR_SIGMA_V**2)
-_CORRELATION_S = constant(tuning.NOISE_CORRELATION_S)
+_SPIKE_V, _SPIKE_LOAD_SHARE, _SPIKE_SIGMAS = 0.04, 0.5, 4
+_MOST_REJECTED_IN_A_ROW = 2
+_MEAN_S, _SCATTER_S, _JITTER_SHARE = 60, 100, 0.02
 
 
 class Residuals:
+    """Takes each innovation, and says whether to use it and how noisy it is."""
+
     def __init__(self, cell_count: int) -> None:
         self.memory = np.zeros((7, cell_count))
         (
@@ -41,8 +39,8 @@ class Residuals:
         Judging the change in the error, not the error, lets a wrong SoC or model through.
         """
         jump_v = np.abs(innovation_v - self.last_v)
-        if not some(fresh & ~(jump_v <= _SPIKE_V)):
-            np.putmask(self._rejected, fresh, ZERO)
+        if (jump_v <= _SPIKE_V).all():
+            self._rejected[fresh] = 0
             return fresh
         allowed_v = (
             _SPIKE_V
@@ -78,9 +76,9 @@ class Residuals:
         """Model error lasts for minutes, so readings within that time share one vote."""
         variance_v2 = (
             local.circuit.noise_sigma_v**2
-            + _SCATTER_WEIGHT2 * self._scatter_v2
-            + (_CURVATURE_WEIGHT * local.curvature_v) ** 2
+            + tuning.SCATTER_WEIGHT**2 * self._scatter_v2
+            + (tuning.CURVATURE_WEIGHT * local.curvature_v) ** 2
             + doubt_v2
-            + _SENSOR_VARIANCE_V2
+            + tuning.SENSOR_SIGMA_V**2
         )
-        return variance_v2 * np.maximum(ONE, _CORRELATION_S / gap_s)
+        return variance_v2 * np.maximum(1, tuning.NOISE_CORRELATION_S / gap_s)

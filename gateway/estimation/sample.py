@@ -1,4 +1,4 @@
-"""What one estimator step takes and gives. Every array has one entry per cell."""
+"""What one estimator step takes."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ from gateway.arrays import Floats
 
 
 class Sample(NamedTuple):
+    """Every array has one entry per cell, since each cell has its own clock."""
+
     elapsed_s: Floats
     """Since this cell's previous step."""
     mean_current_a: Floats
@@ -21,12 +23,5 @@ class Sample(NamedTuple):
     voltage_v: Floats
     """NaN where there is no new reading."""
     temperature_c: Floats
-
-
-class Estimate(NamedTuple):
-    """SoC is NaN for a cell that has had no voltage yet."""
-
-    soc: Floats
-    soc_sigma: Floats
-    capacity_ah: Floats
-    capacity_sigma_ah: Floats
+    after_gap: bool = False
+    """The pack was out of sight, so each SoC stands only if its next voltage agrees."""

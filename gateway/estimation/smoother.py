@@ -56,7 +56,7 @@ def backward_pass(
         if step.correction is not None:
             jacobian, gain, innovation_v, weight = step.correction
             cross = kalman.times(spread, gain)
-            kalman.joseph_update(spread, jacobian, cross, kalman.dot(gain, cross) + weight)
+            spread = kalman.joseph_update(spread, jacobian, cross, kalman.dot(gain, cross) + weight)
             mean += jacobian * (innovation_v * weight - kalman.dot(gain, mean))
         diagonal, per_offset, per_fade = step.transition
         mean *= diagonal

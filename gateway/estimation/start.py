@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Bools, Floats
 from gateway.cell.model import DIRECTION_THRESHOLD_C
 from gateway.cell.tables import SOC_STEP, CellTables
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import BIAS, BRANCHES, HYSTERESIS, OFFSET, SOC
+from gateway.estimation.kalman import Belief
+from gateway.estimation.sample import Sample
 
+_DOUBT_SIGMAS, _CONTRADICTION_SIGMAS = 2.0, 3.0
 _GRID = np.arange(-0.02, 1.0051, SOC_STEP)
 # Two histories, on the first axis: the cell had rested, or it has been in use for a while.
 _IN_USE = np.array([[0.0], [1.0]])
@@ -20,6 +23,55 @@ class Guess(NamedTuple):
 
     mean: Floats
     covariance: Floats
+
+
+class Starter:
+    """Takes a belief and a sample, and returns the belief with cells started from their voltage."""
+
+    def __init__(
+        self, tables: CellTables, cell_count: int, told_soc: float | None, overrules: bool
+    ) -> None:
+        """Unless the method `overrules` it with the voltage, `told_soc` is taken as it is."""
+        self._tables, self._told_soc, self._overrules = tables, told_soc, overrules
+        self._has_run = np.zeros(cell_count, dtype=bool)
+
+    def ignore_told_soc(self, cells: Bools) -> None:
+        self._has_run |= cells
+
+    def start(
+        self, belief: Belief, sample: Sample, cells: Bools, running: Bools
+    ) -> tuple[Belief, Bools]:
+        """A cell that is `running` keeps its SoC if the voltage agrees. Also says which began."""
+        (state, covariance), begun = belief.copy(), np.zeros_like(cells)
+        for cell in np.flatnonzero(cells).tolist():
+            guess = self._guess(sample, cell)
+            apart = guess.mean[SOC] - state[SOC, cell]
+            sigmas = abs(apart) / np.sqrt(guess.covariance[SOC, SOC] + covariance[SOC, SOC, cell])
+            if not running[cell] or sigmas > _CONTRADICTION_SIGMAS:
+                begun[cell] = True
+                state[:OFFSET, cell] = guess.mean
+                covariance[:OFFSET, :, cell] = covariance[:, :OFFSET, cell] = 0
+                covariance[:OFFSET, :OFFSET, cell] = guess.covariance
+            elif sigmas > _DOUBT_SIGMAS:
+                covariance[SOC, SOC, cell] += apart**2
+        self._has_run |= cells
+        return Belief(state, covariance), begun
+
+    def _guess(self, sample: Sample, cell: int) -> Guess:
+        told = None if self._has_run[cell] else self._told_soc
+        capacity_ah = self._tables.model.capacity_ah
+        mean, covariance = guess_state(
+            self._tables,
+            sample.voltage_v[cell],
+            sample.current_a[cell] / capacity_ah,
+            np.sqrt(sample.current_variance_a2[cell]) / capacity_ah,
+            sample.temperature_c[cell],
+            told,
+        )
+        if told is not None and not self._overrules:
+            mean[SOC], covariance = told, np.diag(covariance.diagonal())
+            covariance[SOC, SOC] = tuning.TOLD_SOC_SIGMA**2
+        return Guess(mean, covariance)
 
 
 def guess_state(

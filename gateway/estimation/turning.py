@@ -1,13 +1,12 @@
-"""What hysteresis is following, and how far it may still have to turn."""
+"""The current that drives hysteresis, and the doubt about it after the current reverses."""
 
 import numpy as np
 
-from gateway.arrays import ZERO, Floats, constant
+from gateway.arrays import Bools, Floats
 from gateway.cell.model import DIRECTION_THRESHOLD_C, CellModel
 from gateway.estimation import tuning
 
-_SLOW_TURN_PER_C_S = constant(-tuning.SLOW_HYSTERESIS_RATE / 3600)
-_IDLE_C, _USUAL_GAP = constant(DIRECTION_THRESHOLD_C), constant(tuning.USUAL_TURNING_GAP)
+_SLOW_TURN_PER_C_S = -tuning.SLOW_HYSTERESIS_RATE / 3600
 
 
 class Turning:
@@ -17,9 +16,9 @@ class Turning:
         self._model = model
         self._net_c, self._gross_c, self._slow = np.zeros((3, cell_count))
         fast = model.hysteresis_rate > tuning.SLOW_HYSTERESIS_RATE
-        self._weight = constant(tuning.TURNING_WEIGHT * fast)
+        self._weight = tuning.TURNING_WEIGHT * fast
 
-    def begin(self, cells: int | slice, net_c: Floats | float, hysteresis: Floats | float) -> None:
+    def begin(self, cells: Bools, net_c: Floats, hysteresis: Floats) -> None:
         # Under load, the doubt about where hysteresis stands is in the filter's variance already.
         loaded = (np.abs(net_c) > DIRECTION_THRESHOLD_C) & (np.sign(net_c) == -np.sign(hysteresis))
         self._gross_c[cells] = 2 * np.abs(net_c)
@@ -37,8 +36,8 @@ class Turning:
         return current_c
 
     def doubt(self, hysteresis: Floats) -> Floats:
-        """The small gaps that short reversals open are in the fit's residuals already."""
-        reversing = (self._gross_c - np.abs(self._net_c)) / (self._gross_c + _IDLE_C)
-        usual = np.minimum(reversing, _USUAL_GAP)
-        unusual: Floats = np.maximum(np.abs(hysteresis - self._slow) - usual, ZERO)
+        """A sigma of h, from its gap to the slower turn. Short reversals' gaps do not count."""
+        reversing = (self._gross_c - np.abs(self._net_c)) / (self._gross_c + DIRECTION_THRESHOLD_C)
+        usual = np.minimum(reversing, tuning.USUAL_TURNING_GAP)
+        unusual: Floats = np.maximum(np.abs(hysteresis - self._slow) - usual, 0)
         return self._weight * unusual

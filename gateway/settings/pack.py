@@ -1,9 +1,12 @@
-"""The `[packs.NAME]` table. docs/configuration.md describes every key."""
+"""The `[packs.NAME]` table. docs/packs.md describes every key."""
 
+from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from gateway.errors import suggest
+from gateway.estimation.methods import IDENTIFIERS, METHODS
 from gateway.settings.documents import Section
 
 MAX_CELLS = 2000
@@ -21,8 +24,15 @@ Names = Annotated[list[str], BeforeValidator(as_list)]
 Codes = Annotated[list[int], BeforeValidator(as_list)]
 Positive = Annotated[float, Field(gt=0)]
 AnyCase = BeforeValidator(_lower)
-MethodName = Literal["ekf", "ukf", "spherical-ukf", "coulomb", "clcs", "dclcs"]
-FfrlsName = Literal["default", "off", "plain", "ge"]
+
+
+def _one_of(names: Collection[str]) -> AfterValidator:
+    def check(name: str) -> str:
+        if name not in names:
+            raise ValueError(f"no such method. {suggest(name, names)}")
+        return name
+
+    return AfterValidator(check)
 
 
 class SignalGroup(Section):
@@ -132,8 +142,8 @@ class Message(Section):
 
 
 class Estimator(Section):
-    method: Annotated[MethodName, AnyCase] = "ekf"
-    ffrls: Annotated[FfrlsName, AnyCase] = "default"
+    method: Annotated[str, AnyCase, _one_of(METHODS)] = "ekf"
+    ffrls: Annotated[str, AnyCase, _one_of(IDENTIFIERS)] = "default"
     initial_soc_pct: float | None = Field(default=None, ge=0, le=100)
     step_s: float = Field(default=1.0, ge=0.1, le=60)
     first_window_s: Positive = 60.0

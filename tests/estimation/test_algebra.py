@@ -1,6 +1,7 @@
 """The batched algebra against FilterPy and against finite differences."""
 
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
@@ -10,13 +11,15 @@ from gateway.cell.cell_file import load_cell
 from gateway.cell.tables import CellTables
 from gateway.estimation import dynamics, kalman, offline, tuning
 from gateway.estimation.dynamics import FADE, OFFSET, SOC, STATE_SIZE, Drive
-from gateway.estimation.estimator import CellEstimator, Options
+from gateway.estimation.estimator import CellEstimator
+from gateway.estimation.kalman import Belief
 from gateway.estimation.methods import METHODS
+from gateway.estimation.methods.ukf import spherical_points, symmetric_points
 from gateway.estimation.observation import Observation, local_model, voltage_jacobian
+from gateway.estimation.options import Options
 from gateway.estimation.priors import Adjoint, Priors
 from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import Step, WindowedSmoother
-from gateway.estimation.ukf import spherical_points, symmetric_points
 from tests.support.packs import lab_test
 
 ONE = np.ones(1)
@@ -95,7 +98,10 @@ def test_slope_on_a_curved_ocv_is_its_derivative_once_soc_is_sure():
 def test_filter_and_smoother_match_filterpy_on_a_linear_cell(name):
     """Offset and fade multiply each other, so the fade is pinned to keep the case linear."""
     tables, random = CellTables(linear_cell()), np.random.default_rng(0)
-    method, smoother = METHODS[name](tables, 1), WindowedSmoother(np.inf, np.inf, 1000)
+    method, smoother = (
+        resolve_name(METHODS[name])(tables, 1),
+        WindowedSmoother(np.inf, np.inf, 1000),
+    )
     state = np.array([[0.6, 0, 0, 0, 0, 0, 0, 0]]).T
     variances = np.array([1e-3, 0.1, 0.1, 0.1, 0.1, 1, 1e-4, 1e-3 if name == "ekf" else 1e-18])
     covariance = np.diag(variances)[..., None].copy()
@@ -110,7 +116,7 @@ def test_filter_and_smoother_match_filterpy_on_a_linear_cell(name):
         f, q = as_matrix(jacobian), np.diag(noise.variance[:, 0]) + np.outer(effect, effect)
         forced = expected - f @ reference.x
         reference.predict(u=ONE[None], B=forced, F=f, Q=q)
-        transition = method.predict(state, covariance, inputs)
+        (state, covariance), transition = method.predict(Belief(state, covariance), inputs)
         kalman.add_noise(covariance, noise)
 
         local = local_model(tables, state, covariance[SOC, SOC], 25 * ONE)
@@ -129,7 +135,7 @@ def test_filter_and_smoother_match_filterpy_on_a_linear_cell(name):
             ONE,
             25 * ONE,
         )
-        correction = method.correct(state, covariance, seen)
+        (state, covariance), correction = method.correct(Belief(state, covariance), seen)
         assert state == pytest.approx(reference.x, abs=1e-9)
         assert covariance[..., 0] == pytest.approx(reference.P, abs=1e-9)
         smoother.add(row, Step(transition, correction, state[SOC].copy(), covariance[SOC].copy()))
@@ -159,7 +165,8 @@ def test_sigma_points_have_zero_mean_and_unit_covariance(points_of, count):
 
 
 def test_priors_equal_a_bank_of_four_filters():
-    random, priors = np.random.default_rng(2), Priors(0.02, 1)
+    random = np.random.default_rng(2)
+    priors = Priors(replace(linear_cell().uncertainty, capacity=0.02), series=False, learns=True)
     h, measured = (
         random.normal(size=(3, STATE_SIZE)) * [1, 0, 0, 0, 0, 0, 20, 2],
         random.normal(0, 0.1, 3),
@@ -186,7 +193,7 @@ def test_priors_equal_a_bank_of_four_filters():
     soc = np.average([x[SOC] for x, *_ in bank], weights=weights)
     variance = np.average([p[SOC, SOC] + (x[SOC] - soc) ** 2 for x, p, *_ in bank], weights=weights)
     x, p = bank[0][:2]
-    mean, spread = priors.adjoint(x[:, None], p[..., None], 0 * ONE)
+    mean, spread = priors.adjoint(Belief(x[:, None], p[..., None]), 0 * ONE, ONE > 0)
     assert x[SOC] + p[SOC, OFFSET:] @ mean[:, 0] == pytest.approx(soc, abs=1e-10)
     assert p[SOC, SOC] - p[SOC, OFFSET:] @ spread[..., 0] @ p[SOC, OFFSET:] == pytest.approx(
         variance, abs=1e-10
@@ -201,8 +208,9 @@ def test_smoother_keeps_to_its_windows_its_budget_and_its_memory():
     )
     finished = {}
     for row, fields in enumerate(offline.side_by_side([lab_test(60)], model)):
-        if smoother.add(row, estimator.step(Sample(*fields))):
-            smoother.close(estimator.prior_adjoint())
+        estimate, step = estimator.step(Sample(*fields))
+        if smoother.add(row, step):
+            smoother.close(estimate.adjoint)
         for window in smoother.work(budget=4):
             finished[row] = window
     assert {row: (w.time_s[-1], len(w.time_s)) for row, w in finished.items()} == {

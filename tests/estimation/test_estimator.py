@@ -1,7 +1,7 @@
 """On simulated cells."""
 
-from dataclasses import replace
-from typing import get_args
+from copy import deepcopy
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
@@ -9,14 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.cell.cell_file import load_cell
-from gateway.cli import options
 from gateway.estimation import offline
-from gateway.estimation.estimator import CellEstimator, Options
-from gateway.estimation.methods import IDENTIFIERS, METHODS
+from gateway.estimation.estimator import CellEstimator
+from gateway.estimation.methods import METHODS
+from gateway.estimation.methods.window_search import genetic_search
+from gateway.estimation.options import Options
 from gateway.estimation.pack import follow_display, pack_state
 from gateway.estimation.sample import Sample
-from gateway.estimation.window_search import genetic_search
-from gateway.settings.pack import FfrlsName, MethodName
 from tests.support.packs import CELL, lab_test
 
 MODEL = load_cell(CELL)
@@ -25,11 +24,6 @@ TEST = lab_test(1200, soc=0.7)
 
 def run(*tests, model=MODEL, **keys):
     return offline.run(CellEstimator(model, len(tests), Options(**keys)), tests)
-
-
-def test_names_agree_everywhere():
-    assert tuple(METHODS) == get_args(MethodName) == options.METHOD_NAMES
-    assert tuple(IDENTIFIERS) == get_args(FfrlsName) == options.FFRLS_NAMES
 
 
 @pytest.mark.parametrize(
@@ -70,7 +64,7 @@ def test_offset_and_worn_capacity_are_learned():
     estimator = CellEstimator(MODEL, 1, Options())
     (result,) = offline.run(estimator, [replace(test, current_a=test.current_a + 0.04)])
     assert result.capacity_ah[-1] == pytest.approx(1.7, abs=0.06)
-    assert estimator.state[6, 0] * 2.0 == pytest.approx(0.04, abs=0.015)
+    assert estimator.belief.state[6, 0] * 2.0 == pytest.approx(0.04, abs=0.015)
     assert result.soc[-1] == pytest.approx(test.reference_soc[-1], abs=0.015)
 
 
@@ -79,8 +73,15 @@ def test_a_full_charge_re_anchors_an_lfp_cell_that_is_sure_and_wrong():
     test = lab_test(400, 0.5, step_s=10, cell="a123-apr18650", load=lambda *_: 0.0)
     estimator = CellEstimator(model, 1, Options())
     offline.run(estimator, [test])
-    estimator.state[0], estimator.covariance[0], estimator.covariance[:, 0] = 0.8, 0, 0
-    estimator.covariance[0, 0], estimator.covariance[6, 6] = 0.005**2, estimator.covariance[6, 6]
+    estimator.belief.state[0], estimator.belief.covariance[0], estimator.belief.covariance[:, 0] = (
+        0.8,
+        0,
+        0,
+    )
+    estimator.belief.covariance[0, 0], estimator.belief.covariance[6, 6] = (
+        0.005**2,
+        estimator.belief.covariance[6, 6],
+    )
     (result,) = offline.run(estimator, [replace(test, voltage_v=np.full(400, 3.55))])
     assert result.soc[180] > 0.98
 
@@ -91,9 +92,9 @@ def test_a_cell_that_goes_non_finite_is_restarted_alone(method):
     estimator = CellEstimator(MODEL, 3, Options(method, series=True))
     for row, fields in enumerate(samples):
         if row == 30:
-            estimator.covariance[0, 0, 1] = np.nan
-        estimator.step(Sample(*fields))
-        assert estimator.diverged.tolist() == [False, row == 30, False]
+            estimator.belief.covariance[0, 0, 1] = np.nan
+        estimate, _ = estimator.step(Sample(*fields))
+        assert estimate.diverged.tolist() == [False, row == 30, False]
         assert np.isfinite(estimator.estimate().soc[[0, 2]]).all()
     assert estimator.estimate().soc == pytest.approx(0.69, abs=0.06)
 
@@ -117,7 +118,15 @@ def test_any_readings_leave_a_valid_estimate(readings):
         estimate = estimator.estimate()
         assert 0 <= estimate.soc[0] <= 1
         assert 0 < estimate.soc_sigma[0] < 0.51
-        assert np.linalg.eigvalsh(estimator.covariance[..., 0]).min() > -1e-12
+        assert np.linalg.eigvalsh(estimator.belief.covariance[..., 0]).min() > -1e-12
+
+
+def test_an_estimate_is_not_changed_by_later_steps():
+    estimator = CellEstimator(MODEL, 1, Options())
+    samples = offline.side_by_side([TEST], MODEL)[:50]
+    kept = [(e, deepcopy(e)) for e, _ in (estimator.step(Sample(*row)) for row in samples)]
+    for estimate, copy in kept:
+        np.testing.assert_equal(astuple(estimate), astuple(copy))
 
 
 def test_pack_soc_is_limited_by_its_weakest_cells():

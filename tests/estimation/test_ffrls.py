@@ -1,10 +1,12 @@
+from pkgutil import resolve_name
+
 import numpy as np
 import pytest
 
 from gateway.cell.cell_file import load_cell
 from gateway.cell.tables import Circuit
 from gateway.estimation.dynamics import Drive, propagate
-from gateway.estimation.identifier import Reading
+from gateway.estimation.identifier import Evidence
 from gateway.estimation.methods import IDENTIFIERS
 from gateway.estimation.parameter_guard import WINDOW, ParameterGuard
 
@@ -16,7 +18,7 @@ TRUE = R0, R1, TAU_S = 0.075, 0.03, 12.0
 
 class Rig:
     def __init__(self, name):
-        self.identifier, self.branch = IDENTIFIERS[name](1, MODEL.uncertainty), 0.0
+        self.identifier, self.branch = resolve_name(IDENTIFIERS[name])(1, MODEL.uncertainty), 0.0
 
     def step(self, current, elapsed_s, ocv_error_v=0.0, noise_v=0.0):
         self.branch += (current - self.branch) * -np.expm1(-elapsed_s / TAU_S)
@@ -25,7 +27,7 @@ class Rig:
         self.identifier.advance(drive, propagate(np.zeros((8, 1)), drive, MODEL)[1])
         voltage_v = (3.7 - R0 * current - R1 * self.branch + noise_v) * ONE
         self.identifier.learn(
-            Reading(
+            Evidence(
                 ONE > 0, voltage_v, (3.7 + ocv_error_v) * ONE, now, elapsed_s * ONE, TABLE, 0 * ONE
             )
         )

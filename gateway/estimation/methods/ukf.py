@@ -14,7 +14,7 @@ from gateway.estimation.dynamics import (
     terminal_v,
 )
 from gateway.estimation.ekf import Ekf
-from gateway.estimation.kalman import Correction, dot
+from gateway.estimation.kalman import Belief, Correction, dot
 from gateway.estimation.observation import Observation
 
 
@@ -59,19 +59,20 @@ class Ukf(Ekf):
     def _points(self, state: Floats, root: Floats) -> Floats:
         return state[:, None] + (root @ self._unit).transpose(1, 2, 0)
 
-    def predict(self, state: Floats, covariance: Floats, drive: Drive) -> Transition:
+    def predict(self, belief: Belief, drive: Drive) -> tuple[Belief, Transition]:
+        state, covariance = belief
         _, transition = propagate(state, drive, self.tables.model)
         points, _ = propagate(
             self._points(state, _square_root(covariance)), drive, self.tables.model
         )
-        state[:] = self._weights @ points
+        state = self._weights @ points
         spread = (points - state[:, None]) * np.sqrt(self._weights)[:, None]
-        covariance[:] = np.einsum("ipn,jpn->ijn", spread, spread)
-        return transition
+        covariance = np.einsum("ipn,jpn->ijn", spread, spread, order="C")
+        return Belief(state, covariance), transition
 
-    def correct(self, state: Floats, covariance: Floats, seen: Observation) -> Correction:
+    def correct(self, belief: Belief, seen: Observation) -> tuple[Belief, Correction]:
         """The update as a regression through the points, which the smoother can then use."""
-        root = _square_root(covariance)
+        state, root = belief.state, _square_root(belief.covariance)
         points = self._points(state, root)
         at_points = self.tables.at(points[SOC], seen.temperature_c)
         circuit = at_points._replace(r0=seen.circuit.r0, branch_r=seen.circuit.branch_r[:, None])
@@ -87,7 +88,7 @@ class Ukf(Ekf):
             innovation_v=seen.innovation_v + terminal_v(state, seen.circuit, *inputs) - mean_v,
             noise_variance_v2=seen.noise_variance_v2 + np.maximum(unexplained_v2, 0),
         )
-        return super().correct(state, covariance, regressed)
+        return super().correct(belief, regressed)
 
 
 class SphericalUkf(Ukf):

@@ -1,5 +1,7 @@
 """Self-discharge, from how each cell's SoC drifts away from its neighbours'."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from gateway.arrays import Floats
@@ -40,5 +42,9 @@ class SelfDischarge:
                 return np.asarray(-(slope_weights @ self._right))
         return np.full(self._right.shape[1], np.nan)
 
-    def learned(self) -> dict[str, Floats]:
+    def save(self) -> dict[str, Floats]:
         return {"leak_days": self._days, "leak_normal": self._normal, "leak_right": self._right}
+
+    def restore(self, arrays: Mapping[str, Floats]) -> None:
+        for name, array in self.save().items():
+            array[:] = arrays.get(name, array)

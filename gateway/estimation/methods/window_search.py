@@ -25,9 +25,10 @@ class WindowScorer:
         self._steps, self._ends = [], []
         filtered = []
         for fields in samples:
-            self._steps.append(estimator.step(Sample(*fields)))
-            self._ends.append(estimator.prior_adjoint())
-            filtered.append(estimator.estimate().soc)
+            estimate, step = estimator.step(Sample(*fields))
+            self._steps.append(step)
+            self._ends.append(estimate.adjoint)
+            filtered.append(estimate.soc)
         self.filter_rmse = self._rmse(np.array(filtered))
 
     def _rmse(self, soc: Floats) -> float:

@@ -7,10 +7,10 @@ It assumes even sampling, and its one branch replaces those of the cell file.
 
 import numpy as np
 
-from gateway.arrays import Bools, Floats, Ints, clamp
+from gateway.arrays import Bools, Floats, Ints
 from gateway.cell.model import Uncertainty
 from gateway.cell.tables import Circuit
-from gateway.estimation.identifier import Identifier, Reading
+from gateway.estimation.identifier import Evidence, Identifier
 from gateway.estimation.kalman import diagonal_of, dot, times
 from gateway.estimation.parameter_guard import ErrorWith, ParameterGuard
 
@@ -21,7 +21,7 @@ _SETTLED_AFTER = 20
 
 def to_circuit(theta: Floats, step_s: Floats) -> Floats:
     """R0, R1 and tau from the coefficients of the bilinear transform."""
-    pole = clamp(theta[0], -0.99, 0.9999)
+    pole = (theta[0]).clip(-0.99, 0.9999)
     r0 = (theta[2] - theta[1]) / (1 + pole)
     r1 = -(theta[1] + theta[2]) / (1 - pole) - r0
     return np.array([r0, r1, step_s * (1 + pole) / (2 * (1 - pole))])
@@ -44,32 +44,32 @@ class PlainFfrls(Identifier):
         self._parameters[:, cells] = 1
         self._covariance[..., cells] = _PRIOR
 
-    def learn(self, reading: Reading) -> None:
-        used = reading.used & np.isfinite(self._previous[0])
+    def learn(self, evidence: Evidence) -> None:
+        used = evidence.used & np.isfinite(self._previous[0])
         last_v, last_c, last_ocv_v = np.nan_to_num(self._previous)
-        now = np.array([reading.voltage_v, reading.current_c, reading.open_circuit_v])
-        np.copyto(self._previous, now, where=reading.used)
-        regressors = np.array([last_v, reading.current_c, last_c, np.ones_like(last_c)]) * used
+        now = np.array([evidence.voltage_v, evidence.current_c, evidence.open_circuit_v])
+        np.copyto(self._previous, now, where=evidence.used)
+        regressors = np.array([last_v, evidence.current_c, last_c, np.ones_like(last_c)]) * used
         cross = times(self._covariance, regressors)
         variance = _FORGETTING + dot(regressors, cross)
-        self._theta += cross / variance * (reading.voltage_v - dot(regressors, self._theta))
+        self._theta += cross / variance * (evidence.voltage_v - dot(regressors, self._theta))
         self._covariance -= cross[:, None] * cross / variance
         # The one departure: forgetting stops at the prior, or a long rest would overflow.
         room = diagonal_of(self._covariance).max(axis=0) < _PRIOR.max()
         self._covariance /= np.where(used & room, _FORGETTING, 1)
-        self._moves += used & (np.abs(reading.current_c - last_c) > 0.02)
+        self._moves += used & (np.abs(evidence.current_c - last_c) > 0.02)
 
         def error_with(candidates: Floats, cells: Ints) -> Floats:
             r0, r1, tau_s = candidates.transpose(1, 0, 2)
-            step_s = reading.gap_s[cells]
+            step_s = evidence.gap_s[cells]
             pole = (2 * tau_s - step_s) / (2 * tau_s + step_s)
             drop_v = pole * (last_ocv_v - last_v)[cells] + r0 * (
-                reading.current_c[cells] - pole * last_c[cells]
+                evidence.current_c[cells] - pole * last_c[cells]
             )
-            drop_v += r1 * (1 - pole) / 2 * (reading.current_c + last_c)[cells]
-            return np.asarray((reading.voltage_v - reading.open_circuit_v)[cells] + drop_v)
+            drop_v += r1 * (1 - pole) / 2 * (evidence.current_c + last_c)[cells]
+            return np.asarray((evidence.voltage_v - evidence.open_circuit_v)[cells] + drop_v)
 
-        parameters = self._constrain(to_circuit(self._theta, reading.gap_s), used, error_with)
+        parameters = self._constrain(to_circuit(self._theta, evidence.gap_s), used, error_with)
         np.copyto(self._parameters, parameters, where=used)
 
     def _constrain(self, parameters: Floats, used: Bools, error_with: ErrorWith) -> Floats:

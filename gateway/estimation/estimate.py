@@ -1,0 +1,77 @@
+"""What the estimator hands on after each step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from gateway.arrays import Bools, Floats
+from gateway.cell.model import CellModel
+from gateway.cell.tables import Circuit
+from gateway.estimation.dynamics import OFFSET
+from gateway.estimation.kalman import Belief
+from gateway.estimation.pack import PackState, pack_state
+from gateway.estimation.priors import Adjoint
+
+
+class SmoothedWindow(NamedTuple):
+    """Estimates are (time, cell)."""
+
+    time_s: Floats
+    soc: Floats
+    soc_sigma: Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays are by cell, and are never changed afterwards."""
+
+    model: CellModel
+    known: Bools
+    """The cells that have had a voltage. The SoC of the others is NaN."""
+    soc: Floats
+    soc_sigma: Floats
+    capacity_ah: Floats
+    capacity_sigma_ah: Floats
+    adjoint: Adjoint
+    """What the four above know beyond `belief`; a smoother's pass begins from it."""
+    belief: Belief
+    circuit: Circuit
+    direction: Floats
+    slope_v: Floats
+    resistance_change: Floats
+    """R0 relative to the model, less one."""
+    resistance_sigma: Floats
+    capacity_prior_sigma: float
+    """Relative; 0 where the method does not learn the capacity."""
+    rejected: Bools
+    """This step's voltage was refused as a spike."""
+    contradicted: Bools
+    """The voltage contradicted the SoC held, which was dropped."""
+    diverged: Bools
+    """The filter went non-finite, and was restarted."""
+    windows: tuple[SmoothedWindow, ...] = ()
+    """The smoothing windows that were finished in this step."""
+
+    @cached_property
+    def pack(self) -> PackState:
+        return pack_state(self.soc, self.soc_sigma, self.capacity_ah, self.capacity_sigma_ah)
+
+    @property
+    def offset_a(self) -> Floats:
+        return self.belief.state[OFFSET, :] * self.model.capacity_ah
+
+    @property
+    def ocv_v(self) -> Floats:
+        return self.circuit.ocv_v
+
+    @property
+    def r0_ohm(self) -> Floats:
+        return self.circuit.r0 / self.model.capacity_ah
+
+    @property
+    def r1_ohm(self) -> Floats:
+        return self.circuit.branch_r[0, :] / self.model.capacity_ah
+
+    @property
+    def tau1_s(self) -> Floats:
+        return self.circuit.branch_tau_s[0, :]

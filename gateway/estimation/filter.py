@@ -1,0 +1,168 @@
+"""The recursion for many cells: a sample moves the belief on, and its voltages correct it."""
+
+from collections.abc import Callable
+from pkgutil import resolve_name
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Bools, Floats
+from gateway.cell.model import DIRECTION_THRESHOLD_C
+from gateway.cell.tables import CellTables
+from gateway.estimation import kalman
+from gateway.estimation.anchor import reopening_variance
+from gateway.estimation.dynamics import (
+    BIAS,
+    BRANCHES,
+    HYSTERESIS,
+    OFFSET,
+    SOC,
+    Drive,
+    ProcessNoise,
+    Transition,
+    branch_drive_c,
+    open_circuit_v,
+    overpotential_v,
+)
+from gateway.estimation.ekf import Ekf
+from gateway.estimation.identifier import Evidence, Identifier
+from gateway.estimation.kalman import Belief, Correction
+from gateway.estimation.methods import IDENTIFIERS, METHODS
+from gateway.estimation.observation import Observation, local_model, voltage_jacobian
+from gateway.estimation.options import Options
+from gateway.estimation.process_noise import DerivedNoise
+from gateway.estimation.residuals import Residuals
+from gateway.estimation.sample import Sample
+from gateway.estimation.turning import Turning
+
+# Variances at which a state is as good as unknown, and noise adds nothing.
+_WIDEST = np.array([[0.25, np.inf, np.inf, np.inf, 1, np.inf, 0.03**2, np.inf]]).T
+
+
+class Corrected(NamedTuple):
+    belief: Belief
+    correction: Correction
+    rejected: Bools
+    """The voltages that were refused as spikes."""
+    misstarted: Bools
+    """The cells whose first voltage turned out to be the spike."""
+
+
+class CellFilter:
+    """Predicts and corrects a belief, and keeps what goes with it: FFRLS and the recent errors."""
+
+    def __init__(self, tables: CellTables, cell_count: int, options: Options) -> None:
+        self._tables, model = tables, tables.model
+        self._capacity_ah = model.capacity_ah
+        self.method: Ekf = resolve_name(METHODS[options.method])(tables, cell_count)
+        self.identifier: Identifier = resolve_name(IDENTIFIERS[options.ffrls])(
+            cell_count, model.uncertainty
+        )
+        self.process_noise: Callable[[Floats, Drive, Transition, Sample], ProcessNoise]
+        self.process_noise = DerivedNoise(model, options.series)
+        self._residuals, self._turning = Residuals(cell_count), Turning(model, cell_count)
+        self._gap_s = np.zeros(cell_count)
+        self.direction = np.zeros(cell_count)
+        """Of the last current: +1 after charge."""
+        self.circuit = tables.at(np.full(cell_count, 0.5), np.full(cell_count, 25.0))
+        """At the last voltage, with the corrections of FFRLS."""
+        self.slope_v = np.ones(cell_count)
+
+    def predict(self, belief: Belief, sample: Sample, running: Bools) -> tuple[Belief, Transition]:
+        """Time stands still for the cells that are not `running`."""
+        tau_s, elapsed_s = self.circuit.branch_tau_s, sample.elapsed_s
+        measured_c = sample.mean_current_a / self._capacity_ah
+        corrected_c = measured_c - sample.measured_share * belief.state[OFFSET]
+        rise_c = sample.current_a / self._capacity_ah - measured_c
+        drive = Drive(
+            elapsed_s=elapsed_s * running,
+            measured_c=measured_c,
+            measured_share=sample.measured_share,
+            corrected_c=corrected_c,
+            branch_c=branch_drive_c(corrected_c, rise_c, elapsed_s, tau_s),
+            hysteresis_c=self._turning.advance(corrected_c, elapsed_s, tau_s),
+            branch_tau_s=tau_s,
+        )
+        belief, transition = self.method.predict(belief, drive)
+        noise = self.process_noise(belief.state, drive, transition, sample)
+        noise.variance[kalman.diagonal_of(belief.covariance) >= _WIDEST] = 0
+        kalman.add_noise(belief.covariance, noise)
+        self.identifier.advance(drive, transition)
+        self._gap_s += elapsed_s
+        moving = np.abs(sample.current_a) > DIRECTION_THRESHOLD_C * self._capacity_ah
+        self.direction = np.where(moving, -np.sign(sample.current_a), self.direction)
+        return belief, transition
+
+    def correct(self, belief: Belief, sample: Sample, newcomers: Bools) -> Corrected:
+        """The `newcomers` were just started from this voltage, so it is not used again."""
+        (state, covariance), residuals, identifier = belief, self._residuals, self.identifier
+        local = local_model(
+            self._tables,
+            state,
+            covariance[SOC, SOC],
+            sample.temperature_c,
+            identifier.resistance_change(),
+        )
+        circuit = self.circuit = identifier.corrected(local.circuit)
+        self.slope_v = local.slope_v
+        read, measured_c = np.isfinite(sample.voltage_v), sample.current_a / self._capacity_ah
+        rest_v = open_circuit_v(state, circuit, self.direction)
+        drop_v = overpotential_v(state, circuit, measured_c)
+        predicted_v = rest_v - drop_v + local.bias_sigma_v * state[BIAS]
+        innovation_v = np.where(read, sample.voltage_v - predicted_v, 0)
+        doubt_v2 = (circuit.r0 / self._capacity_ah) ** 2 * sample.current_variance_a2
+        branch_doubt_v2 = (circuit.branch_r[0] / self._capacity_ah) ** 2 * sample.mean_variance_a2
+
+        fresh = read & ~newcomers
+        accepted = residuals.screen(fresh, innovation_v, drop_v, doubt_v2)
+        misstarted = residuals.contradicts_start()
+        if newcomers.any():
+            residuals.begin(newcomers, innovation_v, drop_v)
+        used, gap_s = accepted.astype(float), np.maximum(self._gap_s, 1e-3)
+        self._gap_s[accepted | newcomers] = 0
+        residuals.learn(used, innovation_v, drop_v, gap_s)
+        identifier.learn(
+            Evidence(
+                used=accepted,
+                voltage_v=np.where(accepted, sample.voltage_v, 0),
+                open_circuit_v=rest_v,
+                current_c=measured_c - state[OFFSET],
+                gap_s=gap_s,
+                circuit=local.circuit,
+                noise_v2=residuals.jitter_v2 + doubt_v2 + branch_doubt_v2,
+            )
+        )
+
+        turning_v = circuit.hysteresis_v * self._turning.doubt(state[HYSTERESIS])
+        seen = Observation(
+            circuit=circuit,
+            jacobian=voltage_jacobian(local, circuit),
+            innovation_v=innovation_v,
+            noise_variance_v2=residuals.noise_variance_v2(local, doubt_v2 + turning_v**2, gap_s),
+            used=used,
+            gap_s=gap_s,
+            measured_c=measured_c,
+            direction=self.direction,
+            temperature_c=sample.temperature_c,
+        )
+        if self.method.optimal_gain:
+            covariance[SOC, SOC] += reopening_variance(self._tables, belief, seen, residuals.mean_v)
+        belief, correction = self.method.correct(belief, seen)
+        # What the update itself explained is no change in the cell.
+        explained_v = seen.jacobian * correction.gain * correction.innovation_v
+        residuals.last_v -= explained_v.sum(axis=0)
+        identifier.shift(explained_v[SOC] + explained_v[HYSTERESIS])
+        return Corrected(belief, correction, fresh & ~accepted, misstarted & ~newcomers)
+
+    def begin(self, cells: Bools, state: Floats) -> None:
+        """These cells' states were set afresh."""
+        self._turning.begin(cells, state[BRANCHES][-1, cells], state[HYSTERESIS, cells])
+
+    def forget(self, cells: Bools) -> None:
+        """Drop all that is known of these cells."""
+        self._residuals.memory[:, cells] = self._gap_s[cells] = 0
+        self.direction = np.where(cells, 0, self.direction)
+        self.identifier.forget(cells)
+        self.identifier.restart(cells, np.zeros((3, len(cells))))
+        middle = self._tables.at(np.full(len(cells), 0.5), np.full(len(cells), 25.0))
+        self.circuit = self.identifier.corrected(middle)
