@@ -14,6 +14,7 @@ from gateway.pipeline import Pipeline
 from gateway.settings.config import load_settings
 from gateway.sources.frame import Frame, Frames
 from gateway.sources.logs.reader import LogReader
+from gateway.values.readings import Role
 
 LOGS = {
     "Leaf drive": ("nissan-leaf", "nissan_leaf/ze1_62kwh_drive.log.gz"),
@@ -25,21 +26,23 @@ LOGS = {
 }
 # A stream's first and last frames have no neighbours to be judged by.
 _MARGIN_SHARE = 0.05
+_LOSSES = "counter", "sweep", "timing"
 
 
 class Recorded:
     def __init__(self, folder: Path, name: str) -> None:
         self._profile, file = LOGS[name]
         self.frames = [frame for batch in LogReader(folder / file) for frame in batch]
-        self._decoders = {d.mapped.can_id: d for d in self._pipeline().receiver.decoders}
+        mapping = self._pipeline().mapping
+        self._messages = {mapped.can_id: mapped for mapped in mapping.messages}
         self.missing, self.corrupt, self.total = self._totals(self.frames)
         margin = int(_MARGIN_SHARE * len(self.frames))
         self._sound = [
             place
             for place, (_, _, can_id, data) in enumerate(self.frames[:-margin])
             if place > margin
-            and can_id in self._decoders
-            and len(data) == self._decoders[can_id].mapped.message.length
+            and can_id in self._messages
+            and len(data) == self._messages[can_id].message.length
         ]
 
     def _pipeline(self) -> Pipeline:
@@ -49,8 +52,9 @@ class Recorded:
         pipeline = self._pipeline()
         pipeline.feed(Frames.of(frames))
         pipeline.finish()
-        totals = pipeline.receiver.totals()
-        return totals.missing.total(), totals.corrupt, totals.frames
+        bus = pipeline.status().bus
+        corrupt = {cause: n for cause, n in bus["causes"].items() if cause not in _LOSSES}
+        return bus["missing"], Counter(corrupt), bus["frames"]
 
     def _share(self, places: list[int], seed: int) -> list[int]:
         return random.Random(seed).sample(places, max(len(places) // 50, min(len(places), 20)))
@@ -81,13 +85,13 @@ class Recorded:
         return len(chosen), corrupt["checksum"] or corrupt.total() - self.corrupt.total()
 
     def _flippable(self, frame: Frame) -> list[int]:
-        mapped, data = self._decoders[frame[2]].mapped, frame[3]
-        if any(decoder.mapped.settings.checksum for decoder in self._decoders.values()):
+        mapped, data = self._messages[frame[2]], frame[3]
+        if any(each.settings.checksum for each in self._messages.values()):
             return list(range(8 * len(data))) if mapped.settings.checksum else []
         found = []
         for source in mapped.sources:
             bits = source.field.bits
-            if source.role == "cell" and all(
+            if source.role == Role.CELL and all(
                 b.raw(as_rows([data])).item() in v for b, v in source.conditions
             ):
                 worth_v = {

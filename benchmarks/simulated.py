@@ -191,8 +191,8 @@ def soak(days: float) -> tuple[float, list[int]]:
     )
     least, objects = np.inf, []
     for _, kind, payload in run.reports(days * DAY_S + 3600):
-        if kind == "state":
-            covariance = run.pipeline.estimator.covariance.transpose(2, 0, 1)
+        if kind == "state" and (view := run.pipeline.status().view):
+            covariance = view.estimate.belief.covariance.transpose(2, 0, 1)
             sigma = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
             least = min(
                 least, np.linalg.eigvalsh(covariance / sigma[:, None] / sigma[..., None]).min()

@@ -4,13 +4,12 @@ import asyncio
 import math
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
-from functools import partial
 
 from gateway import log
-from gateway.monitor.events import Finding
+from gateway.decoding.routes import Routes
 from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline
 from gateway.publish.board import Board
@@ -23,6 +22,7 @@ from gateway.storage import clock
 from gateway.storage.keeper import Keeper
 from gateway.storage.outbox import Outbox
 from gateway.storage.store import Store
+from gateway.values.findings import Count, Finding, Verdict
 
 _CHORES_S, _WARNING_INTERVAL_S = 1.0, 60.0
 # The pipelines are fed when a step is due, since a batch costs little more than a frame.
@@ -37,12 +37,11 @@ class Daemon:
     def __init__(self, settings: Settings, observe: Callable[[Report], None] | None = None) -> None:
         self._settings, self._observe = settings, observe
         self.pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
-        for pipeline in self.pipelines:
-            if not pipeline.settings.current.signal:
-                log.warning(
-                    "no current is mapped; SoC will follow the voltage alone", pack=pipeline.name
-                )
-        self.buses = open_buses(settings.buses, [p.receiver for p in self.pipelines])
+        for name, pack in settings.packs.items():
+            if not pack.current.signal:
+                log.warning("no current is mapped; SoC will follow the voltage alone", pack=name)
+        self._routes = {pipeline.name: Routes(pipeline.mapping) for pipeline in self.pipelines}
+        self.buses = open_buses(settings.buses, self._routes.values())
         self.board = Board(list(settings.packs))
         self.page_url: str | None = None
         self.stopping = asyncio.Event()
@@ -74,8 +73,8 @@ class Daemon:
         async with AsyncExitStack() as cleanup:
             cleanup.callback(self._close_storage)
             await self._serve_page(cleanup)
-            for _, keeper in self._keepers:
-                keeper.resume(clock.stamp(time.monotonic()))
+            for pipeline, keeper in self._keepers:
+                self._tell(pipeline, keeper.resume(clock.stamp(time.monotonic())))
                 # Marks the run as begun, so that a crash from here on is known for one.
                 self._disk.submit(
                     keeper.write, keeper.capture(time.monotonic(), clock.stamp(time.monotonic()))
@@ -128,12 +127,16 @@ class Daemon:
         now_s = time.monotonic()
         frames, offset_s = drain(self.buses), clock.wall_offset_s()
         for pipeline in self.pipelines:
-            pipeline.reporter.wall_offset_s = offset_s
+            pipeline.wall_offset_s = offset_s
             self._dispatch(pipeline.feed(frames))
             self._dispatch(pipeline.advance(now_s - _IN_TRANSIT_S))
         self._checkpoint()
         self._notifier.progress(now_s)
         return len(frames)
+
+    def _tell(self, pipeline: Pipeline, findings: Sequence[Finding]) -> None:
+        pipeline.wall_offset_s = clock.wall_offset_s()
+        self._dispatch(pipeline.tell(time.monotonic() - _IN_TRANSIT_S, findings))
 
     def _dispatch(self, reports: list[Report]) -> None:
         for report in reports:
@@ -146,7 +149,7 @@ class Daemon:
 
     def _checkpoint(self, final: bool = False) -> None:
         for pipeline, keeper in self._keepers:
-            stepped_s = pipeline.view.now_s
+            stepped_s = pipeline.status().time_s
             if stepped_s > 0 and (final or keeper.is_due(stepped_s)):
                 self._disk.submit(
                     keeper.write, keeper.capture(stepped_s, clock.stamp(stepped_s), final)
@@ -169,31 +172,26 @@ class Daemon:
                     dropped := await loop.run_in_executor(self._disk, outbox.take_dropped)
                 ):
                     text = f"The outbox was full and dropped {dropped.total()} messages."
-                    pipeline.events.once("outbox_dropped", Finding(text, dict(dropped)))
+                    self._tell(pipeline, [Verdict("outbox_dropped", "once", text, dict(dropped))])
 
     def _report_troubles(self) -> None:
-        troubles = {("storage_degraded", None): self._store.problem if self._store else None}
-        for pipeline in self.pipelines:
-            own = {
-                ("interface_down", b.name): b.problem
-                for b in self.buses
-                if pipeline.receiver.routes(b.name)
-            }
-            for key, problem in (*troubles.items(), *own.items()):
-                text = (
-                    f"{'Cannot read the bus' if key[1] else 'State is not being saved'}: {problem}."
-                )
-                pipeline.events.watch(
-                    time.monotonic(), key, bool(problem), not problem, partial(Finding, text)
-                )
+        now_s, problem = time.monotonic(), self._store.problem if self._store else None
+        storage = Verdict(
+            "storage_degraded", bool(problem), f"State is not being saved: {problem}."
+        )
+        by_bus: dict[str, list[Finding]] = {}
         for bus in self.buses:
-            if dropped := bus.take_dropped():
-                if time.monotonic() - self._warned_s >= _WARNING_INTERVAL_S:
-                    self._warned_s = time.monotonic()
-                    log.warning("frames dropped; totals are in `bus`", bus=bus.name, **dropped)
-                for pipeline in self.pipelines:
-                    if pipeline.receiver.routes(bus.name):
-                        pipeline.receiver.dropped += dropped
+            text, dropped = f"Cannot read the bus: {bus.problem}.", bus.take_dropped()
+            by_bus[bus.name] = [
+                Verdict("interface_down", bool(bus.problem), text, subject=bus.name),
+                *(Count(now_s, bus.name, "dropped", *each) for each in dropped.items()),
+            ]
+            if dropped and now_s - self._warned_s >= _WARNING_INTERVAL_S:
+                self._warned_s = now_s
+                log.warning("frames dropped; totals are in `bus`", bus=bus.name, **dropped)
+        for pipeline in self.pipelines:
+            own = filter(self._routes[pipeline.name].on, by_bus)
+            self._tell(pipeline, [storage, *(finding for bus in own for finding in by_bus[bus])])
 
     def _close_storage(self) -> None:
         for outbox in self._outboxes.values():

@@ -12,6 +12,7 @@ from gateway.sources.logs.reader import LogReader
 from gateway.storage.checkpoint import Stamp
 from gateway.storage.keeper import Keeper
 from gateway.storage.store import Store
+from gateway.values.findings import Count
 
 _MOST_STEPS_A_BATCH = 250
 
@@ -23,6 +24,9 @@ class Replay:
         self.pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
         self.reader = reader
         self._channels = ChannelMap(settings.buses, channels)
+        self._longest_s = _MOST_STEPS_A_BATCH * min(
+            pack.estimator.step_s for pack in settings.packs.values()
+        )
         self.first_s = self.last_s = 0.0
 
     def run(self, store: Store | None = None) -> Iterator[list[Report]]:
@@ -31,17 +35,16 @@ class Replay:
         for count, batch in enumerate(self._batches()):
             if not count:
                 self.first_s = batch.time_s.item(0)
-                for keeper in keepers:
-                    keeper.resume(Stamp(self.first_s, wall_trusted=True))
+                for pipeline, keeper in zip(self.pipelines, keepers, strict=False):
+                    yield pipeline.tell(self.first_s, keeper.resume(Stamp(self.first_s, True)))
             self.last_s = batch.time_s.item(-1)
             frames = self._channels.apply(batch)
             yield self._in_order(
                 [report for pipeline in self.pipelines for report in pipeline.feed(frames)]
             )
-        for pipeline in self.pipelines:
-            if self.reader.unreadable_lines:
-                pipeline.receiver.dropped["unreadable_line"] = self.reader.unreadable_lines
-        yield [report for pipeline in self.pipelines for report in pipeline.finish()]
+        skipped = self.reader.unreadable_lines
+        dropped = [Count(self.last_s, "log", "dropped", "unreadable_line", skipped)] * bool(skipped)
+        yield [report for pipeline in self.pipelines for report in pipeline.finish(dropped)]
         for keeper in keepers:
             keeper.write(
                 keeper.capture(self.last_s, Stamp(self.last_s, wall_trusted=True), clean=True)
@@ -50,10 +53,9 @@ class Replay:
 
     def _batches(self) -> Iterator[Frames]:
         """On a slow bus a block of the log spans hours, and its reports would fill the memory."""
-        longest_s = _MOST_STEPS_A_BATCH * min(p.settings.estimator.step_s for p in self.pipelines)
         for batch in self.reader:
             while len(batch):
-                end = batch.time_s.searchsorted(batch.time_s[0] + longest_s, "right")
+                end = batch.time_s.searchsorted(batch.time_s[0] + self._longest_s, "right")
                 yield batch[:end]
                 batch = batch[end:]
 

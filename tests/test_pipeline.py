@@ -45,7 +45,7 @@ def test_output_does_not_depend_on_batching_or_on_the_wall_clock():
     frames, whole, pieces = list(bms().frames(90)), pipeline(), pipeline()
     expected, found = whole.feed(Frames.of(frames)), []
     for place, frame in enumerate(frames):
-        pieces.reporter.wall_offset_s = 86_400.0 * (place // 300 % 3 - 1)
+        pieces.wall_offset_s = 86_400.0 * (place // 300 % 3 - 1)
         found += (pieces.advance(frame[0]) if place else []) + pieces.feed(Frames.of([frame]))
 
     def without_times(reports):
@@ -232,7 +232,7 @@ def test_the_bms_soc_has_no_part_in_the_estimate():
 @given(st.sampled_from(list(bundled_files.by_name(bundled_files.PROFILES))), st.integers(0, 999))
 def test_no_frame_crashes_the_pipeline(profile, seed):
     pack, random = pipeline(profile), np.random.default_rng(seed)
-    messages, frames, time_s = pack.receiver.mapping.messages, [], 0.0
+    messages, frames, time_s = pack.mapping.messages, [], 0.0
     for _ in range(150):
         message = messages[random.integers(len(messages))]
         length = message.message.length if random.random() < 0.8 else random.integers(70)

@@ -1,160 +1,164 @@
-"""Readings that arrive at their own times, turned into estimator steps.
+"""The align stage: readings that came at their own times in; one snapshot for each step out.
 
-Each cell has its own clock: it steps to the moment of its newest voltage, with the current of
-that moment, or to the present if it has none.
+Each cell has its own clock. It steps to the moment of its newest voltage, with the current of
+that moment, or to the step's time if it has no new voltage. No reading is used twice.
+Arrays here are by step, then by cell.
 """
 
 import math
 
 import numpy as np
 
-from gateway.alignment.current import (
-    CURRENT_A,
-    CURRENT_VARIANCE_A2,
-    MOMENT_SIZE,
-    TOTALS,
-    CurrentIntegrator,
-)
+from gateway.alignment.clock import StepClock, Tick
+from gateway.alignment.current import ChargeCounter, Totals
+from gateway.alignment.newest import Newest
 from gateway.alignment.temperatures import TemperatureField
-from gateway.arrays import NAN, ONE, ZERO, Bools, Floats, constant, every, some
-from gateway.decoding.mapping import Mapping, Role
-from gateway.decoding.readings import Backlog, Faults, LatestValue, Readings
+from gateway.arrays import Bools, Floats
 from gateway.estimation.sample import Sample
-from gateway.integrity.plausibility import FrozenCells, FrozenCurrent, NeighbourCheck
+from gateway.values.description import PackDescription
+from gateway.values.readings import Readings, Role
+from gateway.values.snapshot import Snapshot
 
-_LEAST_TIMEOUT_S, _TIMEOUT_SWEEPS, _FIRST_TIMEOUT_S = 10.0, 3.5, 60.0
-_PAIRED_WITHIN_S = 5.0
-_SHORTEST_S, _MOST_PER_S = constant(1e-6), constant(10)
-# What is kept of a cell's reading: the current's moment, then these.
-_PACK_V, _CELL_V, _RECORD_SIZE = range(MOMENT_SIZE, MOMENT_SIZE + 3)
+_PAIRED_WITHIN_S, _BMS_SOC_TIMEOUT_S, _TEMPERATURE_TIMEOUT_S = 5.0, 30.0, 300.0
+# While the current is lost but the pack is awake, it may be anything like this, for minutes.
+_LOST_SIGMA_C, _LOST_CORRELATION_S = 0.5, 600.0
+# A silent bus usually means a pack at rest: one point per root hour.
+_ASLEEP_SIGMA_C, _ASLEEP_CORRELATION_S = 0.01, 3600.0
+_TOTALS = len(Totals._fields)
 
 
 class Aligner:
-    def __init__(self, mapping: Mapping, capacity_ah: float, key: str) -> None:
-        cells = mapping.of_role("cell")
-        self.cell_count = len(cells)
-        self.current = CurrentIntegrator(mapping.pack.current, capacity_ah)
-        self.temperatures = TemperatureField(
-            mapping.pack.temperatures, mapping.of_role("temperature"), len(cells), key
-        )
-        self.pack_voltage, self.bms_soc = LatestValue(), LatestValue()
-        self._neighbours = NeighbourCheck(len(cells))
-        self.frozen_cells = FrozenCells(np.abs([source.field.scale for source in cells]))
-        self._frozen_current = FrozenCurrent()
-        self._backlog, self._records = Backlog(), np.empty((0, _RECORD_SIZE))
-        self._newest = np.full((len(cells), _RECORD_SIZE), np.nan)
-        self._is_ahead = False
-        self._clocks: Floats | None = None
-
-        self.fitted = np.array([not source.optional for source in cells])
-        """The cells that exist; an optional slot does from its first reading."""
-        self.sensors_c = self.temperatures.sensors_c(0)
-        self.frozen = np.zeros(len(cells), dtype=bool)
-        """The readings that the last step refused as frozen."""
-        self._voltage_v, self._pack_v, self._interval_s = np.full((3, len(cells)), np.nan)
-        self._read_s = np.full(len(cells), np.nan)
-        self._pending: tuple[Floats, Floats, Floats] | None = None
-        self.timeout_s = _FIRST_TIMEOUT_S
-        self.charge_as = 0.0
-        """Discharged up to the last step."""
+    def __init__(self, pack: PackDescription) -> None:
+        self._clock, self._counter = StepClock(pack), ChargeCounter(pack)
+        self._temperatures, self._assumed_c = TemperatureField(pack), pack.assumed_c
+        self._lost_a2 = (_LOST_SIGMA_C * pack.model.capacity_ah) ** 2
+        self._asleep_a2 = (_ASLEEP_SIGMA_C * pack.model.capacity_ah) ** 2
+        self._cells = Newest(pack.cell_count, extra_columns=_TOTALS + 3)
+        self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())))
+        self._pack_v, self._paired_v, self._bms_soc = Newest(1), Newest(1), Newest(1)
+        self._fitted = np.array([not cell.optional for cell in pack.sensors[Role.CELL]])
+        # At the last step: its time and charge, and each cell's time and totals.
+        self._stepped_s, self._charge_as = -math.inf, 0.0
+        self._cell_clocks = np.zeros((1 + _TOTALS, 1, pack.cell_count))
 
     @property
-    def cells_shown(self) -> int:
-        """Up to the last cell that exists."""
-        return len(self.fitted) - int(self.fitted[::-1].argmax()) if some(self.fitted) else 0
+    def due_s(self) -> float:
+        """The time of the next step."""
+        return self._clock.due_s
 
-    def take(self, readings: dict[Role, Readings], faults: Faults) -> None:
-        """They may run some steps ahead. Those that cannot be true are entered in `faults`."""
-        self.current.take(readings["current"], readings["direction"], faults)
-        self.pack_voltage.take(readings["pack_voltage"])
-        self.bms_soc.take(readings["bms_soc"])
-        self.temperatures.take(readings["temperature"], faults)
-        cells = readings["cell"]
-        if len(cells.place):
-            cells = cells.without_spikes(self._neighbours.spikes(cells), faults)
-        pack_v, pack_read_s = self.pack_voltage.at(cells.place)
-        records = np.empty((_RECORD_SIZE, len(cells.place)))
-        records[:MOMENT_SIZE] = self.current.moments(cells.place, cells.time_s)
-        records[_PACK_V] = np.where(cells.time_s - pack_read_s <= _PAIRED_WITHIN_S, pack_v, np.nan)
-        records[_CELL_V] = cells.value
-        self._backlog, self._records, self._is_ahead = Backlog(cells), records.T, True
+    def align(self, readings: Readings) -> list[Snapshot]:
+        """Each step takes the readings from before its time."""
+        return self._snapshots(self._clock.ticks(readings), readings) if len(readings) else []
 
-    def reach(self, before_s: float) -> None:
-        """Lets the readings before this time count."""
-        if self._is_ahead:
-            for follower in (self.current, self.pack_voltage, self.bms_soc, self.temperatures):
-                follower.reach(before_s)
-            due = self._backlog.due(before_s)
-            self._newest[self._backlog.readings.source[due]] = self._records[due]
-            self._is_ahead = before_s < math.inf
+    def finish(self) -> Snapshot | None:
+        """A last step, with the readings that no step has taken yet."""
+        return next(iter(self._snapshots(self._clock.finish(), Readings.of([]))), None)
 
-    def sample(self, now_s: float, r0_ohm: Floats) -> Sample:
-        """No reading is handed out twice."""
-        self.reach(now_s)
-        self.charge_as = self.current.step_to(now_s)
-        records = self._newest.T.copy()
-        self._newest[:, _PACK_V:] = np.nan
-        pack_v, voltage_v = records[_PACK_V], records[_CELL_V]
-        fresh = voltage_v == voltage_v
-        if not every(fresh):
-            np.copyto(records[:MOMENT_SIZE], self.current.moment()[:, None], where=~fresh)
+    def last_values(self) -> dict[Role, Floats]:
+        """Each sensor's newest reading, however old."""
+        return {
+            Role.CELL: self._cells.values,
+            Role.TEMPERATURE: self._sensors.values,
+            Role.CURRENT: np.array([self._counter.last_a]),
+            Role.PACK_VOLTAGE: self._pack_v.values,
+            Role.BMS_SOC: self._bms_soc.values,
+        }
 
-        totals, current_a = records[TOTALS], records[CURRENT_A]
-        if self._clocks is None:
-            self._clocks = np.array([[self.current.began_s], [0], [0], [0], [0]])
-        elapsed_s, charge_as, measured_s, unseen_as2, charge_variance = totals - self._clocks
-        self._clocks = totals
-        per_s = ONE / np.maximum(elapsed_s, _SHORTEST_S)
-        self.fitted |= fresh
-        # One cell is watched, so that differences between cells do not pass for swings.
-        if fresh[0] and self.current.is_known(now_s):
-            self._frozen_current.watch(self.current.current_a, voltage_v.item(0))
-        self.frozen = self.frozen_cells.check(now_s, voltage_v, r0_ohm * current_a)
-        np.putmask(voltage_v, self.frozen, NAN)
-        self._pending = voltage_v, totals[0], pack_v
-        self.sensors_c = self.temperatures.sensors_c(now_s)
+    def restore(self, arrays: dict[str, Floats]) -> None:
+        """An optional cell that had an estimate exists."""
+        self._fitted |= arrays["started"].astype(bool)
+
+    def unseen(self, away_s: float, load_a: float) -> Sample:
+        """A sample for time in which the gateway was off, and that load is taken to have run."""
+        ones = np.ones(len(self._fitted))
         return Sample(
-            elapsed_s=np.maximum(elapsed_s, ZERO),
-            mean_current_a=charge_as * per_s,
-            mean_variance_a2=charge_variance * np.minimum(per_s, _MOST_PER_S) ** 2,
-            measured_share=np.minimum(measured_s * per_s, ONE),
-            unseen_variance_as2=unseen_as2,
-            current_a=current_a,
-            current_variance_a2=records[CURRENT_VARIANCE_A2],
-            voltage_v=voltage_v,
-            temperature_c=self.temperatures.cells_c(self.sensors_c, max(self.cells_shown, 1)),
+            elapsed_s=away_s * ones,
+            mean_current_a=load_a * ones,
+            mean_variance_a2=load_a**2 * ones,
+            measured_share=0 * ones,
+            unseen_variance_as2=self._asleep_a2 * _ASLEEP_CORRELATION_S * away_s * ones,
+            current_a=load_a * ones,
+            current_variance_a2=0 * ones,
+            voltage_v=np.nan * ones,
+            temperature_c=self._assumed_c * ones,
         )
 
-    def commit(self, rejected: Bools) -> None:
-        """Keep the last step's voltages for display, except those that the estimator refused."""
-        if self._pending is None:
-            return
-        voltage_v, time_s, pack_v = self._pending
-        good = np.isfinite(voltage_v) & ~rejected
-        np.putmask(self._interval_s, good, time_s - self._read_s)
-        np.putmask(self._voltage_v, good, voltage_v)
-        np.putmask(self._read_s, good, time_s)
-        np.putmask(self._pack_v, good, pack_v)
+    def _snapshots(self, ticks: list[Tick], readings: Readings) -> list[Snapshot]:
+        time_s, heard_s, silence_s, awake_s, slept_s, _ = np.array(ticks, float).reshape(-1, 6).T
+        curve = self._counter.count(readings)
+        cells, pack = readings.only(Role.CELL), readings.only(Role.PACK_VOLTAGE)
+        newest = self._cells.before(time_s, cells, self._pair(cells, pack), *curve.beside(cells))
+        pack_v = self._pack_v.recent(time_s, pack, silence_s)
+        bms_timeout_s = np.maximum(silence_s, _BMS_SOC_TIMEOUT_S)
+        bms_soc_pct = self._bms_soc.recent(time_s, readings.only(Role.BMS_SOC), bms_timeout_s)
+        sensors = readings.only(Role.TEMPERATURE)
+        sensors_c = self._sensors.recent(time_s, sensors, _TEMPERATURE_TIMEOUT_S)
+        if not ticks:
+            return []
 
-    def review(self) -> None:
-        """Changes how readings are judged, so none may be waiting."""
-        if self._frozen_current.frozen_a == self.current.current_a:
-            self.current.screen.frozen_a = self.current.current_a
-        intervals_s = np.sort(self._interval_s[np.isfinite(self._interval_s)])
-        if len(intervals_s):
-            self.timeout_s = max(
-                _LEAST_TIMEOUT_S, _TIMEOUT_SWEEPS * intervals_s[len(intervals_s) // 2]
+        (read_s, voltage_v, paired_v), at_reading = newest[:3], newest[3:]
+        at_step = curve.before(time_s)
+        is_new = read_s >= np.append(self._stepped_s, time_s[:-1])[:, None]
+        if self._stepped_s == -math.inf:
+            self._cell_clocks[0] = time_s[0] - (ticks[0].awake_s or 0)
+        cell_s = np.where(is_new, read_s, time_s[:, None])
+        moments = np.where(is_new, at_reading, at_step[..., None])
+        currents = self._currents(cell_s, moments, slept_s[:, None], np.isnan(awake_s)[:, None])
+        voltage_v = np.where(is_new, voltage_v, np.nan)
+        fitted = self._fitted | np.isfinite(read_s)
+        charge_as, current_a = at_step[0], at_step[_TOTALS]
+        discharged_as = np.diff(charge_as, prepend=self._charge_as)
+        current_lost = curve.is_lost(time_s, heard_s, awake_s)
+        self._stepped_s, self._charge_as = time_s[-1], charge_as[-1]
+        return [
+            Snapshot(
+                time_s=tick.time_s,
+                sample=Sample._make(
+                    (
+                        *(column[step] for column in currents),
+                        voltage_v[step],
+                        self._temperatures.cells_c(sensors_c[step], fitted[step]),
+                        tick.after_gap,
+                    )
+                ),
+                read_s=read_s[step],
+                paired_pack_v=paired_v[step],
+                fitted=fitted[step],
+                sensors_c=sensors_c[step],
+                current_a=current_a.item(step),
+                pack_v=pack_v.item(step),
+                bms_soc_pct=bms_soc_pct.item(step),
+                discharged_as=discharged_as.item(step),
+                current_lost=current_lost.item(step),
+                awake_s=tick.awake_s,
             )
+            for step, tick in enumerate(ticks)
+        ]
 
-    def voltages_v(self, now_s: float) -> Floats:
-        """The newest good readings; NaN where that is too old to show."""
-        return np.where(self._read_s >= now_s - self.timeout_s, self._voltage_v, NAN)
+    def _pair(self, cells: Readings, pack: Readings) -> Floats:
+        """The pack voltage at the moment of each cell's reading."""
+        read_s, pack_v = self._paired_v.at(len(cells), cells.group.searchsorted(pack.group), pack)
+        return np.where(cells.time_s - read_s[:, 0] <= _PAIRED_WITHIN_S, pack_v[:, 0], np.nan)
 
-    def sum_mismatch(self, now_s: float, series: int) -> float:
-        """The cells' sum over the pack voltage, less one. Each is taken at its own moment."""
-        voltage_v = self.voltages_v(now_s)[self.fitted]
-        pack_v = self._pack_v[self.fitted]
-        swept_twice = every(np.isfinite(self._interval_s[self.fitted]))
-        if not len(pack_v) or not swept_twice or not every(pack_v > 0.25 * series * voltage_v):
-            return math.nan
-        return float((voltage_v / pack_v).sum()) / len(pack_v) * series - 1
+    def _currents(
+        self, cell_s: Floats, moments: Floats, slept_s: Floats, silent: Bools
+    ) -> tuple[Floats, ...]:
+        """The fields of `Sample` before the voltage, from each cell's moment at each step."""
+        clocks = np.concatenate([cell_s[None], moments[:_TOTALS]])
+        passed = np.diff(clocks, axis=1, prepend=self._cell_clocks)
+        self._cell_clocks = clocks[:, -1:].copy()
+        elapsed_s, since, (current_a, variance_a2) = passed[0], Totals(*passed[1:]), moments[-2:]
+        unknown_s = np.maximum(elapsed_s - since.known_s, 0)
+        asleep_s = np.minimum(slept_s, unknown_s)
+        asleep_as2 = self._asleep_a2 * _ASLEEP_CORRELATION_S * asleep_s
+        lost_as2 = self._lost_a2 * _LOST_CORRELATION_S * (unknown_s - asleep_s)
+        span_s, unknown = np.maximum(elapsed_s, 1e-6), np.isnan(current_a)
+        return (
+            np.maximum(elapsed_s, 0),
+            since.charge_as / span_s,
+            since.sampling_as2 / np.maximum(span_s, 0.1) ** 2,
+            np.minimum(since.measured_s / span_s, 1),
+            since.hidden_as2 + asleep_as2 + lost_as2,
+            np.where(unknown, 0, current_a),
+            np.where(unknown, np.where(silent, self._asleep_a2, self._lost_a2), variance_a2),
+        )

@@ -1,3 +1,5 @@
+"""`bms-gateway check`: a config, and a log or a live bus, in; what each signal reads, out."""
+
 import math
 import time
 from pathlib import Path
@@ -64,9 +66,10 @@ def check(
 
 
 def _listen(settings: "Settings", pipelines: list["Pipeline"], duration_s: float) -> None:
+    from gateway.decoding.routes import Routes
     from gateway.sources.live import drain, open_buses
 
-    buses = open_buses(settings.buses, [pipeline.receiver for pipeline in pipelines])
+    buses = open_buses(settings.buses, [Routes(pipeline.mapping) for pipeline in pipelines])
     if not duration_s:
         return
     for bus in buses:

@@ -1,3 +1,6 @@
+"""`bms-gateway replay`: a log in; the reports that the daemon would have sent, out."""
+
+import math
 import sys
 import time
 from collections.abc import Iterable, Iterator
@@ -13,6 +16,7 @@ from gateway.files import refuse_overwriting, replacing
 
 if TYPE_CHECKING:
     from gateway.monitor.payloads import Report
+    from gateway.pipeline import Pipeline
 
 
 @click.command()
@@ -82,24 +86,26 @@ def replay(
                 stream.flush()
             if forward:
                 forward(reports)
-        if not any(decoder.tally.frames for p in run.pipelines for decoder in p.receiver.decoders):
+        if not any(map(_heard, run.pipelines)):
             raise InputError(
                 f"{log}: no frame in it has a mapped identifier. Check the profile or DBC "
                 "against this bus."
             )
     for pipeline in run.pipelines:
-        pack, totals = pipeline.view.pack, pipeline.receiver.totals()
-        soc = (
-            f"SoC {100 * pack.soc:.1f} ± {196 * pack.soc_sigma:.1f} %"
-            if pipeline.view.known.any()
-            else "no usable voltage"
-        )
+        status = pipeline.status()
+        pack, bus = status.pack, status.bus
+        soc = f"SoC {100 * pack.soc:.1f} ± {196 * pack.soc_sigma:.1f} %"
         click.echo(
-            f"{pipeline.name}: {soc} after {run.last_s - run.first_s:.0f} s; "
-            f"{totals.frames} frames, {totals.missing.total()} missing, "
-            f"{totals.corrupt.total()} corrupt.",
+            f"{pipeline.name}: {'no usable voltage' if math.isnan(pack.soc) else soc} after "
+            f"{run.last_s - run.first_s:.0f} s; "
+            f"{bus['frames']} frames, {bus['missing']} missing, {bus['corrupt']} corrupt.",
             err=True,
         )
+
+
+def _heard(pipeline: "Pipeline") -> bool:
+    bus = pipeline.status().bus
+    return bool(bus["frames"] > bus["causes"].get("error_frame", 0))
 
 
 def _paced(batches: Iterable[list["Report"]], speed: float) -> Iterator[list["Report"]]:

@@ -1,67 +1,105 @@
-"""One message's frames in a batch: checked for length and checksum, and sorted by page."""
+"""The decode stage: CAN frames in; readings, and findings about the bus, out."""
 
-from collections import deque
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from gateway.arrays import Ints, every
-from gateway.decoding import checksums
-from gateway.decoding.layout import Layout
-from gateway.decoding.mapping import MappedMessage
+from gateway.arrays import Ints
+from gateway.decoding.mapping import Mapping
+from gateway.decoding.message import MessageDecoder
+from gateway.decoding.routes import Routes
 from gateway.decoding.slots import Slots
-from gateway.integrity.sequence import FRAMES_TO_SETTLE_LENGTH, Sequence
-from gateway.sources.frame import ID_BITS, MOST_BYTES, Frames
+from gateway.integrity.losses import LossCounter
+from gateway.sources.frame import BUS_OFF, ERROR, Frames
+from gateway.values.findings import Count, Finding, Verdict
+from gateway.values.readings import Readings, Role
+
+_ERROR_FRAMES = "(error frames)"
+_BUS_OFF_S = 60.0
 
 
-class MessageDecoder:
-    def __init__(self, mapped: MappedMessage, slots: Slots) -> None:
-        self._slots = slots
-        self.mapped, self.name = mapped, mapped.message.name
-        self.sequence = Sequence(mapped)
-        self.tally = self.sequence.tally
-        self._bytes_needed = mapped.bytes_needed
-        self._length: int | None = None
-        self._odd_lengths: deque[int] = deque(maxlen=FRAMES_TO_SETTLE_LENGTH)
-        self._layouts: dict[int, Layout] = {}
+class Decoder:
+    """Every frame gives at least one reading, if only of the time. Its group is the frame's row."""
 
-    def load(self, frames: Frames, places: Ints) -> None:
-        """`places` are this message's. The sound frames' values are left for the slots to read."""
-        for length, place in self._of_right_length(places, frames.length[places]).items():
-            data = frames.data.take(place, axis=0)[:, :length]
-            if checksum := self.mapped.settings.checksum:
-                sound = checksums.verify(checksum, self.mapped.can_id & ID_BITS, data)
-                if not every(sound):
-                    self.sequence.expect_odd(place[~sound].tolist(), "checksum")
-                    place, data = place[sound], data[sound]
-            if len(place):
-                if length not in self._layouts:
-                    self._layouts[length] = Layout(self.mapped.sources, length, self._slots)
-                pages = self._layouts[length].pages(data)
-                self.sequence.expect(place, frames.time_s[place], data, *pages)
-                self._layouts[length].request_values(place, *pages)
+    def __init__(self, mapping: Mapping) -> None:
+        self._routes, self._slots = Routes(mapping), Slots()
+        self._messages = [MessageDecoder(mapped, self._slots) for mapped in mapping.messages]
+        self._losses = LossCounter([mapped.stream for mapped in mapping.messages])
+        self._origins = [mapped.origin for mapped in mapping.messages]
+        self._charge_values = mapping.pack.current.charge_values
+        self._direction = math.nan
+        self._now_s, self._bus_off_ends_s = -math.inf, math.inf
 
-    def _of_right_length(self, places: Ints, lengths: Ints) -> dict[int, Ints]:
-        if self._length is not None and every(lengths == self._length):
-            return {self._length: places}
-        right: dict[int, list[int]] = {}
-        for place, length in zip(places.tolist(), lengths.tolist(), strict=True):
-            if length == self._length or self._settle_length(place, length):
-                right.setdefault(length, []).append(place)
-        return {length: np.array(found) for length, found in right.items()}
+    def decode(self, frames: Frames) -> tuple[Readings, list[Finding]]:
+        """Frames come in order of time; one that is slightly late counts as arriving now."""
+        time_s = np.maximum.accumulate(np.maximum(frames.time_s, self._now_s))
+        frames, self._now_s = replace(frames, time_s=time_s), time_s.max(initial=self._now_s).item()
+        owner = self._routes.owners(frames)
+        checked = {
+            position: self._messages[position].check(frames, np.flatnonzero(owner == position))
+            for position in np.unique(owner[owner >= 0]).tolist()
+        }
+        arrivals = {position: each.arrivals for position, each in checked.items()}
+        duplicates, findings = self._losses.count(arrivals, time_s[owner >= 0], self._now_s)
+        requests = [request for each in checked.values() for request in each.requests]
+        blank = np.where(owner >= 0, Role.UNUSABLE, Role.CLOCK)
+        readings, faults = self._slots.read(frames, requests, blank)
+        if duplicates:
+            repeated = np.flatnonzero(np.isin(readings.group, duplicates))
+            readings = readings.recast(repeated, Role.UNUSABLE)
+        findings += [count for each in checked.values() for count in each.counts]
+        findings += [
+            Count(time_s.item(row), self._origins[owner[row]], "corrupt", faults[row])
+            for row in sorted(faults.keys() - duplicates)
+        ]
+        findings += self._error_frames(frames, np.flatnonzero(frames.can_id & ERROR))
+        return self._signed(readings) if self._charge_values else readings, findings
 
-    def _settle_length(self, place: int, length: int) -> bool:
-        """The DBC's length is right, unless the bus sends only another that holds our signals."""
-        stated = self.mapped.message.length
-        if length == stated and length <= MOST_BYTES:
-            if self._length is None:
-                self.sequence.expect_odd([place], "settled")
-        elif self._length is not None or not self._bytes_needed <= length <= MOST_BYTES:
-            self.sequence.expect_odd([place], "length")
-            return False
-        else:
-            self._odd_lengths.append(length)
-            if self._odd_lengths.count(length) < FRAMES_TO_SETTLE_LENGTH:
-                self.sequence.expect_odd([place], "unsettled")
-                return False
-        self._length = length
-        return True
+    def idle(self, now_s: float) -> tuple[Readings, list[Finding]]:
+        """No frame has come, up to this time."""
+        self._now_s = max(self._now_s, now_s)
+        findings = [*self._losses.pass_time(self._now_s), *self._end_bus_off(self._now_s)]
+        return Readings.of([(self._now_s, Role.CLOCK, 0, math.nan)]), findings
+
+    def finish(self) -> list[Finding]:
+        """The counts that have not been reported yet."""
+        return self._losses.finish()
+
+    def rates_hz(self) -> dict[tuple[Role, int], float]:
+        """How often each value comes, if its pages share the frames evenly. NaN until measured."""
+        return {
+            (source.role, source.index): 1
+            / (period_s * (message.page_count if source.conditions else 1) or math.nan)
+            for message, period_s in zip(self._messages, self._losses.periods_s(), strict=True)
+            for source in message.sources
+        }
+
+    def _signed(self, readings: Readings) -> Readings:
+        """Gives each current the sign that the newest direction signal states."""
+        directions, rows = readings.only(Role.DIRECTION), readings.rows(Role.CURRENT)
+        codes = np.append(self._direction, directions.value)
+        code = codes[directions.group.searchsorted(readings.group[rows], "right")]
+        self._direction, value = codes[-1], readings.value.copy()
+        value[rows] = np.where(np.isin(code, self._charge_values), -1, 1) * np.abs(value[rows])
+        return replace(readings, value=value).recast(rows[np.isnan(code)], Role.UNUSABLE)
+
+    def _error_frames(self, frames: Frames, rows: Ints) -> list[Finding]:
+        findings: list[Finding] = []
+        for time_s, bus, can_id, _ in frames[rows]:
+            if not self._routes.listens_to(bus):
+                continue
+            findings.append(Count(time_s, _ERROR_FRAMES, "frames"))
+            findings.append(Count(time_s, _ERROR_FRAMES, "corrupt", "error_frame"))
+            if can_id & BUS_OFF:
+                text = "The CAN controller went bus-off. Check bit rate and termination."
+                findings += self._end_bus_off(time_s)
+                findings.append(Verdict("bus_off", True, text, time_s=time_s))
+                self._bus_off_ends_s = time_s + _BUS_OFF_S
+        return findings + self._end_bus_off(self._now_s)
+
+    def _end_bus_off(self, now_s: float) -> list[Finding]:
+        if now_s <= self._bus_off_ends_s:
+            return []
+        ended_s, self._bus_off_ends_s = self._bus_off_ends_s, math.inf
+        return [Verdict("bus_off", False, time_s=ended_s)]

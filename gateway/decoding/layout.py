@@ -8,7 +8,7 @@ import numpy as np
 
 from gateway.arrays import Bytes, Ints
 from gateway.decoding.mapping import Condition, Source
-from gateway.decoding.slots import Slot, Slots
+from gateway.decoding.slots import Request, Slot, Slots
 
 MOST_PAGES = 4096
 
@@ -23,7 +23,7 @@ class Page(NamedTuple):
 
 
 class Layout:
-    """For frames of one length."""
+    """The pages of a message, for its frames of one length."""
 
     def __init__(self, sources: list[Source], length: int, slots: Slots) -> None:
         self._sources, self._length, self._slots = sources, length, slots
@@ -33,8 +33,16 @@ class Layout:
         self._selectors = list({bits: 0 for each in self._by_conditions for bits, _ in each})
         self._page = lru_cache(MOST_PAGES)(self._compile_page)
 
-    def pages(self, data: Bytes) -> tuple[list[Page], Ints]:
-        """The pages that occur, and which of them each frame is."""
+    def sort(self, rows: Ints, data: Bytes) -> tuple[list[Page], Ints, list[Request]]:
+        """The pages that occur, which of them each frame is, and what to read from the frames."""
+        pages, page_of = self._pages(data)
+        requests = [
+            Request(slot, rows, np.array([p.index_by_slot.get(slot, -1) for p in pages])[page_of])
+            for slot in {slot for page in pages for slot in page.index_by_slot}
+        ]
+        return pages, page_of, requests
+
+    def _pages(self, data: Bytes) -> tuple[list[Page], Ints]:
         page_of = np.zeros(len(data), np.intp)
         if not self._selectors:
             return [self._page(())], page_of
@@ -44,15 +52,6 @@ class Layout:
             _, first, page_of = np.unique(combined, return_index=True, return_inverse=True)
         values = zip(*(raw[first].tolist() for raw in raws), strict=True)
         return [self._page(each) for each in values], page_of
-
-    def request_values(self, place: Ints, pages: list[Page], page_of: Ints) -> None:
-        """Tells the slots what to read from these frames."""
-        numbers = list({number for page in pages for number in page.index_by_slot})
-        by_page = [[page.index_by_slot.get(number, -1) for page in pages] for number in numbers]
-        if numbers:
-            sources = np.array(by_page).take(page_of, axis=1)
-            for row, number in enumerate(numbers):
-                self._slots.want(number, place, sources[row])
 
     def _compile_page(self, selector_values: tuple[int, ...]) -> Page:
         value_of = dict(zip(self._selectors, selector_values, strict=True))

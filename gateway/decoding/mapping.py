@@ -4,26 +4,35 @@ import math
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from cantools.database.can import Message
 
-from gateway.cell.model import CellModel
+from gateway.cell.cell_file import load_cell
 from gateway.decoding import checksums, units
 from gateway.decoding.dbc import Catalogue, Entry
 from gateway.decoding.fields import Bits, Field
 from gateway.decoding.units import Quantity
 from gateway.errors import InputError, suggest
 from gateway.estimation.current_quality import IMPOSSIBLE_C
+from gateway.integrity.sequence import Stream
 from gateway.settings import pack as pack_settings
 from gateway.settings.pack import MAX_CELLS, Correction, Pack, SignalGroup
 from gateway.sources.frame import ID_BITS, identifier
+from gateway.values.description import Basis
+from gateway.values.readings import Role
 
-Role = Literal["cell", "temperature", "current", "direction", "pack_voltage", "bms_soc"]
-Basis = Literal["cells", "lowest_and_highest", "pack_voltage"]
 Condition = tuple[Bits, frozenset[int]]
 TEMPERATURE_RANGE_C = (-39.5, 120.0)
 """-40 degC is what an open sensor reads."""
+_DEFAULT_PERIOD_S = 2.0
+_QUANTITIES: dict[Role, Quantity] = {
+    Role.CELL: "voltage",
+    Role.TEMPERATURE: "temperature",
+    Role.CURRENT: "current",
+    Role.PACK_VOLTAGE: "voltage",
+    Role.BMS_SOC: "soc",
+}
 _OUR_UNITS = {"voltage": "V", "current": "A", "temperature": "degC", "soc": "%"}
 
 
@@ -46,11 +55,27 @@ class Source:
 
 @dataclass
 class MappedMessage:
+    """A message of the DBC with its settings and the values that we take from it."""
+
     message: Message
     can_id: int
     settings: pack_settings.Message
     counter: tuple[Bits, int] | None
     sources: list[Source] = field(default_factory=list)
+    origin: str = ""
+    """Its name in the totals, which is unique within the pack."""
+
+    @property
+    def selector(self) -> Bits | None:
+        """The outermost multiplexer."""
+        return next((s.conditions[-1][0] for s in self.sources if s.conditions), None)
+
+    @property
+    def stream(self) -> Stream:
+        period_s, modulus = self.settings.period_s, self.counter[1] if self.counter else 0
+        expected_s = (self.message.cycle_time or 0) / 1000 or _DEFAULT_PERIOD_S
+        sweeps = bool(self.selector) and not modulus and period_s != 0
+        return Stream(self.origin, period_s, expected_s, modulus, sweeps)
 
     @property
     def bits_read(self) -> list[Bits]:
@@ -84,10 +109,13 @@ def multiplexer_conditions(entry: Entry) -> tuple[Condition, ...]:
 
 
 class Mapping:
-    def __init__(
-        self, pack: Pack, model: CellModel, key: str, catalogue: Catalogue | None = None
-    ) -> None:
-        self.pack, self._key = pack, key
+    """A pack's table of the config in; its cell model, sources and messages out."""
+
+    def __init__(self, pack: Pack, key: str, catalogue: Catalogue | None = None) -> None:
+        self.pack, self.key = pack, key
+        cell = load_cell(pack.cell, pack.capacity_ah)
+        self.model = cell.scaled_to(cell.capacity_ah * pack.parallel)
+        """One element of the string: `parallel` cells as one."""
         self._catalogue = catalogue or Catalogue([Path(file) for file in pack.dbc])
         self._corrections = [
             (pattern, correction)
@@ -95,60 +123,57 @@ class Mapping:
             if self._catalogue.find(pattern, f"{key}.corrections")
         ]
         self.sources: list[Source] = []
-        self.basis, self.series = self._map_cells(model)
-        self._group(
-            "temperature", "temperatures", pack.temperatures, "temperature", TEMPERATURE_RANGE_C
-        )
-        most_a = IMPOSSIBLE_C * model.capacity_ah
+        self.basis = self._map_cells()
+        self._group(Role.TEMPERATURE, "temperatures", pack.temperatures, TEMPERATURE_RANGE_C)
+        most_a = IMPOSSIBLE_C * self.model.capacity_ah
         sign = -1 if pack.current.positive == "charge" else 1
-        self._single(
-            "current", "current.signal", pack.current.signal, "current", (-most_a, most_a), sign
-        )
+        self._single(Role.CURRENT, "current.signal", pack.current.signal, (-most_a, most_a), sign)
         if pack.current.direction_signal:
             entry = self._catalogue.find_one(
                 pack.current.direction_signal, f"{key}.current.direction_signal"
             )
             raw = Field(Bits.of(entry.signal), entry.signal.is_signed, False, 1, 0)
-            self.sources.append(Source("direction", 0, entry, raw, multiplexer_conditions(entry)))
+            self.sources.append(
+                Source(Role.DIRECTION, 0, entry, raw, multiplexer_conditions(entry))
+            )
         # An open contactor reads 0 V, which is no fault of the frame.
-        self._single("pack_voltage", "pack_voltage", pack.pack_voltage, "voltage", (-5, 10_000))
-        self._single("bms_soc", "bms_soc", pack.bms_soc, "soc", (0, 110))
+        self._single(Role.PACK_VOLTAGE, "pack_voltage", pack.pack_voltage, (-5, 10_000))
+        self._single(Role.BMS_SOC, "bms_soc", pack.bms_soc, (0, 110))
         self.messages = self._by_message()
 
     def of_role(self, role: Role) -> list[Source]:
         return [source for source in self.sources if source.role == role]
 
-    def _map_cells(self, model: CellModel) -> tuple[Basis, int]:
-        pack, range_v = self.pack, model.plausible_v
+    def _map_cells(self) -> Basis:
+        pack, range_v = self.pack, self.model.plausible_v
         if pack.cells.signals:
-            self._group("cell", "cells", pack.cells, "voltage", range_v)
-            return "cells", pack.series or len(self.sources)
+            self._group(Role.CELL, "cells", pack.cells, range_v)
+            return "cells"
         if not (pack.cells.lowest and pack.cells.highest) and not pack.pack_voltage:
             raise InputError(
-                f"{self._key}: no voltage is mapped. Set cells.signals, or cells.lowest and "
+                f"{self.key}: no voltage is mapped. Set cells.signals, or cells.lowest and "
                 "cells.highest, or pack_voltage."
             )
         if pack.series is None:
-            raise InputError(f"{self._key}.series: give the number of cells in series.")
+            raise InputError(f"{self.key}.series: give the number of cells in series.")
         if pack.cells.lowest and pack.cells.highest:
-            self._single("cell", "cells.lowest", pack.cells.lowest, "voltage", range_v)
-            self._single("cell", "cells.highest", pack.cells.highest, "voltage", range_v)
-            return "lowest_and_highest", pack.series
-        self._single("cell", "pack_voltage", pack.pack_voltage, "voltage", range_v, 1 / pack.series)
-        return "pack_voltage", pack.series
+            self._single(Role.CELL, "cells.lowest", pack.cells.lowest, range_v)
+            self._single(Role.CELL, "cells.highest", pack.cells.highest, range_v)
+            return "lowest_and_highest"
+        self._single(Role.CELL, "pack_voltage", pack.pack_voltage, range_v, 1 / pack.series)
+        return "pack_voltage"
 
     def _single(
         self,
         role: Role,
         key: str,
         pattern: str | None,
-        quantity: Quantity,
         possible: tuple[float, float],
         factor: float = 1.0,
     ) -> None:
         if pattern:
-            entry = self._catalogue.find_one(pattern, f"{self._key}.{key}")
-            source = self._source(role, entry, quantity, possible, factor)
+            entry = self._catalogue.find_one(pattern, f"{self.key}.{key}")
+            source = self._source(role, entry, possible, factor)
             self.sources.append(replace(source, index=len(self.of_role(role))))
 
     def _group(
@@ -156,20 +181,16 @@ class Mapping:
         role: Role,
         name: str,
         group: SignalGroup,
-        quantity: Quantity,
         possible: tuple[float, float],
     ) -> None:
-        key = f"{self._key}.{name}"
+        key = f"{self.key}.{name}"
         found = (
             e for pattern in group.signals for e in self._catalogue.find(pattern, f"{key}.signals")
         )
         entries = [e for e in dict.fromkeys(found) if not any(map(e.matches, group.exclude))]
         if group.signals and not entries:
             raise InputError(f"{key}.exclude leaves no signal. Shorten it.")
-        sources = [
-            self._source(role, e, quantity, possible, flag=self._flag(e, group, key))
-            for e in entries
-        ]
+        sources = [self._source(role, e, possible, flag=self._flag(e, group, key)) for e in entries]
         if group.index_signal and group.count and sources:
             numbers = range(group.first_index, group.first_index + group.count)
             sources = [
@@ -212,7 +233,6 @@ class Mapping:
         self,
         role: Role,
         entry: Entry,
-        quantity: Quantity,
         possible: tuple[float, float],
         factor: float = 1.0,
         flag: tuple[Bits, int] | None = None,
@@ -224,7 +244,7 @@ class Mapping:
             for fix in fixes:
                 if fix.when_length in (None, length):
                     values |= fix.model_dump(exclude_none=True)
-            corrected = corrected_field(entry, quantity, Correction(**values))
+            corrected = corrected_field(entry, _QUANTITIES[role], Correction(**values))
             return replace(corrected.converted(factor).within(*possible), flag=flag)
 
         length = next((fix.when_length for fix in fixes if fix.when_length), None)
@@ -241,10 +261,15 @@ class Mapping:
         for pattern in self.pack.messages:
             if not any(fnmatchcase(name.lower(), pattern.lower()) for name in names):
                 raise InputError(
-                    f"{self._key}.messages: no message '{pattern}'. {suggest(pattern, names)}"
+                    f"{self.key}.messages: no message '{pattern}'. {suggest(pattern, names)}"
                 )
+        taken: set[str] = set()
         for message in mapped.values():
-            _check_soundness(message, self._key)
+            message.origin = message.message.name
+            while message.origin in taken:
+                message.origin += "'"
+            taken.add(message.origin)
+            _check_soundness(message, self.key)
         return list(mapped.values())
 
     def _message(self, entry: Entry) -> MappedMessage:
@@ -256,7 +281,7 @@ class Mapping:
         settings = pack_settings.Message(**values)
         counter = None
         if given := settings.counter:
-            key = f"{self._key}.messages.{message.name}.counter"
+            key = f"{self.key}.messages.{message.name}.counter"
             bits = (
                 self._beside(entry, given.signal, key)
                 if given.signal
@@ -267,9 +292,7 @@ class Mapping:
             counter = Bits(*e2e[:2]), e2e[2]
         number = message.frame_id + self.pack.id_offset
         if not 0 <= number <= ID_BITS:
-            raise InputError(
-                f"{self._key}.id_offset takes {message.name} out of range. Correct it."
-            )
+            raise InputError(f"{self.key}.id_offset takes {message.name} out of range. Correct it.")
         extended = message.is_extended_frame or number > 0x7FF
         return MappedMessage(message, identifier(number, extended), settings, counter)
 
@@ -282,19 +305,11 @@ def corrected_field(entry: Entry, quantity: Quantity, fix: Correction) -> Field:
     if fix.not_available is not None:
         field = replace(field, not_available=frozenset(fix.not_available))
     # Real DBCs understate the current's range so often that it would reject hard acceleration.
-    stated = (
-        signal.minimum is not None
-        and signal.maximum is not None
-        and signal.minimum < signal.maximum
-    )
-    low, high = (
-        (signal.minimum, signal.maximum)
-        if stated and quantity != "current" and not changes
-        else (None, None)
-    )
+    low, high = signal.minimum, signal.maximum
+    if low is None or high is None or low >= high or quantity == "current" or changes:
+        low, high = -math.inf, math.inf
     field = field.within(
-        next(limit for limit in (fix.minimum, low, -math.inf) if limit is not None),
-        next(limit for limit in (fix.maximum, high, math.inf) if limit is not None),
+        low if fix.minimum is None else fix.minimum, high if fix.maximum is None else fix.maximum
     )
     unit = fix.unit or signal.unit
     if not units.normalise(unit):

@@ -1,21 +1,19 @@
-"""Reading a batch's values. Bits that are read in the same way are read in one go.
+"""Reading a batch's values. A slot is a place in a frame and a way of reading it.
 
-A pack's cells are many, but they sit in a few such slots, whatever their message or page.
+A pack has many cells, but whatever their message or page they sit in a few slots, so each slot
+is read once for the whole batch.
 """
 
 from collections import defaultdict
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Ints, some
+from gateway.arrays import Floats, Ints
 from gateway.decoding.fields import Field
-from gateway.decoding.mapping import Role
-from gateway.decoding.readings import Faults, Readings
 from gateway.settings.pack import MAX_CELLS
 from gateway.sources.frame import Frames
-
-_ROLES: tuple[Role, ...] = get_args(Role)
+from gateway.values.readings import Readings, Role
 
 
 class Slot(NamedTuple):
@@ -24,12 +22,19 @@ class Slot(NamedTuple):
     optional: bool
 
 
+class Request(NamedTuple):
+    """Read this slot from these frames, where it holds these cells or sensors (-1 for none)."""
+
+    slot_number: int
+    rows: Ints
+    indices: Ints
+
+
 class Slots:
     def __init__(self) -> None:
         self._slots: list[Slot] = []
         self._numbers: dict[tuple[Slot, int], int] = {}
-        self._wanted: dict[int, list[tuple[Ints, Ints]]] = defaultdict(list)
-        self._filled_s = {role: np.full(MAX_CELLS, np.inf) for role in _ROLES}
+        self._filled_s: dict[Role, Floats] = defaultdict(lambda: np.full(MAX_CELLS, np.inf))
 
     def number(self, slot: Slot, use: int) -> int:
         """`use` tells apart sources that share their bits in one frame."""
@@ -38,39 +43,39 @@ class Slots:
             self._slots.append(slot)
         return number
 
-    def want(self, number: int, place: Ints, source: Ints) -> None:
-        """Which source the slot holds in each of these frames; -1 for none."""
-        self._wanted[number].append((place, source))
-
-    def read(self, frames: Frames, faults: Faults) -> dict[Role, Readings]:
-        """The valid values of those wanted. The others are entered in `faults`."""
-        parts: dict[Role, list[Readings]] = {role: [] for role in _ROLES}
-        for number in sorted(self._wanted, key=self._precedence):
-            place, source = map(np.concatenate, zip(*self._wanted.pop(number), strict=True))
-            if some(absent := source < 0):
-                place, source = place[~absent], source[~absent]
-            slot = self._slots[number]
-            parts[slot.role].append(self._read_slot(slot, frames, place, source, faults))
-        return {role: Readings.merged(found) for role, found in parts.items()}
+    def read(
+        self, frames: Frames, requests: list[Request], blank_role: Ints
+    ) -> tuple[Readings, dict[int, str]]:
+        """The valid values, and by frame why one was not. A frame with none gets its blank role."""
+        by_slot = defaultdict(list)
+        for number, *wanted in requests:
+            by_slot[number].append(wanted)
+        parts, faults, blank = [], dict[int, str](), np.ones(len(frames), bool)
+        for number in sorted(by_slot, key=self._precedence):
+            role, field, optional = self._slots[number]
+            rows, index = map(np.concatenate, zip(*by_slot[number], strict=True))
+            rows, index = rows[index >= 0], index[index >= 0]
+            data = frames.data.take(rows, axis=0)
+            value = field.read(data)
+            faulty = np.isnan(value)
+            valid = ~faulty
+            if optional:
+                # An optional slot is empty, not faulty, until it has once held a value.
+                np.minimum.at(self._filled_s[role], index[valid], frames.time_s[rows[valid]])
+                faulty &= self._filled_s[role][index] < frames.time_s[rows]
+            if faulty.any():
+                causes = np.where(field.is_unavailable(data[faulty]), "not_available", "range")
+                faults.update(zip(rows[faulty].tolist(), causes.tolist(), strict=True))
+            rows = rows[valid]
+            blank[rows] = False
+            parts.append((rows, np.full(len(rows), role.value), index[valid], value[valid]))
+        rows = np.flatnonzero(blank)
+        parts.append((rows, blank_role[rows], np.zeros_like(rows), np.full(len(rows), np.nan)))
+        rows, roles, index, value = map(np.concatenate, zip(*parts, strict=True))
+        readings = Readings(frames.time_s[rows], roles, index, value, rows)
+        return readings[rows.argsort(kind="stable")], faults
 
     def _precedence(self, number: int) -> tuple[int, int]:
         """A frame has one cause: that of the last slot read, so a cell's before any other."""
         slot = self._slots[number]
-        return -_ROLES.index(slot.role), slot.field.bits.start
-
-    def _read_slot(
-        self, slot: Slot, frames: Frames, place: Ints, source: Ints, faults: Faults
-    ) -> Readings:
-        data = frames.data.take(place, axis=0)
-        found = Readings(place, frames.time_s[place], source, slot.field.read(data))
-        faulty = np.isnan(found.value)
-        valid = found.select(~faulty) if some(faulty) else found
-        if slot.optional:
-            # An optional slot is empty, not faulty, until it has once held a value.
-            filled_s = self._filled_s[slot.role]
-            np.minimum.at(filled_s, valid.source, valid.time_s)
-            faulty &= filled_s[source] < found.time_s
-        if some(faulty):
-            causes = np.where(slot.field.is_unavailable(data[faulty]), "not_available", "range")
-            faults.update(zip(place[faulty].tolist(), causes.tolist(), strict=True))
-        return valid
+        return -slot.role, slot.field.bits.start

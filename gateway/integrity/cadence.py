@@ -1,7 +1,12 @@
-"""Counting the frames that a periodic stream lost."""
+"""Counting the frames that a periodic stream lost. docs/integrity.md has a worked example.
+
+The debt is the number of periods gone by, less the number of frames that came. A late frame
+raises it only until those behind catch up, but a lost frame raises it for good. So frames are
+taken in windows of a few seconds, and the lowest debt in a window is the number lost.
+"""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import accumulate
 from statistics import median
 
@@ -16,30 +21,28 @@ _OVERDUE_PERIODS, _OVERDUE_MARGIN_S = 5, 2.0
 
 
 class Cadence:
-    """One message, or one multiplexer value of it.
+    """Takes the arrival times of one stream, and keeps the number of frames `lost` so far.
 
-    The debt is the periods gone by less the frames that came. A late frame raises it only until
-    those behind catch up; a lost one raises it for good. So losses are read from its lowest
-    value in each window. A sequence number sharpens that: one that wraps at `modulus` is exact
-    but for its laps, and one that is merely `in_order` must confirm what time says.
+    A `period_s` of None is learned, and 0 means that the stream has none. A counter that wraps at
+    `modulus` gives the losses exactly, and time only adds its whole laps. Numbers that are merely
+    `in_order` must confirm a loss that time shows.
     """
 
     def __init__(
-        self,
-        lost: Callable[[int], None],
-        period_s: float | None = None,
-        modulus: int = 0,
-        in_order: bool = False,
+        self, period_s: float | None = None, modulus: int = 0, in_order: bool = False
     ) -> None:
-        """A period of None is learned; a period of 0 means that the stream has none."""
-        self._lost, self._modulus, self._in_order = lost, modulus, in_order
+        self.lost = 0
+        self._modulus, self._in_order = modulus, in_order
         self._learns = period_s is None
         self.period_s = period_s or 0.0
         self.last_s: float | None = None
         self._learning_s = 0.0
-        self._odd: list[tuple[float, int]] = []
+        self._odd: list[tuple[float, int]] = []  # The latest run of intervals off the period.
         self._debt, self._lowest_debt = 0.0, math.inf
-        self._gaps = self._skipped = self._written_off = self._windows_kept = 0
+        self._gaps = 0  # Frames that would have fitted into this window's long intervals.
+        self._skipped = 0  # Sequence numbers passed over in this window.
+        self._written_off = 0  # Losses counted already, while the stream was overdue.
+        self._windows_kept = 0  # Windows in a row that kept to the period.
         self._window = self._frames_left = _FEWEST_FRAMES
         self._frames_seen = _LEARNING_INTERVALS
 
@@ -49,24 +52,22 @@ class Cadence:
             last_s, self.last_s = self.last_s, time_s
             if last_s is None:
                 continue
-            late = (time_s - last_s) / self.period_s - 1.0 if self.period_s else math.inf
-            if late < _TOLERANCE and late > -_TOLERANCE:
-                if self._odd:
-                    self._odd.clear()
-            elif not self._note_odd(time_s - last_s, skipped):
+            # In periods. Without a period, every interval is odd and none is late.
+            late = (time_s - last_s) / self.period_s - 1.0 if self.period_s else 0.0
+            if self.period_s and -_TOLERANCE < late < _TOLERANCE:
+                self._odd.clear()
+            elif self._note_odd(time_s - last_s, skipped):
+                self._gaps += max(round(late), 0)
+            else:
                 continue
-            elif late == math.inf:
-                late = 0.0
-            elif late > 0:
-                self._gaps += round(late)
-            self._debt = debt = self._debt + late
-            if debt < self._lowest_debt:
-                self._lowest_debt = debt
+            self._debt += late
+            if self._debt < self._lowest_debt:
+                self._lowest_debt = self._debt
             if skipped:
                 self._note_skip(skipped)
             self._frames_left -= 1
             if self._frames_left <= 0:
-                self._settle(self._debt if self._modulus else self._lowest_debt)
+                self._end_window(self._debt if self._modulus else self._lowest_debt)
 
     def _note_skip(self, skipped: int) -> None:
         self._skipped += skipped
@@ -108,8 +109,8 @@ class Cadence:
             self.last_s, *times_s = accumulate(intervals_s, initial=began_s)
             self.see(times_s, skips)
 
-    def _settle(self, debt: float) -> None:
-        """Ends a window: its debt is split into lost frames and the error of the period."""
+    def _end_window(self, debt: float) -> None:
+        """Splits the window's debt into lost frames and the error of the period."""
         suspect = debt >= 0.5 or self._gaps or self._skipped or self._written_off
         lost = self._losses(debt) if suspect else 0
         error = max(-1.0, min(debt - lost, 1.0))
@@ -133,8 +134,7 @@ class Cadence:
         return min(lost, self._skipped) if self._in_order else lost
 
     def _book(self, lost: int) -> None:
-        if lost > self._written_off:
-            self._lost(lost - self._written_off)
+        self.lost += max(lost - self._written_off, 0)
         # Only a gap whose debt is still open can yet turn out to be a loss.
         still_open = 0 if self._modulus else max(round(self._debt + 0.2), 0)
         self._written_off = min(max(self._written_off - lost, 0), still_open)
@@ -150,7 +150,7 @@ class Cadence:
         self._window = max(wanted, _FEWEST_FRAMES)
 
     def overdue(self, now_s: float) -> bool:
-        """Counts the losses of a stream that has stopped, as they happen."""
+        """Whether the stream has stopped. If so, the frames it owes by now are counted as lost."""
         if self.last_s is None or not self.period_s:
             return False
         silent_s = now_s - self.last_s
@@ -158,13 +158,13 @@ class Cadence:
             return False
         lost = int(silent_s / self.period_s) - 1
         if lost > self._written_off:
-            self._lost(lost - self._written_off)
+            self.lost += lost - self._written_off
             self._written_off = lost
         return True
 
     def pause(self) -> None:
-        """The whole bus is quiet: nothing is being lost."""
-        self._settle(self._debt)
+        """Ends the window because the whole bus is silent, which is no loss."""
+        self._end_window(self._debt)
         self.last_s, self._written_off = None, 0
 
 

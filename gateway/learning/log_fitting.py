@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from gateway.cell.recording import Recording
+from gateway.cell.tables import CellTables
 from gateway.errors import InputError
-from gateway.estimation.sample import Sample
+from gateway.estimation.estimate import Estimate
 from gateway.estimation.tuning import PACK_CAPACITY_SIGMA
+from gateway.estimation.witnessed import Step
 from gateway.learning.fitting.fit import Fit, Tests, fit_cell
 from gateway.learning.fitting.regression import OcvCurve
-from gateway.pipeline import Pipeline
+from gateway.pipeline import ReadingPipeline
+from gateway.values.readings import Role
 
 _LEAST_READINGS = 100
 _CONFIGURED_OCV_SIGMA_V = 0.1
@@ -21,30 +24,25 @@ _SOC_SPAN = 1.0
 class LogRecorder:
     """Follows one cell, the one of median voltage, through a replay."""
 
-    def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline = pipeline
-        pipeline.on_sample = self._add
+    def __init__(self, pipeline: ReadingPipeline) -> None:
+        self._pack, pipeline.on_step = pipeline.description, self._add
+        self._estimate: Estimate | None = None
         self._cell: int | None = None
         self._rows: list[tuple[float, ...]] = []
         self._time_s = self._charge_as = 0.0
 
-    def _add(self, sample: Sample) -> None:
-        estimator = self._pipeline.estimator
+    def _add(self, step: Step) -> None:
+        sample, estimate = step.snapshot.sample, step.estimate
         if self._cell is None:
-            if (
-                not estimator.started.any()
-                or not estimator.started[self._pipeline.receiver.aligner.fitted].all()
-            ):
+            known = np.flatnonzero(estimate.known)
+            if not len(known) or not estimate.known[step.snapshot.fitted].all():
                 return
-            started = np.flatnonzero(estimator.started)
-            self._cell = int(
-                started[np.argsort(estimator.estimate().soc[started])[len(started) // 2]]
-            )
-        cell = self._cell
+            self._cell = int(known[np.argsort(estimate.soc[known])[len(known) // 2]])
+        cell, self._estimate = self._cell, estimate
         self._time_s += sample.elapsed_s[cell]
         self._charge_as += sample.mean_current_a[cell] * sample.elapsed_s[cell]
-        if np.isfinite(sample.voltage_v[cell]) and not estimator.rejected[cell]:
-            soc, sigma, *_ = estimator.estimate()
+        if np.isfinite(sample.voltage_v[cell]) and not estimate.rejected[cell]:
+            soc, sigma = estimate.soc, estimate.soc_sigma
             measured = sample.current_a[cell], sample.voltage_v[cell], sample.temperature_c[cell]
             self._rows.append((self._time_s, self._charge_as, *measured, soc[cell], sigma[cell]))
 
@@ -58,17 +56,17 @@ class LogRecorder:
     ) -> Fit:
         """A log's start is not known. The SoC axis is tied to where the estimator was surest."""
         if (
-            self._cell is None
+            self._estimate is None
             or len(self._rows) < _LEAST_READINGS
-            or not self._pipeline.settings.current.signal
+            or Role.CURRENT not in self._pack.sensors
         ):
             raise InputError(
                 f"{name}: a fit needs the current and at least {_LEAST_READINGS} readings of "
                 "every cell. See what the log has with `bms-gateway check --log`."
             )
-        estimator = self._pipeline.estimator
         time_s, charge_as, current_a, voltage_v, temperature_c, soc, sigma = np.array(self._rows).T
-        learned_ah, sigma_ah = (float(values[self._cell]) for values in estimator.estimate()[2:])
+        learned_ah = float(self._estimate.capacity_ah[self._cell])
+        sigma_ah = float(self._estimate.capacity_sigma_ah[self._cell])
         capacity_sigma = (
             PACK_CAPACITY_SIGMA
             if capacity_ah
@@ -80,8 +78,8 @@ class LogRecorder:
         mean_a = np.diff(charge_as, prepend=charge_as[0]) / np.maximum(
             np.diff(time_s, prepend=time_s[0]), 1e-6
         )
-        configured = estimator.model
-        ocv_v = estimator.tables.at(configured.ocv_soc, np.full(1, temperature_c.mean())).ocv_v
+        configured, mean_c = self._pack.model, np.full(1, temperature_c.mean())
+        ocv_v = CellTables(configured).at(configured.ocv_soc, mean_c).ocv_v
         tests = Tests(
             dynamic=[
                 Recording(name, time_s, current_a, voltage_v, temperature_c, mean_current_a=mean_a)

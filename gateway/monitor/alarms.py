@@ -1,19 +1,16 @@
-"""Events about the battery: limits, cells that stand out, and a BMS that disagrees."""
+"""Checks of the battery itself. Each takes a view and yields verdicts."""
 
 import math
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.cell.model import CellModel
-from gateway.estimation.health import Wear
-from gateway.monitor.events import Events, Finding
-from gateway.monitor.view import View, extremes
-from gateway.settings.pack import Limits
+from gateway.monitor.view import View
+from gateway.values.findings import Verdict, with_hysteresis
 
 _LIMIT_DELAY_S, _LIMIT_CLEAR_S = 3.0, 10.0
-_VOLTAGE_MARGIN_V, _TEMPERATURE_MARGIN_C = 0.05, 2.0
+_MARGINS = {"V": 0.05, "degC": 2.0}
 _LEAST_PEERS = 4
 _OUTLIER_SIGMAS, _OUTLIER_DELAY_S, _OUTLIER_END_SHARE = 5.0, 300.0, 0.6
 _LEAST_RESISTANCE_EXCESS, _LEAST_CAPACITY_LACK, _LEAST_LEAK_PER_DAY = 0.25, 0.08, 0.003
@@ -21,104 +18,76 @@ _LEAST_RESISTANCE_EXCESS, _LEAST_CAPACITY_LACK, _LEAST_LEAK_PER_DAY = 0.25, 0.08
 _BMS_MARGIN_PCT, _BMS_DELAY_S = 1.0, 60.0
 
 
-class AlarmWatch:
-    def __init__(self, limits: Limits, model: CellModel, events: Events) -> None:
-        self._limits, self._events = limits, events
-        self._low_v = limits.cell_min_v or model.voltage_min_v - _VOLTAGE_MARGIN_V
-        self._high_v = limits.cell_max_v or model.voltage_max_v + _VOLTAGE_MARGIN_V
-
-    def after_step(self, view: View) -> None:
-        limits, (low_v, high_v) = self._limits, view.cell_range_v
-        low_c, high_c = extremes(view.sensors_c)
-        for event, sign, value, limit, by_cell, unit in (
-            ("voltage_low", -1, low_v, self._low_v, view.cell_v, "V"),
-            ("voltage_high", 1, high_v, self._high_v, view.cell_v, "V"),
-            ("temperature_low", -1, low_c, limits.temperature_min_c, view.cell_c, "degC"),
-            ("temperature_high", 1, high_c, limits.temperature_max_c, view.cell_c, "degC"),
-        ):
-            excess = sign * (value - limit)
-            self._events.watch(
-                view.now_s,
-                (event, None),
-                excess > 0,
-                excess < -(_VOLTAGE_MARGIN_V if unit == "V" else _TEMPERATURE_MARGIN_C),
-                partial(_past_limit, by_cell, sign, value, limit, unit),
-                _LIMIT_DELAY_S,
-                _LIMIT_CLEAR_S,
+def limits(view: View) -> Iterator[Verdict]:
+    stated, model = view.pack.limits, view.estimate.model
+    (low_v, high_v), (low_c, high_c) = view.cell_range_v, view.sensor_range_c
+    least_v = stated.cell_min_v or model.voltage_min_v - _MARGINS["V"]
+    most_v = stated.cell_max_v or model.voltage_max_v + _MARGINS["V"]
+    for event, sign, value, limit, unit in (
+        ("voltage_low", -1, low_v, least_v, "V"),
+        ("voltage_high", 1, high_v, most_v, "V"),
+        ("temperature_low", -1, low_c, stated.temperature_min_c, "degC"),
+        ("temperature_high", 1, high_c, stated.temperature_max_c, "degC"),
+    ):
+        excess = sign * (value - limit)
+        if excess > 0:
+            by_cell, suffix = (view.cell_v, "v") if unit == "V" else (view.cell_c, "c")
+            cell, side = int(np.nanargmax(sign * by_cell)), "above" if sign > 0 else "below"
+            text = (
+                f"Cell {cell + 1} is at {value:.4g} {unit}, {side} the limit of {limit:.4g} {unit}."
             )
+            evidence = {f"value_{suffix}": round(value, 4), f"limit_{suffix}": round(limit, 4)}
+            yield Verdict(event, True, text, evidence, cell, start_after_s=_LIMIT_DELAY_S)
+        elif (event, None) in view.watched:
+            holds = with_hysteresis(False, excess < -_MARGINS[unit])
+            yield Verdict(event, holds, end_after_s=_LIMIT_CLEAR_S)
 
-    def review(self, view: View, wear: Wear, leak_per_day: Floats) -> None:
-        soc_pct, band_pct = 100 * view.pack.soc, 196 * view.pack.soc_sigma
-        outside_pct = abs(view.bms_soc_pct - soc_pct) - band_pct
-        self._events.watch(
-            view.now_s,
-            ("bms_disagrees", None),
-            outside_pct > _BMS_MARGIN_PCT,
-            outside_pct < 0,
-            lambda: Finding(
-                f"The BMS says {view.bms_soc_pct:.0f} %, outside our {soc_pct:.1f} ± "
-                f"{band_pct:.1f} %.",
-                {
-                    "bms_soc_pct": view.bms_soc_pct,
-                    "soc_pct": round(soc_pct, 1),
-                    "band_pct": round(band_pct, 1),
-                },
-            ),
-            _BMS_DELAY_S,
-            _BMS_DELAY_S,
+
+def bms_disagrees(view: View) -> Iterator[Verdict]:
+    pack, bms_pct = view.estimate.pack, view.snapshot.bms_soc_pct
+    soc_pct, band_pct = 100 * pack.soc, 196 * pack.soc_sigma
+    outside_pct = abs(bms_pct - soc_pct) - band_pct
+    yield Verdict(
+        "bms_disagrees",
+        with_hysteresis(outside_pct > _BMS_MARGIN_PCT, outside_pct < 0),
+        f"The BMS says {bms_pct:.0f} %, outside our {soc_pct:.1f} ± {band_pct:.1f} %.",
+        {"bms_soc_pct": bms_pct, "soc_pct": round(soc_pct, 1), "band_pct": round(band_pct, 1)},
+        start_after_s=_BMS_DELAY_S,
+        end_after_s=_BMS_DELAY_S,
+    )
+
+
+def outliers(view: View) -> Iterator[Verdict]:
+    excess, wording = _over_median(view.wear.resistance), "has {:.0f} % more resistance"
+    yield from _outliers(view, "resistance_high", excess, _LEAST_RESISTANCE_EXCESS, wording)
+    excess, wording = -_over_median(view.wear.capacity), "has {:.0f} % less capacity"
+    yield from _outliers(view, "capacity_low", excess, _LEAST_CAPACITY_LACK, wording)
+    excess, wording = view.leak_per_day, "loses {:.1f} points a day more"
+    yield from _outliers(view, "self_discharge_high", excess, _LEAST_LEAK_PER_DAY, wording)
+
+
+def _outliers(
+    view: View, event: str, excess: Floats, least: float, wording: str
+) -> Iterator[Verdict]:
+    """A cell must stand out both from the others' scatter and by enough to matter."""
+    peers = np.abs(excess[np.isfinite(excess)])
+    if len(peers) < _LEAST_PEERS:
+        return
+    scatter = 1.4826 * _middle(peers)
+    threshold = max(least, _OUTLIER_SIGMAS * scatter)
+    watched = (cell for name, cell in view.watched if name == event and isinstance(cell, int))
+    for cell in sorted({*np.flatnonzero(excess > threshold).tolist(), *watched}):
+        own = excess.item(cell)
+        yield Verdict(
+            event,
+            with_hysteresis(own > threshold, own < _OUTLIER_END_SHARE * threshold),
+            f"Cell {cell + 1} {wording.format(100 * own)} than the median cell.",
+            {"difference_pct": round(100 * own, 2), "others_scatter_pct": round(100 * scatter, 2)},
+            cell,
+            subject=cell,
+            start_after_s=_OUTLIER_DELAY_S,
+            end_after_s=_OUTLIER_DELAY_S,
         )
-        for event, excess, least, wording in (
-            (
-                "resistance_high",
-                _over_median(wear.resistance),
-                _LEAST_RESISTANCE_EXCESS,
-                "has {:.0f} % more resistance",
-            ),
-            (
-                "capacity_low",
-                -_over_median(wear.capacity),
-                _LEAST_CAPACITY_LACK,
-                "has {:.0f} % less capacity",
-            ),
-            (
-                "self_discharge_high",
-                leak_per_day,
-                _LEAST_LEAK_PER_DAY,
-                "loses {:.1f} points a day more",
-            ),
-        ):
-            self._watch_outliers(view.now_s, event, excess, least, wording)
-
-    def _watch_outliers(
-        self, now_s: float, event: str, excess: Floats, least: float, wording: str
-    ) -> None:
-        """A cell must stand out both from the others' scatter and by enough to matter."""
-        peers = np.abs(excess[np.isfinite(excess)])
-        if len(peers) < _LEAST_PEERS:
-            return
-        scatter = 1.4826 * _middle(peers)
-        threshold = max(least, _OUTLIER_SIGMAS * scatter)
-        for cell in sorted(
-            {*np.flatnonzero(excess > threshold).tolist(), *self._events.cells_watched(event)}
-        ):
-            excess_pct = 100 * float(excess[cell])
-            finding = Finding(
-                f"Cell {cell + 1} {wording.format(excess_pct)} than the median cell.",
-                {
-                    "difference_pct": round(excess_pct, 2),
-                    "others_scatter_pct": round(100 * scatter, 2),
-                },
-                cell,
-            )
-            self._events.watch(
-                now_s,
-                (event, cell),
-                excess[cell] > threshold,
-                excess[cell] < _OUTLIER_END_SHARE * threshold,
-                finding._replace,
-                _OUTLIER_DELAY_S,
-                _OUTLIER_DELAY_S,
-            )
 
 
 def _middle(values: Floats) -> float:
@@ -127,14 +96,3 @@ def _middle(values: Floats) -> float:
 
 def _over_median(values: Floats) -> Floats:
     return values / _middle(values[np.isfinite(values)]) - 1
-
-
-def _past_limit(by_cell: Floats, sign: int, value: float, limit: float, unit: str) -> Finding:
-    cell = int(np.nanargmax(sign * by_cell))
-    suffix = "v" if unit == "V" else "c"
-    return Finding(
-        f"Cell {cell + 1} is at {value:.4g} {unit}, {'above' if sign > 0 else 'below'} the limit "
-        f"of {limit:.4g} {unit}.",
-        {f"value_{suffix}": round(value, 4), f"limit_{suffix}": round(limit, 4)},
-        cell,
-    )

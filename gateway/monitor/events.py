@@ -1,68 +1,53 @@
-"""Conditions that start and end, without chatter."""
+"""Verdicts in; the starts and ends of events out, without chatter."""
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from collections.abc import Iterable
+from typing import Any
+
+from gateway.values.findings import Verdict
 
 Key = tuple[str, int | str | None]
-
-
-class Finding(NamedTuple):
-    text: str
-    evidence: dict[str, float] = {}  # noqa: RUF012  (never changed)
-    cell: int | None = None
-    """Counted from 0."""
-
-
-class Change(NamedTuple):
-    event: str
-    phase: Literal["start", "end", "once"]
-    subject: str | None
-    finding: Finding
+"""An event's name and its subject."""
 
 
 class Events:
     def __init__(self) -> None:
-        self.active: dict[Key, Finding] = {}
+        self.active: dict[Key, Verdict] = {}
         self._turning_since_s: dict[Key, float] = {}
-        self._changes: list[Change] = []
 
-    def once(self, event: str, finding: Finding) -> None:
-        self._changes.append(Change(event, "once", None, finding))
-
-    def watch(
-        self,
-        now_s: float,
-        key: Key,
-        starts: bool,
-        ends: bool,
-        describe: Callable[[], Finding],
-        start_after_s: float = 0.0,
-        end_after_s: float = 0.0,
-    ) -> None:
-        """Either turn must hold without a break for its delay. Between the two, nothing changes."""
-        active = key in self.active
-        if not (ends if active else starts):
-            self._turning_since_s.pop(key, None)
-            return
-        if now_s - self._turning_since_s.setdefault(key, now_s) < (
-            end_after_s if active else start_after_s
-        ):
-            return
-        del self._turning_since_s[key]
-        event, subject = key[0], key[1] if isinstance(key[1], str) else None
-        if active:
-            began = self.active.pop(key)
-            self._changes.append(
-                Change(event, "end", subject, began._replace(text=f"Over: {began.text}"))
-            )
-        else:
-            self.active[key] = describe()
-            self._changes.append(Change(event, "start", subject, self.active[key]))
-
-    def cells_watched(self, event: str) -> set[int]:
-        keys = (*self.active, *self._turning_since_s)
-        return {cell for name, cell in keys if name == event and isinstance(cell, int)}
-
-    def take(self) -> list[Change]:
-        changes, self._changes = self._changes, []
+    def judge(self, now_s: float, verdicts: Iterable[Verdict]) -> list[dict[str, Any]]:
+        """The bodies of `events` payloads. A turn must hold without a break for its delay."""
+        changes = []
+        for verdict in verdicts:
+            key = verdict.event, verdict.subject
+            active = key in self.active
+            delay_s = verdict.end_after_s if active else verdict.start_after_s
+            if verdict.holds == "once":
+                changes.append(_body(verdict, "once"))
+            elif verdict.holds is None or verdict.holds == active:
+                self._turning_since_s.pop(key, None)
+            elif now_s - self._turning_since_s.setdefault(key, now_s) >= delay_s:
+                del self._turning_since_s[key]
+                if active:
+                    changes.append(_body(self.active.pop(key), "end"))
+                else:
+                    self.active[key] = verdict
+                    changes.append(_body(verdict, "start"))
         return changes
+
+    def active_names(self) -> list[str]:
+        return sorted({event for event, _ in self.active})
+
+    def watched(self) -> set[Key]:
+        """The events that are active or about to start."""
+        return {*self.active, *self._turning_since_s}
+
+
+def _body(verdict: Verdict, phase: str) -> dict[str, Any]:
+    return {
+        "event": verdict.event,
+        "phase": phase,
+        "cell": None if verdict.cell is None else verdict.cell + 1,
+        "subject": verdict.subject if isinstance(verdict.subject, str) else None,
+        "text": f"Over: {verdict.text}" if phase == "end" else verdict.text,
+        "evidence": verdict.evidence,
+    }

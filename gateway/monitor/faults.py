@@ -1,130 +1,57 @@
-"""Events about the bus and its sensors."""
+"""Checks of the bus and its sensors. Each takes a view and yields verdicts."""
 
 import math
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
-from gateway.arrays import some
-from gateway.decoding.receiver import Receiver
-from gateway.estimation.estimator import CellEstimator
-from gateway.integrity.tally import Tally
-from gateway.monitor.events import Events, Finding
 from gateway.monitor.view import View
+from gateway.values.findings import Verdict, about_cells, with_hysteresis
 
-_BUS_OFF_S, _CLEAN_FOR_S = 60.0, 600.0
-_MISMATCH_STARTS, _MISMATCH_ENDS = 0.03, 0.02
-
-
-def _numbers(cells: list[int]) -> str:
-    return ", ".join(str(cell + 1) for cell in cells[:8]) + (" and more" if len(cells) > 8 else "")
+_MISMATCH_STARTS, _MISMATCH_ENDS, _MISMATCH_DELAY_S = 0.03, 0.02, 10.0
 
 
-class FaultWatch:
-    def __init__(self, receiver: Receiver, estimator: CellEstimator, events: Events) -> None:
-        self._receiver, self._estimator, self._events = receiver, estimator, events
-        self._faults_seen: dict[str, int] = {}
-
-    def after_step(self, view: View, silent: bool) -> None:
-        events, estimator = self._events, self._estimator
-        events.watch(
-            view.now_s,
-            ("bus_silent", None),
-            silent,
-            not silent,
-            lambda: Finding("No frames are arriving from this pack."),
-        )
-        for event, cells, text in (
-            (
-                "filter_restarted",
-                estimator.diverged,
-                "The filter went non-finite and was restarted",
-            ),
-            (
-                "soc_restarted",
-                estimator.contradicted,
-                "The voltage contradicts the SoC held, which was dropped",
-            ),
-        ):
-            if some(cells):
-                found = np.flatnonzero(cells).tolist()
-                events.once(
-                    event,
-                    Finding(f"{text}: cell {_numbers(found)}.", {"cells": len(found)}, found[0]),
-                )
-
-    def review(self, view: View, awake_s: float, heard_s: float) -> None:
-        """The slower checks. `awake_s` is how long the bus has been talking.
-
-        What has stopped is judged at `heard_s`, the newest frame: the whole bus may be going quiet.
-        """
-        receiver, aligner = self._receiver, self._receiver.aligner
-        watch = partial(self._events.watch, view.now_s)
-        receiver.review()
-        off = view.now_s - receiver.bus_off_s < _BUS_OFF_S
-        watch(
-            ("bus_off", None),
-            off,
-            not off,
-            lambda: Finding("The CAN controller went bus-off. Check bit rate and termination."),
-        )
-        for name, tally in receiver.tallies().items():
-            if not (tally.missing or tally.corrupt):
-                continue
-            faults = tally.missing.total() + tally.corrupt.total()
-            more = faults > self._faults_seen.get(name, 0)
-            self._faults_seen[name] = faults
-            describe = partial(_bad_frames, name, tally)
-            watch(("bad_frames", name), more, not more, describe, 0, _CLEAN_FOR_S)
-        if not awake_s:
-            return
-        for decoder in receiver.decoders:
-            gone = decoder.sequence.overdue(heard_s)
-            text = f"{decoder.name}, or a part of its sweep, has stopped arriving."
-            watch(("message_missing", decoder.name), gone, not gone, partial(Finding, text))
-        lost = not aligner.current.is_known(heard_s)
-        watch(
-            ("current_missing", None),
-            lost and awake_s > aligner.current.timeout_s,
-            not math.isnan(view.current_a),
-            lambda: Finding("No usable current: SoC follows the voltage alone."),
-        )
-        unread = np.flatnonzero(aligner.fitted & np.isnan(view.cell_v)).tolist()
-        watch(
-            ("voltage_missing", None),
-            bool(unread) and awake_s > aligner.timeout_s,
-            not unread,
-            lambda: Finding(
-                f"No usable voltage for cell {_numbers(unread)}.", {"cells": len(unread)}, unread[0]
-            ),
-        )
-        frozen = np.flatnonzero(aligner.frozen_cells.frozen).tolist()
-        watch(
-            ("voltage_frozen", None),
-            bool(frozen),
-            not frozen,
-            lambda: Finding(
-                f"The voltage of cell {_numbers(frozen)} ignores the load.",
-                {"cells": len(frozen)},
-                frozen[0],
-            ),
-        )
-        if receiver.mapping.basis == "cells":
-            apart = aligner.sum_mismatch(view.now_s, receiver.series)
-            watch(
-                ("cell_sum_mismatch", None),
-                abs(apart) > _MISMATCH_STARTS,
-                abs(apart) < _MISMATCH_ENDS,
-                lambda: Finding(
-                    f"The sum of the cells is {apart:+.1%} off the pack voltage. Check the cell "
-                    "count and the scales.",
-                    {"difference_pct": round(100 * apart, 1)},
-                ),
-                10.0,
-            )
+def silence(view: View) -> Iterator[Verdict]:
+    is_silent = view.snapshot.awake_s is None
+    yield Verdict("bus_silent", is_silent, "No frames are arriving from this pack.")
 
 
-def _bad_frames(name: str, tally: Tally) -> Finding:
-    causes = tally.causes
-    listed = ", ".join(f"{cause} {count}" for cause, count in causes.items())
-    return Finding(f"Missing or corrupt frames of {name} ({listed}).", dict(causes))
+def restarts(view: View) -> Iterator[Verdict]:
+    if view.estimate.diverged.any():
+        text = "The filter went non-finite and was restarted: cell {}."
+        yield about_cells("filter_restarted", text, view.estimate.diverged)._replace(holds="once")
+    if view.estimate.contradicted.any():
+        text = "The voltage contradicts the SoC held, which was dropped: cell {}."
+        yield about_cells("soc_restarted", text, view.estimate.contradicted)._replace(holds="once")
+
+
+def missing_readings(view: View) -> Iterator[Verdict]:
+    """After the bus wakes, each signal is given its timeout to appear."""
+    snapshot = view.snapshot
+    if not snapshot.awake_s:
+        return
+    holds = with_hysteresis(snapshot.current_lost, not math.isnan(snapshot.current_a))
+    yield Verdict("current_missing", holds, "No usable current: SoC follows the voltage alone.")
+    verdict = about_cells("voltage_missing", "No usable voltage for cell {}.", view.unread)
+    if not verdict.holds or snapshot.awake_s > view.voltages.timeout_s:
+        yield verdict
+
+
+def cell_sum(view: View) -> Iterator[Verdict]:
+    """Each cell is compared with the pack voltage of its own moment, once it was read twice."""
+    if view.pack.basis != "cells" or not view.snapshot.awake_s:
+        return
+    fitted, apart = view.snapshot.fitted, math.nan
+    cell_v, pack_v = view.cell_v[fitted], view.voltages.paired_pack_v[fitted]
+    is_comparable = np.isfinite(view.voltages.interval_s[fitted])
+    is_comparable &= pack_v > 0.25 * view.series * cell_v
+    if len(cell_v) and is_comparable.all():
+        apart = float((cell_v / pack_v).mean()) * view.series - 1
+    yield Verdict(
+        "cell_sum_mismatch",
+        with_hysteresis(abs(apart) > _MISMATCH_STARTS, abs(apart) < _MISMATCH_ENDS),
+        f"The sum of the cells is {apart:+.1%} off the pack voltage. Check the cell count and the "
+        "scales.",
+        {"difference_pct": round(100 * apart, 1)},
+        start_after_s=_MISMATCH_DELAY_S,
+    )

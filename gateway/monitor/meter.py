@@ -9,14 +9,19 @@ from gateway.estimation.pack import follow_display
 from gateway.monitor.view import View
 
 _LOAD_MEMORY_S = 60.0
+# Over a restart this short, the load is taken to have carried on.
+_BRIDGED_S = 60.0
 
 
 class Meter:
     def __init__(self) -> None:
         self.in_kwh = self.out_kwh = self.recent_current_a = self._running_s = 0.0
         self.display_soc = math.nan
+        self._last_s = math.inf
 
-    def add(self, view: View, elapsed_s: float, discharged_as: float) -> None:
+    def add(self, view: View) -> None:
+        now_s, discharged_as = view.snapshot.time_s, view.snapshot.discharged_as
+        pack, elapsed_s, self._last_s = view.estimate.pack, max(now_s - self._last_s, 0), now_s
         if elapsed_s > 0:
             self._running_s += elapsed_s
             share = max(-math.expm1(-elapsed_s / _LOAD_MEMORY_S), elapsed_s / self._running_s)
@@ -26,13 +31,16 @@ class Meter:
             self.out_kwh += energy_kwh
         elif energy_kwh < 0:
             self.in_kwh -= energy_kwh
-        counted = (
-            -discharged_as / 3600 / view.pack.capacity_ah if view.pack.capacity_ah > 0 else 0.0
-        )
-        self.display_soc = follow_display(self.display_soc, view.pack.soc, counted, elapsed_s)
+        counted = -discharged_as / 3600 / pack.capacity_ah if pack.capacity_ah > 0 else 0.0
+        self.display_soc = follow_display(self.display_soc, pack.soc, counted, elapsed_s)
 
-    def save(self) -> Floats:
-        return np.array([self.in_kwh, self.out_kwh, self.recent_current_a, self.display_soc])
+    def save(self) -> dict[str, Floats]:
+        values = self.in_kwh, self.out_kwh, self.recent_current_a, self.display_soc
+        return {"meter": np.array(values)}
 
-    def load(self, values: Floats) -> None:
-        self.in_kwh, self.out_kwh, self.recent_current_a, self.display_soc = values.tolist()
+    def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
+        self.in_kwh, self.out_kwh, load_a, self.display_soc = arrays["meter"].tolist()
+        self.recent_current_a = load_a if away_s <= _BRIDGED_S else 0.0
+
+    def restore_energy(self, arrays: dict[str, Floats]) -> None:
+        self.in_kwh, self.out_kwh = arrays["meter"][:2].tolist()

@@ -1,76 +1,65 @@
-"""The pack at one moment: all that reports and alarms are made from."""
+"""The pack at one step: all that payloads and checks are made from."""
 
 import math
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from gateway.arrays import Bools, Floats, every, some
-from gateway.decoding.receiver import Receiver
-from gateway.estimation.estimator import CellEstimator
-from gateway.estimation.pack import PackState, pack_state
+from gateway.arrays import Floats
+from gateway.estimation import health
+from gateway.estimation.estimate import Estimate
+from gateway.monitor.events import Key
+from gateway.monitor.voltages import Voltages
+from gateway.values.description import PackDescription
+from gateway.values.snapshot import Snapshot
 
 
-class View(NamedTuple):
-    """Arrays are by cell. NaN is unknown."""
+class View:
+    """Arrays are by cell, and NaN is unknown. Nothing in it changes after its step."""
 
-    now_s: float
-    known: Bools
-    soc: Floats
-    soc_sigma: Floats
-    capacity_ah: Floats
-    capacity_sigma_ah: Floats
-    cell_v: Floats
-    cell_c: Floats
-    sensors_c: Floats
-    pack: PackState
-    voltage_v: float
-    current_a: float
-    bms_soc_pct: float
-    cells_unread: int
-    cell_range_v: tuple[float, float]
+    def __init__(
+        self,
+        pack: PackDescription,
+        snapshot: Snapshot,
+        estimate: Estimate,
+        voltages: Voltages,
+        leak_per_day: Floats,
+        watched: set[Key],
+    ) -> None:
+        self.pack, self.snapshot, self.estimate, self.voltages = pack, snapshot, estimate, voltages
+        self.leak_per_day, self.watched = leak_per_day, watched
+        is_recent = voltages.read_s >= snapshot.time_s - voltages.timeout_s
+        self.cell_v = np.where(is_recent, voltages.last_v, np.nan)
+        self.cell_range_v = extremes(self.cell_v)
+        self.sensor_range_c = extremes(snapshot.sensors_c)
+        self.unread = snapshot.fitted & ~is_recent
+        self.series = pack.series or int(np.count_nonzero(snapshot.fitted))
+        self.voltage_v = (
+            snapshot.pack_v if snapshot.pack_v > 0 else mean_of_known(self.cell_v) * self.series
+        )
+
+    @cached_property
+    def cell_c(self) -> Floats:
+        """Unknown where the estimator only assumes a temperature."""
+        cell_c = self.snapshot.sample.temperature_c
+        return np.full_like(cell_c, np.nan) if math.isnan(self.sensor_range_c[0]) else cell_c
+
+    @cached_property
+    def cells_shown(self) -> int:
+        """Up to the last cell that exists."""
+        return int(np.flatnonzero(self.snapshot.fitted).max(initial=-1)) + 1
+
+    @cached_property
+    def wear(self) -> health.Wear:
+        return health.wear(self.estimate)
 
 
 def extremes(values: Floats) -> tuple[float, float]:
-    """Of those that are known."""
-    if not len(values):
-        return math.nan, math.nan
-    lowest = values.item(values.argmin())
-    if math.isnan(lowest):
-        return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
-    return lowest, values.item(values.argmax())
+    """The lowest and the highest of those that are known."""
+    lowest, highest = np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
+    return float(lowest), float(highest)
 
 
 def mean_of_known(values: Floats) -> float:
-    known = values[values == values]
+    known = values[np.isfinite(values)]
     return float(known.sum()) / len(known) if len(known) else math.nan
-
-
-def take_view(now_s: float, receiver: Receiver, estimator: CellEstimator, cell_c: Floats) -> View:
-    aligner, known = receiver.aligner, estimator.started
-    soc, soc_sigma, capacity_ah, capacity_sigma_ah = estimate = estimator.estimate()
-    pack = pack_state(*(estimate if every(known) else (values[known] for values in estimate)))
-    if some(known) and not every(known):
-        pack = pack._replace(emptiest=int(known.nonzero()[0][pack.emptiest]))
-    cell_v = aligner.voltages_v(now_s)
-    voltage_v = aligner.pack_voltage.get(now_s, receiver.silence_s)
-    if not voltage_v > 0:
-        voltage_v = mean_of_known(cell_v) * receiver.series
-    current = aligner.current
-    return View(
-        now_s=now_s,
-        known=known,
-        soc=soc,
-        soc_sigma=soc_sigma,
-        capacity_ah=capacity_ah,
-        capacity_sigma_ah=capacity_sigma_ah,
-        cell_v=cell_v,
-        cell_c=cell_c if some(np.isfinite(aligner.sensors_c)) else np.full_like(cell_c, np.nan),
-        sensors_c=aligner.sensors_c,
-        pack=pack,
-        voltage_v=voltage_v,
-        current_a=current.current_a if current.is_known(now_s) else math.nan,
-        bms_soc_pct=aligner.bms_soc.get(now_s, max(30.0, receiver.silence_s)),
-        cells_unread=int(np.count_nonzero(aligner.fitted & np.isnan(cell_v))),
-        cell_range_v=extremes(cell_v),
-    )

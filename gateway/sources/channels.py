@@ -6,10 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gateway.decoding.receiver import ANY_BUS
 from gateway.errors import InputError, suggest
 from gateway.settings.config import Bus
-from gateway.sources.frame import Frames
+from gateway.sources.frame import ANY_BUS, Frames
 
 _NO_BUS = "\0"
 _MOST_CHANNELS = 256

@@ -22,11 +22,13 @@ ID_BITS = 0x1FFFFFFF
 BUS_OFF = 0x40
 """An error frame's class bit."""
 MOST_BYTES = 64
+ANY_BUS = ""
+"""The channel of frames whose bus is not known, or does not matter."""
 
 
 @dataclass(frozen=True)
 class Frames:
-    """A batch. A frame's place is its row in it."""
+    """A batch, with one row for each frame."""
 
     time_s: Floats
     channel: NDArray[np.object_]

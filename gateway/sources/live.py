@@ -5,7 +5,7 @@ import struct
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from heapq import merge
 from operator import itemgetter
@@ -14,10 +14,10 @@ from typing import Any
 import can
 from can.typechecking import CanFilter
 
-from gateway.decoding.receiver import Receiver
+from gateway.decoding.routes import Routes
 from gateway.errors import InputError, suggest
 from gateway.settings.config import Bus
-from gateway.sources.frame import EXTENDED, ID_BITS, Frame, Frames, from_message
+from gateway.sources.frame import ERROR, EXTENDED, ID_BITS, Frame, Frames, from_message
 
 QUEUE_FRAMES = 32_000
 """Four seconds of a saturated 1 Mbit/s bus."""
@@ -112,7 +112,9 @@ class LiveBus:
                 if len(queue) >= QUEUE_FRAMES:
                     self._dropped["queue"] += 1
                 elif frame := from_message(message, last_s, name):
-                    queue.append(frame)
+                    # Only SocketCAN's error frames carry class bits, such as bus-off.
+                    is_bare = message.is_error_frame and not self._is_socketcan
+                    queue.append((last_s, name, ERROR, frame[3]) if is_bare else frame)
             if now_s - checked_s >= _POLL_S:
                 checked_s, self.problem = now_s, None
                 # A socket on a removed interface stays silent even after it is re-created.
@@ -126,18 +128,18 @@ class LiveBus:
                         self._dropped["kernel"] = dropped_before + counters[_MEMINFO_DROPS]
 
 
-def open_buses(settings: Mapping[str, Bus], receivers: list[Receiver]) -> list[LiveBus]:
+def open_buses(settings: Mapping[str, Bus], packs: Collection[Routes]) -> list[LiveBus]:
     """Not yet started. The kernel is asked for our identifiers only, so a flood costs little."""
     buses = []
     for name, bus in settings.items():
         filters: list[CanFilter] = [
             {
                 "can_id": can_id & ID_BITS,
-                "can_mask": receiver.id_mask & ID_BITS,
+                "can_mask": routes.id_mask & ID_BITS,
                 "extended": bool(can_id & EXTENDED),
             }
-            for receiver in receivers
-            for can_id in receiver.routes(name)
+            for routes in packs
+            for can_id in routes.on(name)
         ]
         if filters:
             buses.append(LiveBus(name, bus, filters))

@@ -8,13 +8,12 @@ from gateway.integrity.cadence import Cadence
 
 
 def lost(times_s, counts=None, modulus=0, period_s=None):
-    found = []
-    cadence = Cadence(found.append, period_s, modulus)
+    cadence = Cadence(period_s, modulus)
     places = range(len(times_s))
     skips = [(counts[n] - counts[n - 1] - 1) % modulus if modulus else 0 for n in places]
     cadence.see(times_s, skips)
     cadence.pause()
-    return sum(found)
+    return cadence.lost
 
 
 @given(
@@ -65,11 +64,10 @@ def test_a_new_rate_is_learned():
 
 
 def test_a_stream_that_stops_is_counted_as_it_goes_and_not_twice():
-    found = []
-    cadence = Cadence(found.append, 1.0)
+    cadence = Cadence(1.0)
     cadence.see(range(10), [0] * 10)
     assert not cadence.overdue(12)
     assert cadence.overdue(30)
-    assert sum(found) == 20
+    assert cadence.lost == 20
     cadence.see(range(40, 60), [0] * 20)
-    assert sum(found) == 30
+    assert cadence.lost == 30

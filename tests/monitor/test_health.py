@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from benchmarks import simulated
-from gateway.monitor.events import Events, Finding
 from gateway.simulation.loads import Drive
 from tests.support.packs import CELL, bms, pipeline, run
 
@@ -91,12 +90,3 @@ def test_limits_name_the_cell_and_the_evidence():
         found["state"][-1]["cell_max_v"], abs=0.003
     )
     assert (temperature["event"], temperature["cell"]) == ("temperature_high", 4)
-
-
-def test_events_do_not_chatter():
-    events = Events()
-    for time_s, value in enumerate([11, 9, 11, 11, 11, 9, 11, 7, 9, 7, 7, 7, 7]):
-        events.watch(time_s, ("x", None), value > 10, value < 8, lambda: Finding("x"), 2, 2)
-        assert [change.phase for change in events.take()] == {4: ["start"], 11: ["end"]}.get(
-            time_s, []
-        )

@@ -21,9 +21,10 @@ def session(frames, now, clean=True, **keys):
     pack = pipeline(**keys)
     with closing(Store(FILE.parent)) as store:
         keeper = Keeper(pack, store, 600)
-        keeper.resume(now)
+        told = pack.tell(0, keeper.resume(now))
         found = run(pack, frames)
-        keeper.write(keeper.capture(0, Stamp(pack.view.now_s, True), clean))
+        found["events"] = [report.payload for report in told] + found.get("events", [])
+        keeper.write(keeper.capture(0, Stamp(pack.status().time_s, True), clean))
     return found
 
 
@@ -125,13 +126,13 @@ def test_files_of_format_1_open_whole():
         Keeper(pack, store, 600).resume(Stamp(300, True))
         backlog = Outbox("stored", store, 10**6).oldest(10).messages
     expected = read_output("old/last.jsonl")
-    assert 100 * pack.estimator.estimate().soc == pytest.approx(
-        expected["cells"][0]["soc_pct"], abs=0.02
-    )
-    assert 100 + 100 * pack.estimator.identifier.resistance_change() == pytest.approx(
+    pack.advance(300)
+    found = run(pack, [])
+    assert found["cells"][0]["soc_pct"] == pytest.approx(expected["cells"][0]["soc_pct"], abs=0.02)
+    assert found["health"][0]["cell_resistance_pct"] == pytest.approx(
         expected["health"][0]["cell_resistance_pct"], abs=0.1
     )
-    assert pack.meter.out_kwh == pytest.approx(expected["state"][0]["energy_out_kwh"], abs=1e-4)
+    assert found["state"][0]["energy_out_kwh"] == expected["state"][0]["energy_out_kwh"]
     assert [(m.kind, m.seq, m.payload) for m in backlog] == [
         ("events", 0, b'{"seq":0}'),
         ("state", 7, b'{"seq":7}'),

@@ -1,0 +1,52 @@
+"""A mapped pack described without its bus, for the stages after decoding."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.decoding.mapping import Mapping
+from gateway.errors import InputError, suggest
+from gateway.values.description import PackDescription, Sensor
+from gateway.values.readings import Role
+
+
+def describe(name: str, mapping: Mapping) -> PackDescription:
+    pack = mapping.pack
+    carriers = {(s.role, s.index): mapped for mapped in mapping.messages for s in mapped.sources}
+    sensors: dict[Role, list[Sensor]] = {}
+    for source in mapping.sources:
+        origin = carriers[source.role, source.index].origin
+        sensor = Sensor(origin, abs(source.field.scale), source.optional)
+        sensors.setdefault(source.role, []).append(sensor)
+    pacing = carriers.get((Role.CURRENT, 0), carriers[Role.CELL, 0]).stream
+    first_id = min(mapped.can_id for (role, _), mapped in carriers.items() if role == Role.CELL)
+    return PackDescription(
+        name=name,
+        model=mapping.model,
+        sensors=sensors,
+        basis=mapping.basis,
+        series=pack.series,
+        period_s=pacing.period_s or pacing.expected_period_s,
+        dead_band_a=pack.current.dead_band_a,
+        assumed_c=pack.temperatures.assumed_c,
+        temperature_shares=_temperature_shares(mapping) if pack.temperatures.cells else None,
+        estimator=pack.estimator,
+        limits=pack.limits,
+        cells_interval_s=pack.cells_interval_s,
+        label=f"{Path(pack.cell).stem.lower()}, {first_id:#x}",
+    )
+
+
+def _temperature_shares(mapping: Mapping) -> Floats:
+    sensors, cell_count = mapping.of_role(Role.TEMPERATURE), len(mapping.of_role(Role.CELL))
+    shares, key = np.zeros((cell_count, len(sensors))), f"{mapping.key}.temperatures.cells"
+    for pattern, (first, last) in mapping.pack.temperatures.cells.items():
+        matched = [sensor.index for sensor in sensors if sensor.entry.matches(pattern)]
+        if not matched:
+            names = (sensor.entry.signal.name for sensor in sensors)
+            raise InputError(f"{key}: no sensor '{pattern}'. {suggest(pattern, names)}")
+        if not 1 <= first <= last <= cell_count:
+            raise InputError(f"{key}.{pattern}: give [first, last] within 1 to {cell_count}.")
+        shares[first - 1 : last, matched] = 1
+    return shares

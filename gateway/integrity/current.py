@@ -1,0 +1,83 @@
+"""Screens for a current that jumps wildly, or does not move when it should."""
+
+import math
+
+import numpy as np
+
+from gateway.estimation import current_quality
+from gateway.integrity.refusal import refuse
+from gateway.values.description import PackDescription
+from gateway.values.findings import Count, Finding
+from gateway.values.readings import Readings, Role
+
+_SWING_V, _SWINGS = 0.04, 4
+
+
+class CurrentJumps:
+    """Marks a wild jump as suspect, and counts it as a spike unless the next reading agrees."""
+
+    def __init__(self, pack: PackDescription) -> None:
+        self._pack, self._capacity_ah = pack, pack.model.capacity_ah
+        self._believed_s, self._believed_a = -math.inf, 0.0
+        self._suspect: tuple[float, float] | None = None
+
+    def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
+        rows = readings.rows(Role.CURRENT)
+        times_s, currents_a = readings.time_s[rows], readings.value[rows]
+        jumps_c = np.abs(np.diff(currents_a, prepend=self._believed_a)) / self._capacity_ah
+        if self._suspect is None and (jumps_c <= current_quality.LEAST_SUSPECT_JUMP_C).all():
+            if len(rows):
+                self._believed_s, self._believed_a = times_s.item(-1), currents_a.item(-1)
+            return readings, []
+        origin, suspects, spikes = self._pack.sensors[Role.CURRENT][0].origin, [], list[Finding]()
+        for row, (time_s, current_a) in enumerate(np.c_[times_s, currents_a].tolist()):
+            if self._suspect is not None:
+                if current_quality.was_spike(self._believed_a, self._suspect[1], current_a):
+                    spikes.append(Count(time_s, origin, "corrupt", "spike"))
+                else:
+                    self._believed_s, self._believed_a = self._suspect
+            jump_c = (current_a - self._believed_a) / self._capacity_ah
+            if current_quality.is_suspect(jump_c, time_s - self._believed_s):
+                self._suspect = time_s, current_a
+                suspects.append(row)
+            else:
+                self._suspect, self._believed_s, self._believed_a = None, time_s, current_a
+        return readings.recast(rows[suspects], Role.SUSPECT_CURRENT), spikes
+
+
+class FrozenCurrent:
+    """Refuses a current that stays the same to the bit while the first cell swings up and down.
+
+    One cell is watched, so that differences between cells do not pass for swings.
+    """
+
+    def __init__(self, pack: PackDescription) -> None:
+        self._pack = pack
+        self._current_a = self._turn_v = math.nan
+        self._rising, self._swings, self._current_is_new = 0.0, 0, False
+
+    def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
+        is_current = readings.role == Role.CURRENT
+        rows = np.flatnonzero(is_current | (readings.role == Role.CELL) & (readings.index == 0))
+        columns = rows.tolist(), is_current[rows].tolist(), readings.value[rows].tolist()
+        frozen = []
+        for row, of_current, value in zip(*columns, strict=True):
+            if not of_current:
+                if self._current_is_new:
+                    self._follow(value)
+            elif value != self._current_a:
+                self._current_a, self._turn_v, self._swings = value, math.nan, 0
+            elif self._swings >= _SWINGS:
+                frozen.append(row)
+            self._current_is_new = of_current
+        return refuse(self._pack, readings, np.array(frozen, np.intp), "frozen")
+
+    def _follow(self, cell_v: float) -> None:
+        move_v = cell_v - self._turn_v
+        if math.isnan(move_v):
+            self._turn_v, self._rising = cell_v, 0.0
+        elif move_v * self._rising > 0:
+            self._turn_v = cell_v
+        elif abs(move_v) > _SWING_V:
+            self._turn_v, self._rising = cell_v, math.copysign(1, move_v)
+            self._swings += 1

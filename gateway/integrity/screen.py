@@ -1,0 +1,22 @@
+"""The screen stage: readings in; the same readings out, with the impossible ones made unusable."""
+
+from gateway.integrity.current import CurrentJumps, FrozenCurrent
+from gateway.integrity.spikes import CellSpikes, TemperatureSpikes
+from gateway.values.description import PackDescription
+from gateway.values.findings import Finding
+from gateway.values.readings import Readings
+
+SCREENS = (CellSpikes, TemperatureSpikes, CurrentJumps, FrozenCurrent)
+"""Each is built from the pack's description, and sees what those before it let through."""
+
+
+class Screen:
+    def __init__(self, pack: PackDescription) -> None:
+        self._screens = [build(pack) for build in SCREENS]
+
+    def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
+        findings = []
+        for each in self._screens:
+            readings, found = each.screen(readings)
+            findings += found
+        return readings, findings

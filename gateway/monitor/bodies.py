@@ -1,0 +1,128 @@
+"""A view in; a payload without its envelope out. `payloads.py` states their types."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.estimation.estimate import SmoothedWindow
+from gateway.estimation.health import mean_cell_wh, pulse_limit
+from gateway.estimation.pack import pack_state
+from gateway.monitor.meter import Meter
+from gateway.monitor.payloads import Quality
+from gateway.monitor.view import View, extremes, mean_of_known
+
+DEGRADING_EVENTS = frozenset({"cell_sum_mismatch"})
+_IDLE_C = 0.005
+
+
+def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
+    snapshot, estimate, pack = view.snapshot, view.estimate, view.estimate.pack
+    soc_min, soc_max = extremes(estimate.soc)
+    unknown = 0.0 if estimate.known[pack.emptiest] else math.nan
+    return {
+        "soc_pct": round(100 * pack.soc, 3),
+        "soc_sigma_pct": round(100 * pack.soc_sigma, 3),
+        "soc_display_pct": round(100 * meter.display_soc, 2),
+        "soc_min_pct": round(100 * soc_min, 3),
+        "soc_max_pct": round(100 * soc_max, 3),
+        "bms_soc_pct": round(snapshot.bms_soc_pct, 2),
+        "voltage_v": round(view.voltage_v, 3),
+        "current_a": round(snapshot.current_a, 3) + 0.0,
+        "power_w": round(view.voltage_v * snapshot.current_a, 1) + 0.0,
+        "current_offset_a": round(estimate.offset_a.item(pack.emptiest) + unknown, 3),
+        "cell_min_v": round(view.cell_range_v[0], 4),
+        "cell_max_v": round(view.cell_range_v[1], 4),
+        "temperature_c": round(mean_of_known(snapshot.sensors_c), 1),
+        "capacity_ah": round(pack.capacity_ah, 3),
+        "capacity_sigma_ah": round(estimate.capacity_sigma_ah.item(pack.emptiest) + unknown, 3),
+        "energy_in_kwh": round(meter.in_kwh, 4),
+        "energy_out_kwh": round(meter.out_kwh, 4),
+        "quality": _quality(view, active_events),
+        "basis": view.pack.basis,
+        "active_events": active_events,
+    }
+
+
+def cells(view: View) -> dict[str, Any]:
+    estimate = view.estimate
+    return {
+        "soc_pct": _by_cell(view, 100 * estimate.soc, 2),
+        "soc_sigma_pct": _by_cell(view, 100 * estimate.soc_sigma, 2),
+        "voltage_v": _by_cell(view, view.cell_v, 4),
+        "temperature_c": _by_cell(view, view.cell_c, 1),
+        "r0_ohm": _by_cell(view, estimate.r0_ohm, 7),
+        "r1_ohm": _by_cell(view, estimate.r1_ohm, 7),
+        "tau1_s": _by_cell(view, estimate.tau1_s, 2),
+    }
+
+
+def smoothed(view: View, window: SmoothedWindow, wall_offset_s: float) -> dict[str, Any]:
+    capacity = view.estimate.capacity_ah, view.estimate.capacity_sigma_ah
+    packs = [pack_state(*row, *capacity) for row in zip(window.soc, window.soc_sigma, strict=True)]
+    return {
+        "times": (window.time_s + wall_offset_s).round(3),
+        "soc_pct": np.round([100 * pack.soc for pack in packs], 3),
+        "soc_sigma_pct": np.round([100 * pack.soc_sigma for pack in packs], 3),
+        "cell_soc_pct": (100 * window.soc[:, : view.cells_shown]).round(2),
+        "cell_soc_sigma_pct": (100 * window.soc_sigma[:, : view.cells_shown]).round(2),
+    }
+
+
+def health(view: View, meter: Meter) -> dict[str, Any]:
+    estimate, pack, wear, series = view.estimate, view.estimate.pack, view.wear, view.series
+    model, limits, known = estimate.model, view.pack.limits, estimate.known
+    least_room_ah, most_room_ah = extremes((1 - estimate.soc) * estimate.capacity_ah)
+    load_a = discharge_w = charge_w = math.nan
+    if not math.isnan(view.snapshot.current_a):
+        load_a = meter.recent_current_a
+        if np.isfinite(wear.resistance).any():
+            low_v = limits.cell_min_v or model.voltage_min_v
+            high_v = limits.cell_max_v or model.voltage_max_v
+            discharge_w = series * pulse_limit(estimate, low_v, limits.discharge_max_a, False)
+            charge_w = series * pulse_limit(estimate, high_v, limits.charge_max_a, True)
+    idle_a = _IDLE_C * model.capacity_ah
+    to_empty_s = 3600 * pack.available_ah / load_a if load_a > idle_a else math.nan
+    to_full_s = 3600 * least_room_ah / -load_a if load_a < -idle_a else math.nan
+    weakest = np.where(known, estimate.capacity_ah, np.inf).argmin()
+    available_sigma_ah = math.hypot(
+        pack.soc_sigma * pack.capacity_ah, pack.soc * estimate.capacity_sigma_ah[pack.emptiest]
+    )
+    mean_v = series * mean_of_known(estimate.ocv_v[known])
+    by_cells = 0.0 if view.pack.basis != "pack_voltage" else math.nan
+    gain_ah = estimate.capacity_ah.item(weakest) - pack.capacity_ah
+    return {
+        "capacity_pct": round(100 * wear.capacity.item(weakest), 1),
+        "capacity_sigma_pct": round(100 * wear.capacity_sigma.item(weakest), 1),
+        "resistance_pct": round(100 * mean_of_known(wear.resistance), 1),
+        "resistance_sigma_pct": round(100 * mean_of_known(wear.resistance_sigma), 1),
+        "imbalance_ah": round(most_room_ah - least_room_ah + by_cells, 3),
+        "balancing_gain_ah": round(gain_ah + by_cells, 3) + 0.0,
+        "energy_kwh": round(series * mean_cell_wh(estimate) / 1000, 4),
+        "energy_sigma_kwh": round(available_sigma_ah * mean_v / 1000, 4),
+        "time_to_empty_s": round(to_empty_s, 0),
+        "time_to_full_s": round(to_full_s, 0),
+        "discharge_limit_w": round(discharge_w, 0),
+        "charge_limit_w": round(charge_w, 0),
+        "limiting_cell": pack.emptiest + 1 if known.any() and view.pack.basis == "cells" else None,
+        "cell_capacity_pct": _by_cell(view, 100 * wear.capacity, 1),
+        "cell_capacity_sigma_pct": _by_cell(view, 100 * wear.capacity_sigma, 1),
+        "cell_resistance_pct": _by_cell(view, 100 * wear.resistance, 1),
+        "cell_resistance_sigma_pct": _by_cell(view, 100 * wear.resistance_sigma, 1),
+        "cell_self_discharge_pct_per_day": _by_cell(view, 100 * view.leak_per_day, 2),
+    }
+
+
+def _by_cell(view: View, values: Floats, decimals: int) -> Floats:
+    return np.where(view.estimate.known, values, np.nan)[: view.cells_shown].round(decimals)
+
+
+def _quality(view: View, active_events: list[str]) -> Quality:
+    no_current, no_voltage = math.isnan(view.snapshot.current_a), math.isnan(view.cell_range_v[0])
+    is_silent = view.snapshot.awake_s is None
+    if is_silent or math.isnan(view.estimate.pack.soc) or (no_current and no_voltage):
+        return "stale"
+    if no_current or view.unread.any() or not DEGRADING_EVENTS.isdisjoint(active_events):
+        return "degraded"
+    return "ok"

@@ -1,0 +1,157 @@
+"""The monitor stage: estimated steps and findings in, reports out."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.estimation.estimate import SmoothedWindow
+from gateway.estimation.health import SelfDischarge
+from gateway.estimation.pack import UNKNOWN, PackState
+from gateway.estimation.witnessed import Step
+from gateway.monitor import alarms, bodies, faults, payloads
+from gateway.monitor.events import Events
+from gateway.monitor.meter import Meter
+from gateway.monitor.payloads import Report
+from gateway.monitor.totals import Totals
+from gateway.monitor.view import View
+from gateway.monitor.voltages import CellVoltages
+from gateway.values.description import PackDescription
+from gateway.values.findings import Count, Finding, Verdict
+from gateway.values.timing import REVIEW_S, Every
+
+# A check takes a `View` and yields verdicts. It runs at every step, review or health report.
+STEP_CHECKS = (faults.silence, faults.restarts, alarms.limits)
+REVIEW_CHECKS = (faults.missing_readings, faults.cell_sum)
+HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers)
+_HEALTH_S = 30.0
+
+
+class Status(NamedTuple):
+    """How things stand after the last step. Before the first there is no view, and no SoC."""
+
+    view: View | None
+    bus: dict[str, Any]
+    """The totals, as in the `bus` payload."""
+    active: list[Verdict]
+
+    @property
+    def time_s(self) -> float:
+        return self.view.snapshot.time_s if self.view else -math.inf
+
+    @property
+    def pack(self) -> PackState:
+        return self.view.estimate.pack if self.view else UNKNOWN
+
+
+class Monitor:
+    def __init__(self, pack: PackDescription) -> None:
+        self._pack, self._events, self._totals = pack, Events(), Totals(pack)
+        self._voltages, self._meter = CellVoltages(pack.cell_count), Meter()
+        self._leaks = SelfDischarge(pack.cell_count)
+        self._leak_per_day, self._leaks_s = np.full(pack.cell_count, np.nan), math.inf
+        self._review, self._health = Every(REVIEW_S), Every(_HEALTH_S)
+        self._cells = Every(pack.cells_interval_s)
+        self._verdicts: list[Verdict] = []  # Given since the last step.
+        self._next_seq: Counter[str] = Counter()
+        self._view: View | None = None
+
+    def report(
+        self, steps: Iterable[Step], findings: Iterable[Finding], wall_offset_s: float = 0.0
+    ) -> list[Report]:
+        """Each step's reports include the findings from before its time."""
+        waiting, reports = deque(sorted(findings, key=lambda finding: finding.time_s)), []
+        for step in steps:
+            while waiting and waiting[0].time_s < step.snapshot.time_s:
+                self._verdicts += self._count([waiting.popleft()])
+            reports += self._step(step, step.estimate.windows, wall_offset_s)
+        self._verdicts += self._count(waiting)
+        return reports
+
+    def finish(
+        self,
+        step: Step,
+        findings: Iterable[Finding],
+        windows: Sequence[SmoothedWindow],
+        wall_offset_s: float = 0.0,
+    ) -> list[Report]:
+        """The last step, at which every topic is reported."""
+        self._verdicts += self._count(findings)
+        return self._step(step, [*step.estimate.windows, *windows], wall_offset_s, final=True)
+
+    def tell(self, now_s: float, findings: Iterable[Finding], wall_offset_s: float) -> list[Report]:
+        """The events that these findings start or end, without waiting for a step."""
+        changes = self._events.judge(now_s, self._count(findings))
+        return [self._wrap("events", change, now_s + wall_offset_s) for change in changes]
+
+    def status(self) -> Status:
+        return Status(self._view, self._totals.body(), list(self._events.active.values()))
+
+    def save(self) -> dict[str, Floats]:
+        return self._leaks.save() | self._meter.save()
+
+    def next_seq(self) -> dict[str, int]:
+        return dict(self._next_seq)
+
+    def restore(self, arrays: dict[str, Floats], away_s: float) -> float:
+        """Returns the load that is taken to have run in the meantime."""
+        self._leaks.restore(arrays)
+        self._meter.restore(arrays, away_s)
+        return self._meter.recent_current_a
+
+    def restore_counters(self, arrays: dict[str, Floats], next_seq: dict[str, int]) -> None:
+        self._meter.restore_energy(arrays)
+        self._next_seq = Counter(next_seq)
+
+    def _count(self, findings: Iterable[Finding]) -> list[Verdict]:
+        """Adds the counts to the totals, and returns the other findings."""
+        verdicts = []
+        for finding in findings:
+            if isinstance(finding, Count):
+                self._totals.add(finding)
+            else:
+                verdicts.append(finding)
+        return verdicts
+
+    def _step(
+        self, step: Step, windows: Iterable[SmoothedWindow], offset_s: float, final: bool = False
+    ) -> list[Report]:
+        snapshot, estimate, findings = step
+        now_s, verdicts, self._verdicts = snapshot.time_s, self._verdicts, []
+        review, health, cells = (
+            task.is_due(now_s) or final for task in (self._review, self._health, self._cells)
+        )
+        if health:
+            self._leaks.add(max(now_s - self._leaks_s, 0), estimate.soc)
+            self._leak_per_day, self._leaks_s = self._leaks.soc_per_day(), now_s
+        voltages = self._voltages.update(snapshot, estimate.rejected, review)
+        watched = self._events.watched()
+        view = self._view = View(
+            self._pack, snapshot, estimate, voltages, self._leak_per_day, watched
+        )
+        self._meter.add(view)
+
+        checks = [*STEP_CHECKS, *REVIEW_CHECKS * review, *HEALTH_CHECKS * health]
+        verdicts += self._count(findings) + (self._totals.review() if review else [])
+        verdicts += [verdict for check in checks for verdict in check(view)]
+        due = [("events", change) for change in self._events.judge(now_s, verdicts)]
+        for window in windows:
+            if np.isfinite(window.soc).any():
+                due.append(("smoothed", bodies.smoothed(view, window, offset_s)))
+        if review:
+            due.append(("bus", self._totals.body()))
+        if health:
+            due.append(("health", bodies.health(view, self._meter)))
+        if cells:
+            due.append(("cells", bodies.cells(view)))
+        due.append(("state", bodies.state(view, self._meter, self._events.active_names())))
+        return [self._wrap(kind, body, now_s + offset_s) for kind, body in due]
+
+    def _wrap(self, kind: str, body: dict[str, Any], wall_s: float) -> Report:
+        seq = self._next_seq[kind]
+        self._next_seq[kind] += 1
+        envelope = {"schema": payloads.SCHEMA, "time": round(wall_s, 3), "seq": seq}
+        return Report(self._pack.name, kind, envelope | body)

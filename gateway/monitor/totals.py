@@ -1,0 +1,58 @@
+"""Counts in; the `bus` payload and the verdicts on `bad_frames` out."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+from gateway.values.description import PackDescription
+from gateway.values.findings import Count, Verdict
+
+_CLEAN_FOR_S = 600.0
+
+
+@dataclass
+class _Tally:
+    totals: Counter[str] = field(default_factory=Counter)
+    causes: dict[str, int] = field(default_factory=dict)
+
+    def body(self) -> dict[str, Any]:
+        return {name: self.totals[name] for name in ("frames", "missing", "corrupt")}
+
+
+class Totals:
+    def __init__(self, pack: PackDescription) -> None:
+        origins = (sensor.origin for sensors in pack.sensors.values() for sensor in sensors)
+        self._origins = defaultdict(_Tally, {origin: _Tally() for origin in origins})
+        self._all, self._dropped, self._troubled = _Tally(), Counter[str](), set[str]()
+
+    def add(self, count: Count) -> None:
+        if count.total == "dropped":
+            self._dropped[count.cause] += count.amount
+            return
+        for tally in (self._origins[count.origin], self._all):
+            tally.totals[count.total] += count.amount
+            if count.cause:
+                tally.causes[count.cause] = tally.causes.get(count.cause, 0) + count.amount
+                self._troubled.add(count.origin)
+
+    def review(self) -> list[Verdict]:
+        """For each origin that has had a fault, whether it has had one since the last review."""
+        troubled, self._troubled, verdicts = self._troubled, set(), []
+        for origin, tally in self._origins.items():
+            if causes := tally.causes:
+                listed = ", ".join(f"{cause} {count}" for cause, count in causes.items())
+                text = f"Missing or corrupt frames of {origin} ({listed})."
+                verdict = Verdict("bad_frames", origin in troubled, text, dict(causes))
+                verdicts.append(verdict._replace(subject=origin, end_after_s=_CLEAN_FOR_S))
+        return verdicts
+
+    def body(self) -> dict[str, Any]:
+        return self._all.body() | {
+            "duplicates": self._all.totals["duplicates"],
+            "dropped": dict(self._dropped),
+            "causes": dict(self._all.causes),
+            "messages": {
+                origin: tally.body() | {"causes": dict(tally.causes)}
+                for origin, tally in self._origins.items()
+            },
+        }

@@ -1,0 +1,56 @@
+"""What the stages after decoding need to know of a pack, whatever its readings come from."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from gateway.arrays import Bools, Floats
+from gateway.cell.model import CellModel
+from gateway.settings.pack import Estimator, Limits
+from gateway.values.findings import Count
+from gateway.values.readings import Role
+
+Basis = Literal["cells", "lowest_and_highest", "pack_voltage"]
+
+
+class Sensor(NamedTuple):
+    origin: str
+    """The name under which its faults are counted."""
+    resolution: float = 0.0
+    optional: bool = False
+    """It may not be fitted, and exists only from its first reading."""
+
+
+@dataclass(frozen=True)
+class PackDescription:
+    name: str
+    model: CellModel
+    """As configured. The model in use comes with each estimate."""
+    sensors: dict[Role, list[Sensor]]
+    basis: Basis = "cells"
+    series: int | None = None
+    """None where it is the number of cells that are read."""
+    period_s: float = 2.0
+    """How often readings are expected, until their own pace is known."""
+    dead_band_a: float | None = None
+    assumed_c: float = 25.0
+    temperature_shares: Floats | None = None
+    """Which sensors (columns) each cell (row) takes. None spreads them along the string."""
+    estimator: Estimator = field(default_factory=Estimator)
+    limits: Limits = field(default_factory=Limits)
+    cells_interval_s: float = 5.0
+    label: str = ""
+    """Tells this pack from another of the same size, for its stored state."""
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.sensors[Role.CELL])
+
+    @property
+    def identity(self) -> str:
+        """Equal for two configs that describe the same pack."""
+        return f"{self.cell_count} {self.basis}, {self.model.capacity_ah:.6g} Ah, {self.label}"
+
+    def count_refused(self, time_s: float, flags: Bools, cause: str) -> list[Count]:
+        """One count for each flagged cell, under the origin of its voltage."""
+        cells = self.sensors[Role.CELL]
+        return [Count(time_s, cells[cell].origin, "corrupt", cause) for cell in flags.nonzero()[0]]

@@ -1,0 +1,64 @@
+"""Measured values with their times. Every source joins the pipeline in this form."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from gateway.arrays import Bools, Floats, Ints
+
+
+class Role(IntEnum):
+    """What a value is. Units are V, degC, A (positive on discharge) and percent."""
+
+    CELL = 0
+    TEMPERATURE = 1
+    CURRENT = 2
+    DIRECTION = 3
+    PACK_VOLTAGE = 4
+    BMS_SOC = 5
+    SUSPECT_CURRENT = 6
+    """A wild jump that no second reading has borne out yet."""
+    UNUSABLE = 7
+    """The pack spoke, but gave no value that can be used."""
+    CLOCK = 8
+    """The pack said nothing; this only tells the time."""
+
+
+@dataclass(frozen=True)
+class Readings:
+    """A table with one row for each reading, in order of time."""
+
+    time_s: Floats
+    role: Ints
+    index: Ints
+    """Which cell or sensor of that role, from 0."""
+    value: Floats
+    group: Ints
+    """Equal for values measured together, as in one frame or one row. It rises through a batch."""
+
+    @classmethod
+    def of(cls, rows: list[tuple[float, Role, int, float]]) -> "Readings":
+        """From rows of time, role, index and value. Rows of one time form a group."""
+        time_s, role, index, value = np.array(rows, float).reshape(-1, 4).T
+        return cls(time_s, role.astype(int), index.astype(int), value, time_s.searchsorted(time_s))
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: slice | Ints | Bools) -> "Readings":
+        return Readings(
+            self.time_s[rows], self.role[rows], self.index[rows], self.value[rows], self.group[rows]
+        )
+
+    def rows(self, role: Role) -> Ints:
+        return np.flatnonzero(self.role == role.value)
+
+    def only(self, role: Role) -> "Readings":
+        return self[self.rows(role)]
+
+    def recast(self, rows: Ints, role: Role) -> "Readings":
+        """A copy in which those rows have another role."""
+        roles = self.role.copy()
+        roles[rows] = role
+        return replace(self, role=roles)

@@ -1,0 +1,30 @@
+"""All that was measured of a pack at one step."""
+
+from typing import NamedTuple
+
+from gateway.arrays import Bools, Floats
+from gateway.estimation.sample import Sample
+
+
+class Snapshot(NamedTuple):
+    """Arrays are by cell, except `sensors_c`. NaN is a value that is unknown or too old."""
+
+    time_s: float
+    sample: Sample
+    """What the estimator takes."""
+    read_s: Floats
+    """When each cell's newest voltage was read."""
+    paired_pack_v: Floats
+    """The pack voltage of that moment."""
+    fitted: Bools
+    """The cells that exist."""
+    sensors_c: Floats
+    current_a: float
+    pack_v: float
+    bms_soc_pct: float
+    discharged_as: float
+    """Since the previous step."""
+    current_lost: bool
+    """The pack went on talking after its current had stopped."""
+    awake_s: float | None
+    """How long the pack has been talking; None while it is silent."""

@@ -1,0 +1,24 @@
+"""The rules of time that the stages share, so that each can apply them for itself."""
+
+import math
+
+REVIEW_S = 5.0
+"""How often totals and the slower conditions are reported."""
+_LEAST_SILENCE_S, _SILENCE_PERIODS = 5.0, 3
+
+
+def silence_s(period_s: float) -> float:
+    """A pack that normally speaks at this period has fallen silent after so long."""
+    return max(_LEAST_SILENCE_S, _SILENCE_PERIODS * period_s)
+
+
+class Every:
+    """Says when a periodic task is due, which it is at the first asking."""
+
+    def __init__(self, interval_s: float) -> None:
+        self._interval_s, self._done_s = interval_s, -math.inf
+
+    def is_due(self, now_s: float) -> bool:
+        if due := now_s - self._done_s >= self._interval_s - 1e-3:
+            self._done_s = now_s
+        return due
