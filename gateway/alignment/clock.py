@@ -32,6 +32,7 @@ class StepClock:
 
     def __init__(self, pack: PackDescription) -> None:
         self._step_s, self._pace = pack.estimator.step_s, Pace(pack.period_s)
+        self._planned_s = pack.step_times_s
         self._pacing = Role.CURRENT if Role.CURRENT in pack.sensors else Role.CELL
         self._silence_s = silence_s(pack.period_s)
         self.due_s = math.inf
@@ -45,9 +46,9 @@ class StepClock:
         heard_s = np.append(self._heard_s, clock_s[readings.role != Role.CLOCK])
         paced_s = clock_s[(readings.role == self._pacing) & (readings.index == 0)]
         periods_s = self._pace.periods_s(paced_s)
-        self._now_s = clock_s.item(-1)
-        if self.due_s == math.inf:
+        if self._now_s == -math.inf:
             self.due_s = clock_s.item(0) + self._silence_s
+        self._now_s = clock_s.item(-1)
         while True:
             due_s = self.due_s
             if self._woke_s is None:
@@ -72,7 +73,7 @@ class StepClock:
     def _wake(self, now_s: float) -> None:
         self._slept_s = max(now_s - self._ticked_s, 0.0)
         self._after_gap = now_s - self._heard_s > _LONG_SILENCE_S
-        self._woke_s, self.due_s = now_s, now_s + self._step_s
+        self._woke_s, self.due_s = now_s, self._next_s(now_s)
 
     def _tick(self, now_s: float) -> Tick:
         if self._woke_s is None:
@@ -82,8 +83,13 @@ class StepClock:
         awake_s = None if self._woke_s is None else now_s - self._woke_s
         tick = Tick(now_s, self._heard_s, self._silence_s, awake_s, self._slept_s, self._after_gap)
         self._ticked_s, self._slept_s, self._after_gap = now_s, 0.0, False
-        self.due_s = now_s + (_SILENT_STEP_S if awake_s is None else self._step_s)
+        self.due_s = now_s + _SILENT_STEP_S if awake_s is None else self._next_s(now_s)
         return tick
+
+    def _next_s(self, now_s: float) -> float:
+        if self._planned_s is None:
+            return now_s + self._step_s
+        return _first(self._planned_s, self._planned_s.searchsorted(now_s, "right"))
 
 
 def _first(times_s: Floats, position: np.intp) -> float:

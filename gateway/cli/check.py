@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 )
 @click.option("--json", "as_json", is_flag=True, help="For programs.")
 @options.log_reading
+@options.log_time_unit
 def check(
     config: Path | None,
     profile: str | None,
@@ -32,15 +33,18 @@ def check(
     as_json: bool,
     rate_hz: float | None,
     channels: dict[str, str],
+    units: dict[str, str],
 ) -> None:
     """Validate a config, and show each mapped signal's value, rate and faults."""
     from gateway.cli.inspection import inspect
     from gateway.cli.sources import settings_from, with_progress
+    from gateway.decoding.routes import Routes
     from gateway.monitor.payloads import to_json
     from gateway.pipeline import Pipeline
     from gateway.publish.connection import Connection
     from gateway.publish.web import read_token
     from gateway.replay import Replay
+    from gateway.sources.adapters import mode_warning
     from gateway.sources.logs.reader import LogReader
 
     if log and listen_s:
@@ -50,7 +54,7 @@ def check(
     if settings.web.enabled:
         read_token(settings.web)
     if log:
-        replay = Replay(settings, LogReader(log, rate_hz), channels)
+        replay = Replay(settings, LogReader(log, rate_hz, units.get("time")), channels)
         pipelines = replay.pipelines
         for _ in with_progress(replay):
             pass
@@ -58,11 +62,15 @@ def check(
         pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
         _listen(settings, pipelines, listen_s or 0)
     packs = {pipeline.name: inspect(pipeline, bool(log or listen_s)) for pipeline in pipelines}
+    used = [bus for bus in settings.buses if any(Routes(p.mapping).on(bus) for p in pipelines)]
+    warnings = [text for bus in used if (text := mode_warning(bus, settings.buses[bus]))]
     if as_json:
-        click.echo(to_json({"packs": packs}))
+        click.echo(to_json({"packs": packs, "warnings": warnings}))
         return
     for name, found in packs.items():
         _print(name, found)
+    for warning in warnings:
+        click.echo(f"! {warning}")
 
 
 def _listen(settings: "Settings", pipelines: list["Pipeline"], duration_s: float) -> None:

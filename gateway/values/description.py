@@ -31,6 +31,8 @@ class PackDescription:
     """None where it is the number of cells that are read."""
     period_s: float = 2.0
     """How often readings are expected, until their own pace is known."""
+    step_times_s: Floats | None = None
+    """When to step while the pack talks, if that is known ahead. Otherwise every `step_s`."""
     dead_band_a: float | None = None
     assumed_c: float = 25.0
     temperature_shares: Floats | None = None

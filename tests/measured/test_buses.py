@@ -173,7 +173,9 @@ def test_a_partial_recording_keeps_all_cells_in_their_order(cli, data, dbc, log,
 
 
 def test_every_dbc_decodes_like_cantools(data):
-    compared = [assert_decodes_like_cantools(path) for path in sorted(data.glob("can/*/*.dbc"))]
+    # That file describes reassembled replies, which random frames do not reach.
+    paths = [path for path in sorted(data.glob("can/*/*.dbc")) if path.name != "tp_uds.dbc"]
+    compared = [assert_decodes_like_cantools(path) for path in paths]
     assert len(compared) > 20
     assert min(compared) > 0
 
