@@ -70,3 +70,26 @@ def test_sigterm_leaves_the_earlier_file_and_no_partial_one():
         process.terminate()
     assert process.returncode == 128 + signal.SIGTERM
     assert contents() == {Path("a.log"): b"earlier"}
+
+
+def test_the_commands_that_work_on_files_run_without_the_modules_of_unix(cli, pack):
+    save_test(lab_test(20), "t.csv")
+    commands = [
+        "init c.dbc --log a.log --capacity-ah 50 -o d.toml",
+        "check --config d.toml --log a.log",
+        "replay a.log --config d.toml -o out.jsonl",
+        "report out.jsonl -o out.html",
+        "fit --ocv-polynomial 0.8,3.3 --capacity-ah 2 -o e.toml",
+        "estimate t.csv --cell e.toml --out-dir out",
+    ]
+    # Python and click pick their own modules by the platform, so they are loaded first.
+    script = (
+        "import click._termui_impl\n"
+        "import asyncio, ctypes, getpass, multiprocessing, shutil, subprocess, sys\n"
+        "sys.modules.update(dict.fromkeys(['fcntl', 'grp', 'pwd', 'resource', 'termios']))\n"
+        "from gateway.cli import cli\n"
+        f"for command in {commands}: cli(command.split(), standalone_mode=False)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    assert all(Path(name).exists() for name in ("out.html", "out/t.csv"))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from gateway.errors import InputError
 from gateway.sources.frame import ERROR, Frame, Frames
 from gateway.sources.logs.layout import data_identifier
+from gateway.sources.mf4 import mf4_reader
 
 if TYPE_CHECKING:
     import can
@@ -41,7 +42,7 @@ def binary_batches(
 
     readers: dict[str, Callable[[], Iterable[can.Message]]] = {
         "BLF": lambda: can.BLFReader(stream),
-        "MF4": lambda: can.MF4Reader(stream),
+        "MF4": lambda: mf4_reader(stream),
         "SQLite": lambda: can.SqliteReader(path),
     }
     batch: list[Frame] = []

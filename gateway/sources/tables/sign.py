@@ -4,6 +4,19 @@ from gateway.arrays import Floats
 from gateway.cell.polarity import discharge_is_positive
 from gateway.sources.tables.values import Hints, Note
 
+_ROWS_AVERAGED, _FEWEST_MEANS = (5, 25), 50
+
+
+def _seen_positive(series: tuple[Floats, Floats, Floats]) -> bool | None:
+    """Where current and voltage are not sampled together, only means of several rows agree."""
+    seen = discharge_is_positive(*series)
+    for rows in _ROWS_AVERAGED:
+        count = len(series[0]) // rows
+        if seen is None and count >= _FEWEST_MEANS:
+            means = (column[: count * rows].reshape(count, rows).mean(axis=1) for column in series)
+            seen = discharge_is_positive(*means)
+    return seen
+
 
 def discharge_sign(
     source: object,
@@ -13,7 +26,7 @@ def discharge_sign(
     note: Note,
 ) -> int:
     """What makes discharge positive. `series` is time, current and voltage, row by row."""
-    seen = discharge_is_positive(*series)
+    seen = _seen_positive(series)
     if hints.current_positive:
         positive = hints.current_positive == "discharge"
         if seen is not None and seen != positive:
