@@ -8,12 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gateway.monitor.payloads import to_json
+from gateway.pipeline import ReadingPipeline
 from gateway.settings import bundled_files
 from gateway.simulation import reference_bus as bus
 from gateway.simulation.faults import FRAME_FAULTS, FaultInjector
 from gateway.simulation.pack import Defects
 from gateway.sources.frame import BUS_OFF, ERROR, Frames
+from gateway.values.readings import Readings
 from tests.support.packs import bms, pipeline, run, started
+from tests.support.readings import MODEL, described, row
 
 
 def altered(frames, can_id, from_s, until_s, change):
@@ -249,3 +252,11 @@ def test_no_frame_crashes_the_pipeline(profile, seed):
         not state["soc_pct"] < 0 and not state["soc_pct"] > 100
         for state in run(pack, frames)["state"]
     )
+
+
+def test_readings_alone_drive_the_pipeline():
+    rest_v = np.interp(0.6, MODEL.ocv_soc, MODEL.ocv_v[-1])
+    pack = ReadingPipeline(described(period_s=1.0))
+    pack.take(Readings.of([each for n in range(20) for each in row(n, 0, *[rest_v] * 3)]))
+    state = pack.finish()[-1].payload
+    assert (state["soc_pct"], state["quality"]) == (pytest.approx(60, abs=4), "ok")

@@ -28,6 +28,8 @@ _TOTALS = len(Totals._fields)
 
 
 class Aligner:
+    """Takes batches of screened readings, and returns a snapshot for every step that fell due."""
+
     def __init__(self, pack: PackDescription) -> None:
         self._clock, self._counter = StepClock(pack), ChargeCounter(pack)
         self._temperatures, self._assumed_c = TemperatureField(pack), pack.assumed_c

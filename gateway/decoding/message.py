@@ -26,6 +26,8 @@ class Checked(NamedTuple):
 
 
 class MessageDecoder:
+    """Takes one message's frames, and returns their arrivals, values to read and faults."""
+
     def __init__(self, mapped: MappedMessage, slots: Slots) -> None:
         self._mapped, self._slots, self.sources = mapped, slots, mapped.sources
         self._number_bits = mapped.counter[0] if mapped.counter else mapped.selector

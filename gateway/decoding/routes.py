@@ -9,6 +9,8 @@ from gateway.sources.frame import ANY_BUS, ERROR, EXTENDED, Frames
 
 
 class Routes:
+    """Takes a mapping, and says which of its messages each bus and identifier carries."""
+
     def __init__(self, mapping: Mapping) -> None:
         self._messages, self._buses = mapping.messages, mapping.pack.buses
         self.id_mask = mapping.pack.id_mask | EXTENDED | ERROR

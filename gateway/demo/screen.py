@@ -11,6 +11,8 @@ from gateway.monitor.payloads import Report
 
 
 class Screen:
+    """Takes reports, and shows the newest state in the terminal."""
+
     def __init__(self) -> None:
         self.latest: dict[str, Any] = {}
         self._events: deque[str] = deque(maxlen=4)

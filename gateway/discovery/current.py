@@ -57,7 +57,7 @@ def write_current(
 
 
 def _discharge_is_positive(finder: Finder, entry: Entry, voltages: list[Entry]) -> bool | None:
-    """By the voltage's response, or else by which way the BMS's own SoC went."""
+    """The current's sign, told from the voltage's response or else from the BMS's own SoC."""
     time_s, current_a = finder.values(entry)
     if len(time_s) < 3:
         return None

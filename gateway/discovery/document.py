@@ -14,6 +14,8 @@ def table_name(*parts: str) -> str:
 
 
 class Document:
+    """Takes keys, values and doubts in any order, and gives the text of a commented TOML file."""
+
     def __init__(self) -> None:
         self.summary: list[str] = []
         self.doubts: list[str] = []

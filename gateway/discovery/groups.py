@@ -39,7 +39,7 @@ def _flag(finder: Finder, entries: list[Entry]) -> tuple[str, int] | None:
 
 
 def _only_placeholders(survey: Survey, entry: Entry, field: Field) -> bool:
-    """A cell at 0.3 V is a dead cell, and must not be hidden as an empty slot."""
+    """Whether all values are fillers for an empty slot. A dead cell at 0.3 V is not one."""
     values = survey.read(entry, replace(field, low=min(field.low, 1e-9)))[1]
     return len(values) > 0 and bool(np.isnan(values).all())
 

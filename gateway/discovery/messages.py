@@ -24,6 +24,7 @@ def write_messages(document: Document, pack: str, used: list[Entry], survey: Sur
     )
     for bus in buses.values() or ["can0"]:
         document.set(table_name("buses", bus), "interface", "socketcan")
+        document.set(table_name("buses", bus), "listen_only", True)
     if survey is None:
         guarded = (
             Entry(e.file, e.message, s) for e in by_message.values() for s in e.message.signals

@@ -63,7 +63,7 @@ def as_quantity(entry: Entry, quantity: Quantity, hint: str) -> Field | None:
 
 
 def _singular(name: str) -> str:
-    """A slip such as `Cells_30` among `Cell_29` and `Cell_31` is one of them, and in its place."""
+    """Drops a plural, so that `Cells_30` sorts between `Cell_29` and `Cell_31`."""
     return name.lower().replace("cells", "cell")
 
 

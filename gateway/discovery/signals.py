@@ -37,6 +37,8 @@ def _reach(field: Field) -> float:
 
 
 class Finder:
+    """Takes the DBC's signals and an optional log, and ranks the candidates for each role."""
+
     def __init__(self, catalogue: Catalogue, survey: Survey | None) -> None:
         self.catalogue, self.survey = catalogue, survey
         self.fields: dict[Entry, Field] = {}
@@ -94,7 +96,7 @@ class Finder:
         return self._candidates(to_field)
 
     def cell_families(self) -> list[list[Entry]]:
-        """Best first."""
+        """The families of signals that may be the cell voltages, best first."""
         singles = (e for e in self._cell_like() if not says(e, f"{_SUMMARY}|lv|aux|lipo"))
         found = [
             family

@@ -1,4 +1,4 @@
-"""The start of a log, held in memory to be asked questions."""
+"""The first frames of a log, kept in memory so that `init` can try signals on them."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
@@ -18,6 +18,8 @@ PGN_MASK = 0x03FFFF00
 
 
 class Survey:
+    """Takes a log's first frames, and gives any signal's frames, times and values from them."""
+
     def __init__(self, batches: Iterable[Frames], advance: Callable[[int], None]) -> None:
         self._frames: dict[int, dict[str, list[tuple[float, bytes]]]] = defaultdict(
             lambda: defaultdict(list)
@@ -57,7 +59,7 @@ class Survey:
         return self.by_channel(entry).get(self.channel(entry) or "", [])
 
     def frames(self, entry: Entry) -> list[tuple[float, bytes]]:
-        """Of the signal's message, on its busiest channel, at the length that will be accepted."""
+        """The frames of the signal's message, on its busiest channel, of the accepted length."""
         frames = self._on_busiest_channel(entry)
         lengths = Counter(len(data) for _, data in frames)
         length = (
@@ -68,7 +70,7 @@ class Survey:
         return [frame for frame in frames if len(frame[1]) == length]
 
     def complete_until_s(self, entry: Entry) -> float:
-        """A frequent message is kept for a shorter time than a rare one."""
+        """The time up to which all frames were kept; it is earlier for a frequent message."""
         frames = self._on_busiest_channel(entry)
         return frames[-1][0] if len(frames) == _MOST_OF_ONE_ID else np.inf
 

@@ -55,7 +55,8 @@ class Cadence:
             # In periods. Without a period, every interval is odd and none is late.
             late = (time_s - last_s) / self.period_s - 1.0 if self.period_s else 0.0
             if self.period_s and -_TOLERANCE < late < _TOLERANCE:
-                self._odd.clear()
+                if self._odd:
+                    self._odd.clear()
             elif self._note_odd(time_s - last_s, skipped):
                 self._gaps += max(round(late), 0)
             else:

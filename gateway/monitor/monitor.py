@@ -48,6 +48,8 @@ class Status(NamedTuple):
 
 
 class Monitor:
+    """Runs the checks on each step, keeps totals and events, and returns the reports due."""
+
     def __init__(self, pack: PackDescription) -> None:
         self._pack, self._events, self._totals = pack, Events(), Totals(pack)
         self._voltages, self._meter = CellVoltages(pack.cell_count), Meter()

@@ -16,6 +16,8 @@ _PHYSICS_STEPS_PER_SWEEP = 10
 
 @dataclass(frozen=True)
 class Sensors:
+    """How often the BMS measures, and how its sensors err."""
+
     sweep_s: float = 1.0
     current_period_s: float = 0.01
     voltage_noise_v: float = 0.0007
@@ -27,6 +29,8 @@ class Sensors:
 
 
 class SimulatedBms:
+    """Runs a true pack under a load, and yields the frames that its BMS would send."""
+
     def __init__(
         self, truth: Truth, load: Load, capacity_ah: float, sensors: Sensors, seed: int
     ) -> None:

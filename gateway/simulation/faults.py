@@ -11,6 +11,8 @@ _BURST_FRAMES = (5, 60)
 
 
 class FaultInjector:
+    """Takes frames and yields them with faults, counting each kind in `injected`."""
+
     def __init__(self, chances: Mapping[str, float], seed: int) -> None:
         """Each chance is per frame."""
         self._chances = [(name, chances[name]) for name in FRAME_FAULTS if chances.get(name)]

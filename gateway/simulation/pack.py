@@ -24,6 +24,8 @@ _RIPPLE_V = 0.002
 
 
 class Truth(Protocol):
+    """What a simulated BMS needs of the pack that it measures."""
+
     temperature_c: Floats
 
     def advance(self, time_s: float, elapsed_s: float, mean_current_a: float) -> None: ...
@@ -41,6 +43,8 @@ class Defects:
 
 
 class SimulatedPack:
+    """Takes a current for a time, and gives each cell's true voltage, temperature and SoC."""
+
     def __init__(
         self,
         model: CellModel,

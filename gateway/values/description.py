@@ -22,6 +22,8 @@ class Sensor(NamedTuple):
 
 @dataclass(frozen=True)
 class PackDescription:
+    """A pack's cell model, its sensors by role, and the settings of the later stages."""
+
     name: str
     model: CellModel
     """As configured. The model in use comes with each estimate."""
