@@ -1,19 +1,15 @@
 """Signals read from many frames at once. `data` has a row of bytes for each frame."""
 
 import math
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 from cantools.database.can import Signal
 
 from gateway.arrays import Bools, Bytes, Floats, Unsigned
+from gateway.decoding.reserved import named_codes
 
 _WORD_BITS = 64
-_NOT_AVAILABLE = re.compile(
-    r"\bs?n/?a\b|not.?avail|unavail|invalid|error|fault|no.?(data|signal|value)|unknown|^init",
-    re.IGNORECASE,
-)
 
 
 def as_rows(payloads: list[bytes]) -> Bytes:
@@ -78,21 +74,20 @@ class Field:
     low: float = -math.inf
     high: float = math.inf
     not_available: frozenset[int] = frozenset()
+    reserved_from: int | None = None
+    """This raw code and all above it are not available either, unless the field is signed."""
     flag: tuple[Bits, int] | None = None
     """Another signal, and the value at which it declares this one valid."""
 
     @classmethod
     def of(cls, signal: Signal) -> "Field":
-        codes = (
-            c for c, name in (signal.choices or {}).items() if _NOT_AVAILABLE.search(str(name))
-        )
         return cls(
             Bits.of(signal),
             signal.is_signed,
             signal.is_float,
             signal.scale,
             signal.offset,
-            not_available=frozenset(codes),
+            not_available=named_codes(signal),
         )
 
     def with_top_code_reserved(self) -> "Field":
@@ -142,6 +137,8 @@ class Field:
         withheld = np.zeros(len(raw), dtype=bool)
         for code in () if self.is_float else self.not_available:
             withheld |= raw == code & self.bits.mask
+        if self.reserved_from and not (self.signed or self.is_float):
+            withheld |= raw >= self.reserved_from
         if self.flag:
             withheld |= self.flag[0].raw(data) != self.flag[1]
         return withheld

@@ -12,6 +12,7 @@ from gateway.cell.cell_file import load_cell
 from gateway.decoding import checksums, units
 from gateway.decoding.dbc import Catalogue, Entry
 from gateway.decoding.fields import Bits, Field
+from gateway.decoding.reserved import first_j1939_code
 from gateway.decoding.units import Quantity
 from gateway.errors import InputError, suggest
 from gateway.estimation.current_quality import IMPOSSIBLE_C
@@ -302,7 +303,9 @@ def corrected_field(entry: Entry, quantity: Quantity, fix: Correction) -> Field:
     signal, field = entry.signal, Field.of(entry.signal)
     changes = fix.model_dump(include={"scale", "offset", "signed"}, exclude_none=True)
     field = replace(field, **changes).with_top_code_reserved()
-    if fix.not_available is not None:
+    if fix.not_available is None:
+        field = replace(field, reserved_from=first_j1939_code(entry.message, signal))
+    else:
         field = replace(field, not_available=frozenset(fix.not_available))
     # Real DBCs understate the current's range so often that it would reject hard acceleration.
     low, high = signal.minimum, signal.maximum
