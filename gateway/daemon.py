@@ -4,23 +4,24 @@ import asyncio
 import math
 import signal
 import time
-from collections.abc import Callable, Sequence
+from collections import abc
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
 
 from gateway import log
 from gateway.decoding.routes import Routes
-from gateway.monitor.payloads import Report
+from gateway.monitor.payloads import PAYLOADS, Report
 from gateway.pipeline import Pipeline
 from gateway.publish.board import Board
 from gateway.publish.connection import Connection
-from gateway.publish.mqtt import Publisher
+from gateway.publish.outlet import Outlet
 from gateway.publish.systemd import Notifier
 from gateway.settings.config import Settings
 from gateway.sources.live import drain, open_buses
 from gateway.storage import clock
 from gateway.storage.keeper import Keeper
 from gateway.storage.outbox import Outbox
+from gateway.storage.sequence import Sequence, SequenceFile
 from gateway.storage.store import Store
 from gateway.values.findings import Count, Finding, Verdict
 
@@ -34,7 +35,11 @@ _IN_TRANSIT_S = 0.25
 
 
 class Daemon:
-    def __init__(self, settings: Settings, observe: Callable[[Report], None] | None = None) -> None:
+    """Drives each pack's pipeline from live buses. `observe` is shown every report."""
+
+    def __init__(
+        self, settings: Settings, observe: abc.Callable[[Report], None] | None = None
+    ) -> None:
         self._settings, self._observe = settings, observe
         self.pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
         for name, pack in settings.packs.items():
@@ -50,17 +55,25 @@ class Daemon:
         # SD cards stall for seconds, so all disk work is on one thread of its own.
         self._disk = ThreadPoolExecutor(1, "disk")
         share_bytes = int(storage.outbox_mb * 2**20 / len(self.pipelines))
-        self._outboxes = {name: Outbox(name, self._store, share_bytes) for name in settings.packs}
-        self._publishers = {
-            name: Publisher(name, connection, outbox, self._disk)
-            for name, outbox in self._outboxes.items()
+        folder = storage.state_dir
+        self._sequences = {
+            name: Sequence(PAYLOADS, SequenceFile(folder, name) if folder else None)
+            for name in settings.packs
         }
+        self._outlets = {
+            name: Outlet(
+                name, connection, Outbox(name, self._store, share_bytes), sequence, self._disk
+            )
+            for name, sequence in self._sequences.items()
+        }
+        self._publishers = [outlet.publisher for outlet in self._outlets.values()]
         self._keepers = (
             [(p, Keeper(p, self._store, storage.checkpoint_s)) for p in self.pipelines]
             if self._store
             else []
         )
         self._notifier = Notifier()
+        self._mode_warnings: set[str | None] = {None}
         self._pumped_s, self._warned_s = time.monotonic(), -math.inf
         steps_s = (pack.estimator.step_s for pack in settings.packs.values())
         self._longest_wait_s = min(_LONGEST_WAIT_S, self._notifier.interval_s / 2, *steps_s)
@@ -73,19 +86,13 @@ class Daemon:
         async with AsyncExitStack() as cleanup:
             cleanup.callback(self._close_storage)
             await self._serve_page(cleanup)
-            for pipeline, keeper in self._keepers:
-                self._tell(pipeline, keeper.resume(clock.stamp(time.monotonic())))
-                # Marks the run as begun, so that a crash from here on is known for one.
-                self._disk.submit(
-                    keeper.write, keeper.capture(time.monotonic(), clock.stamp(time.monotonic()))
-                )
-            # The first entry loads the logger, which would hold up a bus that is being read.
+            self._resume()
             log.info("starting", packs=list(self._settings.packs), page=self.page_url)
             for bus in self.buses:
                 bus.start()
                 cleanup.callback(bus.stop)
             async with asyncio.TaskGroup() as tasks:
-                links = {p: tasks.create_task(p.run()) for p in self._publishers.values()}
+                links = {p: tasks.create_task(p.run()) for p in self._publishers}
                 chores = tasks.create_task(self._do_chores())
                 self._notifier.send("READY=1")
                 log.info("running")
@@ -97,10 +104,19 @@ class Daemon:
                 chores.cancel()
                 self._pump()
                 for pipeline in self.pipelines:
-                    self._dispatch(pipeline.finish())
+                    self._dispatch(pipeline.finish(), final=True)
                 self._checkpoint(final=True)
                 await asyncio.gather(*(publisher.close(task) for publisher, task in links.items()))
         log.info("stopped")
+
+    def _resume(self) -> None:
+        for pipeline, keeper in self._keepers:
+            verdicts = keeper.resume(clock.stamp(time.monotonic()))
+            was_lost = self._store is not None and self._store.was_ever_damaged
+            self._sequences[pipeline.name].resume(keeper.unused_seq, was_lost)
+            self._tell(pipeline, verdicts)
+            # Marks the run as begun, so that a crash from here on is known for one.
+            self._save(pipeline, keeper, time.monotonic())
 
     async def _serve_page(self, cleanup: AsyncExitStack) -> None:
         if self._settings.web.enabled:
@@ -134,13 +150,13 @@ class Daemon:
         self._notifier.progress(now_s)
         return len(frames)
 
-    def _tell(self, pipeline: Pipeline, findings: Sequence[Finding]) -> None:
+    def _tell(self, pipeline: Pipeline, findings: abc.Sequence[Finding]) -> None:
         pipeline.wall_offset_s = clock.wall_offset_s()
         self._dispatch(pipeline.tell(time.monotonic() - _IN_TRANSIT_S, findings))
 
-    def _dispatch(self, reports: list[Report]) -> None:
+    def _dispatch(self, reports: list[Report], final: bool = False) -> None:
         for report in reports:
-            self._publishers[report.pack].send(report)
+            self._outlets[report.pack].send(report, final)
             self.board.add(report)
             if report.kind == "events":
                 log.info(report.payload["text"], pack=report.pack, kind=report.payload["event"])
@@ -151,28 +167,25 @@ class Daemon:
         for pipeline, keeper in self._keepers:
             stepped_s = pipeline.status().time_s
             if stepped_s > 0 and (final or keeper.is_due(stepped_s)):
-                self._disk.submit(
-                    keeper.write, keeper.capture(stepped_s, clock.stamp(stepped_s), final)
-                )
+                self._save(pipeline, keeper, stepped_s, final)
+
+    def _save(self, pipeline: Pipeline, keeper: Keeper, at_s: float, final: bool = False) -> None:
+        next_seq = self._sequences[pipeline.name].next_seq
+        self._disk.submit(keeper.write, keeper.capture(at_s, clock.stamp(at_s), final, next_seq))
 
     async def _do_chores(self) -> None:
-        flushed_s, loop = time.monotonic(), asyncio.get_running_loop()
+        flushed_s = time.monotonic()
         while True:
             await asyncio.sleep(_CHORES_S)
             self._report_troubles()
-            self.board.broker_connected = all(p.connected for p in self._publishers.values())
-            if time.monotonic() - flushed_s < self._settings.storage.outbox_flush_s:
-                continue
-            flushed_s = time.monotonic()
-            for pipeline in self.pipelines:
-                outbox = self._outboxes[pipeline.name]
-                await loop.run_in_executor(self._disk, outbox.flush)
-                # Said once the broker is back, or the notices would crowd the outbox themselves.
-                if self._publishers[pipeline.name].connected and (
-                    dropped := await loop.run_in_executor(self._disk, outbox.take_dropped)
-                ):
-                    text = f"The outbox was full and dropped {dropped.total()} messages."
-                    self._tell(pipeline, [Verdict("outbox_dropped", "once", text, dict(dropped))])
+            self.board.broker_connected = all(p.connected for p in self._publishers)
+            for pipeline, keeper in self._keepers:
+                if keeper.awaits_clock:
+                    self._tell(pipeline, keeper.review_clock(clock.stamp(time.monotonic())))
+            if time.monotonic() - flushed_s >= self._settings.storage.outbox_flush_s:
+                flushed_s = time.monotonic()
+                for pipeline in self.pipelines:
+                    self._tell(pipeline, await self._outlets[pipeline.name].flush())
 
     def _report_troubles(self) -> None:
         now_s, problem = time.monotonic(), self._store.problem if self._store else None
@@ -186,6 +199,9 @@ class Daemon:
                 Verdict("interface_down", bool(bus.problem), text, subject=bus.name),
                 *(Count(now_s, bus.name, "dropped", *each) for each in dropped.items()),
             ]
+            if (warning := bus.mode_warning) not in self._mode_warnings:
+                self._mode_warnings.add(warning)
+                log.warning(str(warning))
             if dropped and now_s - self._warned_s >= _WARNING_INTERVAL_S:
                 self._warned_s = now_s
                 log.warning("frames dropped; totals are in `bus`", bus=bus.name, **dropped)
@@ -194,8 +210,8 @@ class Daemon:
             self._tell(pipeline, [storage, *(finding for bus in own for finding in by_bus[bus])])
 
     def _close_storage(self) -> None:
-        for outbox in self._outboxes.values():
-            self._disk.submit(outbox.close)
+        for outlet in self._outlets.values():
+            outlet.close()
         self._disk.shutdown()
         if self._store:
             self._store.close()

@@ -93,9 +93,7 @@ def _listen(settings: "Settings", pipelines: list["Pipeline"], duration_s: float
     for bus in buses:
         bus.stop()
         if bus.problem:
-            raise InputError(
-                f"buses.{bus.name}: {bus.problem}. Bring the interface up, or correct its name."
-            )
+            raise InputError(f"buses.{bus.name}: {bus.problem}.")
     for pipeline in pipelines:
         pipeline.finish()
 

@@ -1,4 +1,4 @@
-"""A live bus, read by a thread of its own into a bounded queue. It never transmits."""
+"""A live bus, read by a thread of its own into a bounded queue. It sends no frame."""
 
 import socket
 import struct
@@ -9,7 +9,6 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from heapq import merge
 from operator import itemgetter
-from typing import Any
 
 import can
 from can.typechecking import CanFilter
@@ -17,6 +16,7 @@ from can.typechecking import CanFilter
 from gateway.decoding.routes import Routes
 from gateway.errors import InputError, suggest
 from gateway.settings.config import Bus
+from gateway.sources import adapters
 from gateway.sources.frame import ERROR, EXTENDED, ID_BITS, Frame, Frames, from_message
 
 QUEUE_FRAMES = 32_000
@@ -41,9 +41,11 @@ class LiveBus:
         self.name = name
         self.problem: str | None = None
         """Why the interface cannot be read, while that is so."""
+        self.mode_warning: str | None = None
+        """Set once open, if the controller may put anything on the wire."""
         self.opened = threading.Event()
         self._settings = settings
-        self._channel = name if settings.channel is None else settings.channel
+        self._channel = adapters.channel_of(name, settings)
         self._is_socketcan = settings.interface == "socketcan"
         self._filters = (
             filters if self._is_socketcan and len(filters) <= _MOST_KERNEL_FILTERS else None
@@ -72,8 +74,7 @@ class LiveBus:
         return new
 
     def _run(self) -> None:
-        options: dict[str, Any] = {"fd": True} if self._is_socketcan else {}
-        options |= self._settings.options
+        options = adapters.driver_options(self._settings)
         while not self._stopping.is_set():
             try:
                 index = self._interface_index()
@@ -86,7 +87,7 @@ class LiveBus:
                 ) as bus:
                     self._read(bus, index)
             except Exception as error:  # Each of python-can's drivers fails in its own way.
-                self.problem = f"{self._channel}: {error}"
+                self.problem = adapters.explain_failure(self.name, self._settings, error)
                 self._stopping.wait(_RETRY_S)
 
     def _interface_index(self) -> int:
@@ -96,7 +97,10 @@ class LiveBus:
         raw: socket.socket | None = getattr(bus, "socket", None) if self._is_socketcan else None
         if raw is not None:
             raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
+        # Asked at each opening, since a link can come back in another mode.
+        self.mode_warning = adapters.mode_warning(self.name, self._settings)
         self.opened.set()
+        host_time_s = _kernel_time_s if self._is_socketcan else adapters.AdapterClock().host_time_s
         queue, name = self._queue, self.name
         last_s = checked_s = 0.0
         dropped_before = self._dropped["kernel"]
@@ -104,11 +108,7 @@ class LiveBus:
             message = bus.recv(_POLL_S)
             now_s = time.monotonic()
             if message is not None:
-                # The stamp is exact but on the wall clock, so only its age is used.
-                age_s = time.time() - message.timestamp
-                arrived_s = now_s - age_s if 0.0 <= age_s < _OLDEST_STAMP_S else now_s
-                if arrived_s > last_s:
-                    last_s = arrived_s
+                last_s = max(last_s, host_time_s(message.timestamp, now_s))
                 if len(queue) >= QUEUE_FRAMES:
                     self._dropped["queue"] += 1
                 elif frame := from_message(message, last_s, name):
@@ -126,6 +126,12 @@ class LiveBus:
                             "9I", raw.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36)
                         )
                         self._dropped["kernel"] = dropped_before + counters[_MEMINFO_DROPS]
+
+
+def _kernel_time_s(stamp_s: float, now_s: float) -> float:
+    """SocketCAN's stamp is exact but on the wall clock, so only its age is used."""
+    age_s = time.time() - stamp_s
+    return now_s - age_s if 0.0 <= age_s < _OLDEST_STAMP_S else now_s
 
 
 def open_buses(settings: Mapping[str, Bus], packs: Collection[Routes]) -> list[LiveBus]:

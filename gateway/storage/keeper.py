@@ -1,6 +1,7 @@
 """When a pack is checkpointed, and how it is resumed."""
 
 import math
+from collections.abc import Mapping
 
 from gateway.pipeline import ReadingPipeline
 from gateway.storage import checkpoint
@@ -20,6 +21,12 @@ class Keeper:
         self._pipeline, self._store, self._interval_s = pipeline, store, interval_s
         self._identity = pipeline.description.identity
         self._saved_s, self._saved_soc = -math.inf, math.nan
+        self.unused_seq: dict[str, int] = {}
+        """By topic, as far as the checkpoint knows; empty if `resume` found none."""
+        self.awaits_clock = False
+        """The last checkpoint's wall time was a guess: call `review_clock` now and then."""
+        self._unjudged: tuple[Stamp, Stamp] | None = None
+        """The last run's end and this one's start, while the time between them is unknown."""
 
     def resume(self, now: Stamp) -> list[Verdict]:
         """Restores the pipeline from the store, and returns the events that say how it went."""
@@ -28,7 +35,8 @@ class Keeper:
             try:
                 verdicts.append(self._restore(found.get(self._identity), now))
                 newest = checkpoint.unpack(next(iter(found.values())))
-                self._pipeline.restore_counters(newest.arrays, newest.unused_seq())
+                self.unused_seq = newest.unused_seq()
+                self._pipeline.restore_counters(newest.arrays, self.unused_seq)
             except ValueError:
                 self._store.copy_aside()
         return verdicts + [
@@ -43,9 +51,32 @@ class Keeper:
             moved and (since_s >= _LEAST_INTERVAL_S or math.isnan(self._saved_soc))
         )
 
-    def capture(self, now_s: float, stamp: Stamp, clean: bool = False) -> bytes:
+    def review_clock(self, now: Stamp) -> list[Verdict]:
+        """Once the clock is right, counts the real time away and makes a checkpoint due."""
+        if not now.wall_trusted:
+            return []
+        self._saved_s, self.awaits_clock = -math.inf, False
+        if self._unjudged is None:
+            return []
+        (ended, began), self._unjudged = self._unjudged, None
+        away_s = Stamp(now.wall_s - (now.monotonic_s - began.monotonic_s), True).since(ended)
+        if away_s is None:
+            return []
+        text = f"The clock is now set: the gateway was off for {away_s:.0f} s."
+        return [Verdict("time_away_known", "once", text, {"away_s": round(away_s, 1)})]
+
+    def capture(
+        self,
+        now_s: float,
+        stamp: Stamp,
+        clean: bool = False,
+        next_seq: Mapping[str, int] | None = None,
+    ) -> bytes:
+        """Give `next_seq` if the messages that leave are not numbered as the pipeline's are."""
         self._saved_s, self._saved_soc = now_s, self._pipeline.status().pack.soc
-        return checkpoint.pack(Checkpoint(*self._pipeline.save(), stamp, clean))
+        self.awaits_clock = not stamp.wall_trusted or self._unjudged is not None
+        arrays, own_seq = self._pipeline.save()
+        return checkpoint.pack(Checkpoint(arrays, dict(next_seq or own_seq), stamp, clean))
 
     def write(self, blob: bytes) -> None:
         self._store.save_checkpoint(self._pipeline.name, self._identity, blob)
@@ -57,6 +88,8 @@ class Keeper:
         saved = checkpoint.unpack(blob)
         away_s = now.since(saved.stamp)
         self._pipeline.restore(saved.arrays, _UNKNOWN_AWAY_S if away_s is None else away_s)
+        if away_s is None and saved.stamp.wall_trusted and not now.wall_trusted:
+            self._unjudged = saved.stamp, now
         away = "an unknown time" if away_s is None else f"{away_s:.0f} s"
         text = f"Resumed after {away}; each SoC stands if its voltage agrees."
         evidence = {"away_s": math.nan if away_s is None else round(away_s, 1)}

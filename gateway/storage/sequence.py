@@ -105,8 +105,13 @@ class Sequence:
     def wanted(self) -> dict[str, int]:
         return {kind: seq + RESERVED for kind, seq in self.next_seq.items()}
 
+    def release(self) -> None:
+        """Gives back the numbers that were not used, so that the next run leaves no gap."""
+        if self._claimed:
+            self.claim(dict(self.next_seq))
+
     def claim(self, up_to: Mapping[str, int]) -> bool:
-        """Writes to the disk. At a clean stop, claim `next_seq`: the next run leaves no gap."""
-        if written := self._file is None or self._file.write(up_to):
+        """Writes to the disk; False if that failed."""
+        if written := (self._file is None or self._file.write(up_to)):
             self._claimed = up_to
         return written

@@ -137,3 +137,21 @@ def test_files_of_format_1_open_whole():
         ("events", 0, b'{"seq":0}'),
         ("state", 7, b'{"seq":7}'),
     ]
+
+
+@pytest.mark.parametrize(("away_s", "widens"), [(60, False)])
+def test_time_away_is_counted_when_the_clock_is_set_after_the_start(away_s, widens):
+    session(resting(0.5), Stamp(0, True))
+    sigmas = []
+    for is_set in (False, True):
+        pack = pipeline()
+        with closing(Store(FILE.parent)) as store:
+            keeper = Keeper(pack, store, 600)
+            keeper.resume(guessed := Stamp(25, False, "boot", 5))
+        keeper.capture(5, guessed)
+        assert keeper.awaits_clock
+        found = keeper.review_clock(Stamp(20 + away_s + 30, is_set, "boot", 35))
+        assert [round(v.evidence["away_s"] / away_s, 1) for v in found] == [1.0] * is_set
+        assert keeper.is_due(6) == is_set != keeper.awaits_clock
+        sigmas.append(pack.save()[0]["covariance"][0, 0, 0] ** 0.5)
+    assert sigmas[1] > 3 * sigmas[0] if widens else sigmas[1] == sigmas[0]

@@ -16,7 +16,7 @@ def run(count=3, checkpointed=None, lost=False, clean=False):
         if sequence.is_running_out():
             sequence.claim(sequence.wanted())
     if clean:
-        sequence.claim(sequence.next_seq)
+        sequence.release()
     time.sleep(0.005)
     return seqs
 

@@ -7,11 +7,15 @@ import os
 import threading
 import time
 
-import can
-
 from gateway.cli import main
-from gateway.simulation.sender import send_in_real_time
-from tests.support.packs import bms
+from gateway.sources.mf4 import defer_asammdf
+
+defer_asammdf()
+
+import can  # noqa: E402
+
+from gateway.simulation.sender import send_in_real_time  # noqa: E402
+from tests.support.packs import bms  # noqa: E402
 
 
 def feed():

@@ -223,3 +223,50 @@ def test_home_assistant_discovery_is_sent_again_when_it_comes_back(broker):
         count = len(subscriber.payloads("/config"))
         subscriber.client.publish("homeassistant/status", "online")
         wait_for(lambda: len(subscriber.payloads("/config")) > count)
+
+
+@pytest.mark.parametrize("fault", ["damaged", "emptied", "all lost", "disk full"])
+def test_seq_is_never_used_twice(broker, fault):
+    def no_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+
+    subscriber, config = broker.subscribe(), write_config(broker.url)
+    for run in range(3 if fault == "disk full" else 2):
+        with daemon(config, before=no_room if run and fault == "disk full" else None) as process:
+            more_states(subscriber, 2)
+            process.terminate()
+            assert process.wait(30) == 0
+        wait_for(lambda run=run: subscriber.texts("status").count("offline") > run)
+        for path in Path("state").glob(
+            {"all lost": "*", "disk full": "none"}.get(fault, "*.sqlite")
+        ):
+            path.write_bytes(b"rubbish" * 999 * (fault == "damaged"))
+    seqs = [state["seq"] for state in subscriber.payloads("state")]
+    assert seqs == sorted(set(seqs))
+
+
+def test_a_metered_link_sends_few_and_leaves_no_gap(broker):
+    subscriber, config = broker.subscribe(), write_config(broker.url, mqtt="metered = true")
+    for run in range(2):
+        with daemon(config) as process:
+            more_states(subscriber, 1)
+            time.sleep(1.5)
+            process.terminate()
+            assert process.wait(30) == 0
+        wait_for(lambda run=run: subscriber.texts("status").count("offline") > run)
+    seqs = [state["seq"] for state in subscriber.payloads("state")]
+    assert seqs == list(range(len(seqs)))
+    assert 4 <= len(seqs) <= 8
+
+
+def test_the_log_warns_of_an_active_adapter_and_a_set_aside_message_is_an_event(broker):
+    adapter, port = os.openpty()
+    bus = f'interface = "slcan"\nchannel = "{os.ttyname(port)}"\noptions.sleep_after_open = 0'
+    config = write_config(broker.url, "max_message_kb = 1", storage="outbox_flush_s = 0.1", bus=bus)
+    config.write_text(config.read_text() + "cells = { count = 96, optional = false }")
+    subscriber = broker.subscribe()
+    with daemon(config, module="gateway"):
+        wait_for(lambda: "buses.can0 is open active" in logged())
+        wait_for(lambda: "message_set_aside" in [e["event"] for e in subscriber.payloads("events")])
+    os.close(adapter)
+    os.close(port)

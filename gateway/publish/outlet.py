@@ -1,0 +1,65 @@
+"""One pack's way out of the daemon: reports are rationed, numbered and given to its publisher."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, TypeVar
+
+from gateway.monitor.payloads import Report
+from gateway.publish.connection import Connection
+from gateway.publish.metered import Ration
+from gateway.publish.mqtt import Publisher
+from gateway.storage.outbox import Outbox
+from gateway.storage.sequence import Sequence
+from gateway.values.findings import Verdict
+
+_SET_ASIDE_NOTICE_S = 3600.0
+Result = TypeVar("Result")
+
+
+class Outlet:
+    """Reports in; events about what could not be delivered out. Disk work runs on `disk`."""
+
+    def __init__(
+        self, pack: str, connection: Connection, outbox: Outbox, sequence: Sequence, disk: Executor
+    ) -> None:
+        self.publisher = Publisher(pack, connection, outbox, disk)
+        self._outbox, self._sequence, self._disk = outbox, sequence, disk
+        self._ration = Ration() if connection.settings.metered else None
+        self._noticed_s = -math.inf
+
+    def send(self, report: Report, final: bool = False) -> None:
+        if selected := self._ration.select(report, final) if self._ration else report:
+            self.publisher.send(self._sequence.number(selected))
+
+    async def flush(self) -> list[Verdict]:
+        await self._on_disk(self._outbox.flush)
+        if self._sequence.is_running_out():
+            await self._on_disk(self._sequence.claim, self._sequence.wanted())
+        # Said once the broker is back, or the notices would crowd the outbox themselves.
+        if not self.publisher.connected:
+            return []
+        verdicts = []
+        if dropped := await self._on_disk(self._outbox.take_dropped):
+            text = f"The outbox was full and dropped {dropped.total()} messages."
+            verdicts.append(Verdict("outbox_dropped", "once", text, dict(dropped)))
+        if time.monotonic() - self._noticed_s >= _SET_ASIDE_NOTICE_S and (
+            set_aside := self.publisher.take_set_aside()
+        ):
+            self._noticed_s = time.monotonic()
+            text = (
+                f"{set_aside.total()} messages were set aside, since the broker cannot take them. "
+                "Check its size limit and access list, and mqtt.max_message_kb."
+            )
+            verdicts.append(Verdict("message_set_aside", "once", text, dict(set_aside)))
+        return verdicts
+
+    def close(self) -> None:
+        """After the last report, and after the publisher has closed."""
+        self._disk.submit(self._outbox.close)
+        self._disk.submit(self._sequence.release)
+
+    async def _on_disk(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(self._disk, function, *arguments)
