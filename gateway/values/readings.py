@@ -23,6 +23,10 @@ class Role(IntEnum):
     """The pack spoke, but gave no value that can be used."""
     CLOCK = 8
     """The pack said nothing; this only tells the time."""
+    REFUSED_CELL = 9
+    """Out of range, or NaN for "not available". No filter takes it, but the alarms do."""
+    REFUSED_TEMPERATURE = 10
+    """Likewise."""
 
 
 @dataclass(frozen=True)
