@@ -1,10 +1,10 @@
 """A recorded bus through the same pipelines as a live one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from gateway import log
 from gateway.monitor.payloads import Report
-from gateway.pipeline import Pipeline
+from gateway.pipeline import Pipeline, ReadingPipeline
 from gateway.settings.config import Settings
 from gateway.sources.channels import ChannelMap
 from gateway.sources.frame import Frames
@@ -17,7 +17,31 @@ from gateway.values.findings import Count
 _MOST_STEPS_A_BATCH = 250
 
 
+class StoredState:
+    """Resumes pipelines from a store as a recording begins, and saves them at its end."""
+
+    def __init__(self, pipelines: Sequence[ReadingPipeline], store: Store | None) -> None:
+        self._store = store
+        self._kept = [(p, Keeper(p, store, 0)) for p in pipelines] if store else []
+
+    def resume(self, first_s: float) -> list[Report]:
+        stamp = Stamp(first_s, wall_trusted=True)
+        return [
+            report
+            for pipeline, keeper in self._kept
+            for report in pipeline.tell(first_s, keeper.resume(stamp))
+        ]
+
+    def save(self, last_s: float) -> None:
+        for _, keeper in self._kept:
+            keeper.write(keeper.capture(last_s, Stamp(last_s, wall_trusted=True), clean=True))
+        if self._store and self._store.problem:
+            log.warning("state was not saved", reason=self._store.problem)
+
+
 class Replay:
+    """A log's frames in; the reports of every configured pack out."""
+
     def __init__(
         self, settings: Settings, reader: LogReader, channels: Mapping[str, str] | None = None
     ) -> None:
@@ -31,12 +55,11 @@ class Replay:
 
     def run(self, store: Store | None = None) -> Iterator[list[Report]]:
         """Reports in batches. With a store, it resumes from there and saves at the end."""
-        keepers = [Keeper(pipeline, store, 0) for pipeline in self.pipelines] if store else []
+        state = StoredState(self.pipelines, store)
         for count, batch in enumerate(self._batches()):
             if not count:
                 self.first_s = batch.time_s.item(0)
-                for pipeline, keeper in zip(self.pipelines, keepers, strict=False):
-                    yield pipeline.tell(self.first_s, keeper.resume(Stamp(self.first_s, True)))
+                yield state.resume(self.first_s)
             self.last_s = batch.time_s.item(-1)
             frames = self._channels.apply(batch)
             yield self._in_order(
@@ -45,11 +68,8 @@ class Replay:
         skipped = self.reader.unreadable_lines
         dropped = [Count(self.last_s, "log", "dropped", "unreadable_line", skipped)] * bool(skipped)
         yield [report for pipeline in self.pipelines for report in pipeline.finish(dropped)]
-        for keeper in keepers:
-            keeper.write(
-                keeper.capture(self.last_s, Stamp(self.last_s, wall_trusted=True), clean=True)
-            )
-        self._warn(store)
+        state.save(self.last_s)
+        self._warn()
 
     def _batches(self) -> Iterator[Frames]:
         """On a slow bus a block of the log spans hours, and its reports would fill the memory."""
@@ -66,7 +86,7 @@ class Replay:
             else reports
         )
 
-    def _warn(self, store: Store | None) -> None:
+    def _warn(self) -> None:
         if self.reader.unreadable_lines:
             log.warning("unreadable lines skipped", count=self.reader.unreadable_lines)
         if self.reader.timeline.repairs:
@@ -76,5 +96,3 @@ class Replay:
                 "channels that match no bus were ignored; see --channel",
                 channels=sorted(self._channels.unmatched),
             )
-        if store and store.problem:
-            log.warning("state was not saved", reason=store.problem)

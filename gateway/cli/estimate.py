@@ -1,3 +1,5 @@
+"""`bms-gateway estimate`: lab files in, one CSV of SoC for each out."""
+
 import math
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,6 @@ _HEADER = (
 )
 _FORMATS = ("%.15g", "%.4f", "%.4f", "%.4f", "%.4f", "%.6g", "%.6g", "%d")
 _SETTLE_S = 600
-_ROWS_AT_A_TIME = 3_000_000
 
 
 @click.command()
@@ -26,7 +27,9 @@ _ROWS_AT_A_TIME = 3_000_000
     "--first-window-rows", type=click.IntRange(min=1), help="Default: the same as later windows."
 )
 @click.option(
-    "--window-rows", type=click.IntRange(min=1), help="Smoothing window. Default: the whole file."
+    "--window-rows",
+    type=click.IntRange(min=1),
+    help="Smoothing window. Default: as long as memory allows.",
 )
 @options.lab_reading
 def estimate(
@@ -69,7 +72,7 @@ def estimate(
     wanted = Options(method, ffrls, None if initial_soc_pct is None else initial_soc_pct / 100)
     windows = first_window_rows or window_rows or math.inf, window_rows or math.inf
     longest = max(len(recording.time_s) for recording in recordings)
-    width = max(1, _ROWS_AT_A_TIME // longest)
+    width = offline.widest_group(longest)
     groups = [recordings[first : first + width] for first in range(0, len(recordings), width)]
     with progress("Estimating", longest * len(groups)) as advance:
         results = [

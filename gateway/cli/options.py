@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import click
+
+from gateway.estimation.methods import IDENTIFIERS, METHODS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -27,10 +29,25 @@ OUTPUT = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 POSITIVE = Within(min=0, min_open=True)
 PERCENT = Within(0, 100)
-# Spelt out, so that help needs no NumPy; a test keeps them in step.
-METHOD_NAMES = ("ekf", "ukf", "spherical-ukf", "coulomb", "clcs", "dclcs")
-FFRLS_NAMES = ("default", "off", "plain", "ge")
 FAULT_NAMES = ("loss", "burst", "bitflip", "short", "duplicate", "reorder")
+
+
+class Source(NamedTuple):
+    """Where a command's settings come from, and what its options change in them."""
+
+    config: Path | None
+    profile: str | None
+    pack: str | None
+    pack_overrides: dict[str, Any]
+    broker: str | None
+
+    @property
+    def names_bus(self) -> bool:
+        return bool(self.config or self.profile)
+
+    @property
+    def overrides(self) -> dict[str, Any] | None:
+        return {"mqtt": {"url": self.broker}} if self.broker else None
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -98,32 +115,40 @@ log_time_unit = click.option(
     callback=pairs("time"),
     help="State the log's time unit: s, ms, us or ns; delta; or a date order such as dmy.",
 )
-lab_reading = _together(
-    click.option(
-        "--column",
-        "columns",
-        multiple=True,
-        metavar="ROLE=TITLE",
-        callback=pairs("time", "current", "voltage", "temperature", "reference", "soc"),
-        help="Name a column that is not recognised, as in time='Run time'.",
-    ),
-    click.option(
-        "--unit",
-        "units",
-        multiple=True,
-        metavar="ROLE=UNIT",
-        callback=pairs("time", "current", "voltage", "temperature"),
-        help="State a column's unit, as in current=mA or time=ms, or a date order: time=dmy.",
-    ),
-    click.option(
-        "--current-positive",
-        type=click.Choice(["discharge", "charge"]),
-        help="The files' sign, if the voltage does not show it.",
-    ),
-    click.option(
-        "--temperature-c", type=Within(-60, 100), help="Use this instead of the files' temperature."
-    ),
-)
+
+
+def table_reading(*roles: str) -> Callable[[Command], Command]:
+    return _together(
+        click.option(
+            "--column",
+            "columns",
+            multiple=True,
+            metavar="ROLE=TITLE",
+            callback=pairs(*roles),
+            help=f"Name a column, as in time='Run time'. Roles: {', '.join(roles)}.",
+        ),
+        click.option(
+            "--unit",
+            "units",
+            multiple=True,
+            metavar="ROLE=UNIT",
+            callback=pairs("time", "current", "voltage", "temperature"),
+            help="State a column's unit, as in current=mA or time=ms, or a date order: time=dmy.",
+        ),
+        click.option(
+            "--current-positive",
+            type=click.Choice(["discharge", "charge"]),
+            help="The files' sign, if the voltage does not show it.",
+        ),
+        click.option(
+            "--temperature-c",
+            type=Within(-60, 100),
+            help="Use this instead of the files' temperature.",
+        ),
+    )
+
+
+lab_reading = table_reading("time", "current", "voltage", "temperature", "reference", "soc")
 estimation = _together(
     click.option(
         "--cell", required=True, metavar="NAME_OR_FILE", help="A built-in cell or a cell file."
@@ -132,8 +157,8 @@ estimation = _together(
     click.option(
         "--initial-soc-pct", type=PERCENT, help="A first guess; the voltage may overrule it."
     ),
-    click.option("--method", type=click.Choice(METHOD_NAMES, case_sensitive=False), default="ekf"),
+    click.option("--method", type=click.Choice(list(METHODS), case_sensitive=False), default="ekf"),
     click.option(
-        "--ffrls", type=click.Choice(FFRLS_NAMES, case_sensitive=False), default="default"
+        "--ffrls", type=click.Choice(list(IDENTIFIERS), case_sensitive=False), default="default"
     ),
 )

@@ -1,4 +1,4 @@
-"""`bms-gateway replay`: a log in; the reports that the daemon would have sent, out."""
+"""`bms-gateway replay`: a log or a history in; the reports that the daemon would have sent, out."""
 
 import math
 import sys
@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -16,11 +16,13 @@ from gateway.files import refuse_overwriting, replacing
 
 if TYPE_CHECKING:
     from gateway.monitor.payloads import Report
-    from gateway.pipeline import Pipeline
+    from gateway.settings.config import Settings
+
+_HISTORY_ROLES = ("time", "current", "cells", "lowest", "highest", "voltage", "temperature", "soc")
 
 
 @click.command()
-@click.argument("log", type=options.INPUT)
+@click.argument("log", metavar="LOG_OR_HISTORY", type=options.INPUT)
 @options.source
 @click.option(
     "-o",
@@ -35,7 +37,21 @@ if TYPE_CHECKING:
 @click.option("--state-dir", type=options.FOLDER, help="Resume from and save to this directory.")
 @options.cell
 @options.capacity
+@click.option("--cell-min-v", type=options.Within(0.5, 5), help="A cell's voltage when empty.")
+@click.option("--cell-max-v", type=options.Within(0.5, 5), help="A cell's voltage when full.")
+@click.option(
+    "--series", type=click.IntRange(1, 2000), help="Cells in series, where not each has a voltage."
+)
+@click.option(
+    "--step-s",
+    type=options.Within(0.1, 60),
+    help="Time between estimates. Default: the config's; in a history, as the load calls for.",
+)
+@click.option(
+    "--pack", metavar="NAME", help="Which pack of the config; with no config, the pack's name."
+)
 @options.log_reading
+@options.table_reading(*_HISTORY_ROLES, "reference")
 def replay(
     log: Path,
     config: Path | None,
@@ -46,66 +62,89 @@ def replay(
     state_dir: Path | None,
     cell: str | None,
     capacity_ah: float | None,
+    cell_min_v: float | None,
+    cell_max_v: float | None,
+    series: int | None,
+    step_s: float | None,
+    pack: str | None,
     rate_hz: float | None,
     channels: dict[str, str],
+    **table_hints: Any,
 ) -> None:
-    """Run a recorded bus through the gateway."""
-    from gateway.cli.sources import settings_from, with_progress
-    from gateway.publish import export
-    from gateway.replay import Replay
-    from gateway.sources.logs.reader import LogReader
-    from gateway.storage.store import Store
+    """Run a recorded bus, or a table of decoded values, through the gateway.
 
-    refuse_overwriting(output, log, config)
-    settings = settings_from(config, profile, cell, capacity_ah, broker)
-    run = Replay(settings, LogReader(log, rate_hz), channels)
-    as_csv = output is not None and output.suffix.lower() == ".csv"
+    A table needs no config: give --capacity-ah.
+    """
+    from gateway.cli.recordings import open_recording
+    from gateway.settings.documents import files_named_in
+    from gateway.sources.tables.values import Hints
+    from gateway.storage.store import FILE_NAME, Store
+
+    refuse_overwriting(output, log, config, state_dir and state_dir / FILE_NAME)
+    overrides = options.pack_overrides(cell, capacity_ah) | _given(
+        series=series,
+        limits=_given(cell_min_v=cell_min_v, cell_max_v=cell_max_v),
+        estimator=_given(step_s=step_s),
+    )
+    if cell_min_v and cell_max_v and cell_min_v >= cell_max_v:
+        raise InputError("--cell-min-v must be below --cell-max-v. Swap them.")
+    source = options.Source(config, profile, pack, overrides, broker)
+    recording = open_recording(log, source, Hints(**table_hints), rate_hz, channels)
+    refuse_overwriting(output, *files_named_in(recording.settings))
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(state_dir))) if state_dir else None
-        forward = None
-        if broker:
-            from gateway.publish.forwarding import forwarding
-
-            forward = stack.enter_context(forwarding(settings.mqtt, list(settings.packs)))
-        stream = (
-            stack.enter_context(replacing(output))
-            if output
-            else None
-            if broker
-            else sys.stdout.buffer
+        batches = recording.run(store)
+        _deliver(
+            _paced(batches, speed) if speed else batches,
+            recording.settings,
+            output,
+            broker,
+            bool(speed),
         )
-        if stream and as_csv:
-            export.write_csv_header(stream)
-        batches = with_progress(run, store)
-        for reports in _paced(batches, speed) if speed else batches:
-            if stream and as_csv:
-                export.write_csv(stream, reports)
-            elif stream:
-                export.write_json_lines(stream, reports, settings.mqtt.topic_prefix)
-            if stream and speed:
-                stream.flush()
-            if forward:
-                forward(reports)
-        if not any(map(_heard, run.pipelines)):
-            raise InputError(
-                f"{log}: no frame in it has a mapped identifier. Check the profile or DBC "
-                "against this bus."
-            )
-    for pipeline in run.pipelines:
-        status = pipeline.status()
-        pack, bus = status.pack, status.bus
-        soc = f"SoC {100 * pack.soc:.1f} ± {196 * pack.soc_sigma:.1f} %"
+    for pipeline in recording.pipelines:
+        state = pipeline.status().pack
+        soc = f"SoC {100 * state.soc:.1f} ± {196 * state.soc_sigma:.1f} %"
         click.echo(
-            f"{pipeline.name}: {'no usable voltage' if math.isnan(pack.soc) else soc} after "
-            f"{run.last_s - run.first_s:.0f} s; "
-            f"{bus['frames']} frames, {bus['missing']} missing, {bus['corrupt']} corrupt.",
+            f"{pipeline.name}: {'no usable voltage' if math.isnan(state.soc) else soc} "
+            f"{recording.summary(pipeline)}.",
             err=True,
         )
 
 
-def _heard(pipeline: "Pipeline") -> bool:
-    bus = pipeline.status().bus
-    return bool(bus["frames"] > bus["causes"].get("error_frame", 0))
+def _given(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value}
+
+
+def _deliver(
+    batches: Iterable[list["Report"]],
+    settings: "Settings",
+    output: Path | None,
+    broker: str | None,
+    at_once: bool,
+) -> None:
+    """To the file and the broker, or to standard output if there is neither."""
+    from gateway.publish import export
+
+    as_csv = output is not None and output.suffix.lower() == ".csv"
+    with ExitStack() as stack:
+        forward, stream = None, None if broker else sys.stdout.buffer
+        if broker:
+            from gateway.publish.forwarding import forwarding
+
+            forward = stack.enter_context(forwarding(settings.mqtt, list(settings.packs)))
+        if output:
+            stream = stack.enter_context(replacing(output))
+        if stream and as_csv:
+            export.write_csv_header(stream)
+        for reports in batches:
+            if stream and as_csv:
+                export.write_csv(stream, reports)
+            elif stream:
+                export.write_json_lines(stream, reports, settings.mqtt.topic_prefix)
+            if stream and at_once:
+                stream.flush()
+            if forward:
+                forward(reports)
 
 
 def _paced(batches: Iterable[list["Report"]], speed: float) -> Iterator[list["Report"]]:

@@ -1,3 +1,5 @@
+"""`bms-gateway report`: a replay's output in, one HTML page out."""
+
 from pathlib import Path
 
 import click

@@ -11,10 +11,16 @@ from gateway.cell.recording import Recording
 from gateway.cell.recurrence import lag
 from gateway.estimation import current_quality
 from gateway.estimation.estimator import CellEstimator
+from gateway.estimation.lab_gaps import after_gaps
 from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import BYTES_PER_CELL_STEP, WindowedSmoother
 
-MEMORY_BYTES = 2**30
+SMOOTHER_BYTES = 320 * 2**20
+# Each step's small arrays cost this much besides their numbers.
+_BYTES_PER_STEP = 4200
+_UNSEEN = Sample._fields.index("unseen_variance_as2")
+# As on a silent bus, a cell out of sight is taken to rest, within one point per root hour.
+_UNSEEN_SIGMA_C, _UNSEEN_CORRELATION_S = 0.01, 3600.0
 _COLUMNS = Sample._fields.index("after_gap")
 # A cycler logs this seldom only while the current is steady; a shorter gap is lost rows.
 _STEADY_GAP_S = 30.0
@@ -49,7 +55,10 @@ def current_spikes(time_s: Floats, current_c: Floats) -> Bools:
 
 
 def to_samples(recording: Recording, model: CellModel) -> Floats:
-    """(row, field of `Sample`). A row's current belongs to the interval before it."""
+    """(row, field of `Sample`). A row's current belongs to the interval before it.
+
+    If that interval is a gap, no charge is counted, and it alone has an unseen variance.
+    """
     time_s = recording.time_s
     spikes = current_spikes(time_s, recording.current_a / model.capacity_ah)
     low_v, high_v = model.plausible_v
@@ -63,12 +72,15 @@ def to_samples(recording: Recording, model: CellModel) -> Floats:
     )
     recent_a2 = lag(np.exp(-elapsed_s / current_quality.LOAD_MEMORY_S), step_a**2)
     variance_a2 = current_quality.mean_variance(step_a**2, recent_a2, unresolved)
+    seen = ~after_gaps(time_s, current_a, recording.voltage_v, model)
+    unseen_a2 = (_UNSEEN_SIGMA_C * model.capacity_ah) ** 2
+    variance_a2 *= seen * (_STEADY_GAP_S / np.maximum(elapsed_s, _STEADY_GAP_S)) ** 2
     sample = Sample(
         elapsed_s=elapsed_s,
-        mean_current_a=current_a - 0.5 * unresolved * step_a,
-        mean_variance_a2=variance_a2 * (_STEADY_GAP_S / np.maximum(elapsed_s, _STEADY_GAP_S)) ** 2,
-        measured_share=np.ones_like(time_s),
-        unseen_variance_as2=np.zeros_like(time_s),
+        mean_current_a=seen * (current_a - 0.5 * unresolved * step_a),
+        mean_variance_a2=variance_a2,
+        measured_share=seen.astype(float),
+        unseen_variance_as2=~seen * unseen_a2 * _UNSEEN_CORRELATION_S * elapsed_s,
         current_a=current_a,
         current_variance_a2=np.zeros_like(time_s),
         voltage_v=np.where(refused, np.nan, recording.voltage_v),
@@ -89,21 +101,25 @@ def side_by_side(recordings: Sequence[Recording], model: CellModel) -> Floats:
     return samples
 
 
+def widest_group(rows: int) -> int:
+    """How many recordings of this length can run side by side and still be smoothed whole."""
+    return max(1, (SMOOTHER_BYTES // (rows + 1) - _BYTES_PER_STEP) // BYTES_PER_CELL_STEP)
+
+
 def run(
     estimator: CellEstimator,
     recordings: Sequence[Recording],
     window_rows: tuple[float, float] = (np.inf, np.inf),
     advance: Callable[[int], None] = lambda rows: None,
 ) -> list[Result]:
-    """The first and later smoothing windows are counted in rows; by default there is one."""
+    """The first and later smoothing windows are counted in rows; memory may close one sooner."""
     model = estimator.model
     samples = side_by_side(recordings, model)
-    smoother = WindowedSmoother(
-        *window_rows, MEMORY_BYTES // BYTES_PER_CELL_STEP // len(recordings)
-    )
+    step_bytes = _BYTES_PER_STEP + BYTES_PER_CELL_STEP * len(recordings)
+    smoother = WindowedSmoother(*window_rows, SMOOTHER_BYTES // step_bytes)
     result = Result(*np.empty((len(Result._fields), len(samples), len(recordings))))
     for row, fields in enumerate(samples):
-        sample = Sample(*fields)
+        sample = Sample._make((*fields, fields[_UNSEEN] > 0))
         estimate, step = estimator.step(sample)
         result.soc[row], result.soc_sigma[row] = estimate.soc, estimate.soc_sigma
         result.capacity_ah[row], result.r0_ohm[row] = estimate.capacity_ah, estimate.r0_ohm

@@ -30,6 +30,8 @@ def pack(cli):
 @pytest.mark.parametrize(
     "command",
     [
+        "replay a.log --config c.toml -o c.dbc",
+        "replay a.log --config c.toml -o cell.csv",
         "init c.dbc --cell cell.csv -o cell.csv",
         "init c.dbc -o c.dbc",
         "estimate in/cell.csv --cell cell.csv --out-dir .",

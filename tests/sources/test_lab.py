@@ -188,6 +188,12 @@ def test_a_date_beside_the_tests_own_clock_adds_no_day():
     assert read("Date,Time,Current,Voltage\n" + "\n".join(lines)).time_s.tolist() == [*range(6)]
 
 
+@pytest.mark.parametrize("date", ["4535{}", "2024030{}", "2024-03-0{} 00:00:00"])
+def test_a_date_apart_as_a_spreadsheet_writes_it(date):
+    lines = f"{date.format(5)},23:59:59,1,3.7\n{date.format(6)},00:00:01,1,3.7"
+    assert read("Date,Time,Current,Voltage\n" + lines).time_s.tolist() == [0, 2]
+
+
 def test_grouped_numbers():
     for cells in (["1,234.5", "2,000", "0.25"], ["1.234,5", "2.000", "0,25"]):
         found = NumberReader("current", "a", decimal_mark(cells)).read(cells)

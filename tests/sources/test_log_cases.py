@@ -121,6 +121,12 @@ def test_the_time_unit_of_a_table(title, first, step, unit, step_s):
     assert np.diff([frame[0] for frame in frames]) == pytest.approx([step_s] * 19, abs=1e-5)
 
 
+def test_a_blank_byte_spoils_its_frame_and_grouped_times_are_read():
+    rows = "1.000.000;1;2;01;02;00\n1.100.000;1;2;;02;00\n1.200.000;1;2;03;04;00\n"
+    frames = read_text("Time (us);ID;DLC;D1;D2;D3\n" + rows)
+    assert frames == [(1, "", 1, b"\x01\x02"), (1.2, "", 1, b"\x03\x04")]
+
+
 def test_two_plausible_time_units_are_named():
     with pytest.raises(InputError, match=r"--unit time=ms\) or microseconds \(--unit time=us"):
         read_text(table("Time", range(0, 200_000, 10_000)))

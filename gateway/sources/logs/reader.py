@@ -67,6 +67,11 @@ class LogReader:
         if self.timeline.clock_settings:
             self._note(f"{self.path}: its clock jumps by years; the jump is closed up.")
 
+    def check_format(self) -> None:
+        """Raises `NotALogError` if the file's start is no log's. It reads the file afresh."""
+        with open_binary(self.path) as raw:
+            LogReader(self.path)._open(raw)
+
     def _judge(self) -> None:
         bad, total = self.unreadable_lines, self.unreadable_lines + self._frame_count
         if not total:

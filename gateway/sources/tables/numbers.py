@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from math import nan
+from math import isnan, nan
 
 import numpy as np
 
@@ -42,6 +42,25 @@ def decimal_mark(cells: Iterable[str]) -> str:
     return "," if commas > dots or (any_commas and not any_dots) else "."
 
 
+def plain_number(cell: str, mark: str) -> float:
+    """NaN if the cell is no number, or has a unit."""
+    number, unit = _split(cell)
+    return nan if unit else _value(number, mark)
+
+
+def _value(number: str, mark: str) -> float:
+    if number.startswith("(") and number.endswith(")"):
+        number = "-" + number[1:-1]
+    elif number.endswith("-"):
+        number = "-" + number[:-1]
+    if _GROUPED[mark].fullmatch(number):
+        number = number.replace("," if mark == "." else ".", "")
+    try:
+        return float(number.replace(",", "."))
+    except ValueError:
+        return nan
+
+
 class NumberReader:
     """Turns one column's cells into seconds, amps, volts, degC or a fraction; NaN if no number.
 
@@ -65,20 +84,11 @@ class NumberReader:
 
     def _read_one(self, cell: str) -> float:
         number, suffix = _split(cell)
-        if number.startswith("(") and number.endswith(")"):
-            number = "-" + number[1:-1]
-        elif number.endswith("-"):
-            number = "-" + number[:-1]
-        if _GROUPED[self._mark].fullmatch(number):
-            number = number.replace("," if self._mark == "." else ".", "")
-        try:
-            value = float(number.replace(",", "."))
-        except ValueError:
-            return nan
+        value = _value(number, self._mark)
         if not suffix:
             return value * self._factor + self._offset
         if (unit := UNIT_SPELLINGS[self._quantity].get(suffix)) is None:
             return nan
-        self.unit_known = True
+        self.unit_known |= not isnan(value)
         factor, offset = CONVERSIONS[self._quantity][unit]
         return value * factor + offset

@@ -18,6 +18,10 @@ _CELLS_A_BLOCK = 200_000
 Columns = dict[str, Column]
 
 
+class NoTableError(InputError):
+    """No header with the wanted columns was found."""
+
+
 class Block(NamedTuple):
     lines: list[int]
     cells: dict[str, Sequence[str]]
@@ -115,7 +119,7 @@ def find_table(
                 closest = missing, header
     role, titles = closest[0][0], ", ".join(title.strip()[:30] for title in closest[1][:12])
     named = f" named '{stated[role]}'" if role in stated else ""
-    raise InputError(
+    raise NoTableError(
         f"{path}: found no {role} column{named} in a header within the first {HEADER_WITHIN_ROWS} "
         f"rows{f' (the nearest has {titles})' if titles else ''}. Name it with --column "
         f"{role}=TITLE."

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -13,12 +14,13 @@ from gateway.sources.tables.numbers import NumberReader, decimal_mark
 from gateway.sources.tables.table import Block, Table
 from gateway.sources.tables.titles import CONVERSIONS, UNIT_SPELLINGS, fold, fold_unit, split_title
 from gateway.sources.times.column import TimeColumn, Times, are_stamps
-from gateway.sources.times.units import TimeHint
+from gateway.sources.times.units import EXCEL_EPOCH_DAYS, TimeHint, in_excel_range
 
 Note = Callable[[str], None]
 
 _SAMPLED_CELLS = 4000
 _NOT_UNITS = re.compile(r"utc|gmt|local|epoch|unix|")
+_DAY_COUNT = re.compile(r"(\d{5})([.,]0*)?")
 _DATE_TITLE = re.compile(r"date|datum|日期")
 
 
@@ -76,7 +78,7 @@ class RowTimes:
             self._written = are_stamps(cells)
             self._with_date = self._written and self._has_date_apart(block)
         if self._with_date:
-            cells = [f"{d} {t}" for d, t in zip(block.cells["date"], cells, strict=True)]
+            cells = list(map(_joined, block.cells["date"], cells))
         self._times.add(cells, self._numbers.read)
         self._lines.append(np.array(block.lines))
 
@@ -84,8 +86,8 @@ class RowTimes:
         dates, times = block.cells.get("date", [""])[:20], block.cells["time"][:20]
         return (
             bool(re.fullmatch(TIME_OF_DAY, split_title(self._column.title, "time").name))
-            and ":" not in "".join(dates)
-            and are_stamps([f"{d} {t}" for d, t in zip(dates, times, strict=False) if d.strip()])
+            and ":" not in "".join(_joined(day, "") for day in dates)
+            and are_stamps([_joined(d, t) for d, t in zip(dates, times, strict=False) if d.strip()])
         )
 
     def settle(self, dates_matter: bool) -> tuple[Times, Ints]:
@@ -97,6 +99,13 @@ class RowTimes:
             unit = "s"
         titled_date = bool(_DATE_TITLE.search(fold(self._column.title)))
         return self._times.settle(unit, titled_date, dates_matter), np.concatenate(self._lines)
+
+
+def _joined(day: str, clock: str) -> str:
+    """A spreadsheet may give the date as its own count of days, or with a time of midnight."""
+    if (count := _DAY_COUNT.fullmatch(day.strip())) and in_excel_range(int(count[1])):
+        day = str(date(1970, 1, 1) + timedelta(int(count[1]) - EXCEL_EPOCH_DAYS))
+    return f"{day.removesuffix(' 00:00:00')} {clock}"
 
 
 class NumberColumns:

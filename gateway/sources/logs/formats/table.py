@@ -2,10 +2,11 @@
 
 import base64
 import re
-from math import nan
+from math import isnan, nan
 
 from gateway.sources.frame import ERROR, Frame
 from gateway.sources.logs.layout import Layout, by_line, data_bytes, data_identifier
+from gateway.sources.tables.numbers import plain_number
 from gateway.sources.tables.sheet import split_row
 from gateway.sources.tables.titles import UNIT_SPELLINGS, fold, split_title
 from gateway.sources.times.column import are_stamps
@@ -108,7 +109,13 @@ class _Rows:
             return nan
         if self._written_times:
             return self._clock.seconds(f"{row.get('date', '')} {row['time']}")
-        return float(row["time"].replace(",", "."))
+        try:
+            return float(row["time"].replace(",", "."))
+        except ValueError:
+            mark = "," if row["time"].count(".") > 1 else "."
+            if isnan(time := plain_number(row["time"], mark)):
+                raise
+            return time
 
     def _data(self, row: dict[str, str], cells: list[str]) -> bytes:
         text = row.get("data", "")
@@ -122,7 +129,7 @@ class _Rows:
             # Some loggers pad the data to eight bytes.
             stated = int(row["length"]) if row.get("length", "").isdecimal() else len(data)
             return data[:stated] if stated <= 8 and len(data) <= 8 else data
-        words = [cells[place] for place in self._byte_places if place < len(cells) and cells[place]]
-        length = int(row["length"]) if "length" in row else len(words)
+        words = [cells[place] for place in self._byte_places if place < len(cells)]
+        length = int(row["length"]) if "length" in row else sum(map(bool, words))
         coded = length in _FD_LENGTHS and self.names[self._places.get("length", 0)] == "dlc"
         return data_bytes(words, _FD_LENGTHS[length] if coded else length)

@@ -1,0 +1,185 @@
+"""What `replay` runs: a bus log or a history, told apart by content, with the pack's settings."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gateway.cell.cell_file import load_cell
+from gateway.cell.model import CellModel
+from gateway.cli.console import note, progress
+from gateway.cli.options import Source
+from gateway.cli.sources import with_progress
+from gateway.decoding import description as bus_description
+from gateway.decoding.mapping import Mapping as BusMapping
+from gateway.errors import InputError, suggest
+from gateway.history.description import as_on_bus, describe
+from gateway.history.replay import HistoryReplay
+from gateway.monitor.payloads import Report
+from gateway.pipeline import ReadingPipeline
+from gateway.replay import Replay
+from gateway.settings.config import Settings, build_settings, load_settings
+from gateway.settings.pack import Pack
+from gateway.sources.history.reader import History, read_history
+from gateway.sources.logs.reader import LogReader, NotALogError
+from gateway.sources.tables.table import NoTableError
+from gateway.sources.tables.values import Hints
+from gateway.storage.store import Store
+from gateway.values.description import PackDescription
+from gateway.values.readings import Role
+
+_DEFAULT_NAME = "main"
+
+
+def open_recording(
+    path: Path, source: Source, hints: Hints, rate_hz: float | None, channels: Mapping[str, str]
+) -> "LogRun | HistoryRun":
+    reader = LogReader(path, rate_hz, hints.units.get("time"))
+    # A pipe can be read only once, so there the options must say which it is.
+    if not path.is_file():
+        return (
+            LogRun(reader, source, hints, channels)
+            if source.names_bus
+            else HistoryRun(path, source, hints)
+        )
+    try:
+        reader.check_format()
+    except NotALogError as no_log:
+        try:
+            return HistoryRun(path, source, hints)
+        except NoTableError as no_table:
+            raise InputError(f"{no_log}\nNor is it a history. {no_table}") from None
+    return LogRun(reader, source, hints, channels)
+
+
+def _configured(source: Source) -> Settings:
+    if source.config and source.profile:
+        raise InputError("give --config or --profile, not both. A config can name a profile.")
+    settings = load_settings(source.config, source.profile, source.pack_overrides, source.overrides)
+    if source.pack:
+        if source.pack not in settings.packs:
+            raise InputError(
+                f"--pack: no pack '{source.pack}'. {suggest(source.pack, settings.packs)}"
+            )
+        settings.packs = {source.pack: settings.packs[source.pack]}
+    return settings
+
+
+class LogRun:
+    def __init__(
+        self, reader: LogReader, source: Source, hints: Hints, channels: Mapping[str, str]
+    ) -> None:
+        if replace(hints, units={k: v for k, v in hints.units.items() if k != "time"}) != Hints():
+            raise InputError(
+                f"{reader.path} is a bus log, whose signals the config describes. Leave out "
+                "--column, --current-positive, --temperature-c and any --unit but time."
+            )
+        self.settings = _configured(source)
+        self._replay = Replay(self.settings, reader, channels)
+        self.pipelines = self._replay.pipelines
+
+    def run(self, store: Store | None) -> Iterator[list[Report]]:
+        yield from with_progress(self._replay, store)
+        totals = (pipeline.status().bus for pipeline in self.pipelines)
+        if not any(bus["frames"] > bus["causes"].get("error_frame", 0) for bus in totals):
+            raise InputError(
+                f"{self._replay.reader.path}: no frame in it has a mapped identifier. Check the "
+                "profile or DBC against this bus."
+            )
+
+    def summary(self, pipeline: ReadingPipeline) -> str:
+        bus = pipeline.status().bus
+        return (
+            f"after {self._replay.last_s - self._replay.first_s:.0f} s; "
+            f"{bus['frames']} frames, {bus['missing']} missing, {bus['corrupt']} corrupt"
+        )
+
+
+class HistoryRun:
+    def __init__(self, path: Path, source: Source, hints: Hints) -> None:
+        self._path = path
+        self.settings = _configured(source) if source.names_bus else _without_config(path, source)
+        if len(self.settings.packs) > 1:
+            raise InputError(
+                f"a history is of one pack. Name it with --pack: {', '.join(self.settings.packs)}."
+            )
+        [(name, pack)] = self.settings.packs.items()
+        bus = None
+        if source.names_bus:
+            bus = bus_description.describe(name, BusMapping(pack, f"packs.{name}"))
+        model = bus.model if bus else load_cell(pack.cell, pack.capacity_ah)
+        hints = replace(hints, capacity_ah=model.capacity_ah)
+        history = self._history = read_history(path, hints, _series(pack, bus), note)
+        _tell_columns(path, history)
+        _check_voltages(path, history, pack.cell, model)
+        described = describe(name, pack, model, history)
+        if hints.temperature_c is not None:
+            described = replace(described, assumed_c=hints.temperature_c)
+        elif not history.temperatures_c:
+            note(f"{path}: {described.assumed_c:g} degC is assumed (--temperature-c).")
+        on_bus = bus and as_on_bus(described, bus)
+        self._unlike_bus = bool(bus and not on_bus)
+        # A config's step is for the live bus, so only the option fixes a history's.
+        step_s = source.pack_overrides.get("estimator", {}).get("step_s")
+        self._replay = HistoryReplay(history, on_bus or described, step_s)
+        self.pipelines = [self._replay.pipeline]
+
+    def run(self, store: Store | None) -> Iterator[list[Report]]:
+        if store and self._unlike_bus:
+            note(
+                f"{self._path} and the bus give different cells, so the daemon will take the "
+                "learned model from this run, but not the SoC."
+            )
+        shown = 0
+        with progress(f"Replaying {self._path.name}", self._replay.step_count) as advance:
+            for reports in self._replay.run(store):
+                advance(self._replay.steps_done - shown)
+                shown = self._replay.steps_done
+                yield reports
+
+    def summary(self, pipeline: ReadingPipeline) -> str:
+        time_s = self._history.time_s
+        return (
+            f"after {time_s[-1] - time_s[0]:.0f} s; {len(time_s)} rows in "
+            f"{self._replay.step_count} steps, {self._history.gap_after.sum()} gaps"
+        )
+
+
+def _without_config(path: Path, source: Source) -> Settings:
+    if not source.pack_overrides.keys() & {"cell", "capacity_ah"}:
+        raise InputError(
+            f"{path}: for a table of values, give the pack's capacity with --capacity-ah. For a "
+            "bus log, give --config FILE or --profile NAME."
+        )
+    # The table describes its own signals, and no database is loaded for it.
+    packs = {source.pack or _DEFAULT_NAME: {"dbc": str(path), "cell": "auto"}}
+    return build_settings(
+        {"packs": packs}, Path(), "the options", source.pack_overrides, source.overrides
+    )
+
+
+def _series(pack: Pack, bus: PackDescription | None) -> int | None:
+    """The number of cells in series, where the settings fix it."""
+    if pack.series or not bus or bus.basis != "cells":
+        return pack.series
+    return None if any(cell.optional for cell in bus.sensors[Role.CELL]) else bus.cell_count
+
+
+def _check_voltages(path: Path, history: History, cell: str, model: CellModel) -> None:
+    low_v, high_v = model.plausible_v
+    if not any(np.mean((low_v <= v) & (v <= high_v)) > 0.25 for v in history.cells_v):
+        raise InputError(
+            f"{path}: its voltages are not those of cell '{cell}' ({low_v:.1f} to {high_v:.1f} V). "
+            "Check --cell, --series and the columns."
+        )
+
+
+def _tell_columns(path: Path, history: History) -> None:
+    def listed(titles: list[str]) -> str:
+        return (
+            ", ".join(titles) if len(titles) < 4 else f"{titles[0]} to {titles[-1]} ({len(titles)})"
+        )
+
+    taken = "".join(f"\n  {role}: {listed(titles)}" for role, titles in history.titles.items())
+    note(f"{path}: these columns are taken (--column ROLE=TITLE to change):{taken}")

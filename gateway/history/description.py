@@ -1,0 +1,68 @@
+"""A history's pack described for the pipeline, from the table and the pack's settings."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.cell.model import CellModel
+from gateway.settings.pack import Pack
+from gateway.sources.history.reader import History
+from gateway.values.description import PackDescription, Sensor
+from gateway.values.readings import Role
+
+ORIGIN = "history"
+_SAMPLED_ROWS = 5000
+
+
+def describe(name: str, pack: Pack, model: CellModel, history: History) -> PackDescription:
+    columns: dict[Role, Sequence[Floats | None]] = {
+        Role.CELL: history.cells_v,
+        Role.TEMPERATURE: history.temperatures_c,
+        Role.CURRENT: [history.current_a],
+        Role.PACK_VOLTAGE: [history.pack_v],
+        Role.BMS_SOC: [history.bms_soc_pct],
+    }
+    sensors = {
+        role: [Sensor(ORIGIN, _resolution(values)) for values in group if values is not None]
+        for role, group in columns.items()
+    }
+    return PackDescription(
+        name=name,
+        model=model,
+        sensors={role: group for role, group in sensors.items() if group},
+        basis=history.basis,
+        series=history.series,
+        period_s=_period_s(history),
+        dead_band_a=pack.current.dead_band_a,
+        assumed_c=pack.temperatures.assumed_c,
+        estimator=pack.estimator,
+        limits=pack.limits,
+        cells_interval_s=pack.cells_interval_s,
+        label=f"{Path(pack.cell).stem.lower()}, {ORIGIN}",
+    )
+
+
+def as_on_bus(table: PackDescription, bus: PackDescription) -> PackDescription | None:
+    """The table's pack under the identity of the one on the bus, or None if their cells differ."""
+    spare = bus.sensors[Role.CELL][table.cell_count :]
+    if table.basis != bus.basis or table.cell_count > bus.cell_count:
+        return None
+    if not all(cell.optional for cell in spare):
+        return None
+    cells = table.sensors[Role.CELL] + [Sensor(ORIGIN, optional=True)] * len(spare)
+    return replace(table, sensors=table.sensors | {Role.CELL: cells}, label=bus.label)
+
+
+def _period_s(history: History) -> float:
+    intervals_s = np.diff(history.time_s)[~history.gap_after[:-1]]
+    return float(np.median(intervals_s)) if len(intervals_s) else 1.0
+
+
+def _resolution(values: Floats) -> float:
+    """The smallest difference between values, if there are enough of them to show it."""
+    sample = values[:: 1 + len(values) // _SAMPLED_ROWS]
+    steps = np.diff(np.unique(sample[np.isfinite(sample)].round(6)))
+    return round(float(steps.min()), 6) if len(steps) >= 3 else 0.0

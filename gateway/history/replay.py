@@ -1,0 +1,98 @@
+"""A history through the same pipeline as a bus: rows in, reports out."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gateway.arrays import Floats, Ints
+from gateway.decoding.mapping import TEMPERATURE_RANGE_C
+from gateway.estimation.current_quality import IMPOSSIBLE_C
+from gateway.history.current import JUST_AFTER_S, current_stream
+from gateway.history.description import ORIGIN
+from gateway.history.steps import stepped_rows
+from gateway.monitor.payloads import Report
+from gateway.pipeline import ReadingPipeline
+from gateway.replay import StoredState
+from gateway.sources.history.reader import History
+from gateway.storage.store import Store
+from gateway.values.description import PackDescription
+from gateway.values.findings import Count
+from gateway.values.readings import Readings, Role
+
+_STEPS_A_BATCH = 250
+
+
+class HistoryReplay:
+    """Every row's current is counted. The other values are read only at the rows that step.
+
+    With `step_s` the steps are that far apart; without, they follow what happens in the table.
+    """
+
+    def __init__(self, history: History, pack: PackDescription, step_s: float | None) -> None:
+        self._history = history
+        self._rows = np.flatnonzero(stepped_rows(history, pack.model.capacity_ah, step_s))
+        self._current = current_stream(history, pack.period_s)
+        # A step takes the readings from before its time.
+        steps_s = np.append(history.time_s[self._rows] + JUST_AFTER_S, self._current.silent_s)
+        self.pipeline = ReadingPipeline(replace(pack, step_times_s=np.sort(steps_s)))
+        self.step_count, self.steps_done = len(self._rows), 0
+
+    def run(self, store: Store | None = None) -> Iterator[list[Report]]:
+        """Reports in batches. With a store, it resumes from there and saves at the end."""
+        state, time_s = StoredState([self.pipeline], store), self._history.time_s
+        yield state.resume(time_s.item(0))
+        rows_done = 0
+        for first in range(0, self.step_count, _STEPS_A_BATCH):
+            rows = self._rows[first : first + _STEPS_A_BATCH]
+            readings, counts = self._readings(rows_done, rows)
+            self.steps_done, rows_done = first + len(rows), rows.item(-1) + 1
+            yield self.pipeline.take(readings, counts)
+        yield self.pipeline.finish()
+        state.save(time_s.item(-1))
+
+    def _readings(self, rows_done: int, rows: Ints) -> tuple[Readings, list[Count]]:
+        """All since the rows that are done, up to the last of these."""
+        history, model = self._history, self.pipeline.description.model
+        rows_s = history.time_s[rows]
+        since_s = history.time_s[rows_done - 1] if rows_done else -np.inf
+        span = slice(*self._current.time_s.searchsorted([since_s, rows_s[-1]], "right"))
+        most_a = IMPOSSIBLE_C * model.capacity_ah
+        parts = [
+            _part(
+                Role.CURRENT,
+                self._current.time_s[span],
+                [self._current.current_a[span]],
+                -most_a,
+                most_a,
+            )
+        ]
+        for role, columns, limits in (
+            (Role.CELL, history.cells_v, model.plausible_v),
+            (Role.TEMPERATURE, history.temperatures_c, TEMPERATURE_RANGE_C),
+            (Role.PACK_VOLTAGE, [history.pack_v], (-5.0, 10_000.0)),
+            (Role.BMS_SOC, [history.bms_soc_pct], (0.0, 110.0)),
+        ):
+            if values := [column[rows] for column in columns if column is not None]:
+                parts.append(_part(role, rows_s, values, *limits))
+        table = np.hstack(parts)
+        time_s, roles, index, value = table[:, table[0].argsort(kind="stable")]
+        readings = Readings(
+            time_s, roles.astype(int), index.astype(int), value, time_s.searchsorted(time_s)
+        )
+        passed = np.diff(rows, prepend=rows_done - 1).tolist()
+        counts = [
+            Count(row_s, ORIGIN, "frames", amount=amount)
+            for row_s, amount in zip(rows_s.tolist(), passed, strict=True)
+        ]
+        refused_s = np.unique(time_s[roles == Role.UNUSABLE]).tolist()
+        return readings, counts + [Count(t, ORIGIN, "corrupt", "range") for t in refused_s]
+
+
+def _part(role: Role, time_s: Floats, columns: list[Floats], low: float, high: float) -> Floats:
+    """The time, role, index and value of each reading. An impossible one is unusable."""
+    values = np.column_stack(columns)
+    row, index = np.nonzero(np.isfinite(values))
+    value = values[row, index]
+    roles = np.where((value >= low) & (value <= high), role, Role.UNUSABLE)
+    return np.array([time_s[row], roles, index, value])

@@ -1,0 +1,1 @@
+"""Tables of values already decoded: wide ones, Leaf Spy, Home Assistant, InfluxDB."""

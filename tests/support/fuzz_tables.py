@@ -1,0 +1,52 @@
+"""Fuzzes the readers of tables, titles, lab files and history. See `fuzzing`."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from gateway.errors import InputError
+from gateway.history.steps import stepped_rows
+from gateway.sources.history.reader import read_history
+from gateway.sources.lab.reader import Hints, read_ocv_table, read_recording
+from tests.support.fuzzing import fuzz
+
+SEEDS = [
+    b"Time,Current(A),Voltage(V),Temp(C),soc_ref\n0,0,4.1,25,1\n1,2.5,4.0,25,.9\n9,1,4,25,.8\n",
+    b"Date;Time;I;U;State\n;;[mA];[mV];\n1.2.24;23:59:59;1,5;3700;D\n2.2.24;0:00:01;2 A;3,6 V;C\n",
+    "序号,总时间,电流（mA）,电压(V),温度(℃)\n1,0:00:00,5,4.0,25\n2,0:00:01,9,4.0,25\n".encode(
+        "gbk"
+    ),
+    b"SoC (%)\tOCV (mV)\tT/K\n100\t4100\t298\n50\t3700\t298\n0\t3300\t298\n",
+    b"epoch time,SOC,Pack Volts,Pack Amps,Pack T1 F,CP1,CP2\n"
+    b"1509371678,672929,7.9,25,71,-3950,3951\n"
+    b"1509371683,672139,7.9,-5,none,3979,0\n1509381683,672139,7.9,-5,70,3979,3980\n",
+    b"t,charge current,discharge current,min cell v,max cell v,pack v\n"
+    b"0,0,5,3.2,3.3,52\n1,,,3.2,3.3,\n2,3,0,,,\n3,,,,,53\n",
+    b"entity_id,state,last_changed\nsensor.current,1.5,2024-03-04T10:00:00Z\n"
+    b"sensor.current,unknown,2024-03-04T10:00:20Z\nsensor.current,2,2024-03-04T10:00:30Z\n"
+    b"sensor.cell_1,3.3,2024-03-04T10:00:00Z\nsensor.cell_1,3.2,2024-03-04T10:00:10Z\n",
+    b"#datatype,x\n,table,_time,_value,_field,_measurement,cell\n,0,1,3.3,voltage,V,1\n"
+    b",0,5,3.4,voltage,V,1\n\n,table,_time,_value,_field,_measurement,cell\n,1,1,2,current,A,\n",
+]
+
+
+def read_anything(content, path):
+    """Only a clear refusal may stop a reader."""
+    path.write_bytes(content)
+    hints = Hints(capacity_ah=50 if len(content) % 2 else None)
+    with suppress(InputError):
+        recording = read_recording(path, hints, lambda text: None)
+        assert (np.diff(recording.time_s) >= 0).all()
+        assert np.isfinite(recording.temperature_c).all()
+    with suppress(InputError):
+        assert np.isfinite(read_ocv_table(path, hints, lambda text: None)).all()
+    with suppress(InputError):
+        history = read_history(path, hints, None, lambda text: None)
+        assert (np.diff(history.time_s) > 0).all()
+        assert np.isfinite(history.current_a).all()
+        assert {len(cell_v) for cell_v in history.cells_v} == {len(history.time_s)}
+        assert stepped_rows(history, 50, None)[[0, -1]].all()
+
+
+if __name__ == "__main__":
+    fuzz(read_anything, SEEDS)
