@@ -18,11 +18,10 @@ from pathlib import Path
 
 import can
 
-from benchmarks.processes import proc_figure
 from benchmarks.tables import print_table
 
 SETTLE_S, MEASURED_S = 5, 25
-WINDOW_S, ROUNDS = 360, 5
+ROUNDS = 5
 
 
 class Feeder(threading.Thread):
@@ -72,17 +71,12 @@ def daemon(log: str, url: str) -> dict[str, float]:
     from gateway.settings.config import build_settings
 
     async def main(folder: str) -> dict[str, float]:
-        # Short steps fill a whole smoothing window within the run, so memory is at its peak.
-        pack = {
-            "profile": "reference",
-            "estimator": {"step_s": 0.1, "first_window_s": WINDOW_S / 10},
-        }
         config = {
             "mqtt": {"url": url},
             "web": {"port": 0},
             "storage": {"state_dir": folder},
             "buses": {"can0": {"interface": "virtual"}},
-            "packs": {"p": pack if os.environ.get("FILL_WINDOW") else {"profile": "reference"}},
+            "packs": {"p": {"profile": "reference"}},
         }
         gateway, feeder = Daemon(build_settings(config, Path(), "benchmark")), Feeder(log)
         running = asyncio.create_task(gateway.run())
@@ -90,13 +84,11 @@ def daemon(log: str, url: str) -> dict[str, float]:
         if log:
             feeder.start()
         cpu = await asyncio.to_thread(cpu_share, feeder, time.sleep)
-        await asyncio.sleep(15 if os.environ.get("FILL_WINDOW") else 0)
         gateway.stopping.set()
         await running
         totals = gateway.board.packs["p"].latest["bus"]
         return {
             "cpu": cpu,
-            "mb": proc_figure("status", "VmHWM") / 1024,
             "frames": totals["frames"],
             "missing": totals["missing"],
             "dropped": sum(totals["dropped"].values()),
@@ -111,9 +103,9 @@ def compare() -> None:
 
     from tests.support.broker import Broker
 
-    def child(*arguments: object, **environment: str) -> dict[str, float]:
+    def child(*arguments: object) -> dict[str, float]:
         command = [sys.executable, "-m", "benchmarks.live_load", *map(str, arguments), broker.url]
-        environment = os.environ | environment | {"OPENBLAS_NUM_THREADS": "1"}
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         return json.loads(
             subprocess.run(
                 command, capture_output=True, check=True, env=environment
@@ -146,7 +138,6 @@ def compare() -> None:
             runs.append(child("daemon", f"{work}/saturated.log"))
             baselines.append(child("bare", f"{work}/saturated.log"))
         usual, idle = child("daemon", f"{work}/usual.log"), child("daemon", "")
-        filled = child("daemon", f"{work}/usual.log", FILL_WINDOW="1")
     ours_cpu, bare_cpu = (np.array([run["cpu"] for run in side]) for side in (runs, baselines))
     frames, dropped, missing = (
         sum(r[key] for r in runs) for key in ("frames", "dropped", "missing")
@@ -165,7 +156,6 @@ def compare() -> None:
         ),
         ("CPU at 140 frames a second", f"{usual['cpu']:.1%}"),
         ("CPU on an idle bus", f"{idle['cpu']:.2%}"),
-        ("Peak memory, full smoothing window", f"{filled['mb']:.0f} MB"),
     ]
     print_table("96 cells", ("Figure", "Measured"), rows)
 
