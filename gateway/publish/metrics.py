@@ -1,7 +1,9 @@
 """The newest reports as Prometheus metrics. What is unknown is left out."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from prometheus_client import generate_latest
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -10,53 +12,68 @@ from prometheus_client.registry import Collector, CollectorRegistry
 from gateway.publish.board import Board
 
 _ENVELOPE = ("schema", "time", "seq")
+_COUNTERS = ("energy_in_kwh", "energy_out_kwh", "frames", "frame_faults", "frames_dropped")
 
 
-class _BoardCollector(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+class _Entry(NamedTuple):
+    labels: dict[str, str]
+    value: Any
+    """A number, or an array with one for each cell."""
+
+
+def _entries(board: Board) -> dict[str, list[_Entry]]:
+    entries: dict[str, list[_Entry]] = defaultdict(list)
+
+    def add(name: str, value: Any, **labels: str) -> None:
+        entries[name].append(_Entry(labels, value))
+
+    add("broker_connected", board.broker_connected)
+    for pack, shown in board.packs.items():
+        for kind, prefix in (("state", ""), ("health", "health_"), ("cells", "cell_")):
+            for key, value in shown.latest.get(kind, {}).items():
+                if key not in _ENVELOPE and not isinstance(value, str | list | dict | None):
+                    add(prefix + key, value, pack=pack)
+        if state := shown.latest.get("state"):
+            for quality in ("ok", "degraded", "stale"):
+                add("quality", state["quality"] == quality, pack=pack, quality=quality)
+        add("active_events", len(shown.active), pack=pack)
+        bus = shown.latest.get("bus", {})
+        for message, totals in bus.get("messages", {}).items():
+            add("frames", totals["frames"], pack=pack, message=message)
+            for cause, count in totals["causes"].items():
+                add("frame_faults", count, pack=pack, message=message, cause=cause)
+        for where, count in bus.get("dropped", {}).items():
+            add("frames_dropped", count, pack=pack, where=where)
+    return entries
+
+
+class _Family(Collector):
+    def __init__(self, name: str, entries: list[_Entry]) -> None:
+        self._name, self._entries = name, entries
+
+    def _samples(self) -> Iterator[tuple[dict[str, str], float]]:
+        for labels, value in self._entries:
+            if isinstance(value, float | int):
+                yield labels, value
+            else:
+                for cell, number in enumerate(value.tolist(), 1):
+                    yield labels | {"cell": str(cell)}, number
 
     def collect(self) -> Iterator[Metric]:
-        families: dict[str, GaugeMetricFamily | CounterMetricFamily] = {}
-
-        def add(name: str, value: float, counter: bool = False, **labels: str) -> None:
-            if name not in families:
-                family = CounterMetricFamily if counter else GaugeMetricFamily
-                families[name] = family(f"bms_{name}", name.replace("_", " "), labels=list(labels))
+        is_counter = self._name in _COUNTERS
+        kind = CounterMetricFamily if is_counter else GaugeMetricFamily
+        family = kind(f"bms_{self._name}", self._name.replace("_", " "))
+        for labels, value in self._samples():
             if math.isfinite(value):
-                families[name].add_metric(list(labels.values()), value)
-
-        add("broker_connected", self._board.broker_connected)
-        for pack, board in self._board.packs.items():
-            for kind, prefix in (("state", ""), ("health", "health_"), ("cells", "cell_")):
-                for key, value in board.latest.get(kind, {}).items():
-                    if key in _ENVELOPE or isinstance(value, str | list | None):
-                        continue
-                    if isinstance(value, float | int):
-                        add(
-                            prefix + key,
-                            value,
-                            key in ("energy_in_kwh", "energy_out_kwh"),
-                            pack=pack,
-                        )
-                    else:
-                        for cell, number in enumerate(value.tolist(), 1):
-                            add(prefix + key, number, pack=pack, cell=str(cell))
-            if state := board.latest.get("state"):
-                for quality in ("ok", "degraded", "stale"):
-                    add("quality", state["quality"] == quality, pack=pack, quality=quality)
-            add("active_events", len(board.active), pack=pack)
-            bus = board.latest.get("bus", {})
-            for message, totals in bus.get("messages", {}).items():
-                add("frames", totals["frames"], True, pack=pack, message=message)
-                for cause, count in totals["causes"].items():
-                    add("frame_faults", count, True, pack=pack, message=message, cause=cause)
-            for where, count in bus.get("dropped", {}).items():
-                add("frames_dropped", count, True, pack=pack, where=where)
-        yield from families.values()
+                family.add_sample(family.name + "_total" * is_counter, labels, value)
+        yield family
 
 
 def exposition(board: Board) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(_BoardCollector(board))
-    return generate_latest(registry)
+    """Written a family at a time: a container's samples, all at once, would take tens of MB."""
+    texts = []
+    for name, entries in _entries(board).items():
+        registry = CollectorRegistry()
+        registry.register(_Family(name, entries))
+        texts.append(generate_latest(registry))
+    return b"".join(texts)
