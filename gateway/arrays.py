@@ -4,6 +4,7 @@ On a pack's few cells a call costs more than its arithmetic, and a step makes hu
 """
 
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,8 @@ Bools = NDArray[np.bool_]
 Ints = NDArray[np.intp]
 Bytes = NDArray[np.uint8]
 Unsigned = NDArray[np.uint64]
+Value = TypeVar("Value", float, Floats)
+"""One number, or an array of them."""
 
 
 def constant(value: float) -> Floats:

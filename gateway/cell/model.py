@@ -64,12 +64,14 @@ class CellModel:
         """Outside this range a reading is a fault of the sensor, not of the cell."""
         return 0.5 * self.voltage_min_v, self.voltage_max_v + 0.7
 
+    def at_25_c(self, table: Floats) -> Floats:
+        return np.array([np.interp(25, self.temperature_c, column) for column in table.T])
+
     @cached_property
     def energy_curve(self) -> tuple[Floats, Floats]:
         """SoC, and the watt-hours for each ampere-hour of capacity that are held up to it."""
         soc = np.linspace(0, 1, 401)
-        at_25_v = [np.interp(25, self.temperature_c, column) for column in self.ocv_v.T]
-        ocv_v = np.interp(soc, self.ocv_soc, at_25_v)
+        ocv_v = np.interp(soc, self.ocv_soc, self.at_25_c(self.ocv_v))
         return soc, np.append(0, np.cumsum((ocv_v[1:] + ocv_v[:-1]) / 2 * np.diff(soc)))
 
     def scaled_to(self, capacity_ah: float) -> "CellModel":

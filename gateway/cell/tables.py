@@ -39,10 +39,12 @@ class CellTables:
         soc = np.arange(SOC_MIN, SOC_MAX + SOC_STEP / 2, SOC_STEP)
         temperature_c = np.arange(_COLDEST_C, _HOTTEST_C + 1, _TEMPERATURE_STEP_C)
         beyond_c = (temperature_c - np.clip(temperature_c, *model.temperature_c[[0, -1]]))[:, None]
+        rows = np.eye(len(model.temperature_c))
+        shares = np.array([np.interp(temperature_c, model.temperature_c, row) for row in rows]).T
 
         def dense(table: Floats, knots: Floats = model.soc) -> Floats:
             by_soc = np.array([np.interp(soc, knots, row) for row in table])
-            return np.array([np.interp(temperature_c, model.temperature_c, c) for c in by_soc.T]).T
+            return np.asarray(shares @ by_soc)
 
         ocv_v = dense(model.ocv_v, model.ocv_soc)
         top_slope_v = np.diff(model.ocv_v[:, -2:]).mean() / np.diff(model.ocv_soc[-2:])[0]

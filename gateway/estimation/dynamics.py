@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Floats, Value
 from gateway.cell.model import CellModel
 from gateway.cell.tables import Circuit
 from gateway.estimation import tuning
@@ -52,9 +52,9 @@ class ProcessNoise(NamedTuple):
     current_effect: Floats
 
 
-def branch_drive_c(mean_c: Floats, rise_c: Floats, elapsed_s: Floats, tau_s: Floats) -> Floats:
+def branch_drive_c(mean_c: Value, rise_c: Value, elapsed_s: Value, tau_s: Value) -> Value:
     """A slow branch feels the step's mean current; a fast one feels how the step ended."""
-    return mean_c + rise_c * elapsed_s / np.sqrt(elapsed_s**2 + (_TAUS_TO_FORGET * tau_s) ** 2)
+    return mean_c + rise_c * elapsed_s / (elapsed_s**2 + (_TAUS_TO_FORGET * tau_s) ** 2) ** 0.5
 
 
 def propagate(state: Floats, drive: Drive, model: CellModel) -> tuple[Floats, Transition]:

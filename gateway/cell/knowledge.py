@@ -1,0 +1,96 @@
+"""A cell model together with what is not known about it: from a file, the library or learning."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.cell import chemistry
+from gateway.cell.chemistry import SOC, Family
+from gateway.cell.model import CellModel
+
+MODE_COUNT = 12
+_ROUGH_SIGMA_V = 0.006
+
+
+class Curve(NamedTuple):
+    """One curve that the cell may have, at `chemistry.SOC` and 25 degC."""
+
+    family: str
+    odds: float
+    ocv_v: Floats
+    modes_v: Floats
+    """Its errors, one sigma each. They are the same on every cycle."""
+    hysteresis_share: float = 1.0
+    """Of the model's hysteresis."""
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """The model's own `uncertainty` holds only the errors that pass."""
+
+    source: Literal["file", "library", "learned"]
+    model: CellModel
+    curves: tuple[Curve, ...]
+    capacity_sigma: float
+    """Relative, on the model's own SoC axis. So is the next."""
+    resistance_sigma: float
+    offset_a: float = 0.0
+    offset_sigma_c: float = 0.002
+    axis_sigma: tuple[float, float] = (0.0, 0.0)
+    """How far the model's empty and full may lie from the true ones. No filter can see this."""
+    seen_soc: tuple[float, float] = (np.nan, np.nan)
+    """The range that the curve was learned on."""
+
+    def axis_sigma_at(self, soc: Floats) -> Floats:
+        empty, full = self.axis_sigma
+        return np.hypot(empty * (1 - soc), full * soc)
+
+
+def modes_of(covariance_v2: Floats) -> Floats:
+    """The largest independent errors. Each knot counts alike, or the knees would take them all."""
+    sigma_v = np.sqrt(covariance_v2.diagonal())
+    sizes, shapes = np.linalg.eigh(covariance_v2 / np.outer(sigma_v, sigma_v))
+    modes = (shapes * np.sqrt(sizes.clip(0))).T[-MODE_COUNT:]
+    return np.asarray(modes / np.linalg.norm(modes, axis=0) * sigma_v)
+
+
+def from_library(families: list[Family], capacity_ah: float) -> Knowledge:
+    """The model is that of the first family."""
+    model = chemistry.typical_cell(families[0], capacity_ah)
+    passing_v = model.uncertainty.noise_v * (_ROUGH_SIGMA_V / 0.005)
+    passing = replace(model.uncertainty, bias_v=passing_v, bias_span=0.08, polarisation=0.2, soc=0)
+    curves = tuple(
+        Curve(
+            family.name,
+            family.odds,
+            family.ocv_v,
+            modes_of(family.total_covariance_v2),
+            family.hysteresis_v / families[0].hysteresis_v,
+        )
+        for family in families
+    )
+    model = replace(model, uncertainty=passing)
+    return Knowledge("library", model, curves, 0.09, 0.8, axis_sigma=(0.03, 0.005))
+
+
+def family_of_file(model: CellModel) -> Family:
+    """A fitted cell as a tight prior. The cells of a pack are never the very one that was fitted."""
+    bias_v = np.interp(SOC, model.soc, model.at_25_c(model.uncertainty.bias_v))
+    sigma_v = np.hypot(bias_v, 0.004)
+    return Family(
+        "file",
+        1.0,
+        np.interp(SOC, model.ocv_soc, model.at_25_c(model.ocv_v)),
+        np.outer(sigma_v, sigma_v) * chemistry.kernel(SOC, 1, 0.15),
+        chemistry.kernel(SOC, np.hypot(0.003, model.uncertainty.soc), 0.3),
+        float(model.hysteresis_v.mean()),
+        (model.voltage_min_v, model.voltage_max_v),
+    )
+
+
+def from_file(model: CellModel) -> Knowledge:
+    family = family_of_file(model)
+    curve = Curve(family.name, 1.0, family.ocv_v, modes_of(family.total_covariance_v2))
+    return Knowledge("file", model, (curve,), max(model.uncertainty.capacity, 0.03), 0.3)

@@ -1,0 +1,142 @@
+"""Rows in, the state that a string's cells share out."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.cell.knowledge import Knowledge
+from gateway.estimation import tuning
+from gateway.estimation.tracking import equations as eq
+from gateway.estimation.tracking.bank import BIN_SOC, Bank
+from gateway.estimation.tracking.full_charge import soc_when_full
+from gateway.estimation.tracking.rows import Row, Totals
+
+_GRID = np.arange(0, 1 + BIN_SOC / 2, BIN_SOC)
+_FAR_OFF = 6.0
+"""Capacity and offset are usually as expected, and sometimes this many times further off."""
+_FAR_OFF_ODDS = 0.1
+_CHALLENGE_S, _SURPRISE_SIGMAS, _STRAIN_SIGMAS = 300.0, 4.0, 3.0
+_LOWEST = np.array([-0.08, -1.0, -0.2, -1.2, -9, -99, -0.9, -0.9, -0.9, *[-9] * eq.MODE_COUNT])
+_HIGHEST = np.array([1.03, 1.6, 0.2, 1.2, 9, 99, 9, 9, 3, *[9] * eq.MODE_COUNT])
+
+
+class Shared(NamedTuple):
+    """The median cell's SoC, the log of its fade, and the sensor's offset as a C-rate."""
+
+    mean: Floats
+    covariance: Floats
+
+    def advanced(self, totals: Totals, capacity_ah: float) -> tuple["Shared", Floats]:
+        """By counting alone; and the Jacobian of that."""
+        _, log_fade, offset_c = self.mean.tolist()
+        scale = math.exp(log_fade) / 3600
+        gained = scale * (offset_c * totals.measured_s - totals.charge_as / capacity_ah)
+        transition = np.array([[1, gained, scale * totals.measured_s], [0, 1, 0], [0, 0, 1]])
+        covariance = transition @ self.covariance @ transition.T
+        covariance[0, 0] += totals.charge_variance_as2 / (3600 * capacity_ah) ** 2
+        return Shared(self.mean + np.array([gained, 0, 0]), covariance), transition
+
+
+class Tracker:
+    """Challengers at every SoC keep joining the bank, and win if they explain the voltage better.
+
+    Each curve has two kinds of hypothesis: an even `kind` for the usual, an odd one for far off.
+    """
+
+    def __init__(self, knowledge: Knowledge, told_soc: float | None = None) -> None:
+        self.knowledge, self._equations = knowledge, eq.Equations(knowledge)
+        self._newborn = _expected(knowledge)
+        told = 0.0 if told_soc is None else -0.5 * ((_GRID - told_soc) / tuning.TOLD_SOC_SIGMA) ** 2
+        self.bank = _at_every_soc(self._newborn, told).normalised()[0]
+        self.started = False
+        self._challenged_s = self._thinned_s = 0.0
+        self._capacity_ah, self._temperature_c = knowledge.model.capacity_ah, math.nan
+
+    def step(self, row: Row[float]) -> float:
+        """Returns the log-likelihood of the row's voltage, as it was predicted."""
+        bank = self.bank
+        if self.started:
+            warmed_c = np.nan_to_num(row.temperature_c - self._temperature_c)
+            bank = self._equations.predict(bank, row, warmed_c)
+            bank = _after_gap(bank, row.gap_s) if row.gap_s else bank
+        self.started, self._temperature_c = True, row.temperature_c
+        self._challenged_s += row.elapsed_s
+        self._thinned_s += row.elapsed_s - row.gap_s
+        seen = self._equations.observe(bank, row)
+        corrected, sigmas = bank.corrected(*seen)
+        strained = self._challenged_s > _CHALLENGE_S and self._strain(corrected) > _STRAIN_SIGMAS
+        if strained or sigmas @ bank.weight > _SURPRISE_SIGMAS:
+            # Challengers start from the model, so a win takes back what was learned meanwhile.
+            challengers = _at_every_soc(self._newborn, math.log(tuning.CHALLENGER_ODDS / len(_GRID)))
+            bank, self._challenged_s = bank.joined(challengers).thinned(), 0.0
+            corrected, _ = bank.corrected(*(seen := self._equations.observe(bank, row)))
+        log_likelihood = float(np.logaddexp.reduce(corrected.log_weight))
+        # A voltage that repeats is no new reason to favour the SoC where the model is sharpest.
+        repeated = max(1 - tuning.FRESH_EVIDENCE * eq.bias_rate(row, self._capacity_ah), 0) * (not row.gap_s)
+        log_weight = corrected.log_weight + repeated * np.log(seen[-1]) / 2
+        bank = corrected._replace(log_weight=log_weight).normalised()[0]
+        if self._thinned_s > _CHALLENGE_S:
+            bank, self._thinned_s = bank.thinned(), 0.0
+        if row.full:
+            soc, variance = soc_when_full(row, self._capacity_ah)
+            jacobian = np.eye(1, eq.STATE_SIZE).repeat(len(bank.kind), axis=0)
+            bank = bank.corrected(jacobian, soc - bank.state[:, eq.SOC], variance)[0].normalised()[0]
+        self.bank = bank._replace(state=bank.state.clip(_LOWEST, _HIGHEST))
+        return log_likelihood
+
+    def _strain(self, bank: Bank) -> float:
+        """How far the model has had to bend to explain the voltages, in sigmas."""
+        usual = self._newborn.state[0], np.sqrt(self._newborn.covariance[0].diagonal())
+        return float(np.abs((bank.weight @ bank.state - usual[0]) / usual[1]).max())
+
+    def begin_at(self, soc: float, sigma: float, hysteresis: float = 0.0) -> None:
+        """Instead of from the next voltage."""
+        state, covariance = self._newborn.state.copy(), self._newborn.covariance.copy()
+        state[:, eq.SOC], state[:, eq.HYSTERESIS] = soc, hysteresis
+        covariance[:, eq.SOC, eq.SOC] = sigma**2
+        self.bank, self.started = self._newborn._replace(state=state, covariance=covariance), True
+
+    def shared(self) -> Shared:
+        return Shared(*self.bank.moments(eq.OFFSET + 1))
+
+    def curve_odds(self) -> Floats:
+        """The probability of each of the knowledge's curves."""
+        return np.bincount(self.bank.kind // 2, self.bank.weight, len(self.knowledge.curves))
+
+
+def _expected(knowledge: Knowledge) -> Bank:
+    """One hypothesis of each kind, before any reading."""
+    odds = np.outer([curve.odds for curve in knowledge.curves], [1, _FAR_OFF_ODDS]).ravel()
+    state, sigma = np.zeros((len(odds), eq.STATE_SIZE)), np.ones((len(odds), eq.STATE_SIZE))
+    state[:, eq.OFFSET] = knowledge.offset_a / knowledge.model.capacity_ah
+    sigma[:, [eq.LOG_FADE, eq.OFFSET]] = knowledge.capacity_sigma, knowledge.offset_sigma_c
+    sigma[1::2, [eq.LOG_FADE, eq.OFFSET]] *= _FAR_OFF
+    sigma[:, [eq.FAST_R, eq.SLOW_R]] = knowledge.resistance_sigma
+    sigma[:, eq.HYSTERESIS_SIZE] = knowledge.resistance_sigma / 2
+    covariance = sigma[:, :, None] ** 2 * np.eye(eq.STATE_SIZE)
+    return Bank(np.arange(len(odds)), np.log(odds / odds.sum()), state, covariance)
+
+
+def _at_every_soc(parents: Bank, log_odds: Floats | float) -> Bank:
+    """Each parent again at every point of the grid, with its passing states unknown."""
+    count = len(parents.kind)
+    kind, log_weight, state, covariance = parents.select(np.arange(count).repeat(len(_GRID)))
+    state[:, eq.PASSING] = covariance[:, eq.PASSING] = covariance[:, :, eq.PASSING] = 0
+    state[:, eq.SOC] = np.tile(_GRID, count)
+    # A nearly full cell can only have got there by charging.
+    state[:, eq.HYSTERESIS] = np.interp(state[:, eq.SOC], [0.9, 1], [tuning.WAKING_HYSTERESIS, 1])
+    covariance[:, eq.PASSING, eq.PASSING] = (BIN_SOC / 2.5) ** 2, 0.6**2, 1, 1
+    return Bank(kind, log_weight + np.tile(log_odds + 0 * _GRID, count), state, covariance)
+
+
+def _after_gap(bank: Bank, gap_s: float) -> Bank:
+    """The pack rested, or it was charged or used: by little in a short gap, by anything in a long."""
+    reach = tuning.UNSEEN_LOAD_C * gap_s / 3600
+    if reach < BIN_SOC / 10:
+        return bank
+    apart = (_GRID - bank.weight @ bank.state[:, eq.SOC]) / max(reach, BIN_SOC / 2)
+    odds = (1 + apart**2 / 3) ** -2
+    moved = _at_every_soc(bank.merged(bank.kind), np.log(tuning.UNSEEN_USE_ODDS * odds / odds.sum()))
+    return bank.joined(moved).normalised()[0]

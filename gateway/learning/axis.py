@@ -1,0 +1,98 @@
+"""Where empty and full lie: a measured stretch of curve in, its place on the SoC axis out.
+
+A history gives the voltage against ampere-hours. Unless it reaches both ends, only the curve's
+likeness to known cells and the nameplate say how much lies beyond. Every family, stretch and shift
+is weighed, since several can fit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.cell.chemistry import SOC, Family
+from gateway.learning.parameters import hats
+
+_LOG_STRETCH = np.arange(-0.4, 0.701, 0.0125)
+_SHIFTS = np.array([0.004, 0.009, 0.016, 0.025, 0.04, 0.06, 0.085, 0.115, 0.15, 0.2])
+_PLACES = np.array([0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93, 1])
+_OWN_V, _OWN_SOC = 0.005, 0.006
+_SECANT_SOC, _FREEDOM = 0.06, 10
+# Cells tend to hold a little less than their nameplate says, and worn ones much less.
+_USUAL_LOG_FADE, _WORN_WIDTH, _FRESH_WIDTH = 0.02, 1.6, 0.55
+
+
+class Axis(NamedTuple):
+    """The true SoC is `shift + 1 - stretch * (1 - the fit's SoC)`."""
+
+    family: Family
+    stretch: float
+    shift: float
+    sigma: tuple[float, float]
+    """At empty and at full."""
+
+
+def place_curve(
+    ocv_v: Floats,
+    covariance_v2: Floats,
+    seen: tuple[float, float],
+    log_fade: float,
+    capacity_sigma: float,
+    anchored: bool,
+    families: list[Family],
+) -> Axis:
+    """The curve is at `chemistry.SOC`. If it is `anchored`, its top is a full charge."""
+    points = seen[0] + _PLACES * (seen[1] - seen[0])
+    basis = hats(points, SOC)
+    shifts = np.zeros(1) if anchored else np.r_[-_SHIFTS[::-1], 0, _SHIFTS]
+    widths = np.ones(1) if anchored else np.gradient(shifts)
+    log_stretch, shift = (a.ravel() for a in np.meshgrid(_LOG_STRETCH, shifts, indexing="ij"))
+    # The shift is taken at the highest point seen, so that it and the stretch are independent.
+    stretch = np.exp(log_stretch)
+    soc = (seen[1] + shift)[:, None] + stretch[:, None] * (points - seen[1])
+    if anchored:
+        soc = 1 - stretch[:, None] * (1 - points)
+    worn = (log_fade + log_stretch - _USUAL_LOG_FADE) / capacity_sigma
+    log_prior = -2 * np.log1p((worn / np.where(worn > 0, _WORN_WIDTH, _FRESH_WIDTH)) ** 2 / 3)
+    log_prior += np.log(np.resize(widths, len(shift)))
+    overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)
+    possible = overshoot < max(0.03, overshoot.min() + 0.01)
+    soc, stretch, log_prior = soc[possible], stretch[possible], log_prior[possible]
+
+    measured = basis @ ocv_v, basis @ covariance_v2 @ basis.T
+    usual = soc[log_prior.argmax()]
+    log_odds = np.array(
+        [np.log(f.odds) + log_prior + _log_likelihood(f, soc, usual, measured) for f in families]
+    )
+    odds = np.exp(log_odds - log_odds.max())
+    weight = odds.sum(axis=0) / odds.sum()
+    at_full = soc[:, -1] + stretch * (1 - points[-1])
+    ends = np.array([at_full - stretch, at_full])
+    empty, full = ends @ weight
+    sigma = np.sqrt((ends - [[empty], [full]]) ** 2 @ weight)
+    family = families[int(odds.sum(axis=1).argmax())]
+    return Axis(family, full - empty, full - 1, (float(sigma[0]), float(sigma[1])))
+
+
+def _log_likelihood(family: Family, soc: Floats, usual: Floats, measured: tuple[Floats, Floats]) -> Floats:
+    """Of the measured voltages, for each row of `soc` at which they may lie.
+
+    The family's errors are taken at the `usual` SoC. Else a placing would gain merely by crowding
+    the points together, where a smooth curve is likelier.
+    """
+    voltage_v, covariance_v2 = measured
+    knots = np.r_[-0.2, SOC, 1.2]
+    curve_v = np.r_[family.ocv_v[0] - 1, family.ocv_v, family.ocv_v[-1] + 1]
+    error_v = voltage_v - np.interp(soc, knots, curve_v)
+    # An error in SoC is one in volts by the secant towards where the family has that voltage.
+    toward = (np.interp(voltage_v, curve_v, knots) - soc).clip(-_SECANT_SOC, _SECANT_SOC)
+    low, high = soc + np.minimum(toward, 0) - _OWN_SOC, soc + np.maximum(toward, 0) + _OWN_SOC
+    slope_v = (np.interp(high, knots, curve_v) - np.interp(low, knots, curve_v)) / (high - low)
+    basis, own = hats(usual, SOC), np.eye(len(usual))
+    in_soc = basis @ family.warp_covariance @ basis.T + _OWN_SOC**2 * own
+    in_v = basis @ family.covariance_v2 @ basis.T + _OWN_V**2 * own
+    total = covariance_v2 + in_v + slope_v[:, :, None] * in_soc * slope_v[:, None]
+    sigmas2 = (error_v * np.linalg.solve(total, error_v[..., None])[..., 0]).sum(axis=1)
+    # Student's t, since the library holds few cells.
+    misfit = (_FREEDOM + len(usual)) / 2 * np.log1p(sigmas2 / _FREEDOM)
+    return np.asarray(-np.linalg.slogdet(total)[1] / 2 - misfit)

@@ -1,0 +1,61 @@
+"""Least squares over a chain of rows, each with two states, and parameters that all rows share.
+
+The states couple only neighbouring rows, so they are eliminated by a banded Cholesky factor. That
+is the extended RTS smoother in matrix form, and its cost is linear in the rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from gateway.arrays import Floats
+
+
+class Terms(NamedTuple):
+    """A residual for each row, in sigmas: own · x[k] + previous · x[k-1] + shared · p ≈ error."""
+
+    error: Floats
+    own: Floats
+    """(row, state)"""
+    previous: Floats | None = None
+    """Couples each state to itself alone, so a row of it has one entry that is not zero."""
+    shared: Floats | None = None
+    """(row, parameter)"""
+
+
+class Step(NamedTuple):
+    states: Floats
+    parameters: Floats
+    information: Floats
+    """Of the parameters."""
+    states_per_parameter: Floats
+    """(row, state, parameter): how the best states move with the parameters."""
+
+
+def solve(terms: list[Terms], prior_information: Floats, prior_error: Floats) -> Step:
+    count, size = len(terms[0].error), len(prior_error)
+    bands, right = np.zeros((3, count, 2)), np.zeros((count, 2, size + 1))
+    information, pull = prior_information.copy(), prior_information @ prior_error
+    for error, own, previous, shared in terms:
+        bands[0] += own**2
+        bands[1, :, 0] += own[:, 0] * own[:, 1]
+        right[..., -1] += own * error[:, None]
+        if previous is not None:
+            bands[0, :-1] += previous[1:] ** 2
+            bands[2, :-1] += previous[1:] * own[1:]
+            right[:-1, :, -1] += previous[1:] * error[1:, None]
+        if shared is not None:
+            information += shared.T @ shared
+            pull += error @ shared
+            right[..., :-1] += own[..., None] * shared[:, None]
+            if previous is not None:
+                right[:-1, :, :-1] += previous[1:, :, None] * shared[1:, None]
+    columns = right.reshape(2 * count, -1)
+    solved = linalg.solveh_banded(bands.reshape(3, -1), columns, lower=True, check_finite=False)
+    reduced = columns[:, :-1].T @ solved
+    information -= reduced[:, :-1]
+    parameters = np.linalg.solve(information, pull - reduced[:, -1])
+    solved = solved.reshape(count, 2, -1)
+    following = -solved[..., :-1]
+    return Step(solved[..., -1] + following @ parameters, parameters, information, following)

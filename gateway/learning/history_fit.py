@@ -1,0 +1,202 @@
+"""One robust least-squares problem over a pack's rows: the cell and every row's SoC together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Bools, Floats
+from gateway.cell.chemistry import BRANCH_TAU_S, SOC
+from gateway.cell.recurrence import lag
+from gateway.cell.tables import CellTables
+from gateway.estimation import tuning
+from gateway.estimation.tracking.equations import bias_rate, count_variance, hysteresis_drive
+from gateway.estimation.tracking.full_charge import soc_when_full
+from gateway.estimation.tracking.rows import Row
+from gateway.learning import chain
+from gateway.learning.chain import Terms
+from gateway.learning.parameters import (
+    KNOTS,
+    LOG_FADE,
+    LOG_HYSTERESIS,
+    LOG_R,
+    LOG_R_PER_C,
+    OCV,
+    OCV_PER_C,
+    OFFSET,
+    SIZE,
+    hats,
+    rising,
+)
+
+_MOST_ITERATIONS, _SETTLED_SOC = 14, 0.001
+_FIRST_BIAS_V, _LEAST_BIAS_V = 0.008, 0.002
+_OUTLIER_SIGMAS = 2.5
+_SECANT_SOC = 0.006
+_OF_SOC, _OF_BIAS = np.eye(2)
+
+
+class Solution(NamedTuple):
+    values: Floats
+    """As laid out in `parameters`."""
+    soc: Floats
+    bias: Floats
+    """Each row's passing error of the voltage, in its own sigmas."""
+    bias_v: Floats
+    """That sigma, at `chemistry.SOC`."""
+    covariance: Floats
+    """Of the values."""
+    soc_per_value: Floats
+    """(row, value)"""
+    error_v: Floats
+
+
+class HistoryFit:
+    """The voltages of the rows that are `hidden` are not used, so that they can test the result."""
+
+    def __init__(self, rows: Row[Floats], base: CellTables, hidden: Bools) -> None:
+        self.rows, self._base, self._shown = rows, base, ~hidden
+        model, capacity_ah = base.model, base.model.capacity_ah
+        self._capacity_ah = capacity_ah
+        efficiency = np.where(rows.charge_as < 0, model.coulombic_efficiency, 1)
+        self._counted = -rows.charge_as * efficiency / 3600 / capacity_ah
+        self._lags_c = np.array([rows.current_a, rows.fast_a, rows.middle_a, rows.slow_a])
+        self._lags_c /= capacity_ah
+        self._kept = np.exp(-bias_rate(rows, capacity_ah)).clip(max=0.9999) * (rows.gap_s < 600)
+        self._kept[0] = 0
+
+    def start(self, values: Floats, soc: Floats) -> Solution:
+        bias_v, unknown = np.full(len(SOC), _FIRST_BIAS_V), np.empty(0)
+        return Solution(values, soc, 0 * soc, bias_v, unknown, unknown, unknown)
+
+    def solve(
+        self, found: Solution, prior: tuple[Floats, Floats], pinned_row: int | None = None
+    ) -> Solution:
+        """Gauss-Newton from `found`, whose capacity stays, as does the SoC of a `pinned_row`.
+
+        The rows cannot tell a larger capacity from a steeper curve. `axis` decides that.
+        """
+        mean, information, pinned = prior[0], prior[1].copy(), np.zeros_like(found.soc)
+        offset_variance = 1 / information[OFFSET, OFFSET]
+        mean = np.where(np.arange(SIZE) == LOG_FADE, found.values, mean)
+        if pinned_row is not None:
+            pinned[pinned_row] = 1e4
+        target = found.soc
+        for iteration in range(_MOST_ITERATIONS):
+            voltage, error_v = self._voltage(found, robust=iteration > 1)
+            terms = [
+                voltage,
+                self._counting(found, bridged=iteration > 1 or pinned_row is not None),
+                self._passing(found),
+                self._full_charges(found),
+                Terms(pinned * (target - found.soc), np.outer(pinned, _OF_SOC)),
+            ]
+            # A sensor is usually good and sometimes far off: its prior has heavy tails.
+            information[OFFSET, OFFSET] = 1 / (offset_variance + found.values[OFFSET] ** 2 / 4)
+            step = chain.solve(terms, information, mean - found.values)
+            # Resistances are fitted as logarithms, whose large steps overshoot.
+            largest = np.abs(step.parameters[LOG_HYSTERESIS.start :]).max()
+            share = min(1.0 if iteration < 6 else 0.6, 1 / largest)
+            values = found.values + share * step.parameters
+            values[OCV] = rising(values[OCV])
+            found = Solution(
+                values,
+                (found.soc + share * step.states[:, 0]).clip(-0.1, 1.04),
+                found.bias + share * step.states[:, 1],
+                self._spread_v(found.soc, error_v) if iteration > 2 else found.bias_v,
+                np.linalg.inv(step.information),
+                step.states_per_parameter[:, 0],
+                error_v,
+            )
+            if iteration > 3 and np.abs(step.states[:, 0]).mean() < _SETTLED_SOC:
+                break
+        return found
+
+    def hysteresis(self, soc: Floats) -> tuple[Floats, Floats]:
+        """Its state at each row, and how much of that still rests on a guess."""
+        turn = hysteresis_drive(self.rows, self._capacity_ah)
+        jumped = np.abs(np.diff(soc, prepend=np.inf) - self._counted) > 0.05
+        jumped &= (self.rows.gap_s > 0) | (np.arange(len(soc)) == 0)
+        kept = np.exp(-self._base.model.hysteresis_rate * np.abs(turn)) * ~jumped
+        waking = np.interp(soc, [0.9, 1], [tuning.WAKING_HYSTERESIS, 1])
+        return lag(kept, np.where(jumped, waking, -np.sign(turn))), lag(kept, 1.0 * jumped)
+
+    def _voltage(self, found: Solution, robust: bool) -> tuple[Terms, Floats]:
+        """The terms, and each voltage less the model's."""
+        rows, values, soc = self.rows, found.values, found.soc
+        circuit = self._base.at(soc, rows.temperature_c)
+        at_knots, warmer_c = hats(soc, KNOTS), rows.temperature_c - 25
+        shares = hats(np.log(circuit.branch_tau_s), np.log([1, *BRANCH_TAU_S]))
+        currents_c = np.vstack([self._lags_c[0], np.einsum("bnl,ln->bn", shares, self._lags_c)])
+        log_r = values[LOG_R].reshape(4, -1) @ at_knots.T + np.outer(values[LOG_R_PER_C], warmer_c)
+        per_c = np.vstack([circuit.r0, circuit.branch_r]) * np.exp(log_r)
+        drops_v = per_c * currents_c
+        size_v = circuit.hysteresis_v * np.exp(at_knots @ values[LOG_HYSTERESIS])
+        hysteresis, guessed = self.hysteresis(soc)
+
+        # The base model gives what the fit does not: how the OCV goes on beyond 0 and 1.
+        reach = soc + np.array([[0], [-_SECANT_SOC], [_SECANT_SOC]])
+        beyond_v = self._base.at(reach, rows.temperature_c).ocv_v
+        beyond_v -= np.interp(reach, SOC, self._base.at(SOC, np.array([25.0])).ocv_v)
+        ocv_v, below_v, above_v = np.interp(reach, SOC, values[OCV]) + beyond_v
+        slope_v = (above_v - below_v) / (2 * _SECANT_SOC)
+        ocv_v += at_knots @ values[OCV_PER_C] * warmer_c
+        error_v = rows.voltage_v - (ocv_v + size_v * hysteresis - drops_v.sum(axis=0))
+
+        shared = np.zeros((len(soc), SIZE))
+        shared[:, OCV], shared[:, OCV_PER_C] = hats(soc, SOC), at_knots * warmer_c[:, None]
+        shared[:, LOG_HYSTERESIS] = at_knots * (size_v * hysteresis)[:, None]
+        shared[:, LOG_R] = -(drops_v.T[..., None] * at_knots[:, None]).reshape(len(soc), -1)
+        shared[:, LOG_R_PER_C] = -(drops_v * warmer_c).T
+
+        passing_v = np.hypot(
+            np.interp(soc, SOC, found.bias_v), tuning.TRACKER_DROP_SHARE * drops_v.sum(axis=0)
+        )
+        unknown_v = np.hypot(per_c[3] * rows.slow_doubt_a / self._capacity_ah, size_v * guessed)
+        lasting_v = np.hypot(passing_v, unknown_v)
+        noise_v2 = (tuning.TRACKER_NOISE_SHARE * lasting_v) ** 2
+        noise_v2 *= np.maximum(1, 30 / np.maximum(rows.elapsed_s - rows.gap_s, 1))
+        noise_v2 += (per_c[0] / self._capacity_ah) ** 2 * rows.current_variance_a2
+        noise_v2 += ((above_v + below_v) / 2 - np.interp(soc, SOC, values[OCV]) - beyond_v[0]) ** 2
+        left_v = error_v - lasting_v * found.bias
+        if robust:
+            noise_v2 = np.maximum(noise_v2, (left_v / _OUTLIER_SIGMAS) ** 2)
+        weight = (self._shown / np.sqrt(noise_v2))[:, None]
+        own = np.column_stack([slope_v, lasting_v])
+        return Terms(left_v * weight[:, 0], own * weight, None, shared * weight), error_v
+
+    def _counting(self, found: Solution, bridged: bool) -> Terms:
+        """Over a gap the SoC is free, unless it is `bridged` and seems to have stayed."""
+        rows, scale = self.rows, np.exp(found.values[LOG_FADE])
+        per_offset = scale * rows.measured_s / 3600
+        gained = scale * self._counted + per_offset * found.values[OFFSET]
+        error = gained - np.diff(found.soc, prepend=found.soc[0])
+        unseen = np.minimum(tuning.UNSEEN_LOAD_C * rows.gap_s / 3600, 0.5)
+        unseen = np.minimum(unseen, 2 * np.abs(error) + 0.05 * unseen) if bridged else unseen
+        weight = (count_variance(rows, self._capacity_ah) + unseen**2 + 1e-10) ** -0.5
+        weight[0] = 0
+        shared = np.zeros((len(error), SIZE))
+        shared[:, LOG_FADE], shared[:, OFFSET] = -gained * weight, -per_offset * weight
+        own = np.outer(weight, _OF_SOC)
+        return Terms(error * weight, own, -own, shared)
+
+    def _passing(self, found: Solution) -> Terms:
+        weight = (1 - self._kept**2) ** -0.5
+        error = self._kept * np.roll(found.bias, 1) - found.bias
+        own = np.outer(weight, _OF_BIAS)
+        return Terms(error * weight, own, -own * self._kept[:, None])
+
+    def _full_charges(self, found: Solution) -> Terms:
+        """Every other row gets a weak pull to the middle, so that none is left undetermined."""
+        soc, variance = soc_when_full(self.rows, self._capacity_ah)
+        full = (self.rows.full > 0) & self._shown
+        weight = np.where(full, variance, len(soc)) ** -0.5
+        return Terms((np.where(full, soc, 0.5) - found.soc) * weight, np.outer(weight, _OF_SOC))
+
+    def _spread_v(self, soc: Floats, error_v: Floats) -> Floats:
+        """The errors' size by SoC. A few passes show less than the next one will."""
+        width = np.interp(SOC, [0, 0.15, 0.9, 1], [0.02, 0.08, 0.08, 0.015])
+        near = np.exp(-0.5 * ((soc - SOC[:, None]) / width[:, None]) ** 2)
+        near *= self._shown * bias_rate(self.rows, self._capacity_ah).clip(0, 0.5)
+        near *= 0.08 / width[:, None]
+        squares = near @ np.minimum(error_v**2, 0.1**2) + 2 * _FIRST_BIAS_V**2
+        return np.asarray(np.hypot(np.sqrt(squares / (near.sum(axis=1) + 2)), _LEAST_BIAS_V))

@@ -1,0 +1,121 @@
+"""A pack's rows in, a cell model out, with a verdict on whether it beats the one in use."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Bools, Floats
+from gateway.cell.chemistry import SOC, Family
+from gateway.cell.knowledge import Curve, Knowledge, modes_of
+from gateway.cell.tables import CellTables
+from gateway.estimation.tracking.rows import Row
+from gateway.estimation.tracking.tracker import Tracker
+from gateway.learning import parameters
+from gateway.learning.axis import place_curve
+from gateway.learning.history_fit import HistoryFit, Solution
+from gateway.learning.lesson import Lesson, Outcome
+from gateway.learning.parameters import LOG_FADE, OCV, OFFSET
+
+# Of the newest rows, one in five is kept from the fit, in a few long blocks.
+_MOST_TRIED_ROWS, _TEST_EVERY, _TEST_BLOCKS = 400, 5, 3
+_CAPACITY_SIGMA, _RESISTANCE_SIGMA, _LEAST_OFFSET_SIGMA_C = 0.012, 0.15, 0.0003
+# The axis is never surer than this, plus a share of the range that was not seen.
+_LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE = (0.012, 0.004), 0.08
+
+
+class Learned(NamedTuple):
+    knowledge: Knowledge
+    solution: Solution
+    hysteresis: Floats
+
+
+def learn(lesson: Lesson) -> Outcome:
+    """Both models are tried on stretches of the new rows, which neither was fitted on."""
+    rows, count = Row._make(lesson.rows.T), len(lesson.rows)
+    tried = min(lesson.new_rows, count, _MOST_TRIED_ROWS)
+    hidden = np.zeros(count, dtype=bool)
+    hidden[-tried:] = np.arange(tried) * _TEST_BLOCKS * _TEST_EVERY // tried % _TEST_EVERY == _TEST_EVERY // 2
+    knowledge, solution, hysteresis = fit_rows(rows, lesson.base, lesson.families, lesson.capacity_ah, hidden)
+    new, old = (_log_likelihoods(k, lesson.rows[-tried:]) for k in (knowledge, lesson.in_use))
+    gain = (new - old)[hidden[-tried:]].sum()
+    spread = solution.soc_per_value[-1] @ solution.covariance @ solution.soc_per_value[-1]
+    return Outcome(
+        knowledge if gain > 0 else None,
+        soc=float(solution.soc[-1]),
+        soc_sigma=float(np.sqrt(spread + 0.01**2 + (rows.soc_sigma[-1] / 2) ** 2)),
+        hysteresis=float(hysteresis[-1]),
+        error_v=float(np.sqrt(np.mean(solution.error_v[hidden] ** 2))),
+    )
+
+
+def _log_likelihoods(knowledge: Knowledge, rows: Floats) -> Floats:
+    tracker = Tracker(knowledge)
+    return np.array([tracker.step(Row._make(row)) for row in rows.tolist()])
+
+
+def fit_rows(rows: Row[Floats], base: Knowledge, families: list[Family], capacity_ah: float, hidden: Bools) -> Learned:
+    """The shape of the curve is fitted first, then placed on the SoC axis, then fitted again."""
+    tables = CellTables(base.model)
+    fit, prior = HistoryFit(rows, tables, hidden), parameters.prior(base, families[0])
+    values = prior[0].copy()
+    values[LOG_FADE] = np.log(base.model.capacity_ah / max(capacity_ah, _deepest_ah(rows)))
+    found = fit.solve(fit.start(values, rows.soc), prior)
+    top = int(found.soc.argmax())
+    seen = float(max(found.soc.min(), 0)), float(min(found.soc[top], 1))
+    import os,pickle
+    if os.environ.get("DUMP"): pickle.dump((found.values[OCV],_given_axis(found, top)[OCV, OCV],seen,float(found.values[LOG_FADE]),base.capacity_sigma,bool(rows.full.any())),open(os.environ["DUMP"],"wb")) #DBG
+    axis = place_curve(
+        found.values[OCV],
+        _given_axis(found, top)[OCV, OCV],
+        seen,
+        float(found.values[LOG_FADE]),
+        base.capacity_sigma,
+        bool(rows.full.any()),
+        families,
+    )
+
+    def placed(soc: Floats) -> Floats:
+        return 1 + axis.shift - axis.stretch * (1 - soc)
+
+    values = found.values.copy()
+    values[OCV] = np.interp(SOC, placed(SOC), values[OCV])
+    values[LOG_FADE] += np.log(axis.stretch)
+    found = found._replace(values=values, soc=placed(found.soc))
+    found = fit.solve(found, parameters.prior(base, axis.family), pinned_row=top)
+
+    low, high = np.clip([found.soc.min(), found.soc.max()], 0, 1).tolist()
+    coldest_c, hottest_c = np.percentile(rows.temperature_c, [1, 99]).tolist()
+    model = parameters.to_model(tables, found.values, found.bias_v, (coldest_c, hottest_c))
+    low_v, high_v = axis.family.window_v
+    floor = np.hypot(_LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE * np.array([low, 1 - high]))
+    empty_sigma, full_sigma = np.hypot(axis.sigma, floor).tolist()
+    modes_v = modes_of(found.covariance[OCV, OCV])
+    knowledge = Knowledge(
+        source="learned",
+        model=replace(model, voltage_min_v=low_v, voltage_max_v=high_v),
+        curves=(Curve(axis.family.name, 1.0, model.at_25_c(model.ocv_v), modes_v),),
+        capacity_sigma=_CAPACITY_SIGMA,
+        resistance_sigma=_RESISTANCE_SIGMA,
+        offset_a=float(found.values[OFFSET]) * base.model.capacity_ah,
+        offset_sigma_c=float(np.sqrt(found.covariance[OFFSET, OFFSET] + _LEAST_OFFSET_SIGMA_C**2)),
+        axis_sigma=(empty_sigma, full_sigma),
+        seen_soc=(low, high),
+    )
+    return Learned(knowledge, found, fit.hysteresis(found.soc)[0])
+
+
+def _deepest_ah(rows: Row[Floats]) -> float:
+    """The widest swing of a day without a gap. Over longer, a sensor's offset adds to it."""
+    day = rows.elapsed_s.cumsum() // 86_400
+    starts = np.flatnonzero((rows.gap_s > 0) | (np.diff(day, prepend=-1) > 0))
+    level_ah = rows.charge_as.cumsum() / 3600
+    return float((np.maximum.reduceat(level_ah, starts) - np.minimum.reduceat(level_ah, starts)).max())
+
+
+def _given_axis(found: Solution, row: int) -> Floats:
+    """The values' covariance if the capacity and this row's SoC were known."""
+    known = np.array([np.eye(parameters.SIZE)[LOG_FADE], found.soc_per_value[row]])
+    cross = found.covariance @ known.T
+    explained = cross @ np.linalg.solve(known @ cross + 1e-6 * np.eye(2), cross.T)
+    return np.asarray(found.covariance - explained)
