@@ -1,6 +1,7 @@
 """Rebuild the chemistry library: python -m benchmarks.build_library DATA/field/ocv/curves.csv.gz
 
-Only curves whose licence allows it are used, and two built-in cells. Each is put on its family's full voltage window.
+Only curves whose licence allows it are used, and two built-in cells.
+Each is put on its family's full voltage window.
 """
 
 import csv
@@ -21,7 +22,12 @@ BUILT_IN = "samsung-inr18650-20r", "a123-apr18650"
 LAYERED_V, LFP_V = (2.5, 4.2), (2.0, 3.6)
 # Name: window, hysteresis, credit, cells.
 FAMILIES = {
-    "nmc": (LAYERED_V, 0.006, f"{SIMSES}; {CALCE}", "samsung-inr18650-20r molicel_ihr18650a_nmc sanyo_ur18650e_nmc samsung_labtest_nmc"),
+    "nmc": (
+        LAYERED_V,
+        0.006,
+        f"{SIMSES}; {CALCE}",
+        "samsung-inr18650-20r molicel_ihr18650a_nmc sanyo_ur18650e_nmc samsung_labtest_nmc",
+    ),
     "nca": (LAYERED_V, 0.008, f"{SIMSES}; {PIECEWISE}", "panasonic_ncr_nca molicel_inr18650p28a"),
     "silicon": (
         LAYERED_V,
@@ -37,7 +43,12 @@ FAMILIES = {
         "nissan_leaf_2013_lmo",
     ),
     "lco": (LAYERED_V, 0.008, "SINTEF, in battery-data-format (Apache-2.0)", "google_g20m7_phone"),
-    "lfp": (LFP_V, 0.018, f"{SIMSES}; {PIECEWISE}; {CALCE}", "lithiumwerks_apr18650m1b sony_us26650_lfp a123-apr18650"),
+    "lfp": (
+        LFP_V,
+        0.018,
+        f"{SIMSES}; {PIECEWISE}; {CALCE}",
+        "lithiumwerks_apr18650m1b sony_us26650_lfp a123-apr18650",
+    ),
 }
 # Graphite's knee: the SoC that is left at each voltage of a layered cell.
 KNEE_V, KNEE_SOC = (2.5, 3.0, 3.3, 3.45, 3.55), (0, 0.007, 0.022, 0.04, 0.06)

@@ -1,6 +1,7 @@
 """The way through the gateway for one pack. It has no I/O and no clock of its own.
 
 Frames -decode-> Readings -screen-> Readings -align-> Snapshots -estimate-> Steps -monitor-> Reports
+                                                          Steps -learn-> a better cell model
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from gateway.decoding.description import describe
 from gateway.decoding.mapping import Mapping
 from gateway.estimation.witnessed import Step, WitnessedEstimator
 from gateway.integrity.screen import Screen
+from gateway.learning.tutor import Memory, Teacher, Tutor
 from gateway.monitor.monitor import Monitor, Status
 from gateway.monitor.payloads import Report
 from gateway.settings.pack import Pack
@@ -30,6 +32,7 @@ class ReadingPipeline:
         self.name, self.description = pack.name, pack
         self._screen, self._aligner = Screen(pack), Aligner(pack)
         self._estimator, self._monitor = WitnessedEstimator(pack), Monitor(pack)
+        self._tutor = Tutor(pack.prior)
         self.on_step: Callable[[Step], None] = lambda step: None
         self.wall_offset_s = 0.0
         """Added to the pipeline's time to give Unix time. Only the labels depend on it."""
@@ -42,6 +45,8 @@ class ReadingPipeline:
 
     def _estimate(self, snapshot: Snapshot) -> Step:
         self.on_step(step := self._estimator.take(snapshot))
+        if adoption := self._tutor.take(step.estimate):
+            self._estimator.adopt(*adoption)
         return step
 
     def finish(self, findings: Sequence[Finding] = ()) -> list[Report]:
@@ -49,7 +54,8 @@ class ReadingPipeline:
         if (snapshot := self._aligner.finish()) is None:
             return []
         step = self._estimate(snapshot)
-        return self._monitor.finish(step, findings, self._estimator.finish(), self.wall_offset_s)
+        step = step._replace(estimate=self._estimator.finished(step.estimate))
+        return self._monitor.finish(step, findings, self.wall_offset_s)
 
     def tell(self, now_s: float, findings: Sequence[Finding]) -> list[Report]:
         """Reports at once what the driver has noticed itself, such as a full disk."""
@@ -66,16 +72,38 @@ class ReadingPipeline:
     def last_values(self) -> dict[Role, Floats]:
         return self._aligner.last_values()
 
+    def learn_with(self, teacher: Teacher) -> None:
+        self._tutor.teacher = teacher if self.description.estimator.learn else None
+
+    def new_memory(self) -> Memory:
+        """The journal's rows and the learned model, as far as they are new since the last call."""
+        return self._tutor.hand_over()
+
+    def remember(self, memory: Memory) -> None:
+        """Takes back all that `new_memory` has given. It comes before `restore`."""
+        self._tutor.take_back(memory)
+        if memory.knowledge and self.description.estimator.learn:
+            self._estimator.adopt(memory.knowledge, None, [])
+
     def save(self) -> tuple[dict[str, Floats], dict[str, int]]:
         """All that has been learned, and the next `seq` of each topic."""
-        return self._estimator.save() | self._monitor.save(), self._monitor.next_seq()
+        return (
+            self._estimator.save() | self._monitor.save() | self._tutor.save(),
+            self._monitor.next_seq(),
+        )
 
     def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
         """Takes back what `save` gave, and steps over the time that has passed since."""
         self._aligner.restore(arrays)
         self._estimator.restore(arrays)
+        self._tutor.restore(arrays)
         load_a = self._monitor.restore(arrays, away_s)
         self._estimator.pass_time(self._aligner.unseen(away_s, load_a))
+
+    def add_time_away(self, away_s: float) -> None:
+        """Widens the estimates for time away that `restore` did not know of. No state relaxes."""
+        sample = self._aligner.unseen(away_s, 0.0)
+        self._estimator.pass_time(sample._replace(elapsed_s=0 * sample.elapsed_s))
 
     def restore_counters(self, arrays: dict[str, Floats], next_seq: dict[str, int]) -> None:
         """Energy totals and `seq` belong to the topics, and go on even if the pack is another."""

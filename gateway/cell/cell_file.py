@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from gateway.arrays import Floats
+from gateway.cell import chemistry
 from gateway.cell.model import MAX_BRANCHES, CellModel, Uncertainty
 from gateway.errors import InputError, suggest
 from gateway.files import write_text
@@ -62,21 +63,18 @@ class _CellFile(Section):
 
 def load_cell(name_or_file: str, capacity_ah: float | None = None) -> CellModel:
     """A built-in cell or a cell file, scaled to `capacity_ah` if that is given."""
-    built_in = bundled_files.by_name(bundled_files.CELLS)
-    path = built_in.get(name_or_file.lower(), Path(name_or_file))
+    name, built_in = name_or_file.lower(), bundled_files.by_name(bundled_files.CELLS)
+    if name in chemistry.ODDS:
+        if capacity_ah is None:
+            raise InputError(
+                f"cell '{name_or_file}' has no size of its own. "
+                "Give the capacity with --capacity-ah, or capacity_ah in the config."
+            )
+        return chemistry.stand_in(name, capacity_ah)
+    path = built_in.get(name, Path(name_or_file))
     if not path.exists():
-        raise InputError(
-            f"cell '{name_or_file}' is neither a file nor built in. " + suggest(path.name, built_in)
-        )
-    if (
-        capacity_ah is None
-        and name_or_file.lower().startswith("generic-")
-        and not Path(name_or_file).exists()
-    ):
-        raise InputError(
-            f"cell '{name_or_file}' has no size of its own. "
-            "Give the capacity with --capacity-ah, or capacity_ah in the config."
-        )
+        known = suggest(path.name, [*chemistry.ODDS, *built_in])
+        raise InputError(f"cell '{name_or_file}' is neither a file nor built in. {known}")
     model = _to_model(validate(_CellFile, read_toml(path, FORMAT_VERSION), path), path)
     return model if capacity_ah is None else model.scaled_to(capacity_ah)
 

@@ -1,6 +1,7 @@
-"""The chemistry library: a name and a voltage window in, the curves that such a cell may have out."""
+"""The chemistry library: a name and voltage limits in, the curves that the cell may have out."""
 
 import tomllib
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -88,7 +89,10 @@ def _suits(window_v: list[float], low_v: float | None, high_v: float | None) -> 
 def _from_library(name: str, odds: float, low_v: float | None, high_v: float | None) -> Family:
     entry, plateau = _library()[name], name == "lfp"
     mean_v, modes_v = np.array(entry["mean_v"]), np.reshape(entry["modes_v"], (-1, len(SOC)))
-    window_v = low_v or (2.5 if plateau else 2.8), high_v or (3.65 if plateau else 4.2)
+    window_v = (
+        low_v or (2.8 if name in ("nmc", "spinel", "lco") else 2.5),
+        high_v or (3.65 if plateau else 4.2),
+    )
     # Limits that are far from this family's cannot say what empty and full mean.
     ends_v = np.clip(
         [window_v[0], window_v[1] - _RESTS_BELOW_V],
@@ -104,7 +108,7 @@ def _from_library(name: str, odds: float, low_v: float | None, high_v: float | N
     return Family(
         name,
         odds,
-        np.interp(within, soc, beyond_v),
+        np.asarray(np.interp(within, soc, beyond_v)),
         covariance_v2 if plateau else _pinned(covariance_v2, -1, _FULL_SIGMA_V),
         _warp_covariance(),
         entry["hysteresis_v"],
@@ -128,6 +132,15 @@ def _pinned(covariance: Floats, knot: int, sigma: float) -> Floats:
     """Given that the value at one knot is known to within `sigma`."""
     column = covariance[knot]
     return np.asarray(covariance - np.outer(column, column) / (column[knot] + sigma**2))
+
+
+def stand_in(name: str, capacity_ah: float) -> CellModel:
+    """One model for a name of the library. That of "auto" allows the voltages of all families."""
+    found = families(name)
+    if name == "auto":
+        lows_v, highs_v = zip(*(family.window_v for family in found), strict=True)
+        found = [families("generic-nmc")[0]._replace(window_v=(min(lows_v), max(highs_v)))]
+    return replace(typical_cell(found[0], capacity_ah), library_name=name)
 
 
 def typical_cell(family: Family, capacity_ah: float) -> CellModel:

@@ -11,6 +11,7 @@ from gateway.cell.chemistry import SOC, Family
 from gateway.cell.model import CellModel
 
 MODE_COUNT = 12
+_LEAST_SOC_SIGMA = 0.005
 _ROUGH_SIGMA_V = 0.006
 
 
@@ -24,6 +25,8 @@ class Curve(NamedTuple):
     """Its errors, one sigma each. They are the same on every cycle."""
     hysteresis_share: float = 1.0
     """Of the model's hysteresis."""
+    full_v: float = np.nan
+    """The upper voltage limit, where it is not the model's."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,13 @@ class Knowledge:
     seen_soc: tuple[float, float] = (np.nan, np.nan)
     """The range that the curve was learned on."""
 
-    def axis_sigma_at(self, soc: Floats) -> Floats:
+    error_v: float = np.nan
+    """RMS, on rows that it was not fitted on."""
+
+    def hidden_variance(self, soc: Floats) -> Floats:
+        """Of a published SoC, beyond what the tracker knows of."""
         empty, full = self.axis_sigma
-        return np.hypot(empty * (1 - soc), full * soc)
+        return (empty * (1 - soc)) ** 2 + (full * soc) ** 2 + _LEAST_SOC_SIGMA**2
 
 
 def modes_of(covariance_v2: Floats) -> Floats:
@@ -68,6 +75,7 @@ def from_library(families: list[Family], capacity_ah: float) -> Knowledge:
             family.ocv_v,
             modes_of(family.total_covariance_v2),
             family.hysteresis_v / families[0].hysteresis_v,
+            family.window_v[1],
         )
         for family in families
     )
@@ -76,13 +84,13 @@ def from_library(families: list[Family], capacity_ah: float) -> Knowledge:
 
 
 def family_of_file(model: CellModel) -> Family:
-    """A fitted cell as a tight prior. The cells of a pack are never the very one that was fitted."""
+    """A fitted cell as a tight prior. A pack's cells are never the very one that was fitted."""
     bias_v = np.interp(SOC, model.soc, model.at_25_c(model.uncertainty.bias_v))
     sigma_v = np.hypot(bias_v, 0.004)
     return Family(
         "file",
         1.0,
-        np.interp(SOC, model.ocv_soc, model.at_25_c(model.ocv_v)),
+        np.asarray(np.interp(SOC, model.ocv_soc, model.at_25_c(model.ocv_v))),
         np.outer(sigma_v, sigma_v) * chemistry.kernel(SOC, 1, 0.15),
         chemistry.kernel(SOC, np.hypot(0.003, model.uncertainty.soc), 0.3),
         float(model.hysteresis_v.mean()),
@@ -93,4 +101,6 @@ def family_of_file(model: CellModel) -> Family:
 def from_file(model: CellModel) -> Knowledge:
     family = family_of_file(model)
     curve = Curve(family.name, 1.0, family.ocv_v, modes_of(family.total_covariance_v2))
-    return Knowledge("file", model, (curve,), max(model.uncertainty.capacity, 0.03), 0.3)
+    return Knowledge(
+        "file", model, (curve,), max(model.uncertainty.capacity, 0.02), 0.2, offset_sigma_c=0.003
+    )

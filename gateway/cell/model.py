@@ -58,6 +58,8 @@ class CellModel:
     hysteresis_v: Floats
     instant_hysteresis_v: Floats
     uncertainty: Uncertainty
+    library_name: str = ""
+    """Such as "auto", where this only stands in for the chemistry library's many curves."""
 
     @property
     def plausible_v(self) -> tuple[float, float]:

@@ -8,10 +8,11 @@ from typing import Any
 import click
 
 from gateway.errors import InputError
+from gateway.sources.mf4 import defer_asammdf
 
 COMMANDS = {
     "demo": "Watch a simulated pack go through the real daemon.",
-    "init": "Write a config from DBC files and, if you have one, a log.",
+    "init": "Write a config from DBC files, a log, or both.",
     "check": "Validate a config and show what it maps and sees.",
     "run": "Run the daemon.",
     "replay": "Run a recorded bus through the gateway.",
@@ -67,6 +68,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Little here is cyclic, and searching the libraries' objects for it slows the start.
     gc.set_threshold(20_000)
+    defer_asammdf()
     try:
         cli(prog_name="bms-gateway")
     finally:

@@ -54,7 +54,8 @@ class ProcessNoise(NamedTuple):
 
 def branch_drive_c(mean_c: Value, rise_c: Value, elapsed_s: Value, tau_s: Value) -> Value:
     """A slow branch feels the step's mean current; a fast one feels how the step ended."""
-    return mean_c + rise_c * elapsed_s / (elapsed_s**2 + (_TAUS_TO_FORGET * tau_s) ** 2) ** 0.5
+    span_s: Value = (elapsed_s**2 + (_TAUS_TO_FORGET * tau_s) ** 2) ** 0.5
+    return mean_c + rise_c * elapsed_s / span_s
 
 
 def propagate(state: Floats, drive: Drive, model: CellModel) -> tuple[Floats, Transition]:

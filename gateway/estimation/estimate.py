@@ -11,6 +11,7 @@ from gateway.estimation.dynamics import OFFSET
 from gateway.estimation.kalman import Belief
 from gateway.estimation.pack import PackState, pack_state
 from gateway.estimation.priors import Adjoint
+from gateway.estimation.tracking.lead import Lead
 
 
 class SmoothedWindow(NamedTuple):
@@ -39,10 +40,12 @@ class Estimate:
     direction: Floats
     slope_v: Floats
     resistance_change: Floats
-    """R0 relative to the model, less one."""
+    """R0 relative to the cell as configured, less one."""
     resistance_sigma: Floats
     capacity_prior_sigma: float
     """Relative; 0 where the method does not learn the capacity."""
+    rated_ah: float
+    """Of the cell as configured. `model` may be a learned one."""
     rejected: Bools
     """This step's voltage was refused as a spike."""
     contradicted: Bools
@@ -51,6 +54,10 @@ class Estimate:
     """The filter went non-finite, and was restarted."""
     windows: tuple[SmoothedWindow, ...] = ()
     """The smoothing windows that were finished in this step."""
+    lead: Lead | None = None
+    """What the tracker says, for a string that has one."""
+    distrusted_s: float | None = None
+    """In this step, all that was learned since that time was taken back."""
 
     @cached_property
     def pack(self) -> PackState:

@@ -60,8 +60,7 @@ class CellEstimator:
                     belief, sample, newcomers
                 )
                 self._unchecked |= misstarted
-            belief = Belief(belief.state.clip(_LOWEST, _HIGHEST), belief.covariance)
-            diverged = _non_finite(belief)
+            belief, diverged = within_limits(belief), non_finite(belief)
         if diverged.any():
             belief = self._forget(belief, diverged)
         self.belief = _share_offset(belief, self._started) if self._series else belief
@@ -99,6 +98,7 @@ class CellEstimator:
             resistance_change=change,
             resistance_sigma=identifier.resistance_sigma(),
             capacity_prior_sigma=self._priors.fade_sigma if self.smooths else 0.0,
+            rated_ah=self.model.capacity_ah,
             rejected=rejected,
             contradicted=contradicted,
             diverged=diverged,
@@ -124,15 +124,17 @@ class CellEstimator:
     def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         """Each SoC stands only if the next voltage agrees with it."""
         self.belief = Belief(arrays["state"], arrays["covariance"])
-        self.filter.direction, self._started = arrays["direction"], arrays["started"]
-        for name, array in self.filter.identifier.learned().items():
-            array[:] = arrays.get(name, array)
-        self.filter.begin(self._started, self.belief.state)
+        self._started = arrays["started"]
+        self.filter.restore(arrays, self.belief.state)
         self._starter.ignore_told_soc(self._started)
         self._unchecked[:] = True
 
 
-def _non_finite(belief: Belief) -> Bools:
+def within_limits(belief: Belief) -> Belief:
+    return Belief(belief.state.clip(_LOWEST, _HIGHEST), belief.covariance)
+
+
+def non_finite(belief: Belief) -> Bools:
     total = belief.state.sum(axis=0) + belief.covariance.sum(axis=(0, 1))
     return np.asarray(~np.isfinite(total + np.log(belief.covariance[SOC, SOC])))
 

@@ -135,5 +135,11 @@ class DifferenceFfrls(Identifier):
     def resistance_sigma(self) -> Floats:
         return np.asarray(np.sqrt(self._covariance[0, 0]))
 
+    def take_over(self, learned: dict[str, Floats], cells: Bools) -> None:
+        if cells.any():
+            scale = 1 + learned["ffrls_theta"][:2]
+            self._theta[:2] = scale / np.median(scale[:, cells], axis=1, keepdims=True) - 1
+            self._covariance[:] = learned["ffrls_covariance"]
+
     def learned(self) -> dict[str, Floats]:
         return {"ffrls_theta": self._theta, "ffrls_covariance": self._covariance}

@@ -1,6 +1,6 @@
 """The recursion for many cells: a sample moves the belief on, and its voltages correct it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pkgutil import resolve_name
 from typing import NamedTuple
 
@@ -60,7 +60,10 @@ class CellFilter:
         )
         self.process_noise: Callable[[Floats, Drive, Transition, Sample], ProcessNoise]
         self.process_noise = DerivedNoise(model, options.series)
-        self._residuals, self._turning = Residuals(cell_count), Turning(model, cell_count)
+        self._residuals, self._turning = (
+            Residuals(cell_count, options.resolution_v),
+            Turning(model, cell_count),
+        )
         self._gap_s = np.zeros(cell_count)
         self.direction = np.zeros(cell_count)
         """Of the last current: +1 after charge."""
@@ -93,8 +96,13 @@ class CellFilter:
         self.direction = np.where(moving, -np.sign(sample.current_a), self.direction)
         return belief, transition
 
-    def correct(self, belief: Belief, sample: Sample, newcomers: Bools) -> Corrected:
-        """The `newcomers` were just started from this voltage, so it is not used again."""
+    def correct(
+        self, belief: Belief, sample: Sample, newcomers: Bools, peers: Bools | None = None
+    ) -> Corrected:
+        """The `newcomers` were just started from this voltage, so it is not used again.
+
+        Where there are `peers`, each cell is corrected only by how it differs from their median.
+        """
         (state, covariance), residuals, identifier = belief, self._residuals, self.identifier
         local = local_model(
             self._tables,
@@ -120,7 +128,7 @@ class CellFilter:
             residuals.begin(newcomers, innovation_v, drop_v)
         used, gap_s = accepted.astype(float), np.maximum(self._gap_s, 1e-3)
         self._gap_s[accepted | newcomers] = 0
-        residuals.learn(used, innovation_v, drop_v, gap_s)
+        shared_v = residuals.learn(used, innovation_v, drop_v, gap_s, peers)
         identifier.learn(
             Evidence(
                 used=accepted,
@@ -137,7 +145,7 @@ class CellFilter:
         seen = Observation(
             circuit=circuit,
             jacobian=voltage_jacobian(local, circuit),
-            innovation_v=innovation_v,
+            innovation_v=innovation_v - shared_v,
             noise_variance_v2=residuals.noise_variance_v2(local, doubt_v2 + turning_v**2, gap_s),
             used=used,
             gap_s=gap_s,
@@ -157,6 +165,12 @@ class CellFilter:
     def begin(self, cells: Bools, state: Floats) -> None:
         """These cells' states were set afresh."""
         self._turning.begin(cells, state[BRANCHES][-1, cells], state[HYSTERESIS, cells])
+
+    def restore(self, arrays: Mapping[str, Floats], state: Floats) -> None:
+        self.direction = arrays["direction"]
+        for name, array in self.identifier.learned().items():
+            array[:] = arrays.get(name, array)
+        self.begin(np.ones(len(self.direction), dtype=bool), state)
 
     def forget(self, cells: Bools) -> None:
         """Drop all that is known of these cells."""

@@ -52,6 +52,9 @@ class Identifier:
         """Of that change; infinite while it is unknown."""
         return np.full(self.cell_count, np.inf)
 
+    def take_over(self, learned: dict[str, Floats], cells: Bools) -> None:
+        """Goes on from what another `learned` of these cells, on a model that has been replaced."""
+
     def learned(self) -> dict[str, Floats]:
         """The arrays worth keeping over a restart; a restore writes into them."""
         return {}

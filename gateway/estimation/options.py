@@ -10,3 +10,5 @@ class Options:
     initial_soc: float | None = None
     series: bool = False
     """The cells are one string with one current sensor, not unrelated recordings."""
+    resolution_v: float = 0.0
+    """The step in which voltages are reported."""

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gateway.arrays import Floats
+from gateway.arrays import Bools, Floats
 
 
 class Sample(NamedTuple):
@@ -23,5 +23,5 @@ class Sample(NamedTuple):
     voltage_v: Floats
     """NaN where there is no new reading."""
     temperature_c: Floats
-    after_gap: bool = False
+    after_gap: bool | Bools = False
     """The pack was out of sight, so each SoC stands only if its next voltage agrees."""

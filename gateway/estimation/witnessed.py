@@ -25,7 +25,7 @@ class WitnessedEstimator(PackEstimator):
     """The pack's estimator, with each snapshot shown to the witnesses first."""
 
     def __init__(self, pack: PackDescription) -> None:
-        super().__init__(pack.model, pack.cell_count, pack.estimator)
+        super().__init__(pack)
         self._pack, self._witnesses = pack, [build(pack) for build in WITNESSES]
         self._previous: Estimate | None = None
 

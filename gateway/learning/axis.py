@@ -74,7 +74,9 @@ def place_curve(
     return Axis(family, full - empty, full - 1, (float(sigma[0]), float(sigma[1])))
 
 
-def _log_likelihood(family: Family, soc: Floats, usual: Floats, measured: tuple[Floats, Floats]) -> Floats:
+def _log_likelihood(
+    family: Family, soc: Floats, usual: Floats, measured: tuple[Floats, Floats]
+) -> Floats:
     """Of the measured voltages, for each row of `soc` at which they may lie.
 
     The family's errors are taken at the `usual` SoC. Else a placing would gain merely by crowding

@@ -71,15 +71,13 @@ class HistoryFit:
     def solve(
         self, found: Solution, prior: tuple[Floats, Floats], pinned_row: int | None = None
     ) -> Solution:
-        """Gauss-Newton from `found`, whose capacity stays, as does the SoC of a `pinned_row`.
-
-        The rows cannot tell a larger capacity from a steeper curve. `axis` decides that.
-        """
+        """Gauss-Newton from `found`. A `pinned_row` fixes its SoC, the capacity and the offset."""
         mean, information, pinned = prior[0], prior[1].copy(), np.zeros_like(found.soc)
         offset_variance = 1 / information[OFFSET, OFFSET]
         mean = np.where(np.arange(SIZE) == LOG_FADE, found.values, mean)
         if pinned_row is not None:
-            pinned[pinned_row] = 1e4
+            pinned[pinned_row], mean[OFFSET] = 1e4, found.values[OFFSET]
+            information[LOG_FADE, LOG_FADE] = information[OFFSET, OFFSET] = 1e11
         target = found.soc
         for iteration in range(_MOST_ITERATIONS):
             voltage, error_v = self._voltage(found, robust=iteration > 1)
@@ -91,7 +89,8 @@ class HistoryFit:
                 Terms(pinned * (target - found.soc), np.outer(pinned, _OF_SOC)),
             ]
             # A sensor is usually good and sometimes far off: its prior has heavy tails.
-            information[OFFSET, OFFSET] = 1 / (offset_variance + found.values[OFFSET] ** 2 / 4)
+            if pinned_row is None:
+                information[OFFSET, OFFSET] = 1 / (offset_variance + found.values[OFFSET] ** 2 / 6)
             step = chain.solve(terms, information, mean - found.values)
             # Resistances are fitted as logarithms, whose large steps overshoot.
             largest = np.abs(step.parameters[LOG_HYSTERESIS.start :]).max()
@@ -103,7 +102,7 @@ class HistoryFit:
                 (found.soc + share * step.states[:, 0]).clip(-0.1, 1.04),
                 found.bias + share * step.states[:, 1],
                 self._spread_v(found.soc, error_v) if iteration > 2 else found.bias_v,
-                np.linalg.inv(step.information),
+                np.asarray(np.linalg.inv(step.information)),
                 step.states_per_parameter[:, 0],
                 error_v,
             )
@@ -118,7 +117,7 @@ class HistoryFit:
         jumped &= (self.rows.gap_s > 0) | (np.arange(len(soc)) == 0)
         kept = np.exp(-self._base.model.hysteresis_rate * np.abs(turn)) * ~jumped
         waking = np.interp(soc, [0.9, 1], [tuning.WAKING_HYSTERESIS, 1])
-        return lag(kept, np.where(jumped, waking, -np.sign(turn))), lag(kept, 1.0 * jumped)
+        return lag(kept, np.where(jumped, waking, -np.sign(turn))), lag(kept, jumped.astype(float))
 
     def _voltage(self, found: Solution, robust: bool) -> tuple[Terms, Floats]:
         """The terms, and each voltage less the model's."""
@@ -194,7 +193,7 @@ class HistoryFit:
 
     def _spread_v(self, soc: Floats, error_v: Floats) -> Floats:
         """The errors' size by SoC. A few passes show less than the next one will."""
-        width = np.interp(SOC, [0, 0.15, 0.9, 1], [0.02, 0.08, 0.08, 0.015])
+        width = np.asarray(np.interp(SOC, [0, 0.15, 0.9, 1], [0.02, 0.08, 0.08, 0.015]))
         near = np.exp(-0.5 * ((soc - SOC[:, None]) / width[:, None]) ** 2)
         near *= self._shown * bias_rate(self.rows, self._capacity_ah).clip(0, 0.5)
         near *= 0.08 / width[:, None]

@@ -9,7 +9,7 @@ from gateway.arrays import Bools, Floats
 from gateway.cell.chemistry import SOC, Family
 from gateway.cell.knowledge import Curve, Knowledge, modes_of
 from gateway.cell.tables import CellTables
-from gateway.estimation.tracking.rows import Row
+from gateway.estimation.tracking.rows import Row, columns_of
 from gateway.estimation.tracking.tracker import Tracker
 from gateway.learning import parameters
 from gateway.learning.axis import place_curve
@@ -18,7 +18,8 @@ from gateway.learning.lesson import Lesson, Outcome
 from gateway.learning.parameters import LOG_FADE, OCV, OFFSET
 
 # Of the newest rows, one in five is kept from the fit, in a few long blocks.
-_MOST_TRIED_ROWS, _TEST_EVERY, _TEST_BLOCKS = 400, 5, 3
+_MOST_TRIED_ROWS, _TEST_EVERY, _TEST_BLOCKS = 200, 5, 3
+_CARRIED_ROWS, _CARRIED_SIGMA = 100, 0.01
 _CAPACITY_SIGMA, _RESISTANCE_SIGMA, _LEAST_OFFSET_SIGMA_C = 0.012, 0.15, 0.0003
 # The axis is never surer than this, plus a share of the range that was not seen.
 _LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE = (0.012, 0.004), 0.08
@@ -32,39 +33,56 @@ class Learned(NamedTuple):
 
 def learn(lesson: Lesson) -> Outcome:
     """Both models are tried on stretches of the new rows, which neither was fitted on."""
-    rows, count = Row._make(lesson.rows.T), len(lesson.rows)
-    tried = min(lesson.new_rows, count, _MOST_TRIED_ROWS)
+    rows, count = columns_of(lesson.rows), len(lesson.rows)
+    tried = min(max(lesson.new_rows, _TEST_EVERY), count, _MOST_TRIED_ROWS)
     hidden = np.zeros(count, dtype=bool)
-    hidden[-tried:] = np.arange(tried) * _TEST_BLOCKS * _TEST_EVERY // tried % _TEST_EVERY == _TEST_EVERY // 2
-    knowledge, solution, hysteresis = fit_rows(rows, lesson.base, lesson.families, lesson.capacity_ah, hidden)
-    new, old = (_log_likelihoods(k, lesson.rows[-tried:]) for k in (knowledge, lesson.in_use))
-    gain = (new - old)[hidden[-tried:]].sum()
-    spread = solution.soc_per_value[-1] @ solution.covariance @ solution.soc_per_value[-1]
-    return Outcome(
-        knowledge if gain > 0 else None,
-        soc=float(solution.soc[-1]),
-        soc_sigma=float(np.sqrt(spread + 0.01**2 + (rows.soc_sigma[-1] / 2) ** 2)),
-        hysteresis=float(hysteresis[-1]),
-        error_v=float(np.sqrt(np.mean(solution.error_v[hidden] ** 2))),
+    hidden[-tried:] = (
+        np.arange(tried) * _TEST_BLOCKS * _TEST_EVERY // tried % _TEST_EVERY == _TEST_EVERY // 2
     )
+    knowledge, solution, hysteresis = fit_rows(
+        rows, lesson.base, lesson.families, lesson.capacity_ah, hidden
+    )
+    # A tracker that starts from the fit's own state takes in the trip under way, if it is short.
+    gaps = np.flatnonzero(rows.gap_s[-_CARRIED_ROWS:] > 0) + max(count - _CARRIED_ROWS, 0)
+    first = max(gaps[-1] - 1 if len(gaps) else count - 1, 0)
+    carried, gradient = Tracker(knowledge), solution.soc_per_value[first]
+    variance = gradient @ solution.covariance @ gradient + (rows.soc_sigma[first] / 2) ** 2
+    carried.begin_at(solution.soc[first], np.sqrt(variance + _CARRIED_SIGMA**2), hysteresis[first])
+    _log_likelihoods(carried, lesson.rows[first + 1 :])
+
+    new, old = (
+        _log_likelihoods(Tracker(k), lesson.rows[-tried:]) for k in (knowledge, lesson.in_use)
+    )
+    error_v = float(np.sqrt(np.mean(solution.error_v[hidden] ** 2)))
+    is_better = bool((new - old)[hidden[-tried:]].sum() > 0)
+    return Outcome(replace(knowledge, error_v=error_v), is_better, carried.bank)
 
 
-def _log_likelihoods(knowledge: Knowledge, rows: Floats) -> Floats:
-    tracker = Tracker(knowledge)
+def try_to_learn(lesson: Lesson) -> Outcome | None:
+    """None where the rows defeat the fit."""
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return learn(lesson)
+    except (ArithmeticError, ValueError):
+        return None
+
+
+def _log_likelihoods(tracker: Tracker, rows: Floats) -> Floats:
     return np.array([tracker.step(Row._make(row)) for row in rows.tolist()])
 
 
-def fit_rows(rows: Row[Floats], base: Knowledge, families: list[Family], capacity_ah: float, hidden: Bools) -> Learned:
+def fit_rows(
+    rows: Row[Floats], base: Knowledge, families: list[Family], capacity_ah: float, hidden: Bools
+) -> Learned:
     """The shape of the curve is fitted first, then placed on the SoC axis, then fitted again."""
     tables = CellTables(base.model)
     fit, prior = HistoryFit(rows, tables, hidden), parameters.prior(base, families[0])
     values = prior[0].copy()
     values[LOG_FADE] = np.log(base.model.capacity_ah / max(capacity_ah, _deepest_ah(rows)))
     found = fit.solve(fit.start(values, rows.soc), prior)
+    offset_variance = found.covariance[OFFSET, OFFSET]
     top = int(found.soc.argmax())
     seen = float(max(found.soc.min(), 0)), float(min(found.soc[top], 1))
-    import os,pickle
-    if os.environ.get("DUMP"): pickle.dump((found.values[OCV],_given_axis(found, top)[OCV, OCV],seen,float(found.values[LOG_FADE]),base.capacity_sigma,bool(rows.full.any())),open(os.environ["DUMP"],"wb")) #DBG
     axis = place_curve(
         found.values[OCV],
         _given_axis(found, top)[OCV, OCV],
@@ -98,7 +116,7 @@ def fit_rows(rows: Row[Floats], base: Knowledge, families: list[Family], capacit
         capacity_sigma=_CAPACITY_SIGMA,
         resistance_sigma=_RESISTANCE_SIGMA,
         offset_a=float(found.values[OFFSET]) * base.model.capacity_ah,
-        offset_sigma_c=float(np.sqrt(found.covariance[OFFSET, OFFSET] + _LEAST_OFFSET_SIGMA_C**2)),
+        offset_sigma_c=float(np.sqrt(offset_variance + _LEAST_OFFSET_SIGMA_C**2)),
         axis_sigma=(empty_sigma, full_sigma),
         seen_soc=(low, high),
     )
@@ -110,7 +128,9 @@ def _deepest_ah(rows: Row[Floats]) -> float:
     day = rows.elapsed_s.cumsum() // 86_400
     starts = np.flatnonzero((rows.gap_s > 0) | (np.diff(day, prepend=-1) > 0))
     level_ah = rows.charge_as.cumsum() / 3600
-    return float((np.maximum.reduceat(level_ah, starts) - np.minimum.reduceat(level_ah, starts)).max())
+    return float(
+        (np.maximum.reduceat(level_ah, starts) - np.minimum.reduceat(level_ah, starts)).max()
+    )
 
 
 def _given_axis(found: Solution, row: int) -> Floats:

@@ -1,4 +1,4 @@
-"""What the learner fits: one vector of corrections to a base model, its prior, and its cell model."""
+"""What the learner fits: a vector of corrections to a base model; its prior, and its model."""
 
 from dataclasses import replace
 
@@ -20,13 +20,15 @@ LOG_FADE, OFFSET = _EDGES[-1], _EDGES[-1] + 1
 SIZE = OFFSET + 1
 
 _TEMPERATURE_C = np.array([-30.0, -20, -10, 0, 7.5, 15, 25, 35, 45, 60])
+# The rows can hardly tell a larger capacity from a steeper curve, so it is held near its start.
+_FADE_SIGMA = 0.03
 _LEAST_SLOPE_V = 0.01
 
 
 def hats(values: Floats, knots: Floats) -> Floats:
     """Weights of linear interpolation, with the knots on a new last axis."""
-    place = np.interp(values, knots, np.arange(len(knots)))
-    return np.maximum(1 - np.abs(place[..., None] - np.arange(len(knots))), 0)
+    place = np.asarray(np.interp(values, knots, np.arange(len(knots))))
+    return np.asarray(np.maximum(1 - np.abs(place[..., None] - np.arange(len(knots))), 0))
 
 
 def prior(base: Knowledge, family: Family) -> tuple[Floats, Floats]:
@@ -46,7 +48,7 @@ def prior(base: Knowledge, family: Family) -> tuple[Floats, Floats]:
         wide**2 * (0.7**2 + along),
         wide**2 * (1 + np.kron(np.eye(4), 0.6**2 + along)),
         wide**2 * 0.012**2 * (1 + np.eye(4)),
-        1e-8,
+        _FADE_SIGMA**2,
         base.offset_sigma_c**2 / 2,
     )
     return mean, np.linalg.inv(covariance)

@@ -9,6 +9,7 @@ from gateway.arrays import Floats
 from gateway.estimation.estimate import SmoothedWindow
 from gateway.estimation.health import mean_cell_wh, pulse_limit
 from gateway.estimation.pack import pack_state
+from gateway.monitor import learning
 from gateway.monitor.meter import Meter
 from gateway.monitor.payloads import Quality
 from gateway.monitor.view import View, extremes, mean_of_known
@@ -111,6 +112,7 @@ def health(view: View, meter: Meter) -> dict[str, Any]:
         "cell_resistance_pct": _by_cell(view, 100 * wear.resistance, 1),
         "cell_resistance_sigma_pct": _by_cell(view, 100 * wear.resistance_sigma, 1),
         "cell_self_discharge_pct_per_day": _by_cell(view, 100 * view.leak_per_day, 2),
+        "learning": learning.summary(view),
     }
 
 

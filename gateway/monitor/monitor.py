@@ -2,17 +2,16 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.estimation.estimate import SmoothedWindow
 from gateway.estimation.health import SelfDischarge
 from gateway.estimation.pack import UNKNOWN, PackState
 from gateway.estimation.witnessed import Step
-from gateway.monitor import alarms, bodies, faults, payloads
+from gateway.monitor import alarms, bodies, faults, learning, payloads
 from gateway.monitor.events import Events
 from gateway.monitor.meter import Meter
 from gateway.monitor.payloads import Report
@@ -24,7 +23,7 @@ from gateway.values.findings import Count, Finding, Verdict
 from gateway.values.timing import REVIEW_S, Every
 
 # A check takes a `View` and yields verdicts. It runs at every step, review or health report.
-STEP_CHECKS = (faults.silence, faults.restarts, alarms.limits)
+STEP_CHECKS = (faults.silence, faults.restarts, alarms.limits, learning.events)
 REVIEW_CHECKS = (faults.missing_readings, faults.cell_sum)
 HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers)
 _HEALTH_S = 30.0
@@ -69,7 +68,7 @@ class Monitor:
         for step in steps:
             while waiting and waiting[0].time_s < step.snapshot.time_s:
                 self._verdicts += self._count([waiting.popleft()])
-            reports += self._step(step, step.estimate.windows, wall_offset_s)
+            reports += self._step(step, wall_offset_s)
         self._verdicts += self._count(waiting)
         return reports
 
@@ -77,12 +76,11 @@ class Monitor:
         self,
         step: Step,
         findings: Iterable[Finding],
-        windows: Sequence[SmoothedWindow],
         wall_offset_s: float = 0.0,
     ) -> list[Report]:
         """The last step, at which every topic is reported."""
         self._verdicts += self._count(findings)
-        return self._step(step, [*step.estimate.windows, *windows], wall_offset_s, final=True)
+        return self._step(step, wall_offset_s, final=True)
 
     def tell(self, now_s: float, findings: Iterable[Finding], wall_offset_s: float) -> list[Report]:
         """The events that these findings start or end, without waiting for a step."""
@@ -118,9 +116,7 @@ class Monitor:
                 verdicts.append(finding)
         return verdicts
 
-    def _step(
-        self, step: Step, windows: Iterable[SmoothedWindow], offset_s: float, final: bool = False
-    ) -> list[Report]:
+    def _step(self, step: Step, offset_s: float, final: bool = False) -> list[Report]:
         snapshot, estimate, findings = step
         now_s, verdicts, self._verdicts = snapshot.time_s, self._verdicts, []
         review, health, cells = (
@@ -140,9 +136,11 @@ class Monitor:
         verdicts += self._count(findings) + (self._totals.review() if review else [])
         verdicts += [verdict for check in checks for verdict in check(view)]
         due = [("events", change) for change in self._events.judge(now_s, verdicts)]
-        for window in windows:
+        for window in estimate.windows:
             if np.isfinite(window.soc).any():
                 due.append(("smoothed", bodies.smoothed(view, window, offset_s)))
+        if estimate.lead and estimate.lead.revision:
+            due.append(("revised", learning.revised(view, estimate.lead.revision, offset_s)))
         if review:
             due.append(("bus", self._totals.body()))
         if health:

@@ -78,6 +78,27 @@ class Smoothed(Envelope):
     cell_soc_sigma_pct: NumberRows
 
 
+class Revised(Envelope):
+    """The pack's SoC over up to three days, smoothed with hindsight."""
+
+    times: Numbers
+    soc_pct: Numbers
+    soc_sigma_pct: Numbers
+
+
+class Learning(TypedDict):
+    """What is known of the cells, and what would teach the gateway most."""
+
+    source: Literal["library", "file", "learned"]
+    chemistry: str | None
+    seen_min_soc_pct: Number
+    seen_max_soc_pct: Number
+    empty_sigma_pct: Number
+    full_sigma_pct: Number
+    voltage_error_v: Number
+    advice: str | None
+
+
 class Health(Envelope):
     """Percentages of capacity and resistance are of the cell file's."""
 
@@ -99,6 +120,7 @@ class Health(Envelope):
     cell_resistance_pct: Numbers
     cell_resistance_sigma_pct: Numbers
     cell_self_discharge_pct_per_day: Numbers
+    learning: NotRequired[Learning | None]
 
 
 class MessageTotals(TypedDict):
@@ -135,6 +157,7 @@ PAYLOADS: dict[str, Any] = {
     "state": State,
     "cells": Cells,
     "smoothed": Smoothed,
+    "revised": Revised,
     "health": Health,
     "bus": Bus,
     "events": Event,

@@ -148,6 +148,8 @@ class Estimator(Section):
     step_s: float = Field(default=1.0, ge=0.1, le=60)
     first_window_s: Positive = 60.0
     window_s: Positive = 360.0
+    learn: bool = True
+    journal_mb: float = Field(default=20.0, ge=0.5, le=1000)
 
 
 class Limits(Section):
@@ -165,7 +167,7 @@ class Pack(Section):
     buses: Names = Field(default_factory=list)
     id_offset: int = 0
     id_mask: int = Field(default=0x1FFFFFFF, gt=0, le=0x1FFFFFFF)
-    cell: str
+    cell: str = "auto"
     capacity_ah: float | None = Field(default=None, gt=0, le=1e6)
     parallel: int = Field(default=1, ge=1)
     series: int | None = Field(default=None, ge=1, le=MAX_CELLS)

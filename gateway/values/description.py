@@ -1,10 +1,12 @@
 """What the stages after decoding need to know of a pack, whatever its readings come from."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 from gateway.arrays import Bools, Floats
 from gateway.cell.model import CellModel
+from gateway.cell.prior import Prior
 from gateway.settings.pack import Estimator, Limits
 from gateway.values.findings import Count
 from gateway.values.readings import Role
@@ -48,6 +50,10 @@ class PackDescription:
     @property
     def cell_count(self) -> int:
         return len(self.sensors[Role.CELL])
+
+    @cached_property
+    def prior(self) -> Prior:
+        return Prior.of(self.model, self.limits.cell_min_v, self.limits.cell_max_v)
 
     @property
     def identity(self) -> str:

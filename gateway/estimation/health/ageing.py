@@ -26,10 +26,18 @@ def wear(estimate: Estimate) -> Wear:
     capacity, sigma = capacity_share(state[FADE], covariance[FADE, FADE])
     learned = min(_KNOWN_CAPACITY_SIGMA, 0.6 * estimate.capacity_prior_sigma)
     has_capacity = estimate.known & (sigma / capacity < learned)
+    if estimate.lead is not None:
+        # A string's filters know only how its cells differ; the rest is the tracker's.
+        has_capacity = estimate.known & (estimate.lead.capacity_sigma < _KNOWN_CAPACITY_SIGMA)
+        sigma = capacity * np.hypot(
+            estimate.lead.capacity_sigma, sigma / capacity * (len(sigma) > 1)
+        )
+        has_capacity &= sigma / capacity < _KNOWN_CAPACITY_SIGMA
     has_resistance = estimate.known & (estimate.resistance_sigma < _KNOWN_RESISTANCE_SIGMA)
+    of_rated = estimate.model.capacity_ah / estimate.rated_ah
     return Wear(
-        np.where(has_capacity, capacity, np.nan),
-        np.where(has_capacity, sigma, np.nan),
+        np.where(has_capacity, capacity * of_rated, np.nan),
+        np.where(has_capacity, sigma * of_rated, np.nan),
         np.where(has_resistance, 1 + estimate.resistance_change, np.nan),
         np.where(has_resistance, estimate.resistance_sigma, np.nan),
     )

@@ -65,7 +65,9 @@ class Bank(NamedTuple):
         within = np.tensordot(weight, self.covariance[:, :size, :size], 1)
         return centre, within + (weight * apart.T) @ apart
 
-    def corrected(self, jacobian: Floats, innovation: Floats, noise: Floats) -> tuple["Bank", Floats]:
+    def corrected(
+        self, jacobian: Floats, innovation: Floats, noise: Floats
+    ) -> tuple["Bank", Floats]:
         """A Kalman update of each, weighed by Student's t; and each one's error in sigmas."""
         cross = np.einsum("kij,kj->ki", self.covariance, jacobian)
         variance = (cross * jacobian).sum(axis=1) + noise

@@ -32,6 +32,15 @@ def count_variance(row: Row[Value], capacity_ah: float) -> Floats:
     )
 
 
+def drift_variance(row: Row[float], capacity_ah: float) -> list[float]:
+    """What a row adds to the variances of the SoC, the fade and the offset."""
+    return [
+        min(float(count_variance(row, capacity_ah)), 0.05),
+        tuning.FADE_PER_ROOT_CYCLE**2 * abs(row.charge_as) / 3600 / capacity_ah,
+        tuning.OFFSET_DRIFT_C_PER_ROOT_HOUR**2 * row.measured_s / 3600,
+    ]
+
+
 def hysteresis_drive(row: Row[Value], capacity_ah: float) -> Floats:
     """The SoC discharged, without short pulses, and without what may be a sensor's offset."""
     net_c = (row.middle_a + row.slow_a) / 2 / capacity_ah
@@ -46,7 +55,8 @@ def bias_rate(row: Row[Value], capacity_ah: float) -> Floats:
 
 
 class Equations:
-    def __init__(self, knowledge: Knowledge) -> None:
+    def __init__(self, knowledge: Knowledge, resolution_v: float) -> None:
+        self._floor_v2 = tuning.BIAS_FLOOR_V**2 + resolution_v**2 / 12
         self._knowledge, self._model = knowledge, knowledge.model
         self._tables = CellTables(model := knowledge.model)
         grid = np.arange(SOC_MIN, SOC_MAX + SOC_STEP / 2, SOC_STEP)
@@ -80,9 +90,7 @@ class Equations:
         variance[[FAST_R, SLOW_R]] = sigma**2
         variance[[HYSTERESIS, SLOW_LAG, BIAS]] = tuning.TRACKER_HYSTERESIS_SIGMA**2, 1, 1
         variance *= 1 - decay**2
-        variance[SOC] = min(float(count_variance(row, model.capacity_ah)), 0.05)
-        variance[LOG_FADE] = tuning.FADE_PER_ROOT_CYCLE**2 * abs(counted)
-        variance[OFFSET] = tuning.OFFSET_DRIFT_C_PER_ROOT_HOUR**2 * row.measured_s / 3600
+        variance[: OFFSET + 1] = drift_variance(row, model.capacity_ah)
 
         state[:, SOC] += gained
         state *= decay
@@ -122,7 +130,7 @@ class Equations:
             circuit.bias_sigma_v**2
             + (tuning.TRACKER_DROP_SHARE * drop_v) ** 2
             + (tuning.TRACKER_SOC_BLUR * slope_v) ** 2
-            + tuning.BIAS_FLOOR_V**2
+            + self._floor_v2
         )
         linear = [HYSTERESIS, SLOW_LAG, BIAS]
         predicted_v = at_v - drop_v + (jacobian[linear] * state[linear]).sum(axis=0)

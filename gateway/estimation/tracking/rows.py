@@ -69,8 +69,8 @@ class RowMaker:
     def add(self, time_s: float, sample: Sample, r0_ohm: float) -> Row[float] | None:
         """`r0_ohm` makes voltages comparable that were read under different currents."""
         self._count(sample)
-        self._after_gap |= sample.after_gap
-        read = np.flatnonzero(np.isfinite(sample.voltage_v))
+        self._after_gap |= bool(sample.after_gap)
+        read = np.isfinite(sample.voltage_v).nonzero()[0]
         if not len(read):
             return self._close() if self._readings and self._unread_s > _SHORTEST_S else None
         order = read[(sample.voltage_v + r0_ohm * sample.current_a)[read].argsort()]
@@ -108,7 +108,9 @@ class RowMaker:
         rise_a = sample.current_a.item(0) - mean_a
         for branch, tau_s in enumerate(BRANCH_TAU_S):
             drive_a = branch_drive_c(mean_a, rise_a, elapsed_s, tau_s)
-            self._lags_a[branch] += (self._lags_a[branch] - drive_a) * math.expm1(-elapsed_s / tau_s)
+            self._lags_a[branch] += (self._lags_a[branch] - drive_a) * math.expm1(
+                -elapsed_s / tau_s
+            )
         self._doubt_a *= math.exp(-elapsed_s / BRANCH_TAU_S[-1])
         if abs(mean_a) > _IDLE_C * self._capacity_ah:
             share = min(elapsed_s / _USUAL_LOAD_MEMORY_S, 1)
@@ -116,7 +118,7 @@ class RowMaker:
 
     def _wake(self, current_a: float) -> None:
         """A pack that is found under load has probably been so for a while."""
-        self._after_gap, self._awake_s, self._gap_s = False, 0.0, min(self._unread_s, 1e7)
+        self._after_gap, self._awake_s, self._gap_s = False, 0.0, min(self._unread_s + 1e-3, 1e7)
         self._readings.clear()
         loaded = abs(current_a) > _IDLE_C * self._capacity_ah
         usual_a = max(min(current_a, self._usual_a), -self._usual_a)
@@ -140,12 +142,23 @@ class RowMaker:
         self._readings, self._gap_s = [], 0.0
         return Row._make([time_s, *totals, gap_s, *means[len(totals) :], 0.0, math.nan, math.nan])
 
+    def interrupt(self) -> None:
+        """The next reading begins a new row, as after a gap."""
+        self._after_gap, self._unread_s = True, min(self._unread_s, 1.0)
+        self._readings = []
+
     def save(self) -> Floats:
-        return np.array([*self.pending, *self._lags_a, self._usual_a, self._doubt_a, self._unread_s])
+        return np.array(
+            [*self.pending, *self._lags_a, self._usual_a, self._doubt_a, self._unread_s]
+        )
 
     def restore(self, values: Floats) -> None:
         self.pending = Totals(*values[:4].tolist())
         *self._lags_a, self._usual_a, self._doubt_a, self._unread_s = values[4:].tolist()
+
+
+def columns_of(rows: Floats) -> Row[Floats]:
+    return Row._make(rows.T)
 
 
 def branch_currents_a(row: Row[float], tau_s: Floats) -> Floats:

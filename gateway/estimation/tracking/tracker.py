@@ -1,12 +1,14 @@
 """Rows in, the state that a string's cells share out."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.cell.knowledge import Knowledge
+from gateway.cell.knowledge import MODE_COUNT, Knowledge
+from gateway.cell.model import CellModel
 from gateway.estimation import tuning
 from gateway.estimation.tracking import equations as eq
 from gateway.estimation.tracking.bank import BIN_SOC, Bank
@@ -16,10 +18,11 @@ from gateway.estimation.tracking.rows import Row, Totals
 _GRID = np.arange(0, 1 + BIN_SOC / 2, BIN_SOC)
 _FAR_OFF = 6.0
 """Capacity and offset are usually as expected, and sometimes this many times further off."""
+_SAVED_KINDS = 3
 _FAR_OFF_ODDS = 0.1
 _CHALLENGE_S, _SURPRISE_SIGMAS, _STRAIN_SIGMAS = 300.0, 4.0, 3.0
-_LOWEST = np.array([-0.08, -1.0, -0.2, -1.2, -9, -99, -0.9, -0.9, -0.9, *[-9] * eq.MODE_COUNT])
-_HIGHEST = np.array([1.03, 1.6, 0.2, 1.2, 9, 99, 9, 9, 3, *[9] * eq.MODE_COUNT])
+_LOWEST = np.array([-0.08, -1.0, -0.2, -1.2, -9, -99, -0.9, -0.9, -0.9, *[-9] * MODE_COUNT])
+_HIGHEST = np.array([1.03, 1.6, 0.2, 1.2, 9, 99, 9, 9, 3, *[9] * MODE_COUNT])
 
 
 class Shared(NamedTuple):
@@ -45,8 +48,10 @@ class Tracker:
     Each curve has two kinds of hypothesis: an even `kind` for the usual, an odd one for far off.
     """
 
-    def __init__(self, knowledge: Knowledge, told_soc: float | None = None) -> None:
-        self.knowledge, self._equations = knowledge, eq.Equations(knowledge)
+    def __init__(
+        self, knowledge: Knowledge, told_soc: float | None = None, resolution_v: float = 0.0
+    ) -> None:
+        self.knowledge, self._equations = knowledge, eq.Equations(knowledge, resolution_v)
         self._newborn = _expected(knowledge)
         told = 0.0 if told_soc is None else -0.5 * ((_GRID - told_soc) / tuning.TOLD_SOC_SIGMA) ** 2
         self.bank = _at_every_soc(self._newborn, told).normalised()[0]
@@ -58,7 +63,9 @@ class Tracker:
         """Returns the log-likelihood of the row's voltage, as it was predicted."""
         bank = self.bank
         if self.started:
-            warmed_c = np.nan_to_num(row.temperature_c - self._temperature_c)
+            warmed_c = (
+                0 if math.isnan(self._temperature_c) else row.temperature_c - self._temperature_c
+            )
             bank = self._equations.predict(bank, row, warmed_c)
             bank = _after_gap(bank, row.gap_s) if row.gap_s else bank
         self.started, self._temperature_c = True, row.temperature_c
@@ -69,12 +76,16 @@ class Tracker:
         strained = self._challenged_s > _CHALLENGE_S and self._strain(corrected) > _STRAIN_SIGMAS
         if strained or sigmas @ bank.weight > _SURPRISE_SIGMAS:
             # Challengers start from the model, so a win takes back what was learned meanwhile.
-            challengers = _at_every_soc(self._newborn, math.log(tuning.CHALLENGER_ODDS / len(_GRID)))
+            challengers = _at_every_soc(
+                self._newborn, math.log(tuning.CHALLENGER_ODDS / len(_GRID))
+            )
             bank, self._challenged_s = bank.joined(challengers).thinned(), 0.0
             corrected, _ = bank.corrected(*(seen := self._equations.observe(bank, row)))
         log_likelihood = float(np.logaddexp.reduce(corrected.log_weight))
         # A voltage that repeats is no new reason to favour the SoC where the model is sharpest.
-        repeated = max(1 - tuning.FRESH_EVIDENCE * eq.bias_rate(row, self._capacity_ah), 0) * (not row.gap_s)
+        repeated = max(
+            1 - tuning.FRESH_EVIDENCE * float(eq.bias_rate(row, self._capacity_ah)), 0
+        ) * (not row.gap_s)
         log_weight = corrected.log_weight + repeated * np.log(seen[-1]) / 2
         bank = corrected._replace(log_weight=log_weight).normalised()[0]
         if self._thinned_s > _CHALLENGE_S:
@@ -82,7 +93,9 @@ class Tracker:
         if row.full:
             soc, variance = soc_when_full(row, self._capacity_ah)
             jacobian = np.eye(1, eq.STATE_SIZE).repeat(len(bank.kind), axis=0)
-            bank = bank.corrected(jacobian, soc - bank.state[:, eq.SOC], variance)[0].normalised()[0]
+            bank = bank.corrected(jacobian, soc - bank.state[:, eq.SOC], variance)[0].normalised()[
+                0
+            ]
         self.bank = bank._replace(state=bank.state.clip(_LOWEST, _HIGHEST))
         return log_likelihood
 
@@ -96,14 +109,53 @@ class Tracker:
         state, covariance = self._newborn.state.copy(), self._newborn.covariance.copy()
         state[:, eq.SOC], state[:, eq.HYSTERESIS] = soc, hysteresis
         covariance[:, eq.SOC, eq.SOC] = sigma**2
-        self.bank, self.started = self._newborn._replace(state=state, covariance=covariance), True
+        self.resume(self._newborn._replace(state=state, covariance=covariance))
+
+    def begin_like(self, other: Shared) -> None:
+        """From another filter's result. Its capacity and offset count as likely, not as sure."""
+        self.begin_at(other.mean.item(0), math.sqrt(other.covariance[0, 0]))
+        self.bank.state[::2, eq.LOG_FADE : eq.OFFSET + 1] = other.mean[1:]
+
+    def resume(self, bank: Bank) -> None:
+        self.bank, self.started = bank, True
+
+    def save(self) -> dict[str, Floats]:
+        """The likelier hypotheses, one of each kind, so that a checkpoint stays small."""
+        bank = self.bank.merged(self.bank.kind)
+        bank = bank.select(bank.log_weight.argsort()[-_SAVED_KINDS:])
+        return bank._asdict() | {"model": np.array(self._fingerprint())}
+
+    def restore(self, arrays: Mapping[str, Any]) -> bool:
+        """False if they were saved under another model."""
+        if arrays.get("model") != self._fingerprint():
+            return False
+        self.resume(Bank._make(arrays[name] for name in Bank._fields).normalised()[0])
+        return True
+
+    def _fingerprint(self) -> float:
+        return round(sum(float(curve.ocv_v.sum()) for curve in self.knowledge.curves), 9)
+
+    def counted(self, shared: Shared, row: Row[float]) -> tuple[Shared, Floats]:
+        """What the row's charge alone makes of an earlier result; and the Jacobian of that."""
+        totals = Totals(row.elapsed_s, row.charge_as, row.measured_s, 0.0)
+        counted, transition = shared.advanced(totals, self._capacity_ah)
+        return counted._replace(
+            covariance=counted.covariance + np.diag(eq.drift_variance(row, self._capacity_ah))
+        ), transition
+
+    def shares_of(self, model: CellModel) -> float:
+        """The probability that the cell has the voltage window of this model."""
+        others = [abs(curve.full_v - model.voltage_max_v) > 1e-6 for curve in self.knowledge.curves]
+        return 1 - float(self.curve_odds() @ others)
 
     def shared(self) -> Shared:
         return Shared(*self.bank.moments(eq.OFFSET + 1))
 
     def curve_odds(self) -> Floats:
         """The probability of each of the knowledge's curves."""
-        return np.bincount(self.bank.kind // 2, self.bank.weight, len(self.knowledge.curves))
+        return np.bincount(
+            self.bank.kind // 2, self.bank.weight, len(self.knowledge.curves)
+        ).astype(float)
 
 
 def _expected(knowledge: Knowledge) -> Bank:
@@ -132,11 +184,13 @@ def _at_every_soc(parents: Bank, log_odds: Floats | float) -> Bank:
 
 
 def _after_gap(bank: Bank, gap_s: float) -> Bank:
-    """The pack rested, or it was charged or used: by little in a short gap, by anything in a long."""
+    """The pack rested, or it was charged or used: by little in a short gap, by much in a long."""
     reach = tuning.UNSEEN_LOAD_C * gap_s / 3600
     if reach < BIN_SOC / 10:
         return bank
     apart = (_GRID - bank.weight @ bank.state[:, eq.SOC]) / max(reach, BIN_SOC / 2)
     odds = (1 + apart**2 / 3) ** -2
-    moved = _at_every_soc(bank.merged(bank.kind), np.log(tuning.UNSEEN_USE_ODDS * odds / odds.sum()))
+    moved = _at_every_soc(
+        bank.merged(bank.kind), np.log(tuning.UNSEEN_USE_ODDS * odds / odds.sum())
+    )
     return bank.joined(moved).normalised()[0]

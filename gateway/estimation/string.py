@@ -1,0 +1,233 @@
+"""A string's samples in, estimates out. The tracker leads, and each cell's filter finds its place.
+
+A model's error is the same for every cell, so a hundred filters know no more of it than one. The
+tracker therefore sets the median cell's SoC and capacity, and the offset. Each cell's own filter
+sees only how its voltage differs from the median cell's.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gateway.arrays import Bools, Floats, middle
+from gateway.cell.knowledge import Knowledge
+from gateway.cell.model import CellModel
+from gateway.cell.prior import Prior
+from gateway.cell.tables import CellTables
+from gateway.estimation import tuning
+from gateway.estimation.dynamics import BRANCHES, FADE, OFFSET, SOC, STATE_SIZE, capacity_share
+from gateway.estimation.estimate import Estimate
+from gateway.estimation.estimator import non_finite, within_limits
+from gateway.estimation.filter import CellFilter
+from gateway.estimation.kalman import Belief, Correction
+from gateway.estimation.options import Options
+from gateway.estimation.priors import Adjoint
+from gateway.estimation.sample import Sample
+from gateway.estimation.smoother import Step
+from gateway.estimation.tracking.bank import Bank
+from gateway.estimation.tracking.lead import Lead, Leader
+from gateway.estimation.tracking.revision import Revision
+from gateway.estimation.tracking.rows import Row
+from gateway.estimation.tracking.tracker import Shared
+
+# How a cell may differ from the median cell at first.
+_FIRST_SIGMA = np.array(
+    [tuning.CELL_SOC_SIGMA, 0.01, 0.01, 0.01, 0.05, 1, 1e-5, tuning.CELL_CAPACITY_SIGMA]
+)
+_MOST_OF_THE_CELLS, _LEAST_CELLS = 0.75, 3
+
+
+class StringEstimator:
+    def __init__(self, prior: Prior, cell_count: int, options: Options) -> None:
+        self._configured, self._options = prior.knowledge.model, options
+        self._leader = Leader(prior, options.initial_soc, options.resolution_v / cell_count**0.25)
+        self._lead = self._leader.lead()
+        self._filter = self._filter_for(self._lead.model, cell_count)
+        self.belief = _first_belief(cell_count)
+        self._started, self._interrupted = np.zeros((2, cell_count), dtype=bool)
+
+    def _filter_for(self, model: CellModel, cell_count: int) -> CellFilter:
+        """Cells differ from each other far less than from a model."""
+        level = np.ones_like(model.r0_ohm)
+        apart = replace(
+            model.uncertainty,
+            bias_v=tuning.CELL_BIAS_V * level,
+            noise_v=tuning.CELL_NOISE_V * level,
+            bias_span=tuning.CELL_BIAS_SPAN,
+            polarisation=tuning.CELL_POLARISATION_SIGMA,
+        )
+        self._model, self._resistance_share = (
+            model,
+            _mid_r0_ohm(model) / _mid_r0_ohm(self._configured),
+        )
+        return CellFilter(CellTables(replace(model, uncertainty=apart)), cell_count, self._options)
+
+    def step(self, sample: Sample, time_s: float = math.nan) -> tuple[Estimate, Step]:
+        read = np.isfinite(sample.voltage_v)
+        rejected, correction = np.zeros_like(read), None
+        self._interrupted = self._interrupted | sample.after_gap
+        with np.errstate(all="ignore"):
+            # Charge that nobody measured went through all cells alike.
+            alike = sample._replace(unseen_variance_as2=0 * sample.unseen_variance_as2)
+            belief, transition = self._filter.predict(self.belief, alike, self._started)
+            if (running := read & self._started).any():
+                belief, correction, rejected = self._correct(belief, sample, running)
+            belief, diverged = within_limits(belief), non_finite(belief)
+        if rejected.any():
+            sample = sample._replace(voltage_v=np.where(rejected, np.nan, sample.voltage_v))
+            # When most cells jump at once the frames are sound, and the current was late or early.
+            rejected &= not _LEAST_CELLS <= rejected.sum() > _MOST_OF_THE_CELLS * read.sum()
+        r0_ohm = self._filter.circuit.r0.item(0) / self._model.capacity_ah
+        lead = self._leader.step(time_s, sample, r0_ohm)
+        if (begun := (read & ~self._started) | diverged).any():
+            belief = self._begin(belief, begun, diverged)
+            transition.diagonal[:, begun] = 0
+        self._follow(belief, lead)
+        soc = np.where(self._started, self.belief.state[SOC], np.nan)
+        step = Step(transition, correction, soc, self.belief.covariance[SOC].copy())
+        return self._estimate(rejected, diverged), step
+
+    def _correct(
+        self, belief: Belief, sample: Sample, running: Bools
+    ) -> tuple[Belief, Correction, Bools]:
+        newcomers, self._interrupted = running & self._interrupted, self._interrupted & ~running
+        if newcomers.any():
+            self._filter.identifier.restart(newcomers, belief.state[BRANCHES])
+        sample = sample._replace(voltage_v=np.where(running, sample.voltage_v, np.nan))
+        belief, correction, rejected, misstarted = self._filter.correct(
+            belief, sample, newcomers, self._started
+        )
+        self._interrupted |= misstarted
+        return belief, correction, rejected
+
+    def _begin(self, belief: Belief, cells: Bools, diverged: Bools) -> Belief:
+        """As the median cell."""
+        first, others = _first_belief(len(cells)), self._started & ~cells
+        if others.any():
+            first.state[:] = np.median(belief.state[:, others], axis=1, keepdims=True)
+        if diverged.any():
+            self._filter.forget(diverged)
+        self._started, self._interrupted = self._started | cells, self._interrupted | cells
+        return Belief(*(np.where(cells, *pair) for pair in zip(first, belief, strict=True)))
+
+    def _follow(self, belief: Belief, lead: Lead) -> None:
+        """Moves all cells alike, so that their median is the lead's."""
+        self._lead = lead
+        if lead.model is not self._model:
+            self._change_model(lead.model)
+        if lead.shared is not None and self._started.any():
+            (soc, log_fade, offset_c), state = lead.shared.mean.tolist(), belief.state.copy()
+            moved = soc - middle(state[SOC, self._started])
+            state[SOC] += moved
+            state[FADE] = (1 + state[FADE]) * math.exp(log_fade) / (
+                1 + middle(state[FADE, self._started])
+            ) - 1
+            state[OFFSET] = offset_c
+            if abs(moved) > tuning.LEAST_SOC_JUMP:
+                self._interrupted = self._started.copy()
+            belief = Belief(state, belief.covariance)
+        self.belief = belief
+
+    def _change_model(self, model: CellModel) -> None:
+        """FFRLS keeps how the cells differ; what they share is now in the model."""
+        learned = self._filter.identifier.learned()
+        self._filter = self._filter_for(model, len(self._started))
+        self._filter.identifier.take_over(learned, self._started)
+        self._interrupted = self._started.copy()
+
+    def adopt(self, knowledge: Knowledge, bank: Bank | None, rows_since: list[Row[float]]) -> None:
+        self._leader.adopt(knowledge, bank, rows_since)
+        self._follow(self.belief, self._leader.lead())
+
+    def distrust(self, since_s: float) -> None:
+        self._leader.start_afresh(since_s)
+        self._filter.forget(self._started)
+        self.belief = _first_belief(len(self._started))
+        self._interrupted = self._started.copy()
+        self._follow(self.belief, self._leader.lead())
+
+    def revise(self) -> Revision | None:
+        return self._leader.revise()
+
+    def estimate(self) -> Estimate:
+        """As it stands, without a step."""
+        return self._estimate(*np.zeros((2, len(self._started)), dtype=bool))
+
+    def _estimate(self, rejected: Bools, diverged: Bools) -> Estimate:
+        (state, covariance), lead, count = self.belief, self._lead, len(self._started)
+        soc, soc_sigma = self.published(
+            np.where(self._started, state[SOC], np.nan), covariance[SOC, SOC]
+        )
+        capacity, _ = capacity_share(state[FADE], covariance[FADE, FADE])
+        identifier = self._filter.identifier
+        return Estimate(
+            model=self._model,
+            known=self._started,
+            soc=soc,
+            soc_sigma=soc_sigma,
+            capacity_ah=self._model.capacity_ah * capacity,
+            capacity_sigma_ah=self._model.capacity_ah * capacity * lead.capacity_sigma,
+            adjoint=Adjoint(np.zeros((2, count)), np.zeros((2, 2, count))),
+            belief=self.belief,
+            circuit=self._filter.circuit,
+            direction=self._filter.direction,
+            slope_v=self._filter.slope_v,
+            resistance_change=(1 + identifier.resistance_change()) * self._resistance_share - 1,
+            resistance_sigma=identifier.resistance_sigma() * self._resistance_share,
+            capacity_prior_sigma=tuning.CELL_CAPACITY_SIGMA,
+            rated_ah=self._configured.capacity_ah,
+            rejected=rejected,
+            contradicted=self._started & lead.contradicted,
+            diverged=diverged,
+            lead=lead,
+        )
+
+    def published(self, soc: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The SoC within 0 and 1. Its sigma is the lead's, or more for a cell in doubt."""
+        soc, lead = soc.clip(0, 1), self._lead
+        if lead.shared is None:
+            return soc, soc
+        own = np.maximum(variance - middle(self.belief.covariance[SOC, SOC, self._started]), 0)
+        total = lead.shared.covariance[0, 0] + lead.knowledge.hidden_variance(soc) + own
+        return soc, np.sqrt(np.minimum(total, 0.25))
+
+    def save(self) -> dict[str, NDArray[Any]]:
+        arrays = {"direction": self._filter.direction, "started": self._started}
+        return (
+            self.belief._asdict() | arrays | self._filter.identifier.learned() | self._leader.save()
+        )
+
+    def restore(self, arrays: Mapping[str, Floats]) -> None:
+        self._started, belief = (
+            arrays["started"].astype(bool),
+            Belief(arrays["state"], arrays["covariance"]),
+        )
+        self._leader.restore(arrays, _median_cell(belief, self._started))
+        if "tracker_rows" not in arrays:
+            # Without a tracker, each cell's covariance also held what they share.
+            belief = Belief(belief.state, _first_belief(len(self._started)).covariance)
+        self._follow(belief, self._leader.lead())
+        self._filter.restore(arrays, self.belief.state)
+        self._interrupted = self._started.copy()
+
+
+def _first_belief(cell_count: int) -> Belief:
+    covariance = np.repeat(np.diag(_FIRST_SIGMA**2)[..., None], cell_count, axis=2)
+    return Belief(np.zeros((STATE_SIZE, cell_count)), covariance)
+
+
+def _median_cell(belief: Belief, cells: Bools) -> Shared | None:
+    if not cells.any():
+        return None
+    states = [SOC, FADE, OFFSET]
+    soc, fade, offset_c = np.median(belief.state[states][:, cells], axis=1)
+    variance = np.median(belief.covariance[states, states][:, cells], axis=1)
+    return Shared(np.array([soc, math.log1p(fade), offset_c]), np.diag(variance))
+
+
+def _mid_r0_ohm(model: CellModel) -> float:
+    return float(np.interp(0.5, model.soc, model.at_25_c(model.r0_ohm)))

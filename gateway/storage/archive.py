@@ -1,0 +1,79 @@
+"""A pack's journal and learned model, in the `learning` folder of the state directory."""
+
+import os
+from pathlib import Path
+from urllib.parse import quote
+
+from gateway import log
+from gateway.cell.knowledge import Knowledge
+from gateway.learning.history import NO_ROWS
+from gateway.learning.tutor import Memory
+from gateway.storage import model_file
+from gateway.storage.journal import Journal
+from gateway.values.description import PackDescription
+
+_ROWS_READ = 30_000
+
+
+class Archive:
+    """It belongs to the pack's name and capacity, so a replayed history can seed a live bus.
+
+    A disk that fails costs only what would have been learned.
+    """
+
+    def __init__(self, state_dir: Path, pack: PackDescription) -> None:
+        stem = f"{quote(pack.name, safe='')[:150]}-{pack.model.capacity_ah:.6g}Ah"
+        self._folder = state_dir / "learning"
+        self.journal = Journal(
+            self._folder / f"{stem}.journal", int(pack.estimator.journal_mb * 2**20)
+        )
+        self._model_path, self._prior = self._folder / f"{stem}.model", pack.prior
+        self._failing = False
+
+    def read(self) -> Memory:
+        try:
+            return Memory(self.journal.read(_ROWS_READ), 0, self.learned())
+        except OSError as error:
+            log.warning("what was learned cannot be read", reason=str(error))
+            return Memory(NO_ROWS)
+
+    def learned(self) -> Knowledge | None:
+        """None if it is damaged, or came from another cell or other limits: it is learned again."""
+        if not self._model_path.exists():
+            return None
+        try:
+            knowledge, learned_from = model_file.unpack(
+                self._model_path.read_bytes(), self._model_path
+            )
+        except ValueError:
+            log.warning("the learned model is damaged, and will be fitted again")
+            return None
+        return knowledge if learned_from == self._prior.describes(knowledge) else None
+
+    def write(self, new: Memory, wall_offset_s: float) -> None:
+        rows = new.rows.copy()
+        rows[:, 0] += wall_offset_s
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            self.journal.append(rows, new.taken_back)
+            if new.knowledge is not None:
+                self._write_model(new.knowledge)
+        except OSError as error:
+            if not self._failing:
+                log.warning("what was learned cannot be saved", reason=str(error))
+            self._failing = True
+        else:
+            self._failing = False
+
+    def _write_model(self, knowledge: Knowledge) -> None:
+        unfinished = self._model_path.with_suffix(".new")
+        with unfinished.open("wb") as file:
+            file.write(model_file.pack(knowledge, self._prior.describes(knowledge)))
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.replace(self._model_path)
+
+    def forget(self) -> list[Path]:
+        """Sets the files aside, and returns their new names."""
+        found = (path for path in (self._model_path, *self.journal.paths) if path.exists())
+        return [path.replace(path.with_name(f"{path.name}.forgotten")) for path in found]
