@@ -23,9 +23,9 @@ from gateway.estimation.dynamics import BRANCHES, FADE, OFFSET, SOC, STATE_SIZE,
 from gateway.estimation.estimate import Estimate
 from gateway.estimation.estimator import non_finite, within_limits
 from gateway.estimation.filter import CellFilter
-from gateway.estimation.kalman import Belief, Correction
+from gateway.estimation.kalman import Belief, Correction, times
 from gateway.estimation.options import Options
-from gateway.estimation.priors import Adjoint
+from gateway.estimation.priors import Adjoint, Priors
 from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import Step
 from gateway.estimation.tracking.bank import Bank
@@ -93,7 +93,7 @@ class StringEstimator:
 
     def _correct(
         self, belief: Belief, sample: Sample, running: Bools
-    ) -> tuple[Belief, Correction, Bools]:
+    ) -> tuple[Belief, Correction, times, Bools]:
         newcomers, self._interrupted = running & self._interrupted, self._interrupted & ~running
         if newcomers.any():
             self._filter.identifier.restart(newcomers, belief.state[BRANCHES])
@@ -206,8 +206,11 @@ class StringEstimator:
             arrays["started"].astype(bool),
             Belief(arrays["state"], arrays["covariance"]),
         )
+        is_old = "tracker_rows" not in arrays
+        if is_old:
+            belief = _as_published(belief, self._configured, arrays)
         self._leader.restore(arrays, _median_cell(belief, self._started))
-        if "tracker_rows" not in arrays:
+        if is_old:
             # Without a tracker, each cell's covariance also held what they share.
             belief = Belief(belief.state, _first_belief(len(self._started)).covariance)
         self._follow(belief, self._leader.lead())
@@ -218,6 +221,19 @@ class StringEstimator:
 def _first_belief(cell_count: int) -> Belief:
     covariance = np.repeat(np.diag(_FIRST_SIGMA**2)[..., None], cell_count, axis=2)
     return Belief(np.zeros((STATE_SIZE, cell_count)), covariance)
+
+
+def _as_published(belief: Belief, model: CellModel, arrays: Mapping[str, Floats]) -> Belief:
+    """Filters without a tracker publish a mix of wide and narrow priors, and save the wide one."""
+    change = arrays.get("ffrls_theta", 0 * belief.state)[0]
+    adjoint = Priors(model.uncertainty, series=True, learns=True).adjoint(
+        belief, change, arrays["started"] > 0
+    )
+    coupling = belief.covariance[:, OFFSET:]
+    narrowed = np.einsum("ijn,jkn,lkn->iln", coupling, adjoint.spread, coupling)
+    covariance = belief.covariance - narrowed
+    covariance[SOC, SOC] += model.uncertainty.soc**2
+    return Belief(belief.state + times(coupling, adjoint.mean), covariance)
 
 
 def _median_cell(belief: Belief, cells: Bools) -> Shared | None:

@@ -83,9 +83,8 @@ class Tracker:
             corrected, _ = bank.corrected(*(seen := self._equations.observe(bank, row)))
         log_likelihood = float(np.logaddexp.reduce(corrected.log_weight))
         # A voltage that repeats is no new reason to favour the SoC where the model is sharpest.
-        repeated = max(
-            1 - tuning.FRESH_EVIDENCE * float(eq.bias_rate(row, self._capacity_ah)), 0
-        ) * (not row.gap_s)
+        fresh = tuning.FRESH_EVIDENCE * float(eq.bias_rate(row, self._capacity_ah))
+        repeated = 0 if row.gap_s else max(1 - fresh, 0)
         log_weight = corrected.log_weight + repeated * np.log(seen[-1]) / 2
         bank = corrected._replace(log_weight=log_weight).normalised()[0]
         if self._thinned_s > _CHALLENGE_S:
@@ -153,9 +152,8 @@ class Tracker:
 
     def curve_odds(self) -> Floats:
         """The probability of each of the knowledge's curves."""
-        return np.bincount(
-            self.bank.kind // 2, self.bank.weight, len(self.knowledge.curves)
-        ).astype(float)
+        odds = np.bincount(self.bank.kind // 2, self.bank.weight, len(self.knowledge.curves))
+        return odds.astype(float)
 
 
 def _expected(knowledge: Knowledge) -> Bank:
