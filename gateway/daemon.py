@@ -6,10 +6,11 @@ import signal
 import time
 from collections import abc
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, closing, suppress
 
 from gateway import log
 from gateway.decoding.routes import Routes
+from gateway.learning.process import LearnerProcess
 from gateway.monitor.payloads import PAYLOADS, Report
 from gateway.pipeline import Pipeline
 from gateway.publish.board import Board
@@ -87,6 +88,9 @@ class Daemon:
             cleanup.callback(self._close_storage)
             await self._serve_page(cleanup)
             self._resume()
+            learner = cleanup.enter_context(closing(LearnerProcess()))
+            for pipeline in self.pipelines:
+                pipeline.learn_with(learner)
             log.info("starting", packs=list(self._settings.packs), page=self.page_url)
             for bus in self.buses:
                 bus.start()

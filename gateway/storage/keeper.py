@@ -1,16 +1,21 @@
 """When a pack is checkpointed, and how it is resumed."""
 
 import math
+from collections import deque
 from collections.abc import Mapping
 
+from gateway.learning.tutor import Memory
 from gateway.pipeline import ReadingPipeline
 from gateway.storage import checkpoint
+from gateway.storage.archive import Archive
 from gateway.storage.checkpoint import Checkpoint, Stamp
 from gateway.storage.store import Store
 from gateway.values.findings import Verdict
 
 SOC_STEP = 0.0025
 _LEAST_INTERVAL_S = 5.0
+# Each append to the journal rewrites a page of the card, however few its rows.
+_ARCHIVE_S = 480.0
 _UNKNOWN_AWAY_S = 4 * 3600.0
 
 
@@ -21,6 +26,11 @@ class Keeper:
         self._pipeline, self._store, self._interval_s = pipeline, store, interval_s
         self._identity = pipeline.description.identity
         self._saved_s, self._saved_soc = -math.inf, math.nan
+        self._archive, self._archived_s = (
+            Archive(store.path.parent, pipeline.description),
+            -math.inf,
+        )
+        self._unwritten: deque[tuple[Memory, float]] = deque()
         self.unused_seq: dict[str, int] = {}
         """By topic, as far as the checkpoint knows; empty if `resume` found none."""
         self.awaits_clock = False
@@ -31,6 +41,7 @@ class Keeper:
     def resume(self, now: Stamp) -> list[Verdict]:
         """Restores the pipeline from the store, and returns the events that say how it went."""
         verdicts = []
+        self._pipeline.remember(self._archive.read())
         if found := self._store.load_checkpoints(self._pipeline.name):
             try:
                 verdicts.append(self._restore(found.get(self._identity), now))
@@ -62,6 +73,8 @@ class Keeper:
         away_s = Stamp(now.wall_s - (now.monotonic_s - began.monotonic_s), True).since(ended)
         if away_s is None:
             return []
+        if away_s > _UNKNOWN_AWAY_S:
+            self._pipeline.add_time_away(away_s - _UNKNOWN_AWAY_S)
         text = f"The clock is now set: the gateway was off for {away_s:.0f} s."
         return [Verdict("time_away_known", "once", text, {"away_s": round(away_s, 1)})]
 
@@ -75,10 +88,15 @@ class Keeper:
         """Give `next_seq` if the messages that leave are not numbered as the pipeline's are."""
         self._saved_s, self._saved_soc = now_s, self._pipeline.status().pack.soc
         self.awaits_clock = not stamp.wall_trusted or self._unjudged is not None
+        if clean or now_s - self._archived_s >= _ARCHIVE_S:
+            self._archived_s = now_s
+            self._unwritten.append((self._pipeline.new_memory(), stamp.wall_s - now_s))
         arrays, own_seq = self._pipeline.save()
         return checkpoint.pack(Checkpoint(arrays, dict(next_seq or own_seq), stamp, clean))
 
     def write(self, blob: bytes) -> None:
+        while self._unwritten:
+            self._archive.write(*self._unwritten.popleft())
         self._store.save_checkpoint(self._pipeline.name, self._identity, blob)
 
     def _restore(self, blob: bytes | None, now: Stamp) -> Verdict:

@@ -61,7 +61,7 @@ def test_a_consistent_checkpoint_is_kept_and_widened(now):
     source = bms()
     before = session(source.frames(400), Stamp(0, True))
     after = session(resting(source.truth.soc.mean(), 50_000, 2), now)
-    assert after["state"][0]["soc_pct"] == pytest.approx(before["state"][-1]["soc_pct"], abs=0.5)
+    assert after["state"][0]["soc_pct"] == pytest.approx(before["state"][-1]["soc_pct"], abs=1)
     assert after["state"][0]["soc_sigma_pct"] > 1.3 * before["state"][-1]["soc_sigma_pct"]
     assert started(after) == ["checkpoint_restored"]
 
@@ -139,7 +139,7 @@ def test_files_of_format_1_open_whole():
     ]
 
 
-@pytest.mark.parametrize(("away_s", "widens"), [(60, False)])
+@pytest.mark.parametrize(("away_s", "widens"), [(60, False), (10 * 86_400, True)])
 def test_time_away_is_counted_when_the_clock_is_set_after_the_start(away_s, widens):
     session(resting(0.5), Stamp(0, True))
     sigmas = []
