@@ -60,9 +60,15 @@ def test_a_log_in_two_halves_ends_where_the_whole_does(cli):
 def test_a_consistent_checkpoint_is_kept_and_widened(now):
     source = bms()
     before = session(source.frames(400), Stamp(0, True))
+    unread = pipeline()
+    with closing(Store(FILE.parent)) as store:
+        Keeper(unread, store, 600).resume(now)
+    unread.advance(50_000)
+    resumed, last = run(unread, [])["state"][0], before["state"][-1]
+    assert resumed["soc_pct"] == pytest.approx(last["soc_pct"], abs=0.5)
+    assert resumed["soc_sigma_pct"] > 1.3 * last["soc_sigma_pct"]
     after = session(resting(source.truth.soc.mean(), 50_000, 2), now)
     assert after["state"][0]["soc_pct"] == pytest.approx(before["state"][-1]["soc_pct"], abs=1)
-    assert after["state"][0]["soc_sigma_pct"] > 1.3 * before["state"][-1]["soc_sigma_pct"]
     assert started(after) == ["checkpoint_restored"]
 
 
@@ -153,5 +159,6 @@ def test_time_away_is_counted_when_the_clock_is_set_after_the_start(away_s, wide
         found = keeper.review_clock(Stamp(20 + away_s + 30, is_set, "boot", 35))
         assert [round(v.evidence["away_s"] / away_s, 1) for v in found] == [1.0] * is_set
         assert keeper.is_due(6) == is_set != keeper.awaits_clock
-        sigmas.append(pack.save()[0]["covariance"][0, 0, 0] ** 0.5)
+        pack.advance(35)
+        sigmas.append(run(pack, [])["state"][0]["soc_sigma_pct"])
     assert sigmas[1] > 3 * sigmas[0] if widens else sigmas[1] == sigmas[0]

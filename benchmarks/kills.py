@@ -1,0 +1,165 @@
+"""SIGKILL at random moments, on one state directory: python -m benchmarks.kills [COUNT]
+
+Each life is the real daemon, with Mosquitto and its fitting process. To make that affordable, it
+is forked with its modules loaded, and its clock and bus run as fast as it can take them. Some kills
+are aimed at moments too brief for chance to find. A kill is no power cut: the kernel's cache stays.
+"""
+
+import asyncio
+import json
+import mmap
+import os
+import random
+import select
+import signal
+import sqlite3
+import struct
+import sys
+import tempfile
+import time
+import traceback
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from benchmarks.tables import print_table
+from gateway import daemon
+from gateway.learning.process import LearnerProcess
+from gateway.settings.config import Settings, build_settings
+from gateway.sources.frame import Frames
+from gateway.storage import database, model_file
+from gateway.storage.archive import Archive
+from tests.support.broker import Broker
+from tests.support.packs import bms
+
+STEP_S, BATCH_S, CYCLE_S, PATIENCE_S = 10, 60, 7200, 60
+# When to kill: its share of the kills, the function that starts the count, and the longest delay.
+MOMENTS = {
+    "at any time": (0.78, (daemon.Daemon, "__init__"), 0.45),
+    "in a migration": (0.1, (database, "upgrade"), 0.004),
+    "in a fit": (0.1, (LearnerProcess, "_run"), 0.5),
+    "in saving a model": (0.02, (Archive, "_write_model"), 0.006),
+}
+
+
+def one_cycle() -> list[list[Any]]:
+    """Frames of a discharge and an equal charge, in batches that can follow on for ever."""
+
+    def load_a(time_s: float, soc: float) -> float:
+        return (30 if time_s % CYCLE_S < CYCLE_S / 2 else -30) * (time_s % 600 > 60)
+
+    batches: list[list[Any]] = [[] for _ in range(CYCLE_S // BATCH_S)]
+    for frame in bms(4, 0.85, load_a, current_period_s=2.5, sweep_s=STEP_S).frames(CYCLE_S):
+        batches[int(frame[0] // BATCH_S) % len(batches)].append(frame)
+    return batches
+
+
+def live(
+    settings: Settings, cycle: list[list[Any]], played: mmap.mmap, moment: str, to: int
+) -> None:
+    """In the child. `played` counts batches across lives; `to` is told when the moment comes."""
+
+    def count() -> int:
+        return int(struct.unpack("q", played)[0])
+
+    def drain(_: object) -> Frames:
+        laps, place = divmod(count(), len(cycle))
+        played[:] = struct.pack("q", count() + 1)
+        return Frames.of([(t + laps * CYCLE_S, "can0", *rest) for t, _, *rest in cycle[place]])
+
+    owner, name = MOMENTS[moment][1]
+    function = getattr(owner, name)
+
+    def announced(*arguments: Any) -> Any:
+        os.write(to, b"!")
+        return function(*arguments)
+
+    setattr(owner, name, announced)
+    daemon.drain, daemon.time = drain, SimpleNamespace(monotonic=lambda: count() * BATCH_S)
+    daemon.Daemon._wait_s = lambda *_, **__: 0.002 if moment != "in saving a model" else 0.05
+    daemon._CHORES_S = 0.05
+
+    async def run() -> None:
+        await daemon.Daemon(settings).run()
+
+    asyncio.run(run())
+
+
+def prepare(state: Path, moment: str) -> None:
+    if moment == "in a migration" and (state / "state.sqlite").exists():
+        with closing(sqlite3.connect(state / "state.sqlite")) as store:
+            store.executescript(
+                "DROP TABLE IF EXISTS dropped; DROP TABLE IF EXISTS set_aside; "
+                "PRAGMA application_id = 0"
+            )
+    elif moment in ("in a fit", "in saving a model"):
+        for path in state.glob("learning/*.model"):
+            path.unlink()  # A journal without a model is fitted at once.
+
+
+def main(kills: int) -> bool:
+    cycle, played, draw = one_cycle(), mmap.mmap(-1, 8), random.Random(1)
+    done: Counter[str] = Counter()
+    with (
+        tempfile.TemporaryDirectory() as work,
+        Broker(Path(work, "broker"), "allow_anonymous true") as broker,
+        Path(work, "log").open("ab") as log,
+    ):
+        state, subscriber = Path(work, "state"), broker.subscribe("bms/#")
+        estimator = {"step_s": STEP_S, "journal_mb": 0.5}
+        config = {
+            "mqtt": {"url": broker.url},
+            "web": {"enabled": False},
+            "storage": {"state_dir": state},
+            "buses": {"can0": {"interface": "virtual"}},
+            "packs": {"p": {"profile": "reference", "capacity_ah": 50, "estimator": estimator}},
+        }
+        settings = build_settings(config, Path(), "benchmark")
+        daemon.Pipeline("p", settings.packs["p"])  # Loads what is imported on first use.
+        moments = [
+            name for name, (share, *_) in MOMENTS.items() for _ in range(round(share * kills))
+        ]
+        for moment in draw.sample(moments, len(moments)):
+            prepare(state, moment)
+            heard, tell = os.pipe()
+            if not (child := os.fork()):
+                try:
+                    os.setpgid(0, 0)
+                    os.dup2(log.fileno(), 2)
+                    live(settings, cycle, played, moment, tell)
+                except BaseException:
+                    traceback.print_exc()
+                os._exit(1)
+            os.close(tell)
+            came = select.select([heard], [], [], PATIENCE_S)[0] and os.read(heard, 1)
+            time.sleep(draw.uniform(0, MOMENTS[moment][2]))
+            os.killpg(child, signal.SIGKILL)  # With its fitting process, as systemd would.
+            was_alive = os.WIFSIGNALED(os.waitpid(child, 0)[1])
+            os.close(heard)
+            done[f"Kills {moment}" if came and was_alive else "Kills that missed"] += 1
+            done["Kills inside a transaction"] += (state / "state.sqlite-journal").exists()
+            for path in state.glob("learning/*.model"):
+                model_file.unpack(path.read_bytes(), path)
+        logged = Path(work, "log").read_text()
+        with closing(sqlite3.connect(state / "state.sqlite")) as store:
+            is_sound = store.execute("PRAGMA integrity_check").fetchone() == ("ok",)
+    sent: dict[tuple[str, int], object] = {}
+    reused = 0
+    for message in subscriber.messages:
+        if message.payload.startswith(b"{"):
+            payload = json.loads(message.payload) | {"late": None}
+            reused += sent.setdefault((message.topic, payload["seq"]), payload) != payload
+    faults = {
+        "Damaged files": logged.count("damaged") + (not is_sound),
+        "Crashes": logged.count("Traceback"),
+        "Reused `seq`": reused,
+    }
+    totals = {"Checkpoints restored": logged.count("checkpoint_restored"), "Messages": len(sent)}
+    print_table("Kills", ("Figure", "Count"), [*sorted(done.items()), *(totals | faults).items()])
+    return bool(sent) and not any(faults.values()) and not done["Kills that missed"]
+
+
+if __name__ == "__main__":
+    sys.exit(not main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000))
