@@ -37,7 +37,7 @@ from tests.support.packs import bms
 STEP_S, BATCH_S, CYCLE_S, PATIENCE_S = 10, 60, 7200, 60
 # When to kill: its share of the kills, the function that starts the count, and the longest delay.
 MOMENTS = {
-    "at any time": (0.78, (daemon.Daemon, "__init__"), 0.45),
+    "at any time": (0.78, (daemon.Daemon, "__init__"), 0.7),
     "in a migration": (0.1, (database, "upgrade"), 0.004),
     "in a fit": (0.1, (LearnerProcess, "_run"), 0.5),
     "in saving a model": (0.02, (Archive, "_write_model"), 0.006),

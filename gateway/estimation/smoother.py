@@ -1,11 +1,9 @@
 """The extended Rauch-Tung-Striebel smoother over periodic windows (Jiang et al. 2022).
 
 It runs in the Bryson-Frazier form, which gives the same estimates without inverting a
-covariance or storing one.
+covariance or storing one. This gives every step; the daemon needs few, and uses `fixed_point`.
 """
 
-from collections import deque
-from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,22 +35,16 @@ class Window(NamedTuple):
     soc_variance: Floats
 
 
-def backward_pass(
-    steps: list[Step], times_s: list[float], end: Adjoint, stride: int = 1
-) -> Generator[None, None, Window]:
-    """Yields after every step, so that the work can be spread out. Empties `steps`."""
+def backward_pass(steps: list[Step], times_s: list[float], end: Adjoint) -> Window:
+    """The smoothed estimate at each step, given all of them and `end`."""
     mean = np.zeros_like(steps[0].soc_covariance)
     spread = np.zeros((STATE_SIZE, *mean.shape))
     mean[OFFSET:], spread[OFFSET:, OFFSET:] = end
-    kept = np.arange(len(steps) - 1, -1, -stride)[::-1]
-    soc, variance = np.empty((2, len(kept), mean.shape[1]))
-    while steps:
-        step = steps.pop()
-        place, skipped = divmod(len(steps) - int(kept[0]), stride)
-        if not skipped:
-            row = step.soc_covariance
-            soc[place] = step.soc + kalman.dot(row, mean)
-            variance[place] = row[SOC] - kalman.dot(row, kalman.times(spread, row))
+    soc, variance = np.empty((2, len(steps), mean.shape[1]))
+    for place, step in reversed(list(enumerate(steps))):
+        row = step.soc_covariance
+        soc[place] = step.soc + kalman.dot(row, mean)
+        variance[place] = row[SOC] - kalman.dot(row, kalman.times(spread, row))
         if step.correction is not None:
             jacobian, gain, innovation_v, weight = step.correction
             cross = kalman.times(spread, gain)
@@ -66,22 +58,19 @@ def backward_pass(
         mean[coupled] += couplings * mean[SOC]
         spread[coupled] += couplings[:, None] * spread[SOC]
         spread[:, coupled] += couplings * spread[:, SOC, None]
-        yield
-    return Window(np.array(times_s)[kept], soc, variance)
+    return Window(np.array(times_s), soc, variance)
 
 
 class WindowedSmoother:
     """A window closes after its length in seconds, or early at `most_steps` to bound memory."""
 
-    def __init__(
-        self, first_s: float, later_s: float, most_steps: int, most_points: int | None = None
-    ) -> None:
+    def __init__(self, first_s: float, later_s: float, most_steps: int) -> None:
         self._length_s, self._later_s = first_s, later_s
-        self._most_steps, self._most_points = most_steps, most_points
+        self._most_steps = most_steps
         self._steps: list[Step] = []
         self._times_s: list[float] = []
         self._opened_s: float | None = None
-        self._passes: deque[Generator[None, None, Window]] = deque()
+        self._closed: list[tuple[list[Step], list[float], Adjoint]] = []
 
     def add(self, time_s: float, step: Step) -> bool:
         """True when the window is due to be closed."""
@@ -93,19 +82,11 @@ class WindowedSmoother:
 
     def close(self, end: Adjoint) -> None:
         if self._steps:
-            stride = -(-len(self._steps) // (self._most_points or len(self._steps)))
-            self._passes.append(backward_pass(self._steps, self._times_s, end, stride))
+            self._closed.append((self._steps, self._times_s, end))
             self._opened_s, self._length_s = self._times_s[-1], self._later_s
             self._steps, self._times_s = [], []
 
-    def work(self, budget: float = np.inf) -> list[Window]:
-        """Go back over at most `budget` steps, and return the windows that this finishes."""
-        finished = []
-        while self._passes and budget > 0:
-            budget -= 1
-            try:
-                next(self._passes[0])
-            except StopIteration as done:
-                finished.append(done.value)
-                self._passes.popleft()
-        return finished
+    def work(self) -> list[Window]:
+        """Smooths the windows that were closed since the last call."""
+        closed, self._closed = self._closed, []
+        return [backward_pass(*window) for window in closed]

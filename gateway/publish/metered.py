@@ -5,7 +5,14 @@ import math
 from gateway.monitor.payloads import Report
 from gateway.publish.shrinking import with_fewer_times
 
-_INTERVALS_S = {"events": 0.0, "smoothed": 0.0, "state": 60.0, "cells": 300.0, "bus": 300.0}
+_INTERVALS_S = {
+    "events": 0.0,
+    "revised": 0.0,
+    "smoothed": 0.0,
+    "state": 60.0,
+    "cells": 300.0,
+    "bus": 300.0,
+}
 _OTHER_INTERVAL_S = 900.0
 _SMOOTHED_TIMES = 1
 

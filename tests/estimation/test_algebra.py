@@ -200,20 +200,20 @@ def test_priors_equal_a_bank_of_four_filters():
     )
 
 
-def test_smoother_keeps_to_its_windows_its_budget_and_its_memory():
+def test_smoother_keeps_to_its_windows_and_its_memory():
     model = linear_cell()
     estimator, smoother = (
         CellEstimator(model, 1, Options()),
-        WindowedSmoother(10, 100, most_steps=30, most_points=8),
+        WindowedSmoother(10, 100, most_steps=30),
     )
     finished = {}
     for row, fields in enumerate(offline.side_by_side([lab_test(60)], model)):
         estimate, step = estimator.step(Sample(*fields))
         if smoother.add(row, step):
             smoother.close(estimate.adjoint)
-        for window in smoother.work(budget=4):
+        for window in smoother.work():
             finished[row] = window
     assert {row: (w.time_s[-1], len(w.time_s)) for row, w in finished.items()} == {
-        12: (10, 6),
-        47: (40, 8),
+        10: (10, 11),
+        40: (40, 30),
     }
