@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from gateway import log
+from gateway.learning.inline import teach_at_once
 from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline, ReadingPipeline
 from gateway.settings.config import Settings
@@ -18,10 +19,12 @@ _MOST_STEPS_A_BATCH = 250
 
 
 class StoredState:
-    """Resumes pipelines from a store as a recording begins, and saves them at its end."""
+    """Resumes pipelines from a store as a recording begins, lets them learn, and saves them."""
 
     def __init__(self, pipelines: Sequence[ReadingPipeline], store: Store | None) -> None:
         self._store = store
+        for pipeline in pipelines:
+            pipeline.learn_with(teach_at_once)
         self._kept = [(p, Keeper(p, store, 0)) for p in pipelines] if store else []
 
     def resume(self, first_s: float) -> list[Report]:

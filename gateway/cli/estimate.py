@@ -60,6 +60,11 @@ def estimate(
             raise InputError(
                 f"{output}: two files would be written here. Rename one, or run them apart."
             )
+    if cell.lower() == "auto":
+        raise InputError(
+            "estimate does not learn a cell. Name one, such as generic-nmc, or use "
+            "`replay FILE --capacity-ah Q`, which does."
+        )
     model = load_cell(cell, capacity_ah)
     stated = Hints(**hints, capacity_ah=model.capacity_ah)
     recordings = [read_recording(file, stated, note) for file in files]

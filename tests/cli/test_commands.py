@@ -184,6 +184,7 @@ def test_a_cell_fitted_from_a_bus_log_beats_the_generic_one_on_another_run(cli):
         ("run --config kept", "not valid TOML"),
         ("report kept -o r.html", "line 1"),
         ("estimate kept --cell wang-2022-lfp --out-dir o", "no time column"),
+        ("estimate kept --cell auto --out-dir o", "Name one, such as generic-nmc"),
         ("fit -o kept", "give tests"),
         ("simulate -o kept --fault loss=2", "add up to 1"),
     ],
