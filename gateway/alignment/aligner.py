@@ -11,6 +11,7 @@ import numpy as np
 
 from gateway.alignment.clock import StepClock, Tick
 from gateway.alignment.current import ChargeCounter, Totals
+from gateway.alignment.layout import Layout
 from gateway.alignment.newest import Newest
 from gateway.alignment.temperatures import TemperatureField
 from gateway.arrays import Bools, Floats
@@ -35,8 +36,9 @@ class Aligner:
         self._temperatures, self._assumed_c = TemperatureField(pack), pack.assumed_c
         self._lost_a2 = (_LOST_SIGMA_C * pack.model.capacity_ah) ** 2
         self._asleep_a2 = (_ASLEEP_SIGMA_C * pack.model.capacity_ah) ** 2
-        self._cells = Newest(pack.cell_count, extra_columns=_TOTALS + 3)
-        self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())))
+        self._cells = Newest(pack.cell_count, extra_columns=_TOTALS + 4)
+        self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())), extra_columns=1)
+        self._layout = Layout(pack)
         self._pack_v, self._paired_v, self._bms_soc = Newest(1), Newest(1), Newest(1)
         self._fitted = np.array([not cell.optional for cell in pack.sensors[Role.CELL]])
         # At the last step: its time and charge, and each cell's time and totals.
@@ -57,10 +59,10 @@ class Aligner:
         return next(iter(self._snapshots(self._clock.finish(), Readings.of([]))), None)
 
     def last_values(self) -> dict[Role, Floats]:
-        """Each sensor's newest reading, however old."""
+        """Each sensor's newest reading, however old. NaN if that was refused."""
         return {
-            Role.CELL: self._cells.values,
-            Role.TEMPERATURE: self._sensors.values,
+            Role.CELL: self._cells.first_extra,
+            Role.TEMPERATURE: self._sensors.first_extra,
             Role.CURRENT: np.array([self._counter.last_a]),
             Role.PACK_VOLTAGE: self._pack_v.values,
             Role.BMS_SOC: self._bms_soc.values,
@@ -88,17 +90,22 @@ class Aligner:
     def _snapshots(self, ticks: list[Tick], readings: Readings) -> list[Snapshot]:
         time_s, heard_s, silence_s, awake_s, slept_s, _ = np.array(ticks, float).reshape(-1, 6).T
         curve = self._counter.count(readings)
-        cells, pack = readings.only(Role.CELL), readings.only(Role.PACK_VOLTAGE)
-        newest = self._cells.before(time_s, cells, self._pair(cells, pack), *curve.beside(cells))
+        cells, trusted_v = _with_refused(readings, Role.CELL, Role.REFUSED_CELL)
+        pack = readings.only(Role.PACK_VOLTAGE)
+        beside = trusted_v, self._pair(cells, pack), *curve.beside(cells)
+        newest = self._cells.before(time_s, cells, *beside)
         pack_v = self._pack_v.recent(time_s, pack, silence_s)
         bms_timeout_s = np.maximum(silence_s, _BMS_SOC_TIMEOUT_S)
         bms_soc_pct = self._bms_soc.recent(time_s, readings.only(Role.BMS_SOC), bms_timeout_s)
-        sensors = readings.only(Role.TEMPERATURE)
-        sensors_c = self._sensors.recent(time_s, sensors, _TEMPERATURE_TIMEOUT_S)
+        sensors = _with_refused(readings, Role.TEMPERATURE, Role.REFUSED_TEMPERATURE)
+        sensed = self._sensors.before(time_s, *sensors)
+        is_recent = sensed[0] >= time_s[:, None] - _TEMPERATURE_TIMEOUT_S
+        reported_c, sensors_c = np.where(is_recent, sensed[1:], np.nan)
+        layouts = self._layout.before(time_s, readings)
         if not ticks:
             return []
 
-        (read_s, voltage_v, paired_v), at_reading = newest[:3], newest[3:]
+        read_s, paired_v, at_reading = newest[0], newest[3], newest[4:]
         at_step = curve.before(time_s)
         is_new = read_s >= np.append(self._stepped_s, time_s[:-1])[:, None]
         if self._stepped_s == -math.inf:
@@ -106,7 +113,7 @@ class Aligner:
         cell_s = np.where(is_new, read_s, time_s[:, None])
         moments = np.where(is_new, at_reading, at_step[..., None])
         currents = self._currents(cell_s, moments, slept_s[:, None], np.isnan(awake_s)[:, None])
-        voltage_v = np.where(is_new, voltage_v, np.nan)
+        reported_v, voltage_v = np.where(is_new, newest[1:3], np.nan)
         fitted = self._fitted | np.isfinite(read_s)
         charge_as, current_a = at_step[0], at_step[_TOTALS]
         discharged_as = np.diff(charge_as, prepend=self._charge_as)
@@ -133,8 +140,12 @@ class Aligner:
                 discharged_as=discharged_as.item(step),
                 current_lost=current_lost.item(step),
                 awake_s=tick.awake_s,
+                reported_v=reported_v[step],
+                reported_c=reported_c[step],
+                series=series or int(np.count_nonzero(fitted[step])),
+                basis=basis,
             )
-            for step, tick in enumerate(ticks)
+            for step, (tick, (series, basis)) in enumerate(zip(ticks, layouts, strict=True))
         ]
 
     def _pair(self, cells: Readings, pack: Readings) -> Floats:
@@ -164,3 +175,9 @@ class Aligner:
             np.where(unknown, 0, current_a),
             np.where(unknown, np.where(silent, self._asleep_a2, self._lost_a2), variance_a2),
         )
+
+
+def _with_refused(readings: Readings, role: Role, refused: Role) -> tuple[Readings, Floats]:
+    """The readings of both roles, and their values with NaN for the refused ones."""
+    both = readings[readings.either(role, refused)]
+    return both, np.where(both.role == role.value, both.value, np.nan)

@@ -16,6 +16,10 @@ class Newest:
     def values(self) -> Floats:
         return self._last[1, :]
 
+    @property
+    def first_extra(self) -> Floats:
+        return self._last[2, :]
+
     def at(self, count: int, first_moment: Ints, readings: Readings, *extra: Floats) -> Floats:
         """The time, the value and any extra columns, each by moment and sensor.
 

@@ -9,18 +9,20 @@ from gateway.values.readings import Role
 
 class TemperatureField:
     def __init__(self, pack: PackDescription) -> None:
-        self._assumed_c, self._stated = pack.assumed_c, pack.temperature_shares
+        self._last_c = np.full(pack.cell_count, pack.assumed_c)
+        self._stated = pack.temperature_shares
         self._optional = any(sensor.optional for sensor in pack.sensors.get(Role.TEMPERATURE, ()))
         self._weights_for, self._weights = (b"", b""), np.empty(0)
 
     def cells_c(self, sensors_c: Floats, fitted: Bools) -> Floats:
-        """A sensor that is NaN is left out. With none, the assumed temperature is used."""
+        """A sensor that is NaN is left out. With none, the last or the assumed values hold."""
         working = np.isfinite(sensors_c)
         if not len(known_c := sensors_c[working]):
-            return np.full(len(fitted), self._assumed_c)
+            return self._last_c
         if (wanted := (working.tobytes(), fitted.tobytes())) != self._weights_for:
             self._weights_for, self._weights = wanted, self._weigh(working, fitted)
-        return self._weights @ known_c
+        self._last_c = self._weights @ known_c
+        return self._last_c
 
     def _weigh(self, working: Bools, fitted: Bools) -> Floats:
         """A cell with no working sensor of its own takes the mean of the others."""

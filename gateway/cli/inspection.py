@@ -16,6 +16,7 @@ UNITS = {
     Role.PACK_VOLTAGE: "V",
     Role.BMS_SOC: "%",
     Role.DIRECTION: "",
+    Role.CLUE: "V",
 }
 
 
@@ -39,7 +40,8 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
                     "message_faults": bus["messages"][pack.sensors[role][index].origin]["causes"],
                 }
             )
-    problems = []
+    problems, basis = [], view.snapshot.basis if view else pack.basis
+    unneeded = {"direction", "clue"} | ({"cell"} if basis != pack.basis else set())
     if Role.CURRENT not in pack.sensors:
         problems.append(
             "No current is mapped, so SoC can only follow the voltage. Set current.signal."
@@ -50,7 +52,7 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
     unseen = [
         str(row["signal"])
         for row in signals
-        if row["role"] != "direction" and math.isnan(row["value"])
+        if row["role"] not in unneeded and math.isnan(row["value"])
     ]
     if listened and not fitted:
         problems.append("No cell voltage was seen. Check the bus, its bit rate and the DBC.")
@@ -62,7 +64,7 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
         "cell_count": fitted or pack.cell_count,
         "cells_seen": int(np.isfinite(seen_v).sum()) if listened else None,
         "series": view.series if view else pack.series or pack.cell_count,
-        "basis": pack.basis,
+        "basis": basis,
         "temperature_count": sum(row["role"] == "temperature" for row in signals),
         "capacity_ah": pack.model.capacity_ah,
         "cell_min_v": round(extremes(seen_v)[0], 4),

@@ -50,7 +50,8 @@ class LossCounter:
         if now_s >= self._review_s:
             findings += self._review(self._review_s)
             self._reviewed_s, self._review_s = self._review_s, math.inf
-            self._silent_s = self._heard_s + silence_s(min(s.period_s for s in self._by_position))
+            period_s = min(sequence.patient_period_s for sequence in self._by_position)
+            self._silent_s = self._heard_s + silence_s(period_s)
         if now_s > self._silent_s:
             for sequence in self._by_position:
                 sequence.pause()

@@ -1,12 +1,15 @@
 """The screen stage: readings in; the same readings out, with the impossible ones made unusable."""
 
 from gateway.integrity.current import CurrentJumps, FrozenCurrent
-from gateway.integrity.spikes import CellSpikes, TemperatureSpikes
+from gateway.integrity.refused import RefusedValues
+from gateway.integrity.senders import TwoSenders
+from gateway.integrity.spikes import CellSpikes
+from gateway.integrity.temperatures import Thermometers
 from gateway.values.description import PackDescription
 from gateway.values.findings import Finding
 from gateway.values.readings import Readings
 
-SCREENS = (CellSpikes, TemperatureSpikes, CurrentJumps, FrozenCurrent)
+SCREENS = (TwoSenders, RefusedValues, CellSpikes, Thermometers, CurrentJumps, FrozenCurrent)
 """Each is built from the pack's description, and sees what those before it let through."""
 
 

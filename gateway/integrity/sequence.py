@@ -1,5 +1,6 @@
 """One message's arrivals in; its counts of frames, duplicates and losses out."""
 
+import math
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Hashable
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 from gateway.integrity.cadence import Cadence
 from gateway.values.findings import Count
+from gateway.values.timing import LONGEST_PERIOD_S, UNKNOWN_PERIOD_S
 
 _MOST_EXCUSED = 64
 
@@ -56,6 +58,7 @@ class Sequence:
         self._pages: dict[Hashable, Cadence] = defaultdict(Cadence)
         self._number = self._lowest_page = self._highest_page = -1
         self._frames = self._duplicates = self._damaged = self._holes_reported = 0
+        self._interval_s, self._last_s = UNKNOWN_PERIOD_S, -math.inf
 
     @property
     def measured_period_s(self) -> float:
@@ -65,6 +68,11 @@ class Sequence:
     @property
     def period_s(self) -> float:
         return self._cadence.period_s or self._stream.expected_period_s
+
+    @property
+    def patient_period_s(self) -> float:
+        """Until its own is known, the last interval if that was longer than expected."""
+        return self._cadence.period_s or max(self.period_s, self._interval_s)
 
     def count(self, arrivals: Arrivals, from_s: float, before_s: float) -> list[int]:
         """Counts the frames between those times, and returns the rows of the duplicates."""
@@ -121,6 +129,9 @@ class Sequence:
         else:
             skips = [0] * len(times_s)
         self._cadence.see(times_s, skips)
+        for time_s in times_s[-2:]:
+            gap_s, self._last_s = time_s - self._last_s, time_s
+            self._interval_s = gap_s if gap_s <= LONGEST_PERIOD_S else UNKNOWN_PERIOD_S
 
     def _pages_skipped(self, previous: int, page: int) -> int:
         if page == previous + 1 and previous >= 0:

@@ -1,4 +1,4 @@
-"""Screens for single readings of a cell or a temperature that jump where nothing real could."""
+"""A screen for single readings of a cell that jump where nothing real could."""
 
 import math
 
@@ -12,7 +12,6 @@ from gateway.values.readings import Readings, Role
 
 _AGREEMENT_V = 0.02
 _SPIKE_V, _SPIKE_SHARE = 0.035, 0.15
-_SPIKE_C = 8.0
 
 
 class CellSpikes:
@@ -64,32 +63,6 @@ class CellSpikes:
             clipped_v = max(-allowed_v, min(odd_v, allowed_v))
             self._response[cell] += 0.2 * clipped_v * common_v / (common_v**2 + _SPIKE_V**2)
         return spikes
-
-
-class TemperatureSpikes:
-    """Refuses a jump in temperature until a second reading agrees with it."""
-
-    def __init__(self, pack: PackDescription) -> None:
-        self._pack = pack
-        self._believed_c = np.full(len(pack.sensors.get(Role.TEMPERATURE, ())), np.nan)
-        self._suspects_c: dict[int, float] = {}
-
-    def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
-        rows = readings.rows(Role.TEMPERATURE)
-        sensors, spikes = readings[rows], []
-        changes_c, last_c = _changes(sensors, self._believed_c)
-        if not self._suspects_c and not (np.abs(changes_c) > _SPIKE_C).any():
-            self._believed_c = last_c
-            return readings, []
-        pairs = zip(sensors.index.tolist(), sensors.value.tolist(), strict=True)
-        for row, (sensor, value_c) in enumerate(pairs):
-            agrees = abs(value_c - self._suspects_c.pop(sensor, np.inf)) <= _SPIKE_C
-            if abs(value_c - self._believed_c[sensor]) > _SPIKE_C and not agrees:
-                self._suspects_c[sensor] = value_c
-                spikes.append(row)
-            else:
-                self._believed_c[sensor] = value_c
-        return refuse(self._pack, readings, rows[spikes], "spike")
 
 
 def _changes(readings: Readings, last: Floats) -> tuple[Floats, Floats]:

@@ -39,7 +39,7 @@ def missing_readings(view: View) -> Iterator[Verdict]:
 
 def cell_sum(view: View) -> Iterator[Verdict]:
     """Each cell is compared with the pack voltage of its own moment, once it was read twice."""
-    if view.pack.basis != "cells" or not view.snapshot.awake_s:
+    if view.snapshot.basis != "cells" or not view.snapshot.awake_s:
         return
     fitted, apart = view.snapshot.fitted, math.nan
     cell_v, pack_v = view.cell_v[fitted], view.voltages.paired_pack_v[fitted]

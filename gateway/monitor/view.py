@@ -33,7 +33,7 @@ class View:
         self.cell_range_v = extremes(self.cell_v)
         self.sensor_range_c = extremes(snapshot.sensors_c)
         self.unread = snapshot.fitted & ~is_recent
-        self.series = pack.series or int(np.count_nonzero(snapshot.fitted))
+        self.series = snapshot.series
         self.voltage_v = (
             snapshot.pack_v if snapshot.pack_v > 0 else mean_of_known(self.cell_v) * self.series
         )

@@ -6,8 +6,9 @@ import numpy as np
 
 from gateway.arrays import Bools, Floats
 from gateway.values.snapshot import Snapshot
+from gateway.values.timing import LONGEST_PERIOD_S
 
-_LEAST_TIMEOUT_S, _TIMEOUT_SWEEPS, _FIRST_TIMEOUT_S = 10.0, 3.5, 60.0
+_LEAST_TIMEOUT_S, _TIMEOUT_SWEEPS, _FIRST_TIMEOUT_S = 10.0, 3.5, LONGEST_PERIOD_S
 
 
 class Voltages(NamedTuple):

@@ -27,6 +27,12 @@ class Role(IntEnum):
     """Out of range, or NaN for "not available". No filter takes it, but the alarms do."""
     REFUSED_TEMPERATURE = 10
     """Likewise."""
+    SERIES = 11
+    """The number of cells in series, where the source has found it. 0 is "as described"."""
+    BASIS = 12
+    """What the cells' readings now are, as a position in `get_args(Basis)`."""
+    CLUE = 13
+    """Used within decoding: a voltage that tells of the cells, but is none of them."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,10 @@ class Readings:
 
     def only(self, role: Role) -> "Readings":
         return self[self.rows(role)]
+
+    def either(self, role: Role, other: Role) -> Ints:
+        """The rows of two roles."""
+        return np.flatnonzero((self.role == role.value) | (self.role == other.value))
 
     def recast(self, rows: Ints, role: Role) -> "Readings":
         """A copy in which those rows have another role."""

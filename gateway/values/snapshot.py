@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from gateway.arrays import Bools, Floats
 from gateway.estimation.sample import Sample
+from gateway.values.description import Basis
 
 
 class Snapshot(NamedTuple):
-    """Arrays are by cell, except `sensors_c`. NaN is a value that is unknown or too old."""
+    """Arrays are by cell, and temperatures by sensor. NaN is unknown or too old."""
 
     time_s: float
     sample: Sample
@@ -28,3 +29,9 @@ class Snapshot(NamedTuple):
     """The pack went on talking after its current had stopped."""
     awake_s: float | None
     """How long the pack has been talking; None while it is silent."""
+    reported_v: Floats
+    """The new voltages as the BMS gave them, trusted or not. Alarms go by these."""
+    reported_c: Floats
+    """Likewise the newest temperatures."""
+    series: int
+    basis: Basis

@@ -35,7 +35,7 @@ def test_a_wild_current_is_suspect_and_a_spike_unless_the_next_agrees(screened, 
 
 
 def test_a_jump_in_temperature_stands_from_its_second_reading(screened):
-    groups = ([(n, Role.TEMPERATURE, 0, value)] for n, value in enumerate([20, 50, 51]))
+    groups = ([(n, Role.TEMPERATURE, 0, value)] for n, value in enumerate([20, 35, 36]))
     assert screened(*groups) == ({1: Role.UNUSABLE}, [Count(1, "heat", "corrupt", "spike")])
 
 

@@ -1,0 +1,69 @@
+"""A screen for two packs that send on the same identifiers."""
+
+import math
+
+import numpy as np
+
+from gateway.values.description import PackDescription
+from gateway.values.findings import Finding, Verdict
+from gateway.values.readings import Readings, Role
+
+_LEAST_APART_V, _LEAST_APART_PCT, _LEAST_APART_SHARE = 0.004, 1.5, 0.1
+_SURE, _MOST = 10, 20
+_TEXT = (
+    "The readings alternate between two sets of values: two senders share these identifiers. "
+    "Give each pack its own address (and `id_offset`), or its own bus."
+)
+
+
+class _Zigzag:
+    """A score that rises while a value keeps jumping to another level and back."""
+
+    def __init__(self) -> None:
+        self.score = 0.0
+        self._last = self._left = math.nan
+
+    def see(self, value: float, least: float, patience: float = 1.0) -> None:
+        """`patience` is how many readings without a jump back undo one with it."""
+        jump = abs(value - self._last)
+        returns = jump > least and abs(value - self._left) < 0.4 * jump
+        self.score = min(self.score + 1, _MOST) if returns else max(self.score - 1 / patience, 0)
+        self._left, self._last = self._last if jump > least else self._left, value
+
+
+class TwoSenders:
+    """Makes the cells and the current unusable, since nothing tells whose each frame is.
+
+    The first cell must zigzag. A pulsing load does that too, so the BMS's own SoC or the time
+    between the frames must zigzag as well.
+    """
+
+    def __init__(self, pack: PackDescription) -> None:
+        self._cell, self._soc, self._interval = _Zigzag(), _Zigzag(), _Zigzag()
+        self._read_s, self._found = -math.inf, False
+
+    def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
+        rows = readings.either(Role.CELL, Role.BMS_SOC)
+        rows = rows[readings.index[rows] == 0]
+        columns = rows, readings.role[rows] == Role.CELL, readings.time_s[rows]
+        findings: list[Finding] = []
+        blended = np.full(len(readings), self._found)
+        for row, of_cell, time_s in zip(*(column.tolist() for column in columns), strict=True):
+            if not of_cell:
+                self._soc.see(readings.value.item(row), _LEAST_APART_PCT, patience=10)
+            elif self._see_cell(time_s, readings.value.item(row)) != self._found:
+                blended[row:] = self._found = not self._found
+                findings.append(Verdict("two_senders", self._found, _TEXT, time_s=time_s))
+        if not (self._found or findings):
+            return readings, []
+        rows = readings.either(Role.CELL, Role.CURRENT)
+        return readings.recast(rows[blended[rows]], Role.UNUSABLE), findings
+
+    def _see_cell(self, time_s: float, voltage_v: float) -> bool:
+        interval_s, self._read_s = time_s - self._read_s, time_s
+        self._cell.see(voltage_v, _LEAST_APART_V, patience=10 if self._soc.score >= _SURE else 0.5)
+        self._interval.see(interval_s, _LEAST_APART_SHARE * interval_s, patience=0.2)
+        if self._found:
+            return self._soc.score > 0 or min(self._cell.score, self._interval.score) > 0
+        second = self._soc.score >= _SURE or self._interval.score >= _MOST
+        return second and self._cell.score >= _SURE
