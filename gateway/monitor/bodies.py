@@ -41,7 +41,7 @@ def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
         "energy_in_kwh": round(meter.in_kwh, 4),
         "energy_out_kwh": round(meter.out_kwh, 4),
         "quality": _quality(view, active_events),
-        "basis": view.pack.basis,
+        "basis": view.snapshot.basis,
         "active_events": active_events,
     }
 
@@ -91,7 +91,7 @@ def health(view: View, meter: Meter) -> dict[str, Any]:
         pack.soc_sigma * pack.capacity_ah, pack.soc * estimate.capacity_sigma_ah[pack.emptiest]
     )
     mean_v = series * mean_of_known(estimate.ocv_v[known])
-    by_cells = 0.0 if view.pack.basis != "pack_voltage" else math.nan
+    by_cells = 0.0 if view.snapshot.basis != "pack_voltage" else math.nan
     gain_ah = estimate.capacity_ah.item(weakest) - pack.capacity_ah
     return {
         "capacity_pct": round(100 * wear.capacity.item(weakest), 1),
@@ -106,7 +106,9 @@ def health(view: View, meter: Meter) -> dict[str, Any]:
         "time_to_full_s": round(to_full_s, 0),
         "discharge_limit_w": round(discharge_w, 0),
         "charge_limit_w": round(charge_w, 0),
-        "limiting_cell": pack.emptiest + 1 if known.any() and view.pack.basis == "cells" else None,
+        "limiting_cell": pack.emptiest + 1
+        if known.any() and view.snapshot.basis == "cells"
+        else None,
         "cell_capacity_pct": _by_cell(view, 100 * wear.capacity, 1),
         "cell_capacity_sigma_pct": _by_cell(view, 100 * wear.capacity_sigma, 1),
         "cell_resistance_pct": _by_cell(view, 100 * wear.resistance, 1),

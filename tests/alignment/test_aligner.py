@@ -41,13 +41,13 @@ def test_a_suspect_current_is_not_counted_but_adds_doubt():
 
 
 def test_a_silence_is_seen_from_the_time_and_the_last_current_is_not_held_through_it():
-    steps = aligned([*row(0, 10, 3.7), *row(1000, 0, 3.7), *row(1001, 0, 3.7)])
+    steps = aligned([*row(0, 10, 3.7), *row(0.1, 10, 3.7), *row(1000, 0, 3.7), *row(1001, 0, 3.7)])
     assert [s.time_s for s in steps if s.awake_s is None] == [6, 1000]
     assert [s.time_s for s in steps if s.sample.after_gap] == [1, 1001]
-    assert sum(s.discharged_as for s in steps) == 20
+    assert sum(s.discharged_as for s in steps) == 21
 
 
-def test_a_slow_pace_is_learned():
+def test_a_slow_pace_is_learned_from_its_first_gap():
     steps = aligned([each for n in range(12) for each in row(20.0 * n, 1, 3.7)])
-    assert all(s.awake_s and s.current_a == 1 for s in steps if s.time_s > 70)
+    assert all(s.awake_s and s.current_a == 1 for s in steps)
     assert steps[-1].time_s == 220

@@ -30,4 +30,6 @@ def snapshot(time_s, current_a, *cells_v):
     load_a, zeros = current_a * ones, 0 * ones
     sample = Sample(ones, load_a, zeros, ones, zeros, load_a, zeros, np.array(cells_v), 25 * ones)
     by_cell = time_s * ones, nan * ones, ones > 0, np.array([25.0])
-    return Snapshot(time_s, sample, *by_cell, current_a, nan, nan, current_a, False, time_s)
+    of_pack = current_a, nan, nan, current_a, False, time_s
+    reported = sample.voltage_v, np.array([25.0])
+    return Snapshot(time_s, sample, *by_cell, *of_pack, *reported, len(cells_v), "cells")
