@@ -20,10 +20,10 @@ SOC = np.r_[
 BRANCH_TAU_S = (10.0, 100.0, 1000.0)
 
 # Owners say "NMC" of any 4.2 V cell, so a name only makes its own family likelier.
-_LAYERED = {"nmc": 2.0, "nca": 1.0, "silicon": 1.0, "spinel": 0.7, "lco": 0.5}
+_LAYERED = {"nmc": 1.5, "nca": 1.2, "silicon": 1.2, "spinel": 0.7, "lco": 0.5}
 ODDS = {
     "auto": _LAYERED | {"lfp": 4.0, "other": 0.05},
-    "generic-nmc": _LAYERED | {"nmc": 3.0},
+    "generic-nmc": _LAYERED | {"nmc": 1.8},
     "generic-nca": _LAYERED | {"nca": 3.0, "silicon": 2.0},
     "generic-lfp": {"lfp": 1.0},
 }

@@ -46,8 +46,13 @@ class Knowledge:
     seen_soc: tuple[float, float] = (np.nan, np.nan)
     """The range that the curve was learned on."""
 
+    seen_c: tuple[float, float] = (25.0, 25.0)
+    """The temperatures at which the curve is known."""
     error_v: float = np.nan
     """RMS, on rows that it was not fitted on."""
+
+    def unfamiliar_c(self, temperature_c: float) -> float:
+        return max(self.seen_c[0] - temperature_c, temperature_c - self.seen_c[1], 0) + 2
 
     def hidden_variance(self, soc: Floats) -> Floats:
         """Of a published SoC, beyond what the tracker knows of."""
@@ -101,6 +106,13 @@ def family_of_file(model: CellModel) -> Family:
 def from_file(model: CellModel) -> Knowledge:
     family = family_of_file(model)
     curve = Curve(family.name, 1.0, family.ocv_v, modes_of(family.total_covariance_v2))
+    seen_c = float(model.temperature_c[0]), float(model.temperature_c[-1])
     return Knowledge(
-        "file", model, (curve,), max(model.uncertainty.capacity, 0.02), 0.2, offset_sigma_c=0.003
+        "file",
+        model,
+        (curve,),
+        max(model.uncertainty.capacity, 0.02),
+        0.2,
+        offset_sigma_c=0.003,
+        seen_c=seen_c,
     )

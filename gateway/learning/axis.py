@@ -14,9 +14,13 @@ from gateway.cell.chemistry import SOC, Family
 from gateway.learning.parameters import hats
 
 _LOG_STRETCH = np.arange(-0.4, 0.701, 0.0125)
-_SHIFTS = np.array([0.004, 0.009, 0.016, 0.025, 0.04, 0.06, 0.085, 0.115, 0.15, 0.2])
+_BEEN_FULL_SOC, _BEEN_FULL_ODDS = 0.997, 0.15
+_TOPS = np.r_[
+    1.02, 1.008, _BEEN_FULL_SOC, np.arange(0.985, 0.9, -0.0125), np.arange(0.89, 0.2, -0.025)
+]
 _PLACES = np.array([0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93, 1])
 _OWN_V, _OWN_SOC = 0.005, 0.006
+_MOST_SHIFT = 0.25
 _SECANT_SOC, _FREEDOM = 0.06, 10
 # Cells tend to hold a little less than their nameplate says, and worn ones much less.
 _USUAL_LOG_FADE, _WORN_WIDTH, _FRESH_WIDTH = 0.02, 1.6, 0.55
@@ -44,19 +48,22 @@ def place_curve(
     """The curve is at `chemistry.SOC`. If it is `anchored`, its top is a full charge."""
     points = seen[0] + _PLACES * (seen[1] - seen[0])
     basis = hats(points, SOC)
-    shifts = np.zeros(1) if anchored else np.r_[-_SHIFTS[::-1], 0, _SHIFTS]
-    widths = np.ones(1) if anchored else np.gradient(shifts)
-    log_stretch, shift = (a.ravel() for a in np.meshgrid(_LOG_STRETCH, shifts, indexing="ij"))
-    # The shift is taken at the highest point seen, so that it and the stretch are independent.
+    # Most packs have been full at some time, though not always in our sight.
+    tops = np.array([points[-1]]) if anchored else _TOPS
+    top_odds = (
+        np.ones(1) if anchored else -np.gradient(tops) + _BEEN_FULL_ODDS * (tops == _BEEN_FULL_SOC)
+    )
+    log_stretch, top = (a.ravel() for a in np.meshgrid(_LOG_STRETCH, tops, indexing="ij"))
     stretch = np.exp(log_stretch)
-    soc = (seen[1] + shift)[:, None] + stretch[:, None] * (points - seen[1])
-    if anchored:
-        soc = 1 - stretch[:, None] * (1 - points)
+    soc = (1 + stretch * (top - 1) if anchored else top)[:, None] + np.outer(
+        stretch, points - points[-1]
+    )
     worn = (log_fade + log_stretch - _USUAL_LOG_FADE) / capacity_sigma
     log_prior = -2 * np.log1p((worn / np.where(worn > 0, _WORN_WIDTH, _FRESH_WIDTH)) ** 2 / 3)
-    log_prior += np.log(np.resize(widths, len(shift)))
+    log_prior += np.log(np.resize(top_odds, len(top)))
     overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)
     possible = overshoot < max(0.03, overshoot.min() + 0.01)
+    possible &= np.abs(top - points[-1]) < _MOST_SHIFT
     soc, stretch, log_prior = soc[possible], stretch[possible], log_prior[possible]
 
     measured = basis @ ocv_v, basis @ covariance_v2 @ basis.T

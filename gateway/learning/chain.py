@@ -24,38 +24,36 @@ class Terms(NamedTuple):
     """(row, parameter)"""
 
 
-class Step(NamedTuple):
-    states: Floats
-    parameters: Floats
-    information: Floats
-    """Of the parameters."""
-    states_per_parameter: Floats
-    """(row, state, parameter): how the best states move with the parameters."""
+class Chain:
+    """The normal equations of some terms, with the states eliminated."""
 
-
-def solve(terms: list[Terms], prior_information: Floats, prior_error: Floats) -> Step:
-    count, size = len(terms[0].error), len(prior_error)
-    bands, right = np.zeros((3, count, 2)), np.zeros((count, 2, size + 1))
-    information, pull = prior_information.copy(), prior_information @ prior_error
-    for error, own, previous, shared in terms:
-        bands[0] += own**2
-        bands[1, :, 0] += own[:, 0] * own[:, 1]
-        right[..., -1] += own * error[:, None]
-        if previous is not None:
-            bands[0, :-1] += previous[1:] ** 2
-            bands[2, :-1] += previous[1:] * own[1:]
-            right[:-1, :, -1] += previous[1:] * error[1:, None]
-        if shared is not None:
-            information += shared.T @ shared
-            pull += error @ shared
-            right[..., :-1] += own[..., None] * shared[:, None]
+    def __init__(self, terms: list[Terms], size: int) -> None:
+        count = len(terms[0].error)
+        bands, right = np.zeros((3, count, 2)), np.zeros((count, 2, size + 1))
+        self.information, self.pull = np.zeros((size, size)), np.zeros(size)
+        """The best parameters solve information · p = pull, once a prior is added to both."""
+        for error, own, previous, shared in terms:
+            bands[0] += own**2
+            bands[1, :, 0] += own[:, 0] * own[:, 1]
+            right[..., -1] += own * error[:, None]
             if previous is not None:
-                right[:-1, :, :-1] += previous[1:, :, None] * shared[1:, None]
-    columns = right.reshape(2 * count, -1)
-    solved = linalg.solveh_banded(bands.reshape(3, -1), columns, lower=True, check_finite=False)
-    reduced = columns[:, :-1].T @ solved
-    information -= reduced[:, :-1]
-    parameters = np.linalg.solve(information, pull - reduced[:, -1])
-    solved = solved.reshape(count, 2, -1)
-    following = -solved[..., :-1]
-    return Step(solved[..., -1] + following @ parameters, parameters, information, following)
+                bands[0, :-1] += previous[1:] ** 2
+                bands[2, :-1] += previous[1:] * own[1:]
+                right[:-1, :, -1] += previous[1:] * error[1:, None]
+            if shared is not None:
+                self.information += shared.T @ shared
+                self.pull += error @ shared
+                right[..., :-1] += own[..., None] * shared[:, None]
+                if previous is not None:
+                    right[:-1, :, :-1] += previous[1:, :, None] * shared[1:, None]
+        columns = right.reshape(2 * count, -1)
+        solved = linalg.solveh_banded(bands.reshape(3, -1), columns, lower=True)
+        reduced = columns[:, :-1].T @ solved
+        self.information -= reduced[:, :-1]
+        self.pull -= reduced[:, -1]
+        self._states = solved[:, -1].reshape(count, 2)
+        self.states_per_parameter = -solved[:, :-1].reshape(count, 2, size)
+
+    def states(self, parameters: Floats) -> Floats:
+        """(row, state): the best, given the parameters."""
+        return np.asarray(self._states + self.states_per_parameter @ parameters)

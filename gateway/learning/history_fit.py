@@ -12,8 +12,7 @@ from gateway.estimation import tuning
 from gateway.estimation.tracking.equations import bias_rate, count_variance, hysteresis_drive
 from gateway.estimation.tracking.full_charge import soc_when_full
 from gateway.estimation.tracking.rows import Row
-from gateway.learning import chain
-from gateway.learning.chain import Terms
+from gateway.learning.chain import Chain, Terms
 from gateway.learning.parameters import (
     KNOTS,
     LOG_FADE,
@@ -29,8 +28,13 @@ from gateway.learning.parameters import (
 )
 
 _MOST_ITERATIONS, _SETTLED_SOC = 14, 0.001
+# Else a flat stretch could open, and strand a trip on its far side.
+_LEAST_STEEPNESS = 0.25
 _FIRST_BIAS_V, _LEAST_BIAS_V = 0.008, 0.002
 _OUTLIER_SIGMAS = 2.5
+# Where the SoC may wander freely, a fit steepens the curve so that the wandering explains noise.
+_COUNT_VARIANCE_SHARE = 0.2
+_STAYED_SOC, _UNSEEN_LOAD_C = 0.01, 0.9
 _SECANT_SOC = 0.006
 _OF_SOC, _OF_BIAS = np.eye(2)
 
@@ -43,6 +47,8 @@ class Solution(NamedTuple):
     """Each row's passing error of the voltage, in its own sigmas."""
     bias_v: Floats
     """That sigma, at `chemistry.SOC`."""
+    noise_v: float
+    """The sigma of what differs from row to row."""
     covariance: Floats
     """Of the values."""
     soc_per_value: Floats
@@ -66,13 +72,15 @@ class HistoryFit:
 
     def start(self, values: Floats, soc: Floats) -> Solution:
         bias_v, unknown = np.full(len(SOC), _FIRST_BIAS_V), np.empty(0)
-        return Solution(values, soc, 0 * soc, bias_v, unknown, unknown, unknown)
+        return Solution(values, soc, 0 * soc, bias_v, _FIRST_BIAS_V, unknown, unknown, unknown)
 
     def solve(
         self, found: Solution, prior: tuple[Floats, Floats], pinned_row: int | None = None
     ) -> Solution:
         """Gauss-Newton from `found`. A `pinned_row` fixes its SoC, the capacity and the offset."""
         mean, information, pinned = prior[0], prior[1].copy(), np.zeros_like(found.soc)
+        # Each trip that starts at an unknown SoC pulls on the capacity, though it says nothing.
+        information[LOG_FADE, LOG_FADE] *= 1 + np.count_nonzero(self.rows.gap_s) ** 2 / 40
         offset_variance = 1 / information[OFFSET, OFFSET]
         mean = np.where(np.arange(SIZE) == LOG_FADE, found.values, mean)
         if pinned_row is not None:
@@ -91,22 +99,29 @@ class HistoryFit:
             # A sensor is usually good and sometimes far off: its prior has heavy tails.
             if pinned_row is None:
                 information[OFFSET, OFFSET] = 1 / (offset_variance + found.values[OFFSET] ** 2 / 6)
-            step = chain.solve(terms, information, mean - found.values)
+            chain = Chain(terms, SIZE)
+            covariance = np.asarray(np.linalg.inv(information + chain.information))
+            step = covariance @ (chain.pull + information @ (mean - found.values))
+            moves = chain.states(step)
             # Resistances are fitted as logarithms, whose large steps overshoot.
-            largest = np.abs(step.parameters[LOG_HYSTERESIS.start :]).max()
+            largest = np.abs(step[LOG_HYSTERESIS.start :]).max()
             share = min(1.0 if iteration < 6 else 0.6, 1 / largest)
-            values = found.values + share * step.parameters
-            values[OCV] = rising(values[OCV])
+            values = found.values + share * step
+            values[OCV] = rising(values[OCV], _LEAST_STEEPNESS * mean[OCV])
             found = Solution(
                 values,
-                (found.soc + share * step.states[:, 0]).clip(-0.1, 1.04),
-                found.bias + share * step.states[:, 1],
-                self._spread_v(found.soc, error_v) if iteration > 2 else found.bias_v,
-                np.asarray(np.linalg.inv(step.information)),
-                step.states_per_parameter[:, 0],
+                (found.soc + share * moves[:, 0]).clip(-0.1, 1.04),
+                found.bias + share * moves[:, 1],
+                *(
+                    self._spread_v(found.soc, error_v)
+                    if iteration
+                    else (found.bias_v, found.noise_v)
+                ),
+                covariance,
+                chain.states_per_parameter[:, 0],
                 error_v,
             )
-            if iteration > 3 and np.abs(step.states[:, 0]).mean() < _SETTLED_SOC:
+            if iteration > 3 and np.abs(moves[:, 0]).mean() < _SETTLED_SOC:
                 break
         return found
 
@@ -154,7 +169,9 @@ class HistoryFit:
         lasting_v = np.hypot(passing_v, unknown_v)
         noise_v2 = (tuning.TRACKER_NOISE_SHARE * lasting_v) ** 2
         noise_v2 *= np.maximum(1, 30 / np.maximum(rows.elapsed_s - rows.gap_s, 1))
-        noise_v2 += (per_c[0] / self._capacity_ah) ** 2 * rows.current_variance_a2
+        noise_v2 += (
+            found.noise_v**2 + (per_c[0] / self._capacity_ah) ** 2 * rows.current_variance_a2
+        )
         noise_v2 += ((above_v + below_v) / 2 - np.interp(soc, SOC, values[OCV]) - beyond_v[0]) ** 2
         left_v = error_v - lasting_v * found.bias
         if robust:
@@ -169,9 +186,14 @@ class HistoryFit:
         per_offset = scale * rows.measured_s / 3600
         gained = scale * self._counted + per_offset * found.values[OFFSET]
         error = gained - np.diff(found.soc, prepend=found.soc[0])
-        unseen = np.minimum(tuning.UNSEEN_LOAD_C * rows.gap_s / 3600, 0.5)
-        unseen = np.minimum(unseen, 2 * np.abs(error) + 0.05 * unseen) if bridged else unseen
-        weight = (count_variance(rows, self._capacity_ah) + unseen**2 + 1e-10) ** -0.5
+        unseen = np.minimum(_UNSEEN_LOAD_C * rows.gap_s / 3600, 1.5)
+        stayed = bridged & (np.abs(error) < _STAYED_SOC)
+        unseen = np.where(stayed, np.minimum(unseen / 3, _STAYED_SOC), unseen)
+        stiffer = rows._replace(
+            charge_variance_as2=_COUNT_VARIANCE_SHARE * rows.charge_variance_as2
+        )
+        counted = count_variance(stiffer, self._capacity_ah)
+        weight = (counted + unseen**2 + 1e-10) ** -0.5
         weight[0] = 0
         shared = np.zeros((len(error), SIZE))
         shared[:, LOG_FADE], shared[:, OFFSET] = -gained * weight, -per_offset * weight
@@ -191,11 +213,14 @@ class HistoryFit:
         weight = np.where(full, variance, len(soc)) ** -0.5
         return Terms((np.where(full, soc, 0.5) - found.soc) * weight, np.outer(weight, _OF_SOC))
 
-    def _spread_v(self, soc: Floats, error_v: Floats) -> Floats:
-        """The errors' size by SoC. A few passes show less than the next one will."""
+    def _spread_v(self, soc: Floats, error_v: Floats) -> tuple[Floats, float]:
+        """The sigma of the passing errors, by SoC, and of the noise. Few passes show too little."""
+        follows = self._shown[1:] & self._shown[:-1]
+        noise_v = float(np.quantile(np.abs(np.diff(error_v))[follows], 0.68) / np.sqrt(2))
         width = np.asarray(np.interp(SOC, [0, 0.15, 0.9, 1], [0.02, 0.08, 0.08, 0.015]))
         near = np.exp(-0.5 * ((soc - SOC[:, None]) / width[:, None]) ** 2)
         near *= self._shown * bias_rate(self.rows, self._capacity_ah).clip(0, 0.5)
         near *= 0.08 / width[:, None]
-        squares = near @ np.minimum(error_v**2, 0.1**2) + 2 * _FIRST_BIAS_V**2
-        return np.asarray(np.hypot(np.sqrt(squares / (near.sum(axis=1) + 2)), _LEAST_BIAS_V))
+        squares = near @ (np.minimum(error_v**2, 0.1**2) - noise_v**2)
+        variance_v2 = (squares.clip(0) + 2 * _FIRST_BIAS_V**2) / (near.sum(axis=1) + 2)
+        return np.sqrt(variance_v2 + _LEAST_BIAS_V**2 + noise_v**2 / 4), noise_v

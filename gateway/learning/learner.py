@@ -78,7 +78,8 @@ def fit_rows(
     tables = CellTables(base.model)
     fit, prior = HistoryFit(rows, tables, hidden), parameters.prior(base, families[0])
     values = prior[0].copy()
-    values[LOG_FADE] = np.log(base.model.capacity_ah / max(capacity_ah, _deepest_ah(rows)))
+    rated_ah = base.model.capacity_ah
+    values[LOG_FADE] = np.log(rated_ah / max(min(capacity_ah, rated_ah), _deepest_ah(rows)))
     found = fit.solve(fit.start(values, rows.soc), prior)
     offset_variance = found.covariance[OFFSET, OFFSET]
     top = int(found.soc.argmax())
@@ -103,7 +104,7 @@ def fit_rows(
     found = fit.solve(found, parameters.prior(base, axis.family), pinned_row=top)
 
     low, high = np.clip([found.soc.min(), found.soc.max()], 0, 1).tolist()
-    coldest_c, hottest_c = np.percentile(rows.temperature_c, [1, 99]).tolist()
+    coldest_c, hottest_c = np.percentile(rows.temperature_c, [3, 97]).tolist()
     model = parameters.to_model(tables, found.values, found.bias_v, (coldest_c, hottest_c))
     low_v, high_v = axis.family.window_v
     floor = np.hypot(_LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE * np.array([low, 1 - high]))
@@ -119,6 +120,7 @@ def fit_rows(
         offset_sigma_c=float(np.sqrt(offset_variance + _LEAST_OFFSET_SIGMA_C**2)),
         axis_sigma=(empty_sigma, full_sigma),
         seen_soc=(low, high),
+        seen_c=(coldest_c, hottest_c),
     )
     return Learned(knowledge, found, fit.hysteresis(found.soc)[0])
 

@@ -22,7 +22,7 @@ SIZE = OFFSET + 1
 _TEMPERATURE_C = np.array([-30.0, -20, -10, 0, 7.5, 15, 25, 35, 45, 60])
 # The rows can hardly tell a larger capacity from a steeper curve, so it is held near its start.
 _FADE_SIGMA = 0.03
-_LEAST_SLOPE_V = 0.01
+_LEAST_SLOPE_V, _KNEE_SLOPE_V = 0.01, 0.25
 
 
 def hats(values: Floats, knots: Floats) -> Floats:
@@ -54,8 +54,10 @@ def prior(base: Knowledge, family: Family) -> tuple[Floats, Floats]:
     return mean, np.linalg.inv(covariance)
 
 
-def rising(ocv_v: Floats) -> Floats:
-    tilt_v = _LEAST_SLOPE_V * SOC
+def rising(ocv_v: Floats, least_v: Floats) -> Floats:
+    """The nearest curve that rises as fast as `least_v`, but for its knees."""
+    rises_v = np.diff(least_v).clip(_LEAST_SLOPE_V * np.diff(SOC), _KNEE_SLOPE_V * np.diff(SOC))
+    tilt_v = np.append(0, rises_v.cumsum())
     return np.asarray(optimize.isotonic_regression(ocv_v - tilt_v).x + tilt_v)
 
 
@@ -80,7 +82,7 @@ def to_model(
         capacity_ah=capacity_ah,
         temperature_c=_TEMPERATURE_C,
         ocv_soc=SOC,
-        ocv_v=np.array([rising(row) for row in ocv_v]),
+        ocv_v=np.array([rising(row, 0 * row) for row in ocv_v]),
         soc=SOC,
         r0_ohm=ohm[0],
         branch_ohm=tuple(ohm[1 : 1 + len(model.branch_ohm)]),

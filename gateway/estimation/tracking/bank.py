@@ -68,7 +68,7 @@ class Bank(NamedTuple):
     def corrected(
         self, jacobian: Floats, innovation: Floats, noise: Floats
     ) -> tuple["Bank", Floats]:
-        """A Kalman update of each, weighed by Student's t; and each one's error in sigmas."""
+        """A Kalman update of each, weighed by Student's t; and each innovation's variance."""
         cross = np.einsum("kij,kj->ki", self.covariance, jacobian)
         variance = (cross * jacobian).sum(axis=1) + noise
         sigmas2 = innovation**2 / variance
@@ -80,4 +80,4 @@ class Bank(NamedTuple):
             self.log_weight + log_likelihood,
             self.state + gain * innovation[:, None],
             self.covariance - gain[:, :, None] * cross[:, None],
-        ), np.sqrt(sigmas2)
+        ), variance

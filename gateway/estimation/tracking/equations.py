@@ -16,7 +16,9 @@ HYSTERESIS, SLOW_LAG, BIAS = 3, 4, 5
 """SLOW_LAG is the error of the row's `slow_a`, in units of its `slow_doubt_a`."""
 FAST_R, SLOW_R, HYSTERESIS_SIZE = 6, 7, 8
 """Relative changes from the model."""
-CURVE = slice(9, 9 + MODE_COUNT)
+LEVEL = 9
+"""A shift of the whole curve that comes with the temperature, in sigmas."""
+CURVE = slice(10, 10 + MODE_COUNT)
 """How much of each mode is in the true curve."""
 STATE_SIZE = CURVE.stop
 PASSING = [SOC, HYSTERESIS, SLOW_LAG, BIAS]
@@ -83,12 +85,14 @@ class Equations:
         sigma = self._knowledge.resistance_sigma
         change = abs(counted) + abs(warmed_c) / 10 + row.elapsed_s / 86_400
         rates[[FAST_R, SLOW_R]] = change * (tuning.RESISTANCE_WANDER / sigma) ** 2
+        rates[LEVEL] = abs(warmed_c) / 15 + row.elapsed_s / (7 * 86_400)
         rates[HYSTERESIS] = model.hysteresis_rate * abs(turn)
         rates[BIAS] = bias_rate(row, model.capacity_ah)
         rates[SLOW_LAG] = 30 * (row.gap_s > 0)
         decay = np.exp(-rates)
         variance[[FAST_R, SLOW_R]] = sigma**2
         variance[[HYSTERESIS, SLOW_LAG, BIAS]] = tuning.TRACKER_HYSTERESIS_SIGMA**2, 1, 1
+        variance[LEVEL] = 1
         variance *= 1 - decay**2
         variance[: OFFSET + 1] = drift_variance(row, model.capacity_ah)
 
@@ -132,7 +136,10 @@ class Equations:
             + (tuning.TRACKER_SOC_BLUR * slope_v) ** 2
             + self._floor_v2
         )
-        linear = [HYSTERESIS, SLOW_LAG, BIAS]
+        jacobian[LEVEL] = (
+            tuning.LEVEL_V_PER_C + tuning.LEVEL_SOC_PER_C * slope_v
+        ) * self._knowledge.unfamiliar_c(row.temperature_c)
+        linear = [HYSTERESIS, SLOW_LAG, BIAS, LEVEL]
         predicted_v = at_v - drop_v + (jacobian[linear] * state[linear]).sum(axis=0)
         # The faster lags are unknown too, just after a gap.
         recent = (row.slow_doubt_a > 0) * min(1.0, 30 / max(row.elapsed_s - row.gap_s, 1)) ** 2

@@ -16,13 +16,17 @@ from gateway.estimation.tracking.full_charge import soc_when_full
 from gateway.estimation.tracking.rows import Row, Totals
 
 _GRID = np.arange(0, 1 + BIN_SOC / 2, BIN_SOC)
+_FOUND_ODDS = np.where(_GRID < 1, 1, 4)
+"""A pack that was charged unseen was probably charged to the full."""
 _FAR_OFF = 6.0
 """Capacity and offset are usually as expected, and sometimes this many times further off."""
+_NOISE_SHARE, _MOST_NOISE_V = 0.03, 0.025
+_SETTLED_SOC, _CALM_SIGMAS, _LONG_ODDS = 0.02, 2.5, -9.0
 _SAVED_KINDS = 3
 _FAR_OFF_ODDS = 0.1
 _CHALLENGE_S, _SURPRISE_SIGMAS, _STRAIN_SIGMAS = 300.0, 4.0, 3.0
-_LOWEST = np.array([-0.08, -1.0, -0.2, -1.2, -9, -99, -0.9, -0.9, -0.9, *[-9] * MODE_COUNT])
-_HIGHEST = np.array([1.03, 1.6, 0.2, 1.2, 9, 99, 9, 9, 3, *[9] * MODE_COUNT])
+_LOWEST = np.array([-0.08, -1.0, -0.2, -1.2, -9, -99, -0.9, -0.9, -0.9, -9, *[-9] * MODE_COUNT])
+_HIGHEST = np.array([1.03, 1.6, 0.2, 1.2, 9, 99, 9, 9, 3, 9, *[9] * MODE_COUNT])
 
 
 class Shared(NamedTuple):
@@ -56,7 +60,7 @@ class Tracker:
         told = 0.0 if told_soc is None else -0.5 * ((_GRID - told_soc) / tuning.TOLD_SOC_SIGMA) ** 2
         self.bank = _at_every_soc(self._newborn, told).normalised()[0]
         self.started = False
-        self._challenged_s = self._thinned_s = 0.0
+        self._challenged_s = self._thinned_s = self._noise_v2 = 0.0
         self._capacity_ah, self._temperature_c = knowledge.model.capacity_ah, math.nan
 
     def step(self, row: Row[float]) -> float:
@@ -71,22 +75,28 @@ class Tracker:
         self.started, self._temperature_c = True, row.temperature_c
         self._challenged_s += row.elapsed_s
         self._thinned_s += row.elapsed_s - row.gap_s
-        seen = self._equations.observe(bank, row)
-        corrected, sigmas = bank.corrected(*seen)
-        strained = self._challenged_s > _CHALLENGE_S and self._strain(corrected) > _STRAIN_SIGMAS
-        if strained or sigmas @ bank.weight > _SURPRISE_SIGMAS:
+        seen = self._observe(bank, row)
+        corrected, variance = bank.corrected(*seen)
+        surprise = np.sqrt(seen[1] ** 2 / variance) @ bank.weight
+        if not row.gap_s:
+            # Some buses are noisier than any model knows, as where current and voltage lag.
+            best = corrected.log_weight.argmax()
+            excess_v2 = min(seen[1][best] ** 2 - variance[best], 8 * variance[best])
+            self._noise_v2 = min(
+                max(self._noise_v2 + _NOISE_SHARE * excess_v2, 0), _MOST_NOISE_V**2
+            )
+        strain = max(self._strain(corrected), surprise)
+        if surprise > _SURPRISE_SIGMAS or (
+            strain > _STRAIN_SIGMAS and self._challenged_s > _CHALLENGE_S
+        ):
             # Challengers start from the model, so a win takes back what was learned meanwhile.
             challengers = _at_every_soc(
                 self._newborn, math.log(tuning.CHALLENGER_ODDS / len(_GRID))
             )
             bank, self._challenged_s = bank.joined(challengers).thinned(), 0.0
-            corrected, _ = bank.corrected(*(seen := self._equations.observe(bank, row)))
+            corrected, _ = bank.corrected(*(seen := self._observe(bank, row)))
         log_likelihood = float(np.logaddexp.reduce(corrected.log_weight))
-        # A voltage that repeats is no new reason to favour the SoC where the model is sharpest.
-        fresh = tuning.FRESH_EVIDENCE * float(eq.bias_rate(row, self._capacity_ah))
-        repeated = 0 if row.gap_s else max(1 - fresh, 0)
-        log_weight = corrected.log_weight + repeated * np.log(seen[-1]) / 2
-        bank = corrected._replace(log_weight=log_weight).normalised()[0]
+        bank = self._reweighed(corrected, bank, row, seen[-1], strain)
         if self._thinned_s > _CHALLENGE_S:
             bank, self._thinned_s = bank.thinned(), 0.0
         if row.full:
@@ -97,6 +107,26 @@ class Tracker:
             ]
         self.bank = bank._replace(state=bank.state.clip(_LOWEST, _HIGHEST))
         return log_likelihood
+
+    def _reweighed(
+        self, bank: Bank, before: Bank, row: Row[float], noise_v2: Floats, strain: float
+    ) -> Bank:
+        """Once the SoC is settled, a rival must do more than sit where the model is sharper."""
+        soc, weight = before.state[:, eq.SOC], before.weight
+        if row.gap_s or weight @ (soc - weight @ soc) ** 2 > _SETTLED_SOC**2:
+            return bank.normalised()[0]
+        repeated = max(1 - tuning.FRESH_EVIDENCE * float(eq.bias_rate(row, self._capacity_ah)), 0)
+        bank = bank._replace(
+            log_weight=bank.log_weight + repeated * np.log(noise_v2) / 2
+        ).normalised()[0]
+        if strain > _CALM_SIGMAS:
+            return bank
+        is_rival = np.abs(bank.state[:, eq.SOC] - bank.weight @ bank.state[:, eq.SOC]) > BIN_SOC
+        return bank.select(~is_rival | (bank.log_weight > _LONG_ODDS))
+
+    def _observe(self, bank: Bank, row: Row[float]) -> tuple[Floats, Floats, Floats]:
+        jacobian, innovation_v, noise_v2 = self._equations.observe(bank, row)
+        return jacobian, innovation_v, noise_v2 + self._noise_v2
 
     def _strain(self, bank: Bank) -> float:
         """How far the model has had to bend to explain the voltages, in sigmas."""
@@ -187,7 +217,7 @@ def _after_gap(bank: Bank, gap_s: float) -> Bank:
     if reach < BIN_SOC / 10:
         return bank
     apart = (_GRID - bank.weight @ bank.state[:, eq.SOC]) / max(reach, BIN_SOC / 2)
-    odds = (1 + apart**2 / 3) ** -2
+    odds = (1 + apart**2 / 3) ** -2 * _FOUND_ODDS
     moved = _at_every_soc(
         bank.merged(bank.kind), np.log(tuning.UNSEEN_USE_ODDS * odds / odds.sum())
     )
