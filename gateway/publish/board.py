@@ -11,6 +11,8 @@ from gateway.monitor.payloads import Report
 
 CELL_MEASURES = ("soc_pct", "voltage_v", "r0_ohm", "temperature_c")
 _MOST_EVENTS = 200
+# A large pack has a coarser history of its cells, so that it stays under 1 MB.
+_MOST_CELL_POINTS, _MOST_CELL_READINGS = 300, 60_000
 Point = TypeVar("Point")
 
 
@@ -19,7 +21,7 @@ class Trace(Generic[Point]):
 
     def __init__(self, most_points: int, span_s: float) -> None:
         self.points: list[tuple[float, Point]] = []
-        self._most_points, self._span_s, self._spacing_s = most_points, span_s, 0.0
+        self.most_points, self._span_s, self._spacing_s = most_points, span_s, 0.0
 
     def add(self, time_s: float, point: Point) -> None:
         points = self.points
@@ -30,7 +32,7 @@ class Trace(Generic[Point]):
         points.append((time_s, point))
         while time_s - points[0][0] > self._span_s:
             del points[0]
-        if len(points) > self._most_points:
+        if len(points) > self.most_points:
             self.points = points[::2]
             self._spacing_s = (time_s - points[0][0]) / len(self.points)
 
@@ -43,7 +45,7 @@ class PackBoard:
         self.active: dict[tuple[Any, ...], Any] = {}
         self.states: Trace[list[float | None]] = Trace(600, span_s)
         self.smoothed: Trace[float | None] = Trace(600, span_s)
-        self.cells: Trace[Any] = Trace(300, span_s)
+        self.cells: Trace[Any] = Trace(_MOST_CELL_POINTS, span_s)
 
     def add(self, kind: str, payload: Any) -> None:
         time_s = payload["time"]
@@ -70,6 +72,8 @@ class PackBoard:
             )
             self.states.add(time_s, [payload[key] for key in keys])
         elif kind == "cells":
+            cell_count = max(len(payload["soc_pct"]), 1)
+            self.cells.most_points = min(_MOST_CELL_POINTS, _MOST_CELL_READINGS // cell_count)
             self.cells.add(
                 time_s, np.array([payload[key] for key in CELL_MEASURES], dtype=np.float32)
             )

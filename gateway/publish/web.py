@@ -2,19 +2,17 @@
 
 import hmac
 import ipaddress
-import logging
+import json
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from urllib.parse import urlsplit
 
-from aiohttp import web
-from aiohttp.typedefs import Handler
-
-from gateway import log
 from gateway.errors import InputError
 from gateway.monitor.payloads import to_json
 from gateway.publish.board import Board
 from gateway.publish.metrics import exposition
+from gateway.publish.server import Request, Response, listening
 from gateway.settings.bundled_files import STATIC
 from gateway.settings.config import Web
 from gateway.settings.credentials import read_secret
@@ -32,9 +30,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _STALLED_S = 120.0
-# aiohttp logs a malformed request in full, token included.
-_QUIET = logging.getLogger("gateway.aiohttp")
-_QUIET.disabled = True
+_JSON = "application/json; charset=utf-8"
 
 
 def _is_loopback(host: str | None) -> bool:
@@ -54,105 +50,84 @@ def read_token(settings: Web) -> str | None:
     return token
 
 
-def _host(request: web.Request) -> str | None:
-    try:
-        return request.url.host
-    except ValueError:
-        raise web.HTTPBadRequest(text="The Host header is not HOST or HOST:PORT.\n") from None
-
-
-def _carries(request: web.Request, token: str) -> bool:
-    scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
-    if scheme.lower() != "bearer":
-        credentials = request.headers.get("Authorization", "")
-    given = request.query.get("token") or credentials.strip()
+def _carries(request: Request, token: str) -> bool:
+    authorization = request.headers.get("authorization", "")
+    scheme, _, credentials = authorization.partition(" ")
+    given = request.query.get("token") or (
+        credentials.strip() if scheme.lower() == "bearer" else authorization
+    )
     # A + that is pasted into an address arrives as a space.
     return hmac.compare_digest(
         given.replace(" ", "+").encode(errors="replace"), token.replace(" ", "+").encode()
     )
 
 
-def _application(board: Board, token: str | None) -> web.Application:
-    @web.middleware
-    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if token is None:
-            # Otherwise any site could read the page by pointing its own name at 127.0.0.1.
-            if not _is_loopback(_host(request)):
-                raise web.HTTPForbidden(
-                    text="Open this page as localhost, or set web.token_file.\n"
-                )
-        elif (request.path not in _FILES or request.path == "/") and not _carries(request, token):
-            raise web.HTTPUnauthorized(text="Add ?token=... or an Authorization: Bearer header.\n")
-        try:
-            response = await handler(request)
-        except web.HTTPException:
-            raise
-        except Exception as error:
-            log.error("a request failed", path=request.path, reason=repr(error))
-            raise
-        response.headers.update(_HEADERS)
-        return response
+def _refusal(request: Request, token: str | None) -> Response | None:
+    if token is not None:
+        if (request.path in _FILES and request.path != "/") or _carries(request, token):
+            return None
+        return Response(401, b"Add ?token=... or an Authorization: Bearer header.\n")
+    try:
+        address = urlsplit("//" + request.headers.get("host", "localhost"))
+        host, _ = address.hostname, address.port
+    except ValueError:
+        return Response(400, b"The Host header is not HOST or HOST:PORT.\n")
+    # Otherwise any site could read the page by pointing its own name at 127.0.0.1.
+    if not _is_loopback(host):
+        return Response(403, b"Open this page as localhost, or set web.token_file.\n")
+    return None
 
-    async def static(request: web.Request) -> web.Response:
-        return web.Response(text=texts[request.path], content_type=_FILES[request.path][1])
 
-    async def pack(request: web.Request) -> web.Response:
-        name = request.query.get("name", next(iter(board.packs)))
-        cell = request.query.get("cell", "")
-        if name not in board.packs:
-            raise web.HTTPNotFound(text="No such pack.\n")
-        body = board.packs[name].summary() | {
-            "name": name,
-            "packs": list(board.packs),
-            "broker_connected": board.broker_connected,
-            "cell_history": board.packs[name].cell_history(int(cell))
-            if cell.isdecimal() and len(cell) < 6
-            else [],
-        }
-        return web.Response(body=to_json(body), content_type="application/json")
-
-    async def healthz(request: web.Request) -> web.Response:
-        qualities = {
-            name: pack.latest["state"]["quality"]
-            if time.monotonic() - pack.updated_s < _STALLED_S
-            else "stale"
-            for name, pack in board.packs.items()
-        }
-        body = {"packs": qualities, "broker_connected": board.broker_connected}
-        return web.json_response(body, status=503 if "stale" in qualities.values() else 200)
-
-    async def metrics(request: web.Request) -> web.Response:
-        return web.Response(
-            body=exposition(board),
-            headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"},
-        )
-
-    texts = {
-        path: (STATIC / name).read_text(encoding="utf-8") for path, (name, _) in _FILES.items()
+def _pack(request: Request, board: Board) -> Response:
+    name = request.query.get("name", next(iter(board.packs)))
+    cell = request.query.get("cell", "")
+    if name not in board.packs:
+        return Response(404, b"No such pack.\n")
+    body = board.packs[name].summary() | {
+        "name": name,
+        "packs": list(board.packs),
+        "broker_connected": board.broker_connected,
+        "cell_history": board.packs[name].cell_history(int(cell))
+        if cell.isdecimal() and len(cell) < 6
+        else [],
     }
-    application = web.Application(middlewares=[guard])
-    routes = dict.fromkeys(_FILES, static) | {
-        "/page/pack": pack,
-        "/healthz": healthz,
-        "/metrics": metrics,
+    return Response(200, to_json(body), _JSON)
+
+
+def _healthz(request: Request, board: Board) -> Response:
+    qualities = {
+        name: pack.latest["state"]["quality"]
+        if time.monotonic() - pack.updated_s < _STALLED_S
+        else "stale"
+        for name, pack in board.packs.items()
     }
-    application.add_routes(web.get(path, handler) for path, handler in routes.items())
-    return application
+    body = {"packs": qualities, "broker_connected": board.broker_connected}
+    return Response(503 if "stale" in qualities.values() else 200, json.dumps(body).encode(), _JSON)
+
+
+def _metrics(request: Request, board: Board) -> Response:
+    return Response(200, exposition(board), "text/plain; version=0.0.4; charset=utf-8")
+
+
+_ROUTES = {"/page/pack": _pack, "/healthz": _healthz, "/metrics": _metrics}
 
 
 @asynccontextmanager
 async def serve(settings: Web, board: Board) -> AsyncIterator[str]:
     """Yields the page's address."""
-    runner = web.AppRunner(
-        _application(board, read_token(settings)),
-        access_log=None,
-        logger=_QUIET,
-        shutdown_timeout=0.5,
-    )
-    await runner.setup()
-    try:
-        await web.TCPSite(runner, settings.host, settings.port).start()
+    token = read_token(settings)
+    files = {
+        path: Response(200, (STATIC / name).read_bytes(), f"{content_type}; charset=utf-8")
+        for path, (name, content_type) in _FILES.items()
+    }
+
+    def answer(request: Request) -> Response:
+        if refusal := _refusal(request, token):
+            return refusal
+        if request.path in _ROUTES:
+            return _ROUTES[request.path](request, board)
+        return files.get(request.path) or Response(404, b"No such page.\n")
+
+    async with listening(settings.host, settings.port, answer, _HEADERS) as port:
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
-        yield f"http://{host}:{runner.addresses[0][1]}/"
-    finally:
-        await runner.cleanup()
+        yield f"http://{host}:{port}/"

@@ -159,7 +159,7 @@ def test_a_token_is_taken_as_people_and_programs_write_it_and_never_logged(capsy
     assert "cret" not in capsys.readouterr().err + caplog.text
 
 
-@pytest.mark.parametrize("host", ["localhost:abc", "localhost:99999"])
+@pytest.mark.parametrize("host", ["localhost:abc", "localhost:99999", "[::1"])
 def test_a_malformed_host_is_a_bad_request(host):
     with serving([]) as url:
         assert status(url, Host=host) == 400
