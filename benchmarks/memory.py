@@ -2,7 +2,8 @@
 
 It runs as `bms-gateway run` does, with storage, Mosquitto, and a client that polls the page and
 /metrics. Steps are four times as frequent as by default, and windows and the page's history are
-shortened in time but not in points, so that every buffer fills within the run.
+shortened in time but not in points, so that every buffer fills within the run. Each pack
+starts with a long journal, so it is fitted at once; the fitting process is not counted.
 """
 
 import os
@@ -43,6 +44,27 @@ def run_fed(log: str, packs: int, arguments: list[str]) -> None:
     main()
 
 
+def write_journals(config: Path, cycles: int = 150) -> None:
+    import numpy as np
+
+    from benchmarks.kills import CYCLE_S, one_cycle
+    from gateway.learning.tutor import Memory
+    from gateway.pipeline import Pipeline
+    from gateway.settings.config import load_settings
+    from gateway.sources.frame import Frames
+    from gateway.storage.archive import Archive
+
+    settings = load_settings(config)
+    small = Pipeline("p", load_settings(profile="reference").packs["reference"])
+    small.feed(Frames.of(frame for batch in one_cycle() for frame in batch))
+    cycle = small.new_memory().rows
+    rows = np.tile(cycle, (cycles, 1))
+    rows[:, 0] += np.repeat(np.arange(-cycles, 0) * CYCLE_S, len(cycle))
+    for name, pack in settings.packs.items():
+        archive = Archive(config.with_name("state"), Pipeline(name, pack).description)
+        archive.write(Memory(rows), time.time())
+
+
 def peak_mb(packs: int, cells: int) -> float:
     import urllib.request
 
@@ -63,6 +85,7 @@ def peak_mb(packs: int, cells: int) -> float:
                 for n in range(packs)
             )
         )
+        write_journals(config)
         simulate = f"simulate --cells {cells} --duration-s {3 * DURATION_S} -o {log}"
         subprocess.run(
             [sys.executable, "-m", "gateway", *simulate.split()], check=True, capture_output=True
