@@ -51,6 +51,20 @@ class Knowledge:
     error_v: float = np.nan
     """RMS, on rows that it was not fitted on."""
 
+    def as_cell_file(self) -> CellModel:
+        """The model, with all that is not known of it in its own `uncertainty`."""
+        model, passing = self.model, self.model.uncertainty
+        curve_v = np.interp(model.soc, SOC, np.linalg.norm(self.curves[0].modes_v, axis=0))
+        return replace(
+            model,
+            uncertainty=replace(
+                passing,
+                bias_v=np.hypot(passing.bias_v, curve_v),
+                capacity=min(float(np.linalg.norm([self.capacity_sigma, *self.axis_sigma])), 0.3),
+                soc=float(np.sqrt(self.hidden_variance(np.array(0.25)))),
+            ),
+        )
+
     def unfamiliar_c(self, temperature_c: float) -> float:
         return max(self.seen_c[0] - temperature_c, temperature_c - self.seen_c[1], 0) + 2
 
@@ -114,5 +128,6 @@ def from_file(model: CellModel) -> Knowledge:
         max(model.uncertainty.capacity, 0.02),
         0.2,
         offset_sigma_c=0.003,
+        axis_sigma=(model.uncertainty.soc, model.uncertainty.soc / 3),
         seen_c=seen_c,
     )

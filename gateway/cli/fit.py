@@ -8,12 +8,13 @@ import click
 from gateway.cli import options
 from gateway.cli.console import note, print_table, progress
 from gateway.errors import InputError, suggest
-from gateway.files import refuse_overwriting
+from gateway.files import keeping_backup, refuse_overwriting, refuse_sharing
 
 if TYPE_CHECKING:
-    from gateway.learning.fitting.fit import Fit
+    from gateway.learning.fitting.fit import Fit, Tests
     from gateway.learning.fitting.regression import OcvCurve
-    from gateway.learning.log_fitting import LogRecorder
+    from gateway.learning.from_rows import RowFitter
+    from gateway.settings.config import Settings
     from gateway.sources.lab.reader import Hints
 
 
@@ -37,7 +38,8 @@ if TYPE_CHECKING:
     "--initial-soc-pct",
     multiple=True,
     type=options.PERCENT,
-    help="Where the dynamic tests start: once for all, or once for each. Default: full.",
+    help="Where the dynamic tests start: once for all, or once for each. "
+    "Default: full, unless a test shows otherwise.",
 )
 @click.option("--branches", type=click.IntRange(1, 3), default=3, help="RC branches.")
 @click.option("-o", "--output", required=True, type=options.OUTPUT, help="The cell file.")
@@ -63,42 +65,42 @@ def fit(
 ) -> None:
     """Make a cell file from lab tests, from an OCV curve, or from your own bus log."""
     from gateway.cell.cell_file import save_cell
-    from gateway.learning.fitting.fit import SOLVES, Tests, fit_cell
+    from gateway.learning.fitting.fit import Tests
     from gateway.learning.fitting.from_curve import cell_from_curve
     from gateway.sources.lab.reader import Hints, read_recording
 
+    refuse_sharing(output, plot)
     for target in (output, plot):
         refuse_overwriting(target, *ocv, *dynamic, ocv_table, log, config)
     if plot:
         from gateway.learning.fitting.plot import plot_fit
-    hints, starts = Hints(**hint_values), [soc_pct / 100 for soc_pct in initial_soc_pct]
+    hints, starts = (
+        Hints(**hint_values, capacity_ah=capacity_ah),
+        [soc_pct / 100 for soc_pct in initial_soc_pct],
+    )
     curve = _curve(ocv_table, ocv_polynomial, hints)
     if len(starts) > 1 and len(starts) != len(dynamic):
         raise InputError("give --initial-soc-pct once for all dynamic tests, or once for each.")
     if log and (ocv or dynamic or curve):
         raise InputError("give either --log or lab data, not both.")
     if log:
-        recorder, parallel = _record(log, config, profile, pack, rate_hz, channels)
-        with progress("Fitting", SOLVES) as advance:
-            string_ah = capacity_ah and capacity_ah * parallel
-            result = recorder.fit(
-                log.name, string_ah, starts[0] if starts else None, branches, advance
-            )
+        settings = _one_pack(config, profile, pack, output, plot)
+        parallel = next(iter(settings.packs.values())).parallel
+        fitter = _follow(log, settings, rate_hz, hints.units.get("time"), channels)
+        string_ah = capacity_ah and capacity_ah * parallel
+        result = fitter.fit(log.name, string_ah, starts[0] if starts else None, branches)
         result = replace(result, model=result.model.scaled_to(result.model.capacity_ah / parallel))
     elif ocv or dynamic:
         slow, fast = (
             [read_recording(file, hints, note) for file in files] for files in (ocv, dynamic)
         )
         starts = starts * len(fast) if len(starts) == 1 else starts
-        with progress("Fitting", SOLVES) as advance:
-            result = fit_cell(
-                Tests(slow, fast, starts, curve, capacity_ah, branch_count=branches), advance
-            )
+        result = _fit_tests(Tests(slow, fast, starts, curve, capacity_ah, branch_count=branches))
     elif curve and capacity_ah and not plot:
         model = cell_from_curve(curve, capacity_ah)
-        save_cell(
-            replace(model, description="An OCV curve with a generic cell's dynamics."), output
-        )
+        description = "An OCV curve with a generic cell's dynamics."
+        with keeping_backup(output, click.echo):
+            save_cell(replace(model, description=description), output)
         note("no test was given, so the resistances and the band are a generic cell's.")
         return
     else:
@@ -106,7 +108,10 @@ def fit(
             "give tests (--ocv, --dynamic) or --log. An OCV curve alone needs --capacity-ah, and "
             "has no plot."
         )
-    save_cell(replace(result.model, description=f"Fitted from {', '.join(result.names)}."), output)
+    with keeping_backup(output, click.echo):
+        save_cell(
+            replace(result.model, description=f"Fitted from {', '.join(result.names)}."), output
+        )
     if plot:
         plot_fit(result, plot)
     _summarise(result, output)
@@ -133,29 +138,59 @@ def _curve(table: Path | None, polynomial: str | None, hints: "Hints") -> "OcvCu
         ) from None
 
 
-def _record(
-    log: Path,
-    config: Path | None,
-    profile: str | None,
-    pack: str | None,
-    rate_hz: float | None,
-    channels: dict[str, str],
-) -> tuple["LogRecorder", int]:
-    from gateway.cli.sources import settings_from, with_progress
-    from gateway.learning.log_fitting import LogRecorder
-    from gateway.replay import Replay
-    from gateway.sources.logs.reader import LogReader
+def _fit_tests(tests: "Tests") -> "Fit":
+    from gateway.learning.fitting.fit import SOLVES, fit_cell
+    from gateway.learning.fitting.rows import measured_capacity_ah
+    from gateway.learning.from_rows import fit_tests, starts_full
+
+    if not (tests.ocv or tests.known_ocv or tests.initial_soc):
+        rated_ah = tests.capacity_ah or measured_capacity_ah((), tests.dynamic)
+        if not all(starts_full(test, rated_ah) for test in tests.dynamic):
+            note("not every test starts full, so each start is found with the rest of the model.")
+            return fit_tests(tests.dynamic, rated_ah, bool(tests.capacity_ah), tests.branch_count)
+    with progress("Fitting", SOLVES) as advance:
+        return fit_cell(tests, advance)
+
+
+def _one_pack(
+    config: Path | None, profile: str | None, pack: str | None, output: Path, plot: Path | None
+) -> "Settings":
+    from gateway.cli.sources import settings_from
+    from gateway.settings.documents import files_named_in
 
     settings = settings_from(config, profile)
+    named, cells = files_named_in(settings), {Path(p.cell) for p in settings.packs.values()}
+    # A refit may replace the config's own cell file, which is kept as a backup.
+    refuse_overwriting(output, *(file for file in named if file not in cells))
+    refuse_overwriting(plot, *named)
     name = pack or (next(iter(settings.packs)) if len(settings.packs) == 1 else "")
     if name not in settings.packs:
         raise InputError(f"say which pack with --pack. {suggest(name, settings.packs)}")
     settings.packs = {name: settings.packs[name]}
-    replay = Replay(settings, LogReader(log, rate_hz), channels)
-    recorder = LogRecorder(replay.pipelines[0])
+    # The rows come from the default filter's tracker, and are fitted once, at the end.
+    settings.packs[name].estimator.method, settings.packs[name].estimator.learn = "ekf", False
+    return settings
+
+
+def _follow(
+    log: Path,
+    settings: "Settings",
+    rate_hz: float | None,
+    time_unit: str | None,
+    channels: dict[str, str],
+) -> "RowFitter":
+    from gateway.cli.sources import with_progress
+    from gateway.learning.from_rows import RowFitter
+    from gateway.replay import Replay
+    from gateway.sources.logs.reader import LogReader
+
+    replay = Replay(settings, LogReader(log, rate_hz, time_unit), channels)
+    (pipeline,) = replay.pipelines
+    fitter = RowFitter(pipeline.description.prior)
+    pipeline.on_step = lambda step: fitter.add(step.estimate.lead)
     for _ in with_progress(replay):
         pass
-    return recorder, settings.packs[name].parallel
+    return fitter
 
 
 def _summarise(result: "Fit", output: Path) -> None:

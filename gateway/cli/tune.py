@@ -47,7 +47,9 @@ def tune(
     )
     if not estimator.smooths:
         raise InputError(f"--method {method} has no smoother. Use ekf, ukf or spherical-ukf.")
-    recordings = [read_recording(file, Hints(**hints), note) for file in files]
+    recordings = [
+        read_recording(file, Hints(**hints, capacity_ah=model.capacity_ah), note) for file in files
+    ]
     longest = max(len(recording.time_s) for recording in recordings)
     if longest * len(files) > _MOST_ROWS:
         raise InputError(

@@ -18,6 +18,8 @@ _BEEN_FULL_SOC, _BEEN_FULL_ODDS = 0.997, 0.15
 _TOPS = np.r_[
     1.02, 1.008, _BEEN_FULL_SOC, np.arange(0.985, 0.9, -0.0125), np.arange(0.89, 0.2, -0.025)
 ]
+# Most packs have been full at some time, though not always in our sight.
+_TOP_ODDS = -np.gradient(_TOPS) + _BEEN_FULL_ODDS * (_TOPS == _BEEN_FULL_SOC)
 _PLACES = np.array([0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93, 1])
 _OWN_V, _OWN_SOC = 0.005, 0.006
 _MOST_SHIFT = 0.25
@@ -42,28 +44,24 @@ def place_curve(
     seen: tuple[float, float],
     log_fade: float,
     capacity_sigma: float,
-    anchored: bool,
+    anchor: tuple[float, float] | None,
     families: list[Family],
 ) -> Axis:
-    """The curve is at `chemistry.SOC`. If it is `anchored`, its top is a full charge."""
+    """The curve is at `chemistry.SOC`. An `anchor` is a SoC of the fit, and the true one there."""
     points = seen[0] + _PLACES * (seen[1] - seen[0])
     basis = hats(points, SOC)
-    # Most packs have been full at some time, though not always in our sight.
-    tops = np.array([points[-1]]) if anchored else _TOPS
-    top_odds = (
-        np.ones(1) if anchored else -np.gradient(tops) + _BEEN_FULL_ODDS * (tops == _BEEN_FULL_SOC)
-    )
+    placed, tops, top_odds = points[-1], _TOPS, _TOP_ODDS
+    if anchor is not None:
+        placed, tops, top_odds = anchor[0], np.array(anchor[1:]), np.ones(1)
     log_stretch, top = (a.ravel() for a in np.meshgrid(_LOG_STRETCH, tops, indexing="ij"))
     stretch = np.exp(log_stretch)
-    soc = (1 + stretch * (top - 1) if anchored else top)[:, None] + np.outer(
-        stretch, points - points[-1]
-    )
+    soc = top[:, None] + np.outer(stretch, points - placed)
     worn = (log_fade + log_stretch - _USUAL_LOG_FADE) / capacity_sigma
     log_prior = -2 * np.log1p((worn / np.where(worn > 0, _WORN_WIDTH, _FRESH_WIDTH)) ** 2 / 3)
     log_prior += np.log(np.resize(top_odds, len(top)))
     overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)
+    overshoot[(anchor is None) & (np.abs(top - placed) > _MOST_SHIFT)] = np.inf
     possible = overshoot < max(0.03, overshoot.min() + 0.01)
-    possible &= np.abs(top - points[-1]) < _MOST_SHIFT
     soc, stretch, log_prior = soc[possible], stretch[possible], log_prior[possible]
 
     measured = basis @ ocv_v, basis @ covariance_v2 @ basis.T

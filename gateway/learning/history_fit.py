@@ -11,7 +11,7 @@ from gateway.cell.tables import CellTables
 from gateway.estimation import tuning
 from gateway.estimation.tracking.equations import bias_rate, count_variance, hysteresis_drive
 from gateway.estimation.tracking.full_charge import soc_when_full
-from gateway.estimation.tracking.rows import Row
+from gateway.estimation.tracking.rows import Row, lag_doubts_a
 from gateway.learning.chain import Chain, Terms
 from gateway.learning.parameters import (
     KNOTS,
@@ -165,7 +165,8 @@ class HistoryFit:
         passing_v = np.hypot(
             np.interp(soc, SOC, found.bias_v), tuning.TRACKER_DROP_SHARE * drops_v.sum(axis=0)
         )
-        unknown_v = np.hypot(per_c[3] * rows.slow_doubt_a / self._capacity_ah, size_v * guessed)
+        doubts_v = per_c[1:] * lag_doubts_a(rows) / self._capacity_ah
+        unknown_v = np.hypot(doubts_v[2], size_v * guessed)
         lasting_v = np.hypot(passing_v, unknown_v)
         noise_v2 = (tuning.TRACKER_NOISE_SHARE * lasting_v) ** 2
         noise_v2 *= np.maximum(1, 30 / np.maximum(rows.elapsed_s - rows.gap_s, 1))
@@ -173,6 +174,7 @@ class HistoryFit:
             found.noise_v**2 + (per_c[0] / self._capacity_ah) ** 2 * rows.current_variance_a2
         )
         noise_v2 += ((above_v + below_v) / 2 - np.interp(soc, SOC, values[OCV]) - beyond_v[0]) ** 2
+        noise_v2 += 4 * (doubts_v[:2] ** 2).sum(axis=0)
         left_v = error_v - lasting_v * found.bias
         if robust:
             noise_v2 = np.maximum(noise_v2, (left_v / _OUTLIER_SIGMAS) ** 2)

@@ -72,7 +72,12 @@ def _log_likelihoods(tracker: Tracker, rows: Floats) -> Floats:
 
 
 def fit_rows(
-    rows: Row[Floats], base: Knowledge, families: list[Family], capacity_ah: float, hidden: Bools
+    rows: Row[Floats],
+    base: Knowledge,
+    families: list[Family],
+    capacity_ah: float,
+    hidden: Bools,
+    initial_soc: float | None = None,
 ) -> Learned:
     """The shape of the curve is fitted first, then placed on the SoC axis, then fitted again."""
     tables = CellTables(base.model)
@@ -84,13 +89,16 @@ def fit_rows(
     offset_variance = found.covariance[OFFSET, OFFSET]
     top = int(found.soc.argmax())
     seen = float(max(found.soc.min(), 0)), float(min(found.soc[top], 1))
+    anchor = (1.0, 1.0) if rows.full.any() else None
+    if initial_soc is not None:
+        anchor = float(found.soc[0]), initial_soc
     axis = place_curve(
         found.values[OCV],
         _given_axis(found, top)[OCV, OCV],
         seen,
         float(found.values[LOG_FADE]),
         base.capacity_sigma,
-        bool(rows.full.any()),
+        anchor,
         families,
     )
 

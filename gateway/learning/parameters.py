@@ -80,6 +80,7 @@ def to_model(
         model,
         description="Learned from the pack's own history.",
         capacity_ah=capacity_ah,
+        library_name="",
         temperature_c=_TEMPERATURE_C,
         ocv_soc=SOC,
         ocv_v=np.array([rising(row, 0 * row) for row in ocv_v]),

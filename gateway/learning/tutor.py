@@ -25,8 +25,8 @@ Teacher = Callable[[Lesson], "Future[Outcome | None]"]
 """Runs the learner. Its result is None if the fit failed."""
 
 # In capacities moved, either way. Fits grow rarer as the history grows longer.
-_FIRST_FIT, _GROWTH, _MOST_BETWEEN_FITS = 0.25, 0.4, 40.0
-_LEAST_BETWEEN_FITS, _EARLY, _TRIP_GAP_S, _WEEK_S = 0.15, 6.0, 3600.0, 7 * 86_400.0
+_FIRST_FIT, _GROWTH, _MOST_BETWEEN_FITS = 0.25, 0.6, 40.0
+_LEAST_BETWEEN_FITS, _EARLY, _TRIP_GAP_S, _WEEK_S = 0.15, 3.0, 3600.0, 7 * 86_400.0
 _NEW_RANGE_SOC, _SURE_SOC = 0.08, 0.05
 _LEAST_ROWS = 30
 

@@ -1,11 +1,13 @@
 """A pack's journal and learned model, in the `learning` folder of the state directory."""
 
 import os
+from hashlib import sha256
 from pathlib import Path
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from gateway import log
 from gateway.cell.knowledge import Knowledge
+from gateway.errors import InputError, suggest
 from gateway.learning.history import NO_ROWS
 from gateway.learning.tutor import Memory
 from gateway.storage import model_file
@@ -15,29 +17,59 @@ from gateway.values.description import PackDescription
 _ROWS_READ = 30_000
 
 
+def _as_file_name(pack: str) -> str:
+    return (
+        quote(pack, safe="")
+        if len(quote(pack, safe="")) < 200
+        else sha256(pack.encode()).hexdigest()
+    )
+
+
 class Archive:
     """It belongs to the pack's name and capacity, so a replayed history can seed a live bus.
 
     A disk that fails costs only what would have been learned.
     """
 
-    def __init__(self, state_dir: Path, pack: PackDescription) -> None:
-        stem = f"{quote(pack.name, safe='')[:150]}-{pack.model.capacity_ah:.6g}Ah"
-        self._folder = state_dir / "learning"
-        self.journal = Journal(
-            self._folder / f"{stem}.journal", int(pack.estimator.journal_mb * 2**20)
+    def __init__(self, state_dir: Path, pack: PackDescription | str) -> None:
+        """A pack that is given only by its files' stem has no prior to check the model against."""
+        stem, self._prior, journal_mb = (
+            (pack, None, 0.0)
+            if isinstance(pack, str)
+            else (
+                f"{_as_file_name(pack.name)}@{pack.model.capacity_ah:.6g}Ah",
+                pack.prior,
+                pack.estimator.journal_mb,
+            )
         )
-        self._model_path, self._prior = self._folder / f"{stem}.model", pack.prior
+        self._folder = state_dir / "learning"
+        self.journal = Journal(self._folder / f"{stem}.journal", int(journal_mb * 2**20))
+        self._model_path = self._folder / f"{stem}.model"
+        self.paths = self._model_path, *self.journal.paths
         self._failing = False
+
+    @classmethod
+    def of_pack(cls, state_dir: Path, name: str | None) -> "Archive":
+        """The one last written to under that name, which may be left out if there is one pack."""
+        journals = sorted(
+            (state_dir / "learning").glob("*.journal"), key=lambda path: path.stat().st_mtime
+        )
+        stems = {unquote(path.stem.rpartition("@")[0]): path.stem for path in journals}
+        if not stems:
+            raise InputError(f"{state_dir}: nothing has been learned here. Check --state-dir.")
+        name = unquote(_as_file_name(name)) if name else next(iter(stems)) * (len(stems) == 1)
+        if name not in stems:
+            raise InputError(f"{state_dir}: say which pack with --pack. {suggest(name, stems)}")
+        return cls(state_dir, stems[name])
 
     def read(self) -> Memory:
         try:
-            return Memory(self.journal.read(_ROWS_READ), 0, self.learned())
+            return Memory(self.journal.read(_ROWS_READ), 0, self.stored_model())
         except OSError as error:
             log.warning("what was learned cannot be read", reason=str(error))
             return Memory(NO_ROWS)
 
-    def learned(self) -> Knowledge | None:
+    def stored_model(self) -> Knowledge | None:
         """None if it is damaged, or came from another cell or other limits: it is learned again."""
         if not self._model_path.exists():
             return None
@@ -48,7 +80,9 @@ class Archive:
         except ValueError:
             log.warning("the learned model is damaged, and will be fitted again")
             return None
-        return knowledge if learned_from == self._prior.describes(knowledge) else None
+        return (
+            None if self._prior and learned_from != self._prior.describes(knowledge) else knowledge
+        )
 
     def write(self, new: Memory, wall_offset_s: float) -> None:
         rows = new.rows.copy()
@@ -68,12 +102,14 @@ class Archive:
     def _write_model(self, knowledge: Knowledge) -> None:
         unfinished = self._model_path.with_suffix(".new")
         with unfinished.open("wb") as file:
-            file.write(model_file.pack(knowledge, self._prior.describes(knowledge)))
+            file.write(
+                model_file.pack(knowledge, self._prior.describes(knowledge) if self._prior else "")
+            )
             file.flush()
             os.fsync(file.fileno())
         unfinished.replace(self._model_path)
 
     def forget(self) -> list[Path]:
         """Sets the files aside, and returns their new names."""
-        found = (path for path in (self._model_path, *self.journal.paths) if path.exists())
+        found = (path for path in self.paths if path.exists())
         return [path.replace(path.with_name(f"{path.name}.forgotten")) for path in found]

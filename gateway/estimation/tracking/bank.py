@@ -8,8 +8,7 @@ from gateway.arrays import Bools, Floats, Ints
 
 BIN_SOC = 0.04
 _NEGLIGIBLE = -22.0
-_SPREAD = np.array([-1.15, -0.32, 0.32, 1.15])
-"""The middles of a Gaussian's four quarters."""
+_SPREAD = np.array([-1.0, 0.0, 1.0])
 
 
 class Bank(NamedTuple):
@@ -56,11 +55,12 @@ class Bank(NamedTuple):
         """Of the first states. The SoC is the median, which stays with a likely hypothesis."""
         weight, state = self.weight, self.state[:, :size]
         centre = weight @ state
-        points = (state[:, :1] + np.sqrt(self.covariance[:, 0, :1]) * _SPREAD).ravel()
-        order = points.argsort()
-        shares = weight[order // len(_SPREAD)] / len(_SPREAD)
-        points, shares = points[order][shares > 1e-4], shares[shares > 1e-4]
-        centre[0] = np.interp(shares.sum() / 2, shares.cumsum() - shares / 2, points)
+        likely = weight > 1e-3 * weight.max()
+        soc, sigma = state[likely, :1], np.sqrt(self.covariance[likely, 0, :1])
+        points = np.sort(soc + sigma * _SPREAD, axis=None)
+        # tanh(0.85 x) is within 0.02 of erf(x / √2).
+        balance = weight[likely] @ np.tanh(0.85 * (points - soc) / sigma)
+        centre[0] = np.interp(0, balance, points)
         apart = state - centre
         within = np.tensordot(weight, self.covariance[:, :size, :size], 1)
         return centre, within + (weight * apart.T) @ apart

@@ -8,20 +8,23 @@ from gateway.cell.knowledge import MODE_COUNT, Knowledge
 from gateway.cell.tables import SOC_MAX, SOC_MIN, SOC_STEP, CellTables
 from gateway.estimation import tuning
 from gateway.estimation.tracking.bank import Bank
-from gateway.estimation.tracking.rows import Row, branch_currents_a
+from gateway.estimation.tracking.rows import Row, branch_currents_a, lag_doubts_a
 
 SOC, LOG_FADE, OFFSET = 0, 1, 2
 """LOG_FADE is the log of the model's capacity over the true one. OFFSET is a C-rate."""
-HYSTERESIS, SLOW_LAG, BIAS = 3, 4, 5
-"""SLOW_LAG is the error of the row's `slow_a`, in units of its `slow_doubt_a`."""
-FAST_R, SLOW_R, HYSTERESIS_SIZE = 6, 7, 8
+HYSTERESIS, MIDDLE_LAG, SLOW_LAG, BIAS = 3, 4, 5, 6
+"""The errors of the row's lagged currents, and that of the voltage, are in their own sigmas."""
+FAST_R, SLOW_R, HYSTERESIS_SIZE = 7, 8, 9
 """Relative changes from the model."""
-LEVEL = 9
+LEVEL = 10
 """A shift of the whole curve that comes with the temperature, in sigmas."""
-CURVE = slice(10, 10 + MODE_COUNT)
+CURVE = slice(11, 11 + MODE_COUNT)
 """How much of each mode is in the true curve."""
 STATE_SIZE = CURVE.stop
-PASSING = [SOC, HYSTERESIS, SLOW_LAG, BIAS]
+LOWEST, HIGHEST = np.full(STATE_SIZE, -30.0), np.full(STATE_SIZE, 30.0)
+LOWEST[: HYSTERESIS + 1], HIGHEST[: HYSTERESIS + 1] = (-0.08, -1, -0.2, -1.2), (1.03, 1.6, 0.2, 1.2)
+LOWEST[[FAST_R, SLOW_R, HYSTERESIS_SIZE]] = -0.9
+PASSING = [SOC, HYSTERESIS, MIDDLE_LAG, SLOW_LAG, BIAS]
 """The states that a jump in SoC makes unknown."""
 
 
@@ -88,11 +91,11 @@ class Equations:
         rates[LEVEL] = abs(warmed_c) / 15 + row.elapsed_s / (7 * 86_400)
         rates[HYSTERESIS] = model.hysteresis_rate * abs(turn)
         rates[BIAS] = bias_rate(row, model.capacity_ah)
-        rates[SLOW_LAG] = 30 * (row.gap_s > 0)
+        rates[[MIDDLE_LAG, SLOW_LAG]] = 30 * (row.gap_s > 0)
         decay = np.exp(-rates)
         variance[[FAST_R, SLOW_R]] = sigma**2
-        variance[[HYSTERESIS, SLOW_LAG, BIAS]] = tuning.TRACKER_HYSTERESIS_SIGMA**2, 1, 1
-        variance[LEVEL] = 1
+        variance[HYSTERESIS] = tuning.TRACKER_HYSTERESIS_SIGMA**2
+        variance[[MIDDLE_LAG, SLOW_LAG, BIAS, LEVEL]] = 1
         variance *= 1 - decay**2
         variance[: OFFSET + 1] = drift_variance(row, model.capacity_ah)
 
@@ -117,7 +120,7 @@ class Equations:
         at_v, below_v, above_v = ocv_v + departures_v[..., 0] + (modes_v * state[CURVE].T).sum(2)
         slope_v = np.maximum((above_v - below_v) / np.maximum(soc[2] - soc[1], 1e-3), 0.005)
 
-        doubt_c = row.slow_doubt_a / model.capacity_ah
+        doubts_v = circuit.branch_r * lag_doubts_a(row)[:, None] / model.capacity_ah
         branch_v = circuit.branch_r * branch_currents_a(row, circuit.branch_tau_s)
         fast_v = (circuit.r0 * row.current_a + branch_v[0]) / model.capacity_ah
         slow_v = (branch_v[1] + branch_v[2]) / model.capacity_ah
@@ -129,7 +132,7 @@ class Equations:
         jacobian[FAST_R], jacobian[SLOW_R] = -fast_v, -slow_v
         jacobian[HYSTERESIS] = hysteresis_v * (1 + state[HYSTERESIS_SIZE])
         jacobian[HYSTERESIS_SIZE] = hysteresis_v * state[HYSTERESIS]
-        jacobian[SLOW_LAG] = -doubt_c * circuit.branch_r[2]
+        jacobian[[MIDDLE_LAG, SLOW_LAG]] = -doubts_v[1:]
         jacobian[BIAS] = np.sqrt(
             circuit.bias_sigma_v**2
             + (tuning.TRACKER_DROP_SHARE * drop_v) ** 2
@@ -139,14 +142,13 @@ class Equations:
         jacobian[LEVEL] = (
             tuning.LEVEL_V_PER_C + tuning.LEVEL_SOC_PER_C * slope_v
         ) * self._knowledge.unfamiliar_c(row.temperature_c)
-        linear = [HYSTERESIS, SLOW_LAG, BIAS, LEVEL]
+        linear = [HYSTERESIS, MIDDLE_LAG, SLOW_LAG, BIAS, LEVEL]
         predicted_v = at_v - drop_v + (jacobian[linear] * state[linear]).sum(axis=0)
-        # The faster lags are unknown too, just after a gap.
-        recent = (row.slow_doubt_a > 0) * min(1.0, 30 / max(row.elapsed_s - row.gap_s, 1)) ** 2
         noise_v2 = (
             (tuning.TRACKER_NOISE_SHARE * jacobian[BIAS]) ** 2 * max(1, 30 / max(row.elapsed_s, 1))
             + (circuit.r0 / model.capacity_ah) ** 2 * row.current_variance_a2
-            + (circuit.branch_r[1] * doubt_c) ** 2 * recent
+            + doubts_v[0] ** 2
+            + (doubts_v[1] / 5) ** 2
             + ((above_v + below_v) / 2 - at_v) ** 2
         )
         return jacobian.T, row.voltage_v - predicted_v, noise_v2

@@ -41,6 +41,8 @@ class Row(NamedTuple, Generic[Value]):
     current_variance_a2: Value
     slow_doubt_a: Value
     """Sigma of `slow_a`, from not knowing the load before the last gap."""
+    awake_s: Value
+    """Since that gap."""
     # What the tracker made of it:
     full: Value
     """1 at the end of a charge."""
@@ -88,7 +90,7 @@ class RowMaker:
             self._wake(current_a)
         self._unread_s = 0.0
         means = voltage_v, temperature_c, current_a, *self._lags_a, variance_a2, self._doubt_a
-        self._readings.append((time_s, *self.pending, *means))
+        self._readings.append((time_s, *self.pending, *means, self._awake_s))
         return self._close() if self._is_complete() else None
 
     def _count(self, sample: Sample) -> None:
@@ -114,7 +116,7 @@ class RowMaker:
         self._doubt_a *= math.exp(-elapsed_s / BRANCH_TAU_S[-1])
         if abs(mean_a) > _IDLE_C * self._capacity_ah:
             share = min(elapsed_s / _USUAL_LOAD_MEMORY_S, 1)
-            self._usual_a += share * (abs(self._lags_a[-1]) - self._usual_a)
+            self._usual_a += share * (abs(self._lags_a[1]) - self._usual_a)
 
     def _wake(self, current_a: float) -> None:
         """A pack that is found under load has probably been so for a while."""
@@ -159,6 +161,13 @@ class RowMaker:
 
 def columns_of(rows: Floats) -> Row[Floats]:
     return Row._make(rows.T)
+
+
+def lag_doubts_a(row: Row[Value]) -> Floats:
+    """The sigmas of the three lagged currents. The faster a lag, the further it swings."""
+    fast_s, middle_s, slow_s = BRANCH_TAU_S
+    fading = [np.exp(row.awake_s / slow_s - row.awake_s / tau_s) for tau_s in (fast_s, middle_s)]
+    return np.array([4 * fading[0], 2.5 * fading[1], 1 + 0 * row.awake_s]) * row.slow_doubt_a
 
 
 def branch_currents_a(row: Row[float], tau_s: Floats) -> Floats:

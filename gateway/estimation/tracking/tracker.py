@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.cell.knowledge import MODE_COUNT, Knowledge
+from gateway.cell.knowledge import Knowledge
 from gateway.cell.model import CellModel
 from gateway.estimation import tuning
 from gateway.estimation.tracking import equations as eq
@@ -25,8 +25,6 @@ _SETTLED_SOC, _CALM_SIGMAS, _LONG_ODDS = 0.02, 2.5, -9.0
 _SAVED_KINDS = 3
 _FAR_OFF_ODDS = 0.1
 _CHALLENGE_S, _SURPRISE_SIGMAS, _STRAIN_SIGMAS = 300.0, 4.0, 3.0
-_LOWEST = np.array([-0.08, -1.0, -0.2, -1.2, -9, -99, -0.9, -0.9, -0.9, -9, *[-9] * MODE_COUNT])
-_HIGHEST = np.array([1.03, 1.6, 0.2, 1.2, 9, 99, 9, 9, 3, 9, *[9] * MODE_COUNT])
 
 
 class Shared(NamedTuple):
@@ -105,7 +103,7 @@ class Tracker:
             bank = bank.corrected(jacobian, soc - bank.state[:, eq.SOC], variance)[0].normalised()[
                 0
             ]
-        self.bank = bank._replace(state=bank.state.clip(_LOWEST, _HIGHEST))
+        self.bank = bank._replace(state=bank.state.clip(eq.LOWEST, eq.HIGHEST))
         return log_likelihood
 
     def _reweighed(
@@ -207,7 +205,7 @@ def _at_every_soc(parents: Bank, log_odds: Floats | float) -> Bank:
     state[:, eq.SOC] = np.tile(_GRID, count)
     # A nearly full cell can only have got there by charging.
     state[:, eq.HYSTERESIS] = np.interp(state[:, eq.SOC], [0.9, 1], [tuning.WAKING_HYSTERESIS, 1])
-    covariance[:, eq.PASSING, eq.PASSING] = (BIN_SOC / 2.5) ** 2, 0.6**2, 1, 1
+    covariance[:, eq.PASSING, eq.PASSING] = (BIN_SOC / 2.5) ** 2, 0.6**2, 1, 1, 1
     return Bank(kind, log_weight + np.tile(log_odds + 0 * _GRID, count), state, covariance)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from gateway.arrays import Floats, Ints
-from gateway.cell.model import CellModel, Uncertainty
+from gateway.cell.model import DIRECTION_THRESHOLD_C, CellModel, Uncertainty
 from gateway.cell.recording import Recording
 from gateway.learning.fitting import rows as test_rows
 from gateway.learning.fitting.grid import Grid
@@ -28,6 +28,8 @@ _SEARCH_ROWS, _FINAL_ROWS = 12_000, 80_000
 _UNCOVERED_SIGMA_V = 0.05
 # Most of a residual comes with load, and the filter covers that through the polarisation's sigma.
 _BIAS_SHARE, _NOISE_SHARE, _BIAS_SPAN, _POLARISATION_SIGMA = 0.22, 1.1, 0.066, 0.13
+_PULSED_BIAS_V, _PULSED_POLARISATION_SIGMA = 0.01, 0.6
+_PULSED_REST_SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -146,6 +148,11 @@ def _assemble(
         outside * (0.5 if tests.known_ocv else 2.0),
         _UNCOVERED_SIGMA_V * (1 if tests.known_ocv else 4),
     )
+    # Pulses from full to empty show neither a charge nor how polarisation builds under load.
+    resting_s = rows.elapsed_s @ (np.abs(rows.current_c) < DIRECTION_THRESHOLD_C)
+    pulsed = _is_one_way(rows, tests) and resting_s > _PULSED_REST_SHARE * rows.elapsed_s.sum()
+    guess_v += _PULSED_BIAS_V * pulsed
+    polarisation = _PULSED_POLARISATION_SIGMA if pulsed else _POLARISATION_SIGMA
     measured_v = rows.voltage_v[rows.weight > 0]
     return CellModel(
         description="",
@@ -169,9 +176,14 @@ def _assemble(
             noise_v=_NOISE_SHARE * spread.grid.resample(spread.total_v, out),
             bias_span=_BIAS_SPAN,
             capacity=tests.capacity_sigma,
-            polarisation=_POLARISATION_SIGMA if tests.dynamic else 1.0,
+            polarisation=polarisation if tests.dynamic else 1.0,
         ),
     )
+
+
+def _is_one_way(rows: Rows, tests: Tests) -> bool:
+    charged = -np.minimum(rows.current_c, 0) @ rows.elapsed_s / 3600
+    return not tests.ocv and bool(charged < 0.5 * max(1, len(tests.dynamic)))
 
 
 def _coverage_warnings(rows: Rows, tests: Tests, model: CellModel) -> list[str]:
@@ -191,8 +203,7 @@ def _coverage_warnings(rows: Rows, tests: Tests, model: CellModel) -> list[str]:
         )
     if not tests.dynamic:
         warnings.append("no dynamic test: the resistances are rough. Add one with --dynamic.")
-    charged = -np.minimum(rows.current_c, 0) @ rows.elapsed_s / 3600
-    if not tests.ocv and charged < 0.5 * max(1, len(tests.dynamic)):
+    if _is_one_way(rows, tests):
         warnings.append("no OCV test or long charge: the hysteresis on charge is a guess.")
     if tests.capacity_ah is None and not tests.ocv:
         warnings.append(

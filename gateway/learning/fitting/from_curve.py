@@ -35,6 +35,7 @@ def cell_from_curve(curve: OcvCurve, capacity_ah: float) -> CellModel:
     generic = load_cell("generic-lfp" if is_lfp else "generic-nmc", capacity_ah)
     return replace(
         generic,
+        library_name="",
         ocv_soc=curve.soc,
         ocv_v=np.tile(curve.voltage_v, (len(generic.temperature_c), 1)),
         voltage_min_v=min(generic.voltage_min_v, float(curve.voltage_v[0])),
