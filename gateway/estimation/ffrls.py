@@ -39,6 +39,7 @@ class DifferenceFfrls(Identifier):
         self._branch_per_log_tau = np.zeros(cell_count)
         self._last_error_v = np.zeros(cell_count)
         self._last_slopes_v = np.zeros((3, cell_count))
+        self._unexplained_v2, self._explained_v2 = np.zeros((2, cell_count))
         self._follows_on = np.zeros(cell_count, dtype=bool)
 
     def restart(self, cells: Bools, branch_c: Floats) -> None:
@@ -49,7 +50,7 @@ class DifferenceFfrls(Identifier):
         self._guard.restart(cells, self._theta)
 
     def forget(self, cells: Bools) -> None:
-        self._theta[:, cells] = 0
+        self._theta[:, cells] = self._unexplained_v2[cells] = self._explained_v2[cells] = 0
         self._covariance[..., cells] = self._prior
 
     def advance(self, drive: Drive, transition: Transition) -> None:
@@ -94,6 +95,11 @@ class DifferenceFfrls(Identifier):
         """One RLS update, as the change in theta. An outlier is given a larger variance."""
         theta, covariance = self._theta, self._covariance
         regressors_v, error_v = regressors_v * excited, np.where(excited, error_v, 0)
+        share = excited / tuning.FFRLS_MEMORY_SAMPLES
+        self._unexplained_v2 += share * (
+            np.minimum(error_v**2, 4 * regressors_v[0] ** 2) - self._unexplained_v2
+        )
+        self._explained_v2 += share * (((1 + theta[0]) * regressors_v[0]) ** 2 - self._explained_v2)
         cross = times(covariance, regressors_v)
         variance = (
             dot(regressors_v, cross)
@@ -106,7 +112,7 @@ class DifferenceFfrls(Identifier):
         covariance -= gain[:, None] * cross
         # Forgetting relaxes towards the prior, never past it.
         settled = np.einsum("ikn,jkn->ijn", covariance * self._prior_information, covariance)
-        covariance += (covariance - settled) * (excited / tuning.FFRLS_MEMORY_SAMPLES)
+        covariance += (covariance - settled) * share
         covariance[:] = (covariance + covariance.transpose(1, 0, 2)) / 2
 
         def error_with(candidates: Floats, cells: Ints) -> Floats:
@@ -133,7 +139,11 @@ class DifferenceFfrls(Identifier):
         return np.array(self._theta[0])
 
     def resistance_sigma(self) -> Floats:
-        return np.asarray(np.sqrt(self._covariance[0, 0]))
+        """R0 is biased where the circuit explains little of the changes, as if the current lags."""
+        misfit = self._unexplained_v2 / (self._explained_v2 + tuning.FFRLS_NOISE_V**2)
+        return np.asarray(
+            np.hypot(np.sqrt(self._covariance[0, 0]), 0.4 * misfit * (1 + self._theta[0]))
+        )
 
     def take_over(self, learned: dict[str, Floats], cells: Bools) -> None:
         if cells.any():

@@ -33,11 +33,14 @@ def wear(estimate: Estimate) -> Wear:
             estimate.lead.capacity_sigma, sigma / capacity * (len(sigma) > 1)
         )
         has_capacity &= sigma / capacity < _KNOWN_CAPACITY_SIGMA
-    has_resistance = estimate.known & (estimate.resistance_sigma < _KNOWN_RESISTANCE_SIGMA)
+    resistance = 1 + estimate.resistance_change
+    has_resistance = estimate.known & (
+        estimate.resistance_sigma < _KNOWN_RESISTANCE_SIGMA * resistance
+    )
     of_rated = estimate.model.capacity_ah / estimate.rated_ah
     return Wear(
         np.where(has_capacity, capacity * of_rated, np.nan),
         np.where(has_capacity, sigma * of_rated, np.nan),
-        np.where(has_resistance, 1 + estimate.resistance_change, np.nan),
+        np.where(has_resistance, resistance, np.nan),
         np.where(has_resistance, estimate.resistance_sigma, np.nan),
     )

@@ -29,7 +29,7 @@ _UNCOVERED_SIGMA_V = 0.05
 # Most of a residual comes with load, and the filter covers that through the polarisation's sigma.
 _BIAS_SHARE, _NOISE_SHARE, _BIAS_SPAN, _POLARISATION_SIGMA = 0.22, 1.1, 0.066, 0.13
 _PULSED_BIAS_V, _PULSED_POLARISATION_SIGMA = 0.01, 0.6
-_PULSED_REST_SHARE = 0.6
+_PULSED_REST_SHARE = 0.68
 
 
 @dataclass(frozen=True)
