@@ -128,5 +128,13 @@ class Pipeline(ReadingPipeline):
     def finish(self, findings: Sequence[Finding] = ()) -> list[Report]:
         return super().finish([*findings, *self._decoder.finish()])
 
+    def save(self) -> tuple[dict[str, Floats], dict[str, int]]:
+        arrays, next_seq = super().save()
+        return arrays | self._decoder.save(), next_seq
+
+    def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
+        self._decoder.restore(arrays)
+        super().restore(arrays, away_s)
+
     def rates_hz(self) -> dict[tuple[Role, int], float]:
         return self._decoder.rates_hz()

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gateway.arrays import Ints
+from gateway.arrays import Floats, Ints
 from gateway.decoding.mapping import Mapping
 from gateway.decoding.message import MessageDecoder
+from gateway.decoding.reply_message import ReplyDecoder
 from gateway.decoding.routes import Routes
 from gateway.decoding.slots import Slots
+from gateway.decoding.stand_ins import StandIns
 from gateway.integrity.losses import LossCounter
 from gateway.sources.frame import BUS_OFF, ERROR, Frames
 from gateway.values.findings import Count, Finding, Verdict
@@ -24,11 +26,15 @@ class Decoder:
 
     def __init__(self, mapping: Mapping) -> None:
         self._routes, self._slots = Routes(mapping), Slots()
-        self._messages = [MessageDecoder(mapped, self._slots) for mapped in mapping.messages]
+        self._messages = [
+            (ReplyDecoder if mapped.is_reply else MessageDecoder)(mapped, self._slots)
+            for mapped in mapping.messages
+        ]
         self._losses = LossCounter([mapped.stream for mapped in mapping.messages])
         self._origins = [mapped.origin for mapped in mapping.messages]
         self._charge_values = mapping.pack.current.charge_values
         self._direction = math.nan
+        self._stand_ins = StandIns(mapping)
         self._now_s, self._bus_off_ends_s = -math.inf, math.inf
 
     def decode(self, frames: Frames) -> tuple[Readings, list[Finding]]:
@@ -54,7 +60,9 @@ class Decoder:
             for row in sorted(faults.keys() - duplicates)
         ]
         findings += self._error_frames(frames, np.flatnonzero(frames.can_id & ERROR))
-        return self._signed(readings) if self._charge_values else readings, findings
+        readings = self._signed(readings) if self._charge_values else readings
+        readings, doubts = self._stand_ins.apply(readings)
+        return readings, [*findings, *doubts]
 
     def idle(self, now_s: float) -> tuple[Readings, list[Finding]]:
         """No frame has come, up to this time."""
@@ -66,11 +74,17 @@ class Decoder:
         """The counts that have not been reported yet."""
         return self._losses.finish()
 
+    def save(self) -> dict[str, Floats]:
+        """The number of cells, where it was found on the bus."""
+        return self._stand_ins.save()
+
+    def restore(self, arrays: dict[str, Floats]) -> None:
+        self._stand_ins.restore(arrays)
+
     def rates_hz(self) -> dict[tuple[Role, int], float]:
-        """How often each value comes, if its pages share the frames evenly. NaN until measured."""
+        """How often each value comes. NaN until measured."""
         return {
-            (source.role, source.index): 1
-            / (period_s * (message.page_count if source.conditions else 1) or math.nan)
+            (source.role, source.index): message.rate_hz(source, period_s)
             for message, period_s in zip(self._messages, self._losses.periods_s(), strict=True)
             for source in message.sources
         }

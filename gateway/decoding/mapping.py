@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from gateway.cell.cell_file import load_cell
 from gateway.decoding import checksums, units
 from gateway.decoding.dbc import Catalogue, Entry
 from gateway.decoding.fields import Bits, Field
+from gateway.decoding.replies import CLASSIC_BYTES, MOST_REPLY_BYTES, looks_like_reply
 from gateway.decoding.reserved import first_j1939_code
 from gateway.decoding.units import Quantity
 from gateway.errors import InputError, suggest
@@ -33,8 +35,17 @@ _QUANTITIES: dict[Role, Quantity] = {
     Role.CURRENT: "current",
     Role.PACK_VOLTAGE: "voltage",
     Role.BMS_SOC: "soc",
+    Role.CLUE: "voltage",
 }
 _OUR_UNITS = {"voltage": "V", "current": "A", "temperature": "degC", "soc": "%"}
+
+
+class Clue(IntEnum):
+    """The indices of `Role.CLUE`."""
+
+    LOWEST = 0
+    HIGHEST = 1
+    CHARGE_LIMIT = 2
 
 
 @dataclass(frozen=True)
@@ -65,6 +76,14 @@ class MappedMessage:
     sources: list[Source] = field(default_factory=list)
     origin: str = ""
     """Its name in the totals, which is unique within the pack."""
+
+    @property
+    def is_reply(self) -> bool:
+        """It comes by ISO-TP, whenever somebody asks for it."""
+        if self.settings.isotp is not None:
+            return self.settings.isotp
+        needs_more = self.bytes_needed > CLASSIC_BYTES or self.selector is not None
+        return needs_more and looks_like_reply(self.message)
 
     @property
     def selector(self) -> Bits | None:
@@ -113,6 +132,10 @@ class Mapping:
     """A pack's table of the config in; its cell model, sources and messages out."""
 
     def __init__(self, pack: Pack, key: str, catalogue: Catalogue | None = None) -> None:
+        self.finds_series = pack.series is None
+        """If so, `pack.series` is only the count that is assumed until the bus shows another."""
+        if self.finds_series and pack.find_series.among and not pack.cells.signals:
+            pack = pack.model_copy(update={"series": pack.find_series.among[0]})
         self.pack, self.key = pack, key
         cell = load_cell(pack.cell, pack.capacity_ah)
         self.model = cell.scaled_to(cell.capacity_ah * pack.parallel)
@@ -125,6 +148,8 @@ class Mapping:
         ]
         self.sources: list[Source] = []
         self.basis = self._map_cells()
+        self.clues = self._map_clues()
+        """Voltages that may stand in for the cells, or tell their number."""
         self._group(Role.TEMPERATURE, "temperatures", pack.temperatures, TEMPERATURE_RANGE_C)
         most_a = IMPOSSIBLE_C * self.model.capacity_ah
         sign = -1 if pack.current.positive == "charge" else 1
@@ -155,14 +180,33 @@ class Mapping:
                 f"{self.key}: no voltage is mapped. Set cells.signals, or cells.lowest and "
                 "cells.highest, or pack_voltage."
             )
-        if pack.series is None:
+        has_ends = bool(pack.cells.lowest and pack.cells.highest)
+        if pack.series is None and not (has_ends and pack.pack_voltage):
             raise InputError(f"{self.key}.series: give the number of cells in series.")
-        if pack.cells.lowest and pack.cells.highest:
+        if has_ends:
             self._single(Role.CELL, "cells.lowest", pack.cells.lowest, range_v)
             self._single(Role.CELL, "cells.highest", pack.cells.highest, range_v)
+            self.sources = [replace(end, optional=pack.cells.optional) for end in self.sources]
             return "lowest_and_highest"
-        self._single(Role.CELL, "pack_voltage", pack.pack_voltage, range_v, 1 / pack.series)
+        self._single(Role.CELL, "pack_voltage", pack.pack_voltage, range_v, 1 / (pack.series or 1))
         return "pack_voltage"
+
+    def _map_clues(self) -> list[Source]:
+        """A clue that the DBC lacks is left out, so a profile still works with one's own DBC."""
+        cells, find, patterns = self.pack.cells, self.pack.find_series, dict[Clue, str | None]()
+        if self.basis == "cells":
+            patterns = {Clue.LOWEST: cells.lowest, Clue.HIGHEST: cells.highest}
+        elif self.finds_series:
+            patterns = {Clue.CHARGE_LIMIT: find.charge_limit}
+            if self.basis == "pack_voltage":
+                patterns |= {Clue.LOWEST: find.lowest, Clue.HIGHEST: find.highest}
+        clues = []
+        for clue, pattern in patterns.items():
+            possible = (1.0, 10_000.0) if clue == Clue.CHARGE_LIMIT else self.model.plausible_v
+            if pattern and (found := [e for e in self._catalogue.entries if e.matches(pattern)]):
+                source = self._source(Role.CLUE, found[0], possible)
+                clues.append(replace(source, index=clue.value, optional=True))
+        return clues
 
     def _single(
         self,
@@ -254,7 +298,7 @@ class Mapping:
 
     def _by_message(self) -> list[MappedMessage]:
         mapped: dict[int, MappedMessage] = {}
-        for source in self.sources:
+        for source in (*self.sources, *self.clues):
             if id(source.entry.message) not in mapped:
                 mapped[id(source.entry.message)] = self._message(source.entry)
             mapped[id(source.entry.message)].sources.append(source)
@@ -344,6 +388,11 @@ def _check_soundness(mapped: MappedMessage, key: str) -> None:
                 raise InputError(
                     f"{entry.place}: {entry.name} overlaps {owners[bit].name}. Correct that line."
                 )
+    if mapped.is_reply and mapped.bytes_needed > MOST_REPLY_BYTES:
+        raise InputError(
+            f"{key}: only the first {MOST_REPLY_BYTES} bytes of the reply {message.name} are read. "
+            "Map signals within them."
+        )
     fit = all(bits.fits(message.length) for bits in mapped.bits_read)
     if not fit or mapped.bytes_needed > message.length:
         raise InputError(

@@ -1,5 +1,6 @@
 """One message's frames in a batch: checked for length and checksum, and sorted by page."""
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from gateway.arrays import Bytes, Ints
 from gateway.decoding import checksums
 from gateway.decoding.layout import MOST_PAGES, Layout
-from gateway.decoding.mapping import MappedMessage
+from gateway.decoding.mapping import MappedMessage, Source
 from gateway.decoding.slots import Request, Slots
 from gateway.integrity.sequence import Arrivals
 from gateway.sources.frame import ID_BITS, MOST_BYTES, Frames
@@ -37,9 +38,9 @@ class MessageDecoder:
         self._pages_seen: set[tuple[int, ...]] = set()
         self._last_data = b""
 
-    @property
-    def page_count(self) -> int:
-        return len(self._pages_seen)
+    def rate_hz(self, source: Source, period_s: float) -> float:
+        """How often that value comes, if the pages share the frames evenly. NaN until measured."""
+        return 1 / (period_s * (len(self._pages_seen) if source.conditions else 1) or math.nan)
 
     def check(self, frames: Frames, rows: Ints) -> Checked:
         """`rows` are this message's frames in the batch."""

@@ -19,8 +19,8 @@ def named_codes(signal: Signal) -> frozenset[int]:
         words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)).lower()
         return bool(_NO_VALUE.search(_ALL_IS_WELL.sub("well", words)))
 
-    choices = signal.choices or {}
-    return frozenset(code for code, name in choices.items() if means_no_value(str(name)))
+    choices = signal.choices.items() if signal.choices else ()
+    return frozenset(code for code, name in choices if means_no_value(str(name)))
 
 
 def first_j1939_code(message: Message, signal: Signal) -> int | None:

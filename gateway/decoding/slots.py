@@ -5,15 +5,19 @@ is read once for the whole batch.
 """
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats, Ints
+from gateway.arrays import Bytes, Floats, Ints
 from gateway.decoding.fields import Field
 from gateway.settings.pack import MAX_CELLS
 from gateway.sources.frame import Frames
 from gateway.values.readings import Readings, Role
+
+# The alarms must see these even where they are impossible, so they go on, and are counted later.
+_REFUSED = {Role.CELL: Role.REFUSED_CELL, Role.TEMPERATURE: Role.REFUSED_TEMPERATURE}
 
 
 class Slot(NamedTuple):
@@ -28,6 +32,8 @@ class Request(NamedTuple):
     slot_number: int
     rows: Ints
     indices: Ints
+    data: Bytes | None = None
+    """To be read in place of those frames: the replies that they completed."""
 
 
 class Slots:
@@ -47,15 +53,12 @@ class Slots:
         self, frames: Frames, requests: list[Request], blank_role: Ints
     ) -> tuple[Readings, dict[int, str]]:
         """The valid values, and by frame why one was not. A frame with none gets its blank role."""
-        by_slot = defaultdict(list)
-        for number, *wanted in requests:
-            by_slot[number].append(wanted)
         parts, faults, blank = [], dict[int, str](), np.ones(len(frames), bool)
-        for number in sorted(by_slot, key=self._precedence):
+        for number, rows, index, own in sorted(_merged(requests), key=self._precedence):
             role, field, optional = self._slots[number]
-            rows, index = map(np.concatenate, zip(*by_slot[number], strict=True))
-            rows, index = rows[index >= 0], index[index >= 0]
-            data = frames.data.take(rows, axis=0)
+            held = index >= 0
+            rows, index = rows[held], index[held]
+            data = frames.data.take(rows, axis=0) if own is None else own[held]
             value = field.read(data)
             faulty = np.isnan(value)
             valid = ~faulty
@@ -63,7 +66,12 @@ class Slots:
                 # An optional slot is empty, not faulty, until it has once held a value.
                 np.minimum.at(self._filled_s[role], index[valid], frames.time_s[rows[valid]])
                 faulty &= self._filled_s[role][index] < frames.time_s[rows]
-            if faulty.any():
+            if role in _REFUSED and faulty.any():
+                refused = replace(field, low=-np.inf, high=np.inf).read(data[faulty])
+                roles = np.full(len(refused), _REFUSED[role].value)
+                parts.append((rows[faulty], roles, index[faulty], refused))
+                blank[rows[faulty]] = False
+            elif faulty.any():
                 causes = np.where(field.is_unavailable(data[faulty]), "not_available", "range")
                 faults.update(zip(rows[faulty].tolist(), causes.tolist(), strict=True))
             rows = rows[valid]
@@ -75,7 +83,19 @@ class Slots:
         readings = Readings(frames.time_s[rows], roles, index, value, rows)
         return readings[rows.argsort(kind="stable")], faults
 
-    def _precedence(self, number: int) -> tuple[int, int]:
+    def _precedence(self, request: Request) -> tuple[int, int]:
         """A frame has one cause: that of the last slot read, so a cell's before any other."""
-        slot = self._slots[number]
+        slot = self._slots[request.slot_number]
         return -slot.role, slot.field.bits.start
+
+
+def _merged(requests: list[Request]) -> list[Request]:
+    """One request a slot for all that are read from the frames themselves."""
+    by_slot = defaultdict(list)
+    for number, rows, indices, data in requests:
+        if data is None:
+            by_slot[number].append((rows, indices))
+    return [request for request in requests if request.data is not None] + [
+        Request(number, *map(np.concatenate, zip(*wanted, strict=True)))
+        for number, wanted in by_slot.items()
+    ]

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from gateway.errors import suggest
 from gateway.estimation.methods import IDENTIFIERS, METHODS
 from gateway.settings.documents import Section
+from gateway.settings.poll import Poll
 
 MAX_CELLS = 2000
 
@@ -76,6 +77,13 @@ class Current(Section):
         return self
 
 
+class FindSeries(Section):
+    among: list[Annotated[int, Field(ge=1, le=MAX_CELLS)]] = Field(default=[], max_length=16)
+    charge_limit: str | None = None
+    lowest: str | None = None
+    highest: str | None = None
+
+
 class Correction(Section):
     scale: float | None = None
     offset: float | None = None
@@ -136,6 +144,7 @@ class Checksum(Section):
 
 class Message(Section):
     bus: str | None = None
+    isotp: bool | None = None
     period_s: float | None = Field(default=None, ge=0)
     counter: Counter | None = None
     checksum: Checksum | None = None
@@ -171,6 +180,7 @@ class Pack(Section):
     capacity_ah: float | None = Field(default=None, gt=0, le=1e6)
     parallel: int = Field(default=1, ge=1)
     series: int | None = Field(default=None, ge=1, le=MAX_CELLS)
+    find_series: FindSeries = Field(default_factory=FindSeries)
     pack_voltage: str | None = None
     bms_soc: str | None = None
     cells_interval_s: Positive = 5.0
@@ -181,3 +191,4 @@ class Pack(Section):
     messages: dict[str, Message] = Field(default_factory=dict)
     estimator: Estimator = Field(default_factory=Estimator)
     limits: Limits = Field(default_factory=Limits)
+    poll: Poll | None = None

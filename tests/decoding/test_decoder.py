@@ -17,12 +17,12 @@ def test_every_frame_gives_a_reading_and_a_bad_one_its_cause():
     readings, findings = decoder().decode(
         Frames.of((n / 10, "", *payload) for n, payload in enumerate(payloads))
     )
-    assert readings.role.tolist() == [Role.CELL, Role.CELL, Role.CLOCK, Role.UNUSABLE, Role.CELL]
+    assert readings.role.tolist()[2:] == [Role.CLOCK, Role.UNUSABLE, Role.REFUSED_CELL, Role.CELL]
+    assert readings.only(Role.REFUSED_CELL).value.tolist() == [9.0]
     cells = readings.only(Role.CELL)
     assert (cells.index.tolist(), cells.value.tolist()) == ([0, 1, 1], [3.5, 4.0, 3.75])
     assert [f for f in findings if f.total == "corrupt"] == [
         Count(0.2, "C", "corrupt", "length"),
-        Count(0.3, "C", "corrupt", "range"),
     ]
 
 

@@ -113,7 +113,7 @@ def test_validity_flags_of_either_polarity(valid):
     cells = {"signals": "V?", "flag": "{signal}_f", "flag_valid_value": valid}
     _, found, bus = replayed(lines, [(2, words(3700, 3700, 1))], cells=cells)
     assert [math.isnan(v) for v in found["voltage_v"]] == [not valid, bool(valid)]
-    assert bus["causes"] == {"not_available": 5}
+    assert bus["causes"] == {"not_available": 2}
 
 
 def test_empty_slots_are_no_fault_only_where_they_are_optional():
@@ -126,7 +126,7 @@ def test_empty_slots_are_no_fault_only_where_they_are_optional():
         7.4,
     )
     state, cells, bus = replayed(CURRENT + THREE, frames, cells={"signals": "V*"})
-    assert (len(cells["soc_pct"]), bus["causes"], state["quality"]) == (3, {"range": 5}, "degraded")
+    assert (len(cells["soc_pct"]), bus["causes"], state["quality"]) == (3, {"range": 2}, "degraded")
 
 
 @pytest.mark.parametrize(("direction", "expected_a"), [(67, -10), (68, 10)])

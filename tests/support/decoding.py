@@ -10,14 +10,31 @@ from gateway.decoding.mapping import multiplexer_conditions
 from gateway.errors import InputError
 
 
+def _on_page_of(entry, data):
+    """Those bytes, with the multiplexers set so that they hold that signal."""
+    try:
+        conditions = multiplexer_conditions(entry)
+    except InputError:
+        return data
+    number = int.from_bytes(data, "little")
+    for bits, values in conditions:
+        if bits.fits(len(data)):
+            rising = sorted(bits.occupied, key=lambda bit: -(bit ^ 7) if bits.big_endian else bit)
+            for place, bit in enumerate(rising):
+                number = number & ~(1 << bit) | (min(values) >> place & 1) << bit
+    return number.to_bytes(len(data), "little")
+
+
 def assert_decodes_like_cantools(path):
     """Random frames; returns the number of values compared."""
     draw, file, compared = random.Random(0), load_dbc(path), 0
     for message in file.messages:
         length = message.length
-        for attempt in range(12):
+        for attempt in range(12 + 4 * message.is_multiplexed()):
             # Sparse bytes reach the small multiplexer values that DBCs define.
             data = bytes(byte & (0xFF, 0x03, 0x81)[attempt % 3] for byte in draw.randbytes(length))
+            if attempt >= 12 and message.signals:
+                data = _on_page_of(Entry(file, message, draw.choice(message.signals)), data)
             try:
                 expected = message.decode(data, decode_choices=False)
             except Exception:  # cantools refuses unlisted multiplexer values and flawed messages.
