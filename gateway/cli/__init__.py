@@ -15,10 +15,12 @@ COMMANDS = {
     "init": "Write a config from DBC files, a log, or both.",
     "check": "Validate a config and show what it maps and sees.",
     "run": "Run the daemon.",
+    "poll": "Ask a vehicle's BMS for its values. This one transmits.",
     "replay": "Run a recorded bus through the gateway.",
     "report": "Make one HTML page from a replay's output.",
     "simulate": "Put a simulated or measured pack onto a bus or into a log.",
     "fit": "Make a cell file from lab tests or from a bus log.",
+    "model": "Show, export or forget what was learned of a pack.",
     "estimate": "Estimate SoC for lab files.",
     "tune": "Search for the smoother's window lengths.",
 }
