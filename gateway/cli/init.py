@@ -1,3 +1,6 @@
+"""The `init` command: DBC files or a log in; a commented config out."""
+
+import shlex
 from pathlib import Path
 
 import click
@@ -9,8 +12,15 @@ from gateway.files import keeping_backup, refuse_overwriting, write_text
 
 
 @click.command()
-@click.argument("dbcs", metavar="DBC...", nargs=-1, required=True, type=options.INPUT)
+@click.argument("dbcs", metavar="[DBC]...", nargs=-1, type=options.INPUT)
 @click.option("--log", type=options.INPUT, help="A recording of the bus; it settles most doubts.")
+@click.option(
+    "--channel",
+    "channels",
+    multiple=True,
+    metavar="CHANNEL[=BUS]",
+    help="Read only these channels of the log, as these buses.",
+)
 @options.rate
 @options.log_time_unit
 @options.cell
@@ -20,6 +30,7 @@ from gateway.files import keeping_backup, refuse_overwriting, write_text
 def init(
     dbcs: tuple[Path, ...],
     log: Path | None,
+    channels: tuple[str, ...],
     rate_hz: float | None,
     units: dict[str, str],
     cell: str | None,
@@ -27,30 +38,38 @@ def init(
     name: str,
     output: Path,
 ) -> None:
-    """Work out the mapping from DBC files, and write a commented config."""
+    """Work out the mapping from DBC files, or the profile from a log, and write a config."""
     import tomllib
 
     from gateway.decoding.dbc import Catalogue
-    from gateway.discovery.draft import draft_config
+    from gateway.discovery.draft import Wishes, draft_config
+    from gateway.discovery.from_profile import draft_from_profile
+    from gateway.discovery.messages import bus_name
     from gateway.discovery.survey import MOST_FRAMES, Survey
     from gateway.pipeline import Pipeline
     from gateway.settings.config import build_settings
     from gateway.sources.logs.reader import LogReader
 
+    if not log and (channels or not dbcs):
+        raise InputError("--channel needs --log." if dbcs else "give DBC files, --log, or both.")
     refuse_overwriting(output, *dbcs, log, options.cell_file(cell))
+    pairs = (text.partition("=") for text in channels)
+    buses = {channel: bus or bus_name(channel) for channel, _, bus in pairs}
     catalogue, survey = Catalogue(dbcs), None
     if log:
         with progress(f"Reading {log.name}", MOST_FRAMES) as advance:
-            survey = Survey(LogReader(log, rate_hz, units.get("time")), advance)
-    draft = draft_config(catalogue, survey, name, cell, capacity_ah, output.parent)
+            survey = Survey(LogReader(log, rate_hz, units.get("time")), advance, buses)
+    wishes = Wishes(name, cell, capacity_ah, buses, output.parent)
+    if survey and not dbcs:
+        draft = draft_from_profile(survey, wishes)
+    else:
+        draft = draft_config(catalogue, survey, wishes)
     text = draft.text()
     try:
-        for pack_name, pack in build_settings(
-            tomllib.loads(text), output.parent, output
-        ).packs.items():
-            Pipeline(pack_name, pack, catalogue)
+        pack = build_settings(tomllib.loads(text), output.parent, output).packs[name]
+        Pipeline(name, pack, catalogue if dbcs else None)
     except InputError as error:
-        raise InputError(f"{output} was not written: {error}") from None
+        draft.lacks = draft.lacks or str(error)
     with keeping_backup(output, click.echo):
         write_text(output, text)
     click.echo(f"Wrote {output}.")
@@ -58,6 +77,8 @@ def init(
         click.echo(f"  {line}")
     for doubt in draft.doubts:
         click.echo(f"  CHECK: {doubt}")
-    click.echo(
-        f"Next: bms-gateway check --config {output} " + (f"--log {log}" if log else "--listen-s 10")
-    )
+    if draft.lacks:
+        raise InputError(f"{output} cannot be used yet: {draft.lacks}")
+    source = ["--log", str(log)] if log else ["--listen-s", "10"]
+    source += [word for pair in buses.items() for word in ("--channel", "=".join(pair))]
+    click.echo(f"Next: {shlex.join(['bms-gateway', 'check', '--config', str(output), *source])}")

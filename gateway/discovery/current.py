@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gateway.arrays import Floats
 from gateway.cell.polarity import discharge_is_positive
 from gateway.decoding.dbc import Entry
 from gateway.discovery.document import Document
@@ -56,19 +57,25 @@ def write_current(
     document.summary.append(f"Current: {name}, positive on {sign}")
 
 
+def sign_by_voltage(current: tuple[Floats, Floats], voltage: tuple[Floats, Floats]) -> bool | None:
+    """From the times and values of each: whether discharge is positive, if the voltage answers."""
+    (time_s, current_a), (at_s, voltage_v) = current, voltage
+    if min(len(time_s), len(at_s)) < 3:
+        return None
+    # Readings a second apart: a voltage often lags its current by a few frames.
+    rows = np.unique(np.floor(at_s), return_index=True)[1]
+    return discharge_is_positive(
+        at_s[rows], np.interp(at_s[rows], time_s, current_a), voltage_v[rows]
+    )
+
+
 def _discharge_is_positive(finder: Finder, entry: Entry, voltages: list[Entry]) -> bool | None:
     """The current's sign, told from the voltage's response or else from the BMS's own SoC."""
     time_s, current_a = finder.values(entry)
     if len(time_s) < 3:
         return None
     for witness in voltages:
-        at_s, voltage_v = finder.values(witness)
-        # Readings a second apart: a voltage often lags its current by a few frames.
-        rows = np.unique(np.floor(at_s), return_index=True)[1]
-        seen = discharge_is_positive(
-            at_s[rows], np.interp(at_s[rows], time_s, current_a), voltage_v[rows]
-        )
-        if seen is not None:
+        if (seen := sign_by_voltage((time_s, current_a), finder.values(witness))) is not None:
             return seen
     for witness in finder.socs()[:1]:
         soc_pct = finder.values(witness)[1]

@@ -14,11 +14,15 @@ def table_name(*parts: str) -> str:
 
 
 class Document:
+    """Takes keys, comments and doubts by table, and returns TOML text."""
+
     """Takes keys, values and doubts in any order, and gives the text of a commented TOML file."""
 
     def __init__(self) -> None:
         self.summary: list[str] = []
         self.doubts: list[str] = []
+        self.lacks: str | None = None
+        """Why the config cannot be used as it stands, and the remedy."""
         self._tables: dict[str, list[str]] = {"": []}
 
     def comment(self, table: str, text: str) -> None:

@@ -2,36 +2,47 @@
 
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from gateway.cell.cell_file import load_cell
 from gateway.decoding.dbc import Catalogue, Entry
+from gateway.decoding.fields import Field
 from gateway.discovery.current import write_current
 from gateway.discovery.document import Document, table_name
+from gateway.discovery.families import pattern_for
 from gateway.discovery.groups import write_group, write_indexed
 from gateway.discovery.messages import write_messages
-from gateway.discovery.names import HIGHEST, LOWEST, name_of, says
-from gateway.discovery.signals import CELL, Finder
+from gateway.discovery.names import CELL, HIGHEST, LOWEST, name_of, says
+from gateway.discovery.signals import Finder, reach
 from gateway.discovery.survey import PGN_MASK, Survey
-from gateway.errors import InputError
+from gateway.discovery.traction import TractionSet
 from gateway.settings.config import FORMAT_VERSION, Mqtt
+from gateway.settings.pack import MAX_CELLS, as_list
 
 _GUESSED_CAPACITY_AH = 100.0
-_LFP_V = (3.0, 3.42)
-_SURELY_NOT_LFP_V = 3.66
+_SURELY_NOT_LFP_V, _UNLIKELY_C = 3.66, 65.0
 
 
-def draft_config(
-    catalogue: Catalogue,
-    survey: Survey | None,
-    name: str,
-    cell: str | None,
-    capacity_ah: float | None,
-    folder: Path,
-) -> Document:
-    draft = _Draft(Finder(catalogue, survey), name)
-    document, pack = draft.document, draft.table()
+class Wishes(NamedTuple):
+    """What the command line says of the config."""
+
+    name: str
+    cell: str | None
+    capacity_ah: float | None
+    buses: dict[str, str]
+    """By the log's channel."""
+    folder: Path
+
+    @property
+    def cell_key(self) -> str | None:
+        is_file = self.cell and Path(self.cell).is_file()
+        return _from(self.folder, Path(self.cell or "")) if is_file else self.cell
+
+
+def new_document() -> Document:
+    document = Document()
     document.comment(
         "",
         "Written by `bms-gateway init`. Look over the lines marked CHECK; docs/configuration.md "
@@ -40,12 +51,18 @@ def draft_config(
     document.set("", "format_version", FORMAT_VERSION)
     document.set("mqtt", "url", Mqtt().url)
     document.set("mqtt", "home_assistant", False)
-    document.set(pack, "dbc", [_from(folder, file.path) for file in catalogue.files])
-    draft.voltages()
-    draft.cell_model(cell, capacity_ah, folder)
-    draft.current()
+    return document
+
+
+def draft_config(catalogue: Catalogue, survey: Survey | None, wishes: Wishes) -> Document:
+    draft = _Draft(Finder(catalogue, survey), wishes.name)
+    document = draft.document
+    document.set(draft.table(), "dbc", [_from(wishes.folder, f.path) for f in catalogue.files])
+    traction = draft.voltages()
+    draft.cell_model(wishes)
+    draft.current(traction)
     draft.temperatures_and_soc()
-    write_messages(document, name, draft.used, survey)
+    write_messages(document, wishes.name, draft.used, survey, wishes.buses)
     return document
 
 
@@ -57,7 +74,7 @@ def _from(folder: Path, file: Path) -> str:
 
 class _Draft:
     def __init__(self, finder: Finder, name: str) -> None:
-        self.document, self._finder, self._name = Document(), finder, name
+        self.document, self._finder, self._name = new_document(), finder, name
         self.used: list[Entry] = []
         self._cell_v = np.nan
         self._pack_voltage: Entry | None = None
@@ -68,9 +85,30 @@ class _Draft:
 
     def _use(self, table: str, key: str, entry: Entry) -> None:
         self.document.set(table, key, name_of(self._finder.catalogue, entry))
-        self.used.append(entry)
+        self._take([entry])
 
-    def voltages(self) -> None:
+    def _take(self, entries: list[Entry]) -> None:
+        """Notes that they are in use, and lifts a range of the DBC's that would refuse them."""
+        self.used += entries
+        if not (wrong := [entry for entry in entries if entry in self._finder.wrong_ranges]):
+            return
+        first, signal = wrong[0], wrong[0].signal
+        most = round(min(max(reach(Field.of(entry.signal)) for entry in wrong), 1e9), 6)
+        self.document.doubt(
+            self.table(),
+            f"The DBC's range of {signal.minimum:g} to {signal.maximum:g} refuses what "
+            f"{first.name}{' and its like' * (len(wrong) > 1)} must read; see corrections.",
+        )
+        for pattern in as_list(pattern_for(self._finder.catalogue, wrong)[0]):
+            table = self.table("corrections", first.name if len(wrong) == 1 else pattern)
+            self.document.set(table, "minimum", -most if signal.is_signed else signal.offset)
+            self.document.set(table, "maximum", most)
+
+    def _described(self, entry: Entry, unit: str) -> str:
+        typical = self._finder.typical(entry)
+        return entry.name + ("" if np.isnan(typical) else f" ({round(typical, 2):g} {unit})")
+
+    def voltages(self) -> TractionSet:
         finder, document, cells = self._finder, self.document, self.table("cells")
         found = finder.cell_families()
         if (
@@ -85,20 +123,24 @@ class _Draft:
                     self.table(), "The log's J1939 priority or source address is not the DBC's."
                 )
                 document.set(self.table(), "id_mask", PGN_MASK)
-        ends = [] if found else [e for e in map(finder.extreme_cell, (LOWEST, HIGHEST)) if e]
+        ends = [entry for entry in map(finder.extreme_cell, (LOWEST, HIGHEST)) if entry]
+        if found and not finder.is_seen(found[0]) and self._has_other_voltages(found[0], ends):
+            document.doubt(cells, f"The log has no valid {found[0][0].name}, nor any like it.")
+            found = []
+            ends = ends if finder.is_seen(ends) else []
         seen = [entry for entry in (found[0] if found else ends) if len(finder.values(entry)[1])]
         self._cell_v = float(np.mean([finder.typical(e) for e in seen])) if seen else np.nan
-        expected = self._choose_pack_voltage(seen, len(seen) if found else 1)
+        is_one_message = found and len({id(entry.message) for entry in found[0]}) == 1
+        index = finder.index_signal(found[0][0]) if is_one_message else None
+        traction = TractionSet(finder, found[0] if found else ends, bool(found and not index))
+        expected = self._choose_pack_voltage(traction)
         if not found:
             self._without_cells(ends, expected)
-            return
+            self._watched = next(iter(seen), None)
+            return traction
         if len(found) > 1 and len(found[1]) > 3 and says(found[1][0], CELL):
             document.doubt(cells, f"Signals like {found[1][0].name} look like cells too.")
-        if (
-            index := finder.index_signal(found[0][0])
-            if len({id(e.message) for e in found[0]}) == 1
-            else None
-        ):
+        if index:
             count, entries = (
                 write_indexed(document, cells, finder, found[0], index, expected),
                 found[0],
@@ -107,7 +149,7 @@ class _Draft:
         else:
             entries = write_group(document, cells, finder, found[0], expected)
             count, self._watched = len(entries), entries[0]
-        self.used += entries
+        self._take(entries)
         document.summary.append(
             f"Cells: {count or 'unknown count'}, {entries[0].signal.name} to "
             f"{entries[-1].signal.name}"
@@ -120,22 +162,40 @@ class _Draft:
             )
         elif abs(expected / count - 1) > 0.02:
             document.doubt(cells, f"The pack voltage suggests {expected:.1f} cells, not {count}.")
+        return traction
 
-    def _choose_pack_voltage(self, seen: list[Entry], least_cells: int) -> float:
+    def _has_other_voltages(self, cells: list[Entry], ends: list[Entry]) -> bool:
+        """For cells that the log does not show. Those that were never sent may merely be rare."""
+        finder = self._finder
+        if len(ends) == 2 and finder.is_seen(ends):
+            return True
+        is_sent = finder.survey is not None and bool(finder.survey.frames(cells[0]))
+        return is_sent and finder.is_seen(finder.pack_voltages(cells))
+
+    def _choose_pack_voltage(self, traction: TractionSet) -> float:
         """Returns the number of cells that it implies."""
-        for entry in self._finder.pack_voltages():
-            cells = self._finder.cells_in(entry, seen)
-            if cells < 0.5 * least_cells and self._finder.typical(entry) > 0:
-                self._finder.strangers.add(id(entry.message))
-                self.document.doubt(
-                    self.table(),
-                    f"{entry.message.name} is left out: its pack voltage is not the cells' sum.",
-                )
-                continue
-            self._pack_voltage = entry
-            self._use(self.table(), "pack_voltage", entry)
-            return cells if cells > 0 else np.nan
-        return np.nan
+        if not traction.voltages:
+            return np.nan
+        document, table, (entry, *others) = self.document, self.table(), traction.voltages
+        shown, cells = self._described(entry, "V"), traction.cells_in(entry)
+        if traction.is_too_low(entry):
+            document.doubt(table, f"{shown} is left out: it is too low to be the cells' sum.")
+            return np.nan
+        self._pack_voltage = entry
+        self._use(table, "pack_voltage", entry)
+        if (factor := traction.rescaling(entry)) != 1:
+            scale = float(f"{entry.signal.scale * factor:.6g}")
+            correction = self.table("corrections", entry.name)
+            document.doubt(correction, f"{shown} cannot be right: its scale is set to {scale:g}.")
+            document.set(correction, "scale", scale)
+            self._finder.fields[entry] = self._finder.fields[entry].converted(factor)
+        document.summary.append(f"Pack voltage: {(shown := self._described(entry, 'V'))}")
+        if others:
+            runner_up = self._described(others[0], "V")
+            document.doubt(table, f"The pack voltage is {shown}; the runner-up is {runner_up}.")
+        elif traction.is_auxiliary(entry):
+            document.doubt(table, f"{shown} may be a 12 V or 24 V battery's, not the pack's.")
+        return cells if 0 < cells <= MAX_CELLS else np.nan
 
     def _without_cells(self, ends: list[Entry], series: float) -> None:
         if len(ends) == 2:
@@ -143,19 +203,24 @@ class _Draft:
             self._use(self.table("cells"), "highest", ends[1])
         elif self._pack_voltage is None:
             files = ", ".join(str(file.path) for file in self._finder.catalogue.files)
-            raise InputError(
+            self.document.lacks = (
                 f"{files}: found no cell or pack voltage by name and unit. Add the BMS's DBC, "
-                "or map the signals yourself, starting from config/example.toml."
+                "or set cells.signals or pack_voltage yourself."
             )
+            self.document.doubt(self.table(), self.document.lacks)
+            return
         self.document.summary.append(
             "Cells: none; SoC will rest on "
             f"{'the lowest and highest' if len(ends) == 2 else 'the pack voltage'}"
         )
+        if np.isnan(series) and len(ends) == 2 and self._pack_voltage:
+            self.document.comment(self.table(), "The number of cells will be found on the bus.")
+            return
         if np.isnan(series):
             pack_v = self._finder.typical(self._pack_voltage) if self._pack_voltage else np.nan
             # 96 is by far the commonest string in cars, and 15 or 16 LFP cells in homes.
             series = 96 if 310 < pack_v < 405 else pack_v / (3.3 if 46 < pack_v < 56 else 3.8)
-            series = series if series >= 1 else 16
+            series = series if 1 <= series <= MAX_CELLS else 16
             self._cell_v = pack_v / round(series)
             self.document.doubt(
                 self.table(),
@@ -163,32 +228,24 @@ class _Draft:
             )
         self.document.set(self.table(), "series", round(series))
 
-    def cell_model(self, cell: str | None, capacity_ah: float | None, folder: Path) -> None:
-        pack = self.table()
-        if cell is None:
-            cell = "generic-lfp" if _LFP_V[0] < self._cell_v < _LFP_V[1] else "generic-nmc"
-            if np.isnan(self._cell_v):
-                self.document.doubt(
-                    pack,
-                    "The chemistry is a guess: cell may be generic-nmc, generic-nca or "
-                    "generic-lfp.",
-                )
-            elif self._cell_v < _SURELY_NOT_LFP_V:
-                self.document.doubt(
-                    pack,
-                    f"At {self._cell_v:.2f} V the chemistry is likely, not certain: check cell.",
-                )
-        if capacity_ah is None and cell.lower().startswith("generic-"):
+    def cell_model(self, wishes: Wishes) -> None:
+        pack, capacity_ah = self.table(), wishes.capacity_ah
+        cell = wishes.cell or ("generic-nmc" if self._cell_v >= _SURELY_NOT_LFP_V else "auto")
+        is_generic = cell.lower() == "auto" or cell.lower().startswith("generic-")
+        if capacity_ah is None and is_generic:
             capacity_ah = _GUESSED_CAPACITY_AH
             self.document.doubt(pack, "capacity_ah is a placeholder: set it from the pack's label.")
-        model = load_cell(cell, capacity_ah)
-        self.document.set(pack, "cell", _from(folder, Path(cell)) if Path(cell).is_file() else cell)
-        self.document.set(pack, "capacity_ah", model.capacity_ah)
-        self.document.summary.append(f"Cell model: {cell}, {model.capacity_ah:g} Ah")
+        capacity_ah = capacity_ah or load_cell(cell).capacity_ah
+        if cell == "auto":
+            self.document.comment(pack, "The voltages will tell the chemistry. Name it if you can.")
+        self.document.set(pack, "cell", wishes.cell_key or cell)
+        self.document.set(pack, "capacity_ah", capacity_ah)
+        self.document.summary.append(f"Cell model: {cell}, {capacity_ah:g} Ah")
 
-    def current(self) -> None:
+    def current(self, traction: TractionSet) -> None:
         table = self.table("current")
-        if not (found := self._finder.currents(self._pack_voltage)):
+        witnesses = [entry for entry in (self._pack_voltage, self._watched) if entry]
+        if not (found := traction.currents(self._pack_voltage, witnesses)):
             self.document.doubt(
                 table,
                 "No pack current was found, so SoC can only follow the voltage. Add its DBC and "
@@ -196,11 +253,15 @@ class _Draft:
             )
             return
         if len(found) > 1:
-            self.document.comment(
-                table, f"Other candidates: {', '.join(other.name for other in found[1:5])}."
+            chosen, runner_up = (self._described(entry, "A") for entry in found[:2])
+            self.document.doubt(table, f"The current is {chosen}; the runner-up is {runner_up}.")
+        if any(v.message is found[0].message and traction.is_too_low(v) for v in traction.voltages):
+            self.document.doubt(
+                table,
+                f"{found[0].name} comes with a voltage that is too low. Unless the contactor was "
+                "open, this bus uses that identifier for something else.",
             )
         self._use(table, "signal", found[0])
-        witnesses = [entry for entry in (self._pack_voltage, self._watched) if entry]
         write_current(
             self.document,
             table,
@@ -214,8 +275,11 @@ class _Draft:
         finder, document, table = self._finder, self.document, self.table("temperatures")
         if family := finder.temperatures():
             entries = write_group(document, table, finder, family)
-            self.used += entries
+            self._take(entries)
             document.summary.append(f"Temperatures: {len(entries)}, from {entries[0].signal.name}")
+            if finder.typical(entries[0]) > _UNLIKELY_C:
+                shown = self._described(entries[0], "degC")
+                document.doubt(table, f"{shown} is too hot for a cell. If it is wrong, remove it.")
         else:
             document.doubt(table, "No cell temperature was found; assumed_c (25) will be used.")
         for entry in finder.socs():

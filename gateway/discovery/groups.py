@@ -7,9 +7,11 @@ import numpy as np
 from gateway.decoding.dbc import Entry
 from gateway.decoding.fields import Bits, Field
 from gateway.discovery.document import Document
-from gateway.discovery.names import name_of, pattern_for, says
+from gateway.discovery.families import pattern_for
+from gateway.discovery.names import says
 from gateway.discovery.signals import Finder
 from gateway.discovery.survey import Survey
+from gateway.settings.pack import as_list
 
 _SLOTS_IF_UNKNOWN = 180
 _COUNT_TOLERANCE = 0.02
@@ -73,7 +75,7 @@ def write_group(
         count = round(expected)
     if empty:
         document.doubt(table, f"{len(empty)} slots never held a value, and are excluded as empty.")
-        document.set(table, "exclude", [name_of(finder.catalogue, entry) for entry in empty])
+        document.set(table, "exclude", as_list(pattern_for(finder.catalogue, empty)[0]))
     if count < len(used):
         document.comment(table, f"The DBC has room for {len(used)}; the log shows this many.")
         document.set(table, "count", count)

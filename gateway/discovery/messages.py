@@ -1,5 +1,7 @@
 """The `buses` and `messages` tables of a draft config."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from gateway.decoding.dbc import Entry
@@ -11,20 +13,31 @@ from gateway.discovery.names import says
 from gateway.discovery.survey import Survey
 
 
-def write_messages(document: Document, pack: str, used: list[Entry], survey: Survey | None) -> None:
+def write_buses(document: Document, names: Iterable[str]) -> None:
+    for name in list(dict.fromkeys(names)) or ["can0"]:
+        document.set(table := table_name("buses", name), "interface", "socketcan")
+        document.comment(
+            table,
+            "The adapter acknowledges no frame. Set false if the gateway is the BMS's only "
+            "listener, or for `poll`. On SocketCAN, set the link's mode too: docs/adapters.md.",
+        )
+        document.set(table, "listen_only", True)
+
+
+def bus_name(channel: str) -> str:
+    return f"can{channel}" if channel.isdecimal() else channel
+
+
+def write_messages(
+    document: Document, pack: str, used: list[Entry], survey: Survey | None, stated: dict[str, str]
+) -> None:
+    """`stated` gives the bus for each channel of the log, where the user has named them."""
     by_message = {id(entry.message): entry for entry in used}
-    channels = (
-        {survey.channel(entry) for entry in by_message.values()} - {None} if survey else set()
-    )
-    several = survey is not None and len(survey.channels) > 1 and bool(channels)
-    buses = (
-        {c: f"can{c}" if c.isdecimal() else c for c in sorted(filter(None, channels))}
-        if several
-        else {}
-    )
-    for bus in buses.values() or ["can0"]:
-        document.set(table_name("buses", bus), "interface", "socketcan")
-        document.set(table_name("buses", bus), "listen_only", True)
+    buses = stated
+    if not stated and survey and len(survey.channels) > 1:
+        channels = filter(None, map(survey.channel, by_message.values()))
+        buses = {channel: bus_name(channel) for channel in sorted(channels)}
+    write_buses(document, buses.values())
     if survey is None:
         guarded = (
             Entry(e.file, e.message, s) for e in by_message.values() for s in e.message.signals
@@ -40,7 +53,7 @@ def write_messages(document: Document, pack: str, used: list[Entry], survey: Sur
             survey.frames(entry),
             table_name("packs", pack, "messages", entry.message.name),
         )
-        if len(frames) < 2:
+        if len(frames) < 2 or survey.has_replies(entry):
             continue
         interval_s = float(np.median(np.diff([time_s for time_s, _ in frames])))
         taken = {

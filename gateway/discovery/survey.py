@@ -1,14 +1,16 @@
 """The first frames of a log, kept in memory so that `init` can try signals on them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
 from gateway.arrays import Bytes, Floats
 from gateway.decoding.dbc import Entry
-from gateway.decoding.fields import Field, as_rows
+from gateway.decoding.fields import Bits, Field, as_rows
 from gateway.decoding.mapping import multiplexer_conditions
+from gateway.decoding.replies import CLASSIC_BYTES, Reassembler, looks_like_reply
+from gateway.errors import InputError, suggest
 from gateway.sources.frame import EXTENDED, ID_BITS, Frames, identifier
 
 MOST_FRAMES = 400_000
@@ -20,14 +22,26 @@ PGN_MASK = 0x03FFFF00
 class Survey:
     """Takes a log's first frames, and gives any signal's frames, times and values from them."""
 
-    def __init__(self, batches: Iterable[Frames], advance: Callable[[int], None]) -> None:
+    """Takes a log's batches, and returns a message's frames or a signal's values."""
+
+    def __init__(
+        self,
+        batches: Iterable[Frames],
+        advance: Callable[[int], None],
+        only_channels: Collection[str] = (),
+    ) -> None:
+        self.batches: list[Frames] = []
         self._frames: dict[int, dict[str, list[tuple[float, bytes]]]] = defaultdict(
             lambda: defaultdict(list)
         )
         self._pages: dict[tuple[object, ...], tuple[Floats, Bytes]] = {}
         self.id_mask = ID_BITS
-        total = 0
+        total, logged = 0, set[str]()
         for batch in batches:
+            if only_channels:
+                logged.update(batch.channel.tolist())
+                batch = batch[np.isin(batch.channel, list(only_channels))]
+            self.batches.append(batch)
             for time_s, channel, can_id, data in batch:
                 if len(kept := self._frames[can_id][channel]) < _MOST_OF_ONE_ID:
                     kept.append((time_s, data))
@@ -37,6 +51,9 @@ class Survey:
         self.channels = sorted(
             {channel for by_channel in self._frames.values() for channel in by_channel}
         )
+        if absent := sorted(set(only_channels) - logged):
+            hint = suggest(absent[0], logged)
+            raise InputError(f"--channel: the log has no channel '{absent[0]}'. {hint}")
 
     def match_by_pgn(self) -> None:
         self.id_mask = PGN_MASK
@@ -58,9 +75,20 @@ class Survey:
     def _on_busiest_channel(self, entry: Entry) -> list[tuple[float, bytes]]:
         return self.by_channel(entry).get(self.channel(entry) or "", [])
 
+    def has_replies(self, entry: Entry) -> bool:
+        """The signal's message comes in pieces, by ISO-TP."""
+        is_short = (len(data) <= CLASSIC_BYTES for _, data in self._on_busiest_channel(entry))
+        is_beyond = Bits.of(entry.signal).bytes_needed > CLASSIC_BYTES
+        needs_more = is_beyond or bool(entry.signal.multiplexer_ids)
+        return needs_more and looks_like_reply(entry.message) and all(is_short)
+
     def frames(self, entry: Entry) -> list[tuple[float, bytes]]:
         """The frames of the signal's message, on its busiest channel, of the accepted length."""
         frames = self._on_busiest_channel(entry)
+        if self.has_replies(entry):
+            take, size = Reassembler().take, entry.message.length
+            replies = ((time_s, take(time_s, data)[0]) for time_s, data in frames)
+            return [(at_s, reply[:size].ljust(size, b"\xff")) for at_s, reply in replies if reply]
         lengths = Counter(len(data) for _, data in frames)
         length = (
             entry.message.length

@@ -37,7 +37,7 @@ def test_a_log_settles_count_sign_chemistry_counter_and_checksum(cli):
     )
     assert (pack["cells"]["count"], pack["cell"], pack["current"]["positive"]) == (
         14,
-        "generic-lfp",
+        "auto",
         "discharge",
     )
     assert pack["messages"]["Pack"]["counter"] == {"start_bit": 52, "bits": 4, "modulus": 16}
@@ -102,9 +102,10 @@ def test_flags_limits_and_averages_are_not_cells_and_a_missing_current_is_said(c
     assert "No current is mapped" in found["problems"][0]
 
 
-def test_an_earlier_config_is_kept_and_a_dbc_without_a_battery_is_refused(cli):
+def test_an_earlier_config_is_kept_and_a_dbc_without_a_battery_gives_one_to_finish(cli):
     Path("c.toml").write_text("# mine")
     init(cli, bundled_files.DBCS / "jk-bms.dbc")
     assert Path("c.toml.1.bak").read_text() == "# mine"
     wipers = write_dbc("w.dbc", "BO_ 1 Wipers: 1 A", signal("Speed", "0|8@1+", "1,0", ""))
     assert "found no cell or pack voltage" in cli("init", wipers, "-o", "w.toml", code=2).stderr
+    assert "# CHECK: w.dbc: found no cell" in Path("w.toml").read_text()

@@ -9,7 +9,10 @@ import pytest
 from benchmarks.integrity import Recorded
 from benchmarks.simulated import CELL_ALARMS
 from gateway.decoding.dbc import Catalogue
+from gateway.decoding.fields import Field
+from gateway.discovery.survey import Survey
 from gateway.settings import bundled_files
+from gateway.sources.logs.reader import LogReader
 from tests.support.decoding import assert_decodes_like_cantools
 from tests.support.packs import read_output, started
 
@@ -205,4 +208,58 @@ def test_profiles_without_a_recording_have_the_published_layout(data, profile, d
             for i, s in signals
         }
 
-    assert layouts(bundled_files.DBCS / f"{profile}.dbc") <= layouts(data / "can" / dbc)
+    # Neither of the published Pylontech DBCs has Victron's 0x373.
+    ours = {each for each in layouts(bundled_files.DBCS / f"{profile}.dbc") if each[0] != 0x373}
+    assert ours <= layouts(data / "can" / dbc)
+
+
+def test_the_niro_s_replies_give_every_cell(cli, data):
+    found = replay(cli, data / "can/kia_eniro/negative_times.csv.gz", "--profile", "hyundai-kona")
+    state, totals = found["state"][-1], found["bus"][-1]
+    assert found["cells"][-1]["voltage_v"] == [3.7] * 98
+    assert (state["voltage_v"], state["current_a"], state["bms_soc_pct"]) == (363.7, 0, 53)
+    assert abs(state["soc_pct"] - 53) < 2 * state["soc_sigma_pct"]
+    assert (totals["frames"], totals["missing"], totals["corrupt"]) == (114, 0, 0)
+
+
+def test_the_kona_s_mf4_recording_by_profile_and_by_its_own_dbc(cli, data):
+    log = data / "can/canedge_uds/17BD1DB7.MF4"
+    found = replay(cli, log, "--profile", "hyundai-kona")
+    state = found["state"][5]
+    assert (state["basis"], state["cell_min_v"]) == ("lowest_and_highest", 3.64)
+    # Near its end, the recording has only the first frame of each reply.
+    assert (state["bms_soc_pct"], found["bus"][-1]["causes"]) == (50, {"broken_reply": 29})
+    entry = Catalogue([log.with_name("tp_uds.dbc")]).find_one("*StateOfChargeBMS", "")
+    survey = Survey(LogReader(log), lambda count: None)
+    assert survey.read(entry, Field.of(entry.signal))[1][0] == 50
+
+
+@pytest.mark.parametrize(
+    ("profile", "log", "series", "cell_v", "current_a"),
+    [
+        ("deye", "deye/excerpt.log", 16, 3.331, -0.8),
+        ("victron", "dyness/retimed.log.gz", 15, 3.346, 0),
+        ("pylontech", "dyness/retimed.log.gz", 15, 3.346, 0),
+    ],
+)
+def test_home_batteries(cli, data, profile, log, series, cell_v, current_a):
+    printed = cli("check", "--profile", profile, "--log", data / "can" / log, "--json").stdout
+    found = json.loads(printed)["packs"][profile]
+    assert (found["series"], found["corrupt"]) == (series, 0)
+    assert found["cell_min_v"] == pytest.approx(cell_v, abs=0.003)
+    assert [row["value"] for row in found["signals"] if row["role"] == "current"] == [current_a]
+
+
+@pytest.mark.parametrize(
+    ("profile", "log"),
+    [
+        *(pair[:2] for pair in PAIRS[1:5]),
+        ("nissan-leaf", "nissan_leaf/ze1_62kwh_drive.log.gz"),
+        ("hyundai-kona", "kia_eniro/negative_times.csv.gz"),
+        ("pylontech", "dyness/retimed.log.gz"),
+    ],
+)
+def test_a_recording_alone_names_its_profile(cli, data, profile, log):
+    assert (
+        f"Profile: {profile}\n" in cli("init", "--log", data / "can" / log, "-o", "c.toml").stdout
+    )

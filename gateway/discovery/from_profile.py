@@ -1,0 +1,39 @@
+"""A config drafted from a log alone, on the built-in profile that fits it."""
+
+from gateway.discovery.document import Document, table_name
+from gateway.discovery.draft import Wishes, new_document
+from gateway.discovery.messages import write_buses
+from gateway.discovery.profiles import fitting_profiles
+from gateway.discovery.survey import Survey
+
+
+def draft_from_profile(survey: Survey, wishes: Wishes) -> Document:
+    document, table = new_document(), table_name("packs", wishes.name)
+    write_buses(document, wishes.buses.values())
+    if not (fits := fitting_profiles(survey)):
+        document.lacks = "no built-in profile fits this log. Run init with the bus's DBC file."
+        document.doubt(table, document.lacks)
+        return document
+    best, *others = fits
+    document.set(table, "profile", best.name)
+    document.summary.append(f"Profile: {best.name}")
+    sign = best.pack.current.positive
+    for other in (fit for fit in others if fit.messages == best.messages):
+        differs = ", with the opposite sign of current" * (other.pack.current.positive != sign)
+        if other.sign_agrees is not False:
+            document.doubt(table, f"The profile {other.name} fits too{differs}.")
+    if best.sign_agrees is False:
+        document.doubt(table, "The voltage shows that the current's sign is not the profile's.")
+        opposite = "charge" if sign == "discharge" else "discharge"
+        document.set(table, "current", {"positive": opposite})
+    if doubt := best.series_doubt:
+        document.doubt(table, doubt.text)
+        document.set(table, "series", round(doubt.evidence["suggested"]))
+    elif best.series:
+        document.summary.append(f"Cells in series: {best.series}")
+    if wishes.cell:
+        document.set(table, "cell", wishes.cell_key)
+    if wishes.capacity_ah is None:
+        document.doubt(table, "capacity_ah is the profile's typical value: set it from the label.")
+    document.set(table, "capacity_ah", wishes.capacity_ah or best.pack.capacity_ah)
+    return document

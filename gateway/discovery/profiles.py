@@ -1,0 +1,83 @@
+"""A log in; the built-in profiles that can read it, best first, out."""
+
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from gateway.decoding.decoder import Decoder
+from gateway.decoding.mapping import Mapping
+from gateway.discovery.current import sign_by_voltage
+from gateway.discovery.survey import Survey
+from gateway.settings import bundled_files
+from gateway.settings.config import load_settings
+from gateway.settings.pack import Pack
+from gateway.sources.frame import Frames
+from gateway.values.description import Basis
+from gateway.values.findings import Count, Verdict
+from gateway.values.readings import Role
+
+_MOST_FRAMES, _MOST_CORRUPT, _CELLS_WITHOUT_CURRENT = 100_000, 0.3, 8
+
+
+class Fit(NamedTuple):
+    """What one profile makes of the log."""
+
+    name: str
+    pack: Pack
+    messages: int
+    """How many of the profile's messages the log has."""
+    cells: int
+    """How many voltages it gives the estimator, not counting a pack voltage that stands in."""
+    sign_agrees: bool | None
+    series: int | None
+    series_doubt: Verdict | None
+
+
+def fitting_profiles(survey: Survey) -> list[Fit]:
+    frames = Frames.joined(survey.batches)[:_MOST_FRAMES]
+    fits = (_fit(name, frames) for name in bundled_files.by_name(bundled_files.PROFILES))
+    # Of the home batteries, which share their identifiers, most count a charge as positive.
+    return sorted(
+        filter(None, fits),
+        key=lambda fit: (
+            fit.sign_agrees is not False,
+            fit.messages,
+            fit.cells,
+            fit.pack.current.positive == "charge",
+        ),
+        reverse=True,
+    )
+
+
+def _fit(name: str, frames: Frames) -> Fit | None:
+    pack = load_settings(profile=name).packs[name]
+    mapping = Mapping(pack, name)
+    decoder = Decoder(mapping)
+    readings, findings = decoder.decode(frames)
+    counts = [each for each in (*findings, *decoder.finish()) if isinstance(each, Count)]
+    origins = {message.origin for message in mapping.messages}
+    counts = [count for count in counts if count.origin in origins]
+    heard = [count for count in counts if count.total == "frames" and count.amount]
+    corrupt = sum(count.amount for count in counts if count.total == "corrupt")
+    cells, current = readings.only(Role.CELL), readings.only(Role.CURRENT)
+    cell_count, model = len(np.unique(cells.index)), mapping.model
+    if (
+        cell_count < (1 if len(current) else _CELLS_WITHOUT_CURRENT)
+        or len(readings.rows(Role.REFUSED_CELL)) > len(cells)
+        or corrupt > _MOST_CORRUPT * sum(count.amount for count in heard)
+        or not model.voltage_min_v <= np.median(cells.value) <= model.voltage_max_v + 0.2
+    ):
+        return None
+    first = cells[cells.index == cells.index[0]]
+    bases, series = readings.only(Role.BASIS).value, readings.only(Role.SERIES).value
+    stands_in = len(bases) and get_args(Basis)[int(bases[-1])] == "pack_voltage"
+    doubts = [f for f in findings if isinstance(f, Verdict) and f.event == "series_doubtful"]
+    return Fit(
+        name,
+        pack,
+        len({count.origin for count in heard}),
+        0 if stands_in else cell_count,
+        sign_by_voltage((current.time_s, current.value), (first.time_s, first.value)),
+        int(series[-1]) or None if len(series) else None,
+        doubts[-1] if doubts and doubts[-1].holds else None,
+    )
