@@ -67,6 +67,7 @@ def kernel(points: Floats, sigma: float, length: float) -> Floats:
 def families(name: str, low_v: float | None = None, high_v: float | None = None) -> list[Family]:
     """Those that a cell of this name and these limits may belong to, likeliest first."""
     found = []
+    low_v = low_v if low_v and low_v < (high_v or 3.9) - 0.1 else None
     for family, odds in ODDS[name].items():
         if family == "other":
             windows_v = [(low_v or high_v / 2, high_v)] if high_v else _OTHER_WINDOWS_V

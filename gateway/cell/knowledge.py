@@ -49,7 +49,7 @@ class Knowledge:
     seen_c: tuple[float, float] = (25.0, 25.0)
     """The temperatures at which the curve is known."""
     error_v: float = np.nan
-    """RMS, on rows that it was not fitted on."""
+    """Mean, on rows that it was not fitted on."""
 
     def as_cell_file(self) -> CellModel:
         """The model, with all that is not known of it in its own `uncertainty`."""
@@ -99,7 +99,7 @@ def from_library(families: list[Family], capacity_ah: float) -> Knowledge:
         for family in families
     )
     model = replace(model, uncertainty=passing)
-    return Knowledge("library", model, curves, 0.09, 0.8, axis_sigma=(0.03, 0.005))
+    return Knowledge("library", model, curves, 0.09, 0.8, axis_sigma=(0.06, 0.01))
 
 
 def family_of_file(model: CellModel) -> Family:

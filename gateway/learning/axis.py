@@ -24,8 +24,8 @@ _PLACES = np.array([0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75
 _OWN_V, _OWN_SOC = 0.005, 0.006
 _MOST_SHIFT = 0.25
 _SECANT_SOC, _FREEDOM = 0.06, 10
-# Cells tend to hold a little less than their nameplate says, and worn ones much less.
-_USUAL_LOG_FADE, _WORN_WIDTH, _FRESH_WIDTH = 0.02, 1.6, 0.55
+# A cell seldom holds much more than its nameplate says, and often much less.
+_WORN_WIDTH, _FRESH_WIDTH = 1.6, 0.55
 
 
 class Axis(NamedTuple):
@@ -56,7 +56,7 @@ def place_curve(
     log_stretch, top = (a.ravel() for a in np.meshgrid(_LOG_STRETCH, tops, indexing="ij"))
     stretch = np.exp(log_stretch)
     soc = top[:, None] + np.outer(stretch, points - placed)
-    worn = (log_fade + log_stretch - _USUAL_LOG_FADE) / capacity_sigma
+    worn = (log_fade + log_stretch) / capacity_sigma
     log_prior = -2 * np.log1p((worn / np.where(worn > 0, _WORN_WIDTH, _FRESH_WIDTH)) ** 2 / 3)
     log_prior += np.log(np.resize(top_odds, len(top)))
     overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)

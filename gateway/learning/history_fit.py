@@ -221,7 +221,8 @@ class HistoryFit:
         noise_v = float(np.quantile(np.abs(np.diff(error_v))[follows], 0.68) / np.sqrt(2))
         width = np.asarray(np.interp(SOC, [0, 0.15, 0.9, 1], [0.02, 0.08, 0.08, 0.015]))
         near = np.exp(-0.5 * ((soc - SOC[:, None]) / width[:, None]) ** 2)
-        near *= self._shown * bias_rate(self.rows, self._capacity_ah).clip(0, 0.5)
+        settled = self._shown & (self.rows.awake_s > 3 * BRANCH_TAU_S[1])
+        near *= settled * bias_rate(self.rows, self._capacity_ah).clip(0, 0.5)
         near *= 0.08 / width[:, None]
         squares = near @ (np.minimum(error_v**2, 0.1**2) - noise_v**2)
         variance_v2 = (squares.clip(0) + 2 * _FIRST_BIAS_V**2) / (near.sum(axis=1) + 2)

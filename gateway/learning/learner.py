@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gateway import log
 from gateway.arrays import Bools, Floats
 from gateway.cell.chemistry import SOC, Family
 from gateway.cell.knowledge import Curve, Knowledge, modes_of
@@ -19,6 +20,7 @@ from gateway.learning.parameters import LOG_FADE, OCV, OFFSET
 
 # Of the newest rows, one in five is kept from the fit, in a few long blocks.
 _MOST_TRIED_ROWS, _TEST_EVERY, _TEST_BLOCKS = 200, 5, 3
+_SETTLED_S = 120.0
 _CARRIED_ROWS, _CARRIED_SIGMA = 100, 0.01
 _CAPACITY_SIGMA, _RESISTANCE_SIGMA, _LEAST_OFFSET_SIGMA_C = 0.012, 0.15, 0.0003
 # The axis is never surer than this, plus a share of the range that was not seen.
@@ -48,13 +50,13 @@ def learn(lesson: Lesson) -> Outcome:
     carried, gradient = Tracker(knowledge), solution.soc_per_value[first]
     variance = gradient @ solution.covariance @ gradient + (rows.soc_sigma[first] / 2) ** 2
     carried.begin_at(solution.soc[first], np.sqrt(variance + _CARRIED_SIGMA**2), hysteresis[first])
-    _log_likelihoods(carried, lesson.rows[first + 1 :])
+    for row in lesson.rows[first + 1 :].tolist():
+        carried.step(Row._make(row))
 
-    new, old = (
-        _log_likelihoods(Tracker(k), lesson.rows[-tried:]) for k in (knowledge, lesson.in_use)
+    error_v, old_error_v = (
+        _error_v(k, lesson.rows[-tried:], hidden[-tried:]) for k in (knowledge, lesson.in_use)
     )
-    error_v = float(np.sqrt(np.mean(solution.error_v[hidden] ** 2)))
-    is_better = bool((new - old)[hidden[-tried:]].sum() > 0)
+    is_better = error_v < old_error_v
     return Outcome(replace(knowledge, error_v=error_v), is_better, carried.bank)
 
 
@@ -63,12 +65,21 @@ def try_to_learn(lesson: Lesson) -> Outcome | None:
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             return learn(lesson)
-    except (ArithmeticError, ValueError):
+    except (ArithmeticError, ValueError) as error:
+        log.warning("a fit failed; the model in use stays", reason=str(error))
         return None
 
 
-def _log_likelihoods(tracker: Tracker, rows: Floats) -> Floats:
-    return np.array([tracker.step(Row._make(row)) for row in rows.tolist()])
+def _error_v(knowledge: Knowledge, rows: Floats, hidden: Bools) -> float:
+    """The mean error with which a tracker predicts the hidden rows, from the others before them."""
+    tracker, errors_v = Tracker(knowledge), []
+    for values, is_hidden in zip(rows.tolist(), hidden.tolist(), strict=True):
+        row = Row._make(values)
+        if is_hidden and row.awake_s > _SETTLED_S:
+            errors_v.append(abs(tracker.foretell(row)))
+        else:
+            tracker.step(row)
+    return float(np.mean(errors_v)) if errors_v else np.inf
 
 
 def fit_rows(

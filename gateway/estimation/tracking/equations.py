@@ -127,6 +127,7 @@ class Equations:
         drop_v = (1 + state[FAST_R]) * fast_v + (1 + state[SLOW_R]) * slow_v
         hysteresis_v = circuit.hysteresis_v * self._hysteresis_share[curve]
 
+        unfamiliar_c = self._knowledge.unfamiliar_c(row.temperature_c)
         jacobian = np.zeros_like(state)
         jacobian[SOC], jacobian[CURVE] = slope_v, modes_v[0].T
         jacobian[FAST_R], jacobian[SLOW_R] = -fast_v, -slow_v
@@ -135,17 +136,16 @@ class Equations:
         jacobian[[MIDDLE_LAG, SLOW_LAG]] = -doubts_v[1:]
         jacobian[BIAS] = np.sqrt(
             circuit.bias_sigma_v**2
-            + (tuning.TRACKER_DROP_SHARE * drop_v) ** 2
+            + (tuning.TRACKER_DROP_SHARE * (1 + unfamiliar_c / tuning.UNFAMILIAR_C) * drop_v) ** 2
             + (tuning.TRACKER_SOC_BLUR * slope_v) ** 2
             + self._floor_v2
         )
-        jacobian[LEVEL] = (
-            tuning.LEVEL_V_PER_C + tuning.LEVEL_SOC_PER_C * slope_v
-        ) * self._knowledge.unfamiliar_c(row.temperature_c)
+        jacobian[LEVEL] = (tuning.LEVEL_V_PER_C + tuning.LEVEL_SOC_PER_C * slope_v) * unfamiliar_c
         linear = [HYSTERESIS, MIDDLE_LAG, SLOW_LAG, BIAS, LEVEL]
         predicted_v = at_v - drop_v + (jacobian[linear] * state[linear]).sum(axis=0)
         noise_v2 = (
-            (tuning.TRACKER_NOISE_SHARE * jacobian[BIAS]) ** 2 * max(1, 30 / max(row.elapsed_s, 1))
+            (tuning.TRACKER_NOISE_SHARE * jacobian[BIAS]) ** 2
+            * max(1, 30 / max(row.elapsed_s - row.gap_s, 1))
             + (circuit.r0 / model.capacity_ah) ** 2 * row.current_variance_a2
             + doubts_v[0] ** 2
             + (doubts_v[1] / 5) ** 2

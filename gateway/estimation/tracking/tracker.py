@@ -20,8 +20,10 @@ _FOUND_ODDS = np.where(_GRID < 1, 1, 4)
 """A pack that was charged unseen was probably charged to the full."""
 _FAR_OFF = 6.0
 """Capacity and offset are usually as expected, and sometimes this many times further off."""
-_NOISE_SHARE, _MOST_NOISE_V = 0.03, 0.025
+_NOISE_SHARE, _NOISE_STEP_V, _MOST_NOISE_V = 0.03, 0.015, 0.025
 _SETTLED_SOC, _CALM_SIGMAS, _LONG_ODDS = 0.02, 2.5, -9.0
+# A BMS that is booting may send anything.
+_BOOT_S = 600.0
 _SAVED_KINDS = 3
 _FAR_OFF_ODDS = 0.1
 _CHALLENGE_S, _SURPRISE_SIGMAS, _STRAIN_SIGMAS = 300.0, 4.0, 3.0
@@ -61,16 +63,29 @@ class Tracker:
         self._challenged_s = self._thinned_s = self._noise_v2 = 0.0
         self._capacity_ah, self._temperature_c = knowledge.model.capacity_ah, math.nan
 
-    def step(self, row: Row[float]) -> float:
-        """Returns the log-likelihood of the row's voltage, as it was predicted."""
+    def foretell(self, row: Row[float]) -> float:
+        """Counts through a row without using its voltage, and returns that less the predicted."""
+        self.bank = self._predicted(row)
+        return float(self.bank.weight @ self._equations.observe(self.bank, row)[1])
+
+    def _predicted(self, row: Row[float]) -> Bank:
         bank = self.bank
         if self.started:
             warmed_c = (
                 0 if math.isnan(self._temperature_c) else row.temperature_c - self._temperature_c
             )
             bank = self._equations.predict(bank, row, warmed_c)
-            bank = _after_gap(bank, row.gap_s) if row.gap_s else bank
+            if row.gap_s:
+                # A fitted model knows more of the next trip than the end of the last one does.
+                is_fitted = self.knowledge.source != "library"
+                bank = _after_gap(
+                    bank, self._newborn if is_fitted else bank.merged(bank.kind), row.gap_s
+                )
         self.started, self._temperature_c = True, row.temperature_c
+        return bank
+
+    def step(self, row: Row[float]) -> None:
+        bank = self._predicted(row)
         self._challenged_s += row.elapsed_s
         self._thinned_s += row.elapsed_s - row.gap_s
         seen = self._observe(bank, row)
@@ -79,7 +94,9 @@ class Tracker:
         if not row.gap_s:
             # Some buses are noisier than any model knows, as where current and voltage lag.
             best = corrected.log_weight.argmax()
-            excess_v2 = min(seen[1][best] ** 2 - variance[best], 8 * variance[best])
+            excess_v2 = min(
+                seen[1][best] ** 2 - variance[best], 8 * self._noise_v2 + _NOISE_STEP_V**2
+            )
             self._noise_v2 = min(
                 max(self._noise_v2 + _NOISE_SHARE * excess_v2, 0), _MOST_NOISE_V**2
             )
@@ -88,12 +105,10 @@ class Tracker:
             strain > _STRAIN_SIGMAS and self._challenged_s > _CHALLENGE_S
         ):
             # Challengers start from the model, so a win takes back what was learned meanwhile.
-            challengers = _at_every_soc(
-                self._newborn, math.log(tuning.CHALLENGER_ODDS / len(_GRID))
-            )
+            odds = tuning.CHALLENGER_ODDS if row.awake_s > _BOOT_S else tuning.BOOT_CHALLENGER_ODDS
+            challengers = _at_every_soc(self._newborn, math.log(odds / len(_GRID)))
             bank, self._challenged_s = bank.joined(challengers).thinned(), 0.0
             corrected, _ = bank.corrected(*(seen := self._observe(bank, row)))
-        log_likelihood = float(np.logaddexp.reduce(corrected.log_weight))
         bank = self._reweighed(corrected, bank, row, seen[-1], strain)
         if self._thinned_s > _CHALLENGE_S:
             bank, self._thinned_s = bank.thinned(), 0.0
@@ -104,7 +119,6 @@ class Tracker:
                 0
             ]
         self.bank = bank._replace(state=bank.state.clip(eq.LOWEST, eq.HIGHEST))
-        return log_likelihood
 
     def _reweighed(
         self, bank: Bank, before: Bank, row: Row[float], noise_v2: Floats, strain: float
@@ -209,14 +223,12 @@ def _at_every_soc(parents: Bank, log_odds: Floats | float) -> Bank:
     return Bank(kind, log_weight + np.tile(log_odds + 0 * _GRID, count), state, covariance)
 
 
-def _after_gap(bank: Bank, gap_s: float) -> Bank:
+def _after_gap(bank: Bank, parents: Bank, gap_s: float) -> Bank:
     """The pack rested, or it was charged or used: by little in a short gap, by much in a long."""
     reach = tuning.UNSEEN_LOAD_C * gap_s / 3600
     if reach < BIN_SOC / 10:
         return bank
     apart = (_GRID - bank.weight @ bank.state[:, eq.SOC]) / max(reach, BIN_SOC / 2)
     odds = (1 + apart**2 / 3) ** -2 * _FOUND_ODDS
-    moved = _at_every_soc(
-        bank.merged(bank.kind), np.log(tuning.UNSEEN_USE_ODDS * odds / odds.sum())
-    )
+    moved = _at_every_soc(parents, np.log(tuning.UNSEEN_USE_ODDS * odds / odds.sum()))
     return bank.joined(moved).normalised()[0]

@@ -1,0 +1,152 @@
+"""On simulated cells, which the library does not hold."""
+
+import sys
+from concurrent.futures import Future
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from gateway.cell.chemistry import SOC
+from gateway.estimation.tracking.rows import columns_of
+from gateway.learning.chain import Chain, Terms
+from gateway.learning.history import History, thinned
+from gateway.learning.learner import learn, try_to_learn
+from gateway.learning.lesson import Lesson
+from gateway.learning.process import LearnerProcess
+from gateway.learning.tutor import Tutor
+from tests.support.rows import Life
+
+pytestmark = pytest.mark.xdist_group("learner")
+
+
+@cache
+def cycled(lowest_soc=0.05):
+    life = Life("panasonic-18650pf", "auto", 0.8, 85.0, 0.3, (2.5, 4.2))
+    for _ in range(3):
+        life.charge_fully(4.2)
+        life.rest(30)
+        life.go_to(lowest_soc, 0.3)
+        life.rest(30)
+    return life
+
+
+def lesson(life, in_use=None):
+    rows, prior, lead = thinned(life.rows, 100), life.prior, life.leads[-1]
+    families = prior.likeliest_first(lead.family)
+    return Lesson(rows, 200, prior.knowledge, families, in_use or prior.knowledge, lead.capacity_ah)
+
+
+@cache
+def outcome(lowest_soc=0.05):
+    return learn(lesson(cycled(lowest_soc)))
+
+
+def test_the_banded_elimination_is_plain_least_squares():
+    random, count, size = np.random.default_rng(0), 12, 3
+    normal = random.normal
+    terms = [Terms(normal(size=count), normal(size=(count, 2)), None, normal(size=(count, size)))]
+    for state in np.eye(2):
+        own, previous = (np.outer(normal(size=count), state) for _ in range(2))
+        terms.append(Terms(normal(size=count), own, previous, normal(size=(count, size))))
+    design = np.zeros((3, count, 2 * count + size))
+    for block, term in zip(design, terms, strict=True):
+        block[:, -size:] = term.shared
+        for row in range(count):
+            block[row, 2 * row : 2 * row + 2] = term.own[row]
+            if row and term.previous is not None:
+                block[row, 2 * row - 2 : 2 * row] = term.previous[row]
+    errors = np.concatenate([term.error for term in terms])
+    expected = np.linalg.lstsq(design.reshape(3 * count, -1), errors)[0]
+    chain = Chain(terms, size)
+    parameters = np.linalg.solve(chain.information, chain.pull)
+    assert [*chain.states(parameters).ravel(), *parameters] == pytest.approx(expected)
+
+
+def test_deep_cycles_give_the_curve_the_capacity_and_the_offset():
+    life, (knowledge, is_better, bank) = cycled(), outcome()
+    truth = life.truth
+    assert is_better
+    assert knowledge.model.capacity_ah == pytest.approx(truth.capacity_ah[0], rel=0.05)
+    assert knowledge.offset_a == pytest.approx(0.3, abs=0.1)
+    assert bank.moments(1)[0][0] == pytest.approx(truth.soc[0], abs=0.04)
+    assert knowledge.error_v < 0.015
+
+
+def test_shallow_cycles_leave_the_capacity_in_doubt_and_say_so():
+    deep, shallow = outcome().knowledge, outcome(0.6).knowledge
+    sigma = np.hypot(*shallow.axis_sigma)
+    assert sigma > max(2 * np.hypot(*deep.axis_sigma), 0.05)
+    assert abs(np.log(shallow.model.capacity_ah / 85)) < 1.96 * sigma
+
+
+def test_a_model_that_predicts_worse_than_the_one_in_use_is_not_adopted():
+    spoiled = lesson(cycled(), outcome().knowledge)
+    columns_of(spoiled.rows).voltage_v[:-200] += 0.1 * np.sin(
+        np.arange(len(spoiled.rows) - 200) / 9
+    )
+    assert not learn(spoiled).is_better
+
+
+def test_rows_that_defeat_the_fit_give_no_model():
+    broken = lesson(cycled())
+    columns_of(broken.rows).voltage_v[5] = np.nan
+    assert try_to_learn(broken) is None
+
+
+def test_the_learners_process_gives_the_same_model():
+    teacher = LearnerProcess()
+    found = teacher(lesson(cycled())).result()
+    teacher.close()
+    assert found.knowledge.curves[0].ocv_v == pytest.approx(outcome().knowledge.curves[0].ocv_v)
+    assert len(found.knowledge.curves[0].ocv_v) == len(SOC)
+
+
+@pytest.mark.parametrize("code", ["import os; os.abort()", "print('x')", "while True: pass"])
+def test_a_process_that_crashes_or_hangs_costs_nothing(code):
+    teacher = LearnerProcess((sys.executable, "-c", code), longest_s=1)
+    assert teacher(lesson(cycled())).result() is None
+    teacher.close()
+
+
+def test_the_tutor_asks_ever_more_rarely_and_hands_on_only_a_better_model():
+    life, asked, adopted = cycled(), [], []
+    tutor = Tutor(life.prior)
+
+    def teacher(given):
+        asked.append((len(given.rows), Future()))
+        return asked[-1][1]
+
+    tutor.teacher = teacher
+    for step, lead in enumerate(life.leads):
+        if asked and not asked[-1][1].done() and step % 10 == 0:
+            asked[-1][1].set_result(outcome()._replace(is_better=len(asked) == 2))
+        adopted += filter(None, [tutor.take(SimpleNamespace(lead=lead, distrusted_s=None))])
+    sizes = np.diff([size for size, _ in asked])
+    assert 3 < len(asked) < 12
+    assert sizes[-1] > 2 * sizes[0]
+    assert [adoption.knowledge for adoption in adopted] == [tutor.hand_over().knowledge]
+    assert tutor.hand_over().knowledge is None
+
+
+def test_history_stays_bounded_and_keeps_the_deepest_discharge():
+    history, (deep, shallow) = History(100), (cycled(soc).leads for soc in (0.05, 0.6))
+    for lead in deep + 20 * shallow:
+        if lead.row:
+            history.add(lead.row)
+    rows = columns_of(history.for_lesson())
+    assert len(rows.soc) <= 2900
+    assert rows.soc.min() < 0.15 < 0.5 < rows.soc[-2000:].min()
+
+
+def test_rows_that_proved_false_are_taken_back_even_if_they_were_saved():
+    history, rows = History(100), [lead.row for lead in cycled().leads if lead.row][:12]
+    for row in rows[:8]:
+        history.add(row)
+    history.hand_over()
+    history.add(rows[8])
+    history.take_back(rows[5].time_s)
+    history.add(rows[9])
+    new, taken_back = history.hand_over()
+    assert (len(new), taken_back, columns_of(new).gap_s[0] > 0) == (1, 3, True)
