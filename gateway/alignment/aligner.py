@@ -18,11 +18,9 @@ from gateway.arrays import Bools, Floats
 from gateway.estimation.sample import Sample
 from gateway.values.description import PackDescription
 from gateway.values.readings import Readings, Role
-from gateway.values.snapshot import Snapshot
+from gateway.values.snapshot import LOST_CORRELATION_S, LOST_SIGMA_C, Snapshot
 
 _PAIRED_WITHIN_S, _BMS_SOC_TIMEOUT_S, _TEMPERATURE_TIMEOUT_S = 5.0, 30.0, 300.0
-# While the current is lost but the pack is awake, it may be anything like this, for minutes.
-_LOST_SIGMA_C, _LOST_CORRELATION_S = 0.5, 600.0
 # A silent bus usually means a pack at rest: one point per root hour.
 _ASLEEP_SIGMA_C, _ASLEEP_CORRELATION_S = 0.01, 3600.0
 _TOTALS = len(Totals._fields)
@@ -34,7 +32,7 @@ class Aligner:
     def __init__(self, pack: PackDescription) -> None:
         self._clock, self._counter = StepClock(pack), ChargeCounter(pack)
         self._temperatures, self._assumed_c = TemperatureField(pack), pack.assumed_c
-        self._lost_a2 = (_LOST_SIGMA_C * pack.model.capacity_ah) ** 2
+        self._lost_a2 = (LOST_SIGMA_C * pack.model.capacity_ah) ** 2
         self._asleep_a2 = (_ASLEEP_SIGMA_C * pack.model.capacity_ah) ** 2
         self._cells = Newest(pack.cell_count, extra_columns=_TOTALS + 4)
         self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())), extra_columns=1)
@@ -164,7 +162,7 @@ class Aligner:
         unknown_s = np.maximum(elapsed_s - since.known_s, 0)
         asleep_s = np.minimum(slept_s, unknown_s)
         asleep_as2 = self._asleep_a2 * _ASLEEP_CORRELATION_S * asleep_s
-        lost_as2 = self._lost_a2 * _LOST_CORRELATION_S * (unknown_s - asleep_s)
+        lost_as2 = self._lost_a2 * LOST_CORRELATION_S * (unknown_s - asleep_s)
         span_s, unknown = np.maximum(elapsed_s, 1e-6), np.isnan(current_a)
         return (
             np.maximum(elapsed_s, 0),

@@ -15,6 +15,7 @@ from gateway.files import keeping_backup, refuse_overwriting, refuse_sharing, re
 
 if TYPE_CHECKING:
     from gateway.simulation.bms import SimulatedBms
+    from gateway.simulation.sensor_faults import Spell
     from gateway.sources.frame import Frame
 
 _LOG_START_S = 1_700_000_000.0
@@ -56,6 +57,13 @@ _CELL_NUMBER = click.IntRange(min=1)
     callback=options.pairs(*options.FAULT_NAMES),
     help=f"Chance a frame of: {', '.join(options.FAULT_NAMES)}.",
 )
+@click.option(
+    "--sensor-fault",
+    "sensor_faults",
+    multiple=True,
+    metavar="NAME[=FROM_S:UNTIL_S]",
+    help="A sensor lies, always or for that time, as in sense_wire=60:300 or current_reversed.",
+)
 @click.option("--stuck-cell", type=_CELL_NUMBER, help="Its sensor sticks after 10 s.")
 @click.option("--small-cell", type=_CELL_NUMBER, help="Has 15 % less capacity.")
 @click.option("--resistive-cell", type=_CELL_NUMBER, help="Has 50 % more resistance.")
@@ -79,6 +87,7 @@ def simulate(
     current_offset_a: float,
     dead_band_a: float,
     faults: dict[str, str],
+    sensor_faults: tuple[str, ...],
     stuck_cell: int | None,
     small_cell: int | None,
     resistive_cell: int | None,
@@ -110,6 +119,7 @@ def simulate(
         current_offset_a=current_offset_a,
         dead_band_a=dead_band_a,
         stuck_cell=stuck,
+        spells=tuple(map(_spell, sensor_faults)),
     )
     model = load_cell(cell, capacity_ah)
     if recording:
@@ -155,6 +165,21 @@ def _chances(faults: dict[str, str]) -> dict[str, float]:
     except ValueError:
         pass
     raise InputError("--fault: give chances that add up to 1 at most, as in loss=0.01.")
+
+
+def _spell(text: str) -> "Spell":
+    from gateway.simulation.sensor_faults import SENSOR_FAULTS, Spell
+
+    name, _, times = text.lower().partition("=")
+    if name not in SENSOR_FAULTS:
+        raise InputError(f"--sensor-fault: {name!r} is none of {', '.join(SENSOR_FAULTS)}.")
+    try:
+        from_s, until_s = map(float, (times or "0:inf").split(":"))
+        if 0 <= from_s < until_s:
+            return Spell(name, from_s, until_s)
+    except ValueError:
+        pass
+    raise InputError(f"--sensor-fault: give a start and a later end, as in {name}=60:300.")
 
 
 def _tracked(

@@ -7,7 +7,7 @@ import numpy as np
 from gateway.arrays import Floats
 from gateway.decoding.mapping import Mapping
 from gateway.errors import InputError, suggest
-from gateway.values.description import PackDescription, Sensor
+from gateway.values.description import CurrentSetting, PackDescription, Sensor
 from gateway.values.readings import Role
 
 
@@ -29,6 +29,7 @@ def describe(name: str, mapping: Mapping) -> PackDescription:
         series=pack.series,
         period_s=pacing.period_s or pacing.expected_period_s,
         dead_band_a=pack.current.dead_band_a,
+        current_setting=_current_setting(mapping),
         assumed_c=pack.temperatures.assumed_c,
         temperature_shares=_temperature_shares(mapping) if pack.temperatures.cells else None,
         estimator=pack.estimator,
@@ -36,6 +37,18 @@ def describe(name: str, mapping: Mapping) -> PackDescription:
         cells_interval_s=pack.cells_interval_s,
         label=f"{Path(pack.cell).stem.lower()}, {first_id:#x}",
     )
+
+
+def _current_setting(mapping: Mapping) -> CurrentSetting | None:
+    for source in mapping.of_role(Role.CURRENT):
+        fixes = (
+            fix for name, fix in mapping.pack.corrections.items() if source.entry.matches(name)
+        )
+        scale = [source.entry.signal.scale, *(fix.scale for fix in fixes if fix.scale)][-1] or 1.0
+        amps_a_unit = abs(source.field.scale / scale) or 1.0
+        name, positive = source.entry.signal.name, mapping.pack.current.positive
+        return CurrentSetting(name, scale, amps_a_unit, positive)
+    return None
 
 
 def _temperature_shares(mapping: Mapping) -> Floats:

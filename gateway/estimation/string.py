@@ -93,7 +93,7 @@ class StringEstimator:
 
     def _correct(
         self, belief: Belief, sample: Sample, running: Bools
-    ) -> tuple[Belief, Correction, times, Bools]:
+    ) -> tuple[Belief, Correction, Bools]:
         newcomers, self._interrupted = running & self._interrupted, self._interrupted & ~running
         if newcomers.any():
             self._filter.identifier.restart(newcomers, belief.state[BRANCHES])

@@ -1,17 +1,28 @@
 """The estimate stage: a snapshot in; its estimate, and what the witnesses found, out."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from gateway.estimation.estimate import Estimate
-from gateway.estimation.frozen import FrozenVoltage
 from gateway.estimation.stage import PackEstimator
+from gateway.estimation.witnesses.contactor import OpenContactor
+from gateway.estimation.witnesses.current import CurrentWitness
+from gateway.estimation.witnesses.frozen import FrozenVoltage
+from gateway.estimation.witnesses.leaps import CommonLeaps
+from gateway.estimation.witnesses.peers import Peers
+from gateway.estimation.witnesses.testimony import Witness
 from gateway.values.description import PackDescription
 from gateway.values.findings import Finding
 from gateway.values.snapshot import Snapshot
 
-WITNESSES = (FrozenVoltage,)
-"""Each is built from the pack's description. It sees every snapshot before the filter does, with
-the previous estimate, and returns the snapshot without what it distrusts, and its findings."""
+WITNESSES: tuple[Callable[[PackDescription], Witness], ...] = (
+    OpenContactor,
+    CommonLeaps,
+    FrozenVoltage,
+    Peers,
+    CurrentWitness,
+)
+"""Each sees every snapshot before the filter does, without what those before it distrust."""
 
 
 class Step(NamedTuple):
@@ -30,10 +41,12 @@ class WitnessedEstimator(PackEstimator):
         self._previous: Estimate | None = None
 
     def take(self, snapshot: Snapshot) -> Step:
-        previous, findings = self._previous or self.estimate(), []
+        previous, findings = self._previous or self.estimate(), list[Finding]()
         for witness in self._witnesses:
-            snapshot, found = witness.check(snapshot, previous)
+            snapshot, found, misled_since_s = witness.check(snapshot, previous)
             findings += found
+            if misled_since_s is not None:
+                self.distrust(misled_since_s)
         estimate = self._previous = self.step(snapshot.time_s, snapshot.sample)
         findings += self._pack.count_refused(snapshot.time_s, estimate.rejected, "spike")
         return Step(snapshot, estimate, findings)

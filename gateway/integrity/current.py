@@ -1,16 +1,13 @@
-"""Screens for a current that jumps wildly, or does not move when it should."""
+"""A screen for a current that jumps wildly."""
 
 import math
 
 import numpy as np
 
 from gateway.estimation import current_quality
-from gateway.integrity.refusal import refuse
 from gateway.values.description import PackDescription
 from gateway.values.findings import Count, Finding
 from gateway.values.readings import Readings, Role
-
-_SWING_V, _SWINGS = 0.04, 4
 
 
 class CurrentJumps:
@@ -43,41 +40,3 @@ class CurrentJumps:
             else:
                 self._suspect, self._believed_s, self._believed_a = None, time_s, current_a
         return readings.recast(rows[suspects], Role.SUSPECT_CURRENT), spikes
-
-
-class FrozenCurrent:
-    """Refuses a current that stays the same to the bit while the first cell swings up and down.
-
-    One cell is watched, so that differences between cells do not pass for swings.
-    """
-
-    def __init__(self, pack: PackDescription) -> None:
-        self._pack = pack
-        self._current_a = self._turn_v = math.nan
-        self._rising, self._swings, self._current_is_new = 0.0, 0, False
-
-    def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
-        is_current = readings.role == Role.CURRENT
-        rows = np.flatnonzero(is_current | (readings.role == Role.CELL) & (readings.index == 0))
-        columns = rows.tolist(), is_current[rows].tolist(), readings.value[rows].tolist()
-        frozen = []
-        for row, of_current, value in zip(*columns, strict=True):
-            if not of_current:
-                if self._current_is_new:
-                    self._follow(value)
-            elif value != self._current_a:
-                self._current_a, self._turn_v, self._swings = value, math.nan, 0
-            elif self._swings >= _SWINGS:
-                frozen.append(row)
-            self._current_is_new = of_current
-        return refuse(self._pack, readings, np.array(frozen, np.intp), "frozen")
-
-    def _follow(self, cell_v: float) -> None:
-        move_v = cell_v - self._turn_v
-        if math.isnan(move_v):
-            self._turn_v, self._rising = cell_v, 0.0
-        elif move_v * self._rising > 0:
-            self._turn_v = cell_v
-        elif abs(move_v) > _SWING_V:
-            self._turn_v, self._rising = cell_v, math.copysign(1, move_v)
-            self._swings += 1

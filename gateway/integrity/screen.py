@@ -1,6 +1,6 @@
 """The screen stage: readings in; the same readings out, with the impossible ones made unusable."""
 
-from gateway.integrity.current import CurrentJumps, FrozenCurrent
+from gateway.integrity.current import CurrentJumps
 from gateway.integrity.refused import RefusedValues
 from gateway.integrity.senders import TwoSenders
 from gateway.integrity.spikes import CellSpikes
@@ -9,7 +9,7 @@ from gateway.values.description import PackDescription
 from gateway.values.findings import Finding
 from gateway.values.readings import Readings
 
-SCREENS = (TwoSenders, RefusedValues, CellSpikes, Thermometers, CurrentJumps, FrozenCurrent)
+SCREENS = (TwoSenders, RefusedValues, CellSpikes, Thermometers, CurrentJumps)
 """Each is built from the pack's description, and sees what those before it let through."""
 
 

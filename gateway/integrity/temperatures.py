@@ -8,12 +8,10 @@ import numpy as np
 from gateway.integrity.refusal import refuse
 from gateway.values.description import PackDescription
 from gateway.values.findings import Finding
-from gateway.values.readings import Readings, Role
+from gateway.values.readings import OPEN_THERMISTOR_BELOW_C, Readings, Role
 
 _SPIKE_C, _ORDINARY_C = 8.0, 25.0
 _LEAP_C, _FASTEST_C_PER_S = 20.0, 1 / 60
-# An open thermistor reads about -40 degC, and its noise reaches a few degrees above.
-_OPEN_BELOW_C = -34.0
 
 
 @dataclass
@@ -54,7 +52,7 @@ class Thermometers:
 
 
 def _could_reach(sensor: _Sensor, time_s: float, value_c: float) -> bool:
-    if value_c < _OPEN_BELOW_C:
+    if value_c < OPEN_THERMISTOR_BELOW_C:
         return False
     reach_c = _LEAP_C + _FASTEST_C_PER_S * (time_s - sensor.believed_s)
     is_milder = abs(value_c - _ORDINARY_C) < abs(sensor.believed_c - _ORDINARY_C)

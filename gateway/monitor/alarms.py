@@ -9,38 +9,12 @@ from gateway.arrays import Floats
 from gateway.monitor.view import View
 from gateway.values.findings import Verdict, with_hysteresis
 
-_LIMIT_DELAY_S, _LIMIT_CLEAR_S = 3.0, 10.0
-_MARGINS = {"V": 0.05, "degC": 2.0}
 _LEAST_PEERS = 4
 _OUTLIER_SIGMAS, _OUTLIER_DELAY_S, _OUTLIER_END_SHARE = 5.0, 300.0, 0.6
 _LEAST_RESISTANCE_EXCESS, _LEAST_CAPACITY_LACK, _LEAST_LEAK_PER_DAY = 0.25, 0.08, 0.003
+_LEAST_CHARGE_LACK = 0.03
 # A BMS often reports whole percent.
 _BMS_MARGIN_PCT, _BMS_DELAY_S = 1.0, 60.0
-
-
-def limits(view: View) -> Iterator[Verdict]:
-    stated, model = view.pack.limits, view.estimate.model
-    (low_v, high_v), (low_c, high_c) = view.cell_range_v, view.sensor_range_c
-    least_v = stated.cell_min_v or model.voltage_min_v - _MARGINS["V"]
-    most_v = stated.cell_max_v or model.voltage_max_v + _MARGINS["V"]
-    for event, sign, value, limit, unit in (
-        ("voltage_low", -1, low_v, least_v, "V"),
-        ("voltage_high", 1, high_v, most_v, "V"),
-        ("temperature_low", -1, low_c, stated.temperature_min_c, "degC"),
-        ("temperature_high", 1, high_c, stated.temperature_max_c, "degC"),
-    ):
-        excess = sign * (value - limit)
-        if excess > 0:
-            by_cell, suffix = (view.cell_v, "v") if unit == "V" else (view.cell_c, "c")
-            cell, side = int(np.nanargmax(sign * by_cell)), "above" if sign > 0 else "below"
-            text = (
-                f"Cell {cell + 1} is at {value:.4g} {unit}, {side} the limit of {limit:.4g} {unit}."
-            )
-            evidence = {f"value_{suffix}": round(value, 4), f"limit_{suffix}": round(limit, 4)}
-            yield Verdict(event, True, text, evidence, cell, start_after_s=_LIMIT_DELAY_S)
-        elif (event, None) in view.watched:
-            holds = with_hysteresis(False, excess < -_MARGINS[unit])
-            yield Verdict(event, holds, end_after_s=_LIMIT_CLEAR_S)
 
 
 def bms_disagrees(view: View) -> Iterator[Verdict]:
@@ -64,6 +38,9 @@ def outliers(view: View) -> Iterator[Verdict]:
     yield from _outliers(view, "capacity_low", excess, _LEAST_CAPACITY_LACK, wording)
     excess, wording = view.leak_per_day, "loses {:.1f} points a day more"
     yield from _outliers(view, "self_discharge_high", excess, _LEAST_LEAK_PER_DAY, wording)
+    soc = np.where(view.unread, np.nan, view.estimate.soc)
+    excess, wording = _middle(soc[np.isfinite(soc)]) - soc, "holds {:.1f} points less charge"
+    yield from _outliers(view, "charge_low", excess, _LEAST_CHARGE_LACK, wording)
 
 
 def _outliers(
@@ -71,10 +48,8 @@ def _outliers(
 ) -> Iterator[Verdict]:
     """A cell must stand out both from the others' scatter and by enough to matter."""
     peers = np.abs(excess[np.isfinite(excess)])
-    if len(peers) < _LEAST_PEERS:
-        return
     scatter = 1.4826 * _middle(peers)
-    threshold = max(least, _OUTLIER_SIGMAS * scatter)
+    threshold = max(least, _OUTLIER_SIGMAS * scatter) if len(peers) >= _LEAST_PEERS else math.nan
     watched = (cell for name, cell in view.watched if name == event and isinstance(cell, int))
     for cell in sorted({*np.flatnonzero(excess > threshold).tolist(), *watched}):
         own = excess.item(cell)

@@ -14,7 +14,7 @@ from gateway.monitor.meter import Meter
 from gateway.monitor.payloads import Quality
 from gateway.monitor.view import View, extremes, mean_of_known
 
-DEGRADING_EVENTS = frozenset({"cell_sum_mismatch"})
+DEGRADING_EVENTS = frozenset({"cell_sum_mismatch", "two_senders"})
 _IDLE_C = 0.005
 
 
@@ -123,7 +123,7 @@ def _by_cell(view: View, values: Floats, decimals: int) -> Floats:
 
 
 def _quality(view: View, active_events: list[str]) -> Quality:
-    no_current, no_voltage = math.isnan(view.snapshot.current_a), math.isnan(view.cell_range_v[0])
+    no_current, no_voltage = math.isnan(view.snapshot.current_a), np.isnan(view.reported_v).all()
     is_silent = view.snapshot.awake_s is None
     if is_silent or math.isnan(view.estimate.pack.soc) or (no_current and no_voltage):
         return "stale"

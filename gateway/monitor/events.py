@@ -1,24 +1,32 @@
 """Verdicts in; the starts and ends of events out, without chatter."""
 
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gateway.values.findings import Verdict
 
 Key = tuple[str, int | str | None]
 """An event's name and its subject."""
+_FOUND_AGAIN_WITHIN_S = 600.0
 
 
 class Events:
     def __init__(self) -> None:
         self.active: dict[Key, Verdict] = {}
         self._turning_since_s: dict[Key, float] = {}
+        self._carried: set[Key] = set()
+        """Active before the restart, and not spoken of since."""
 
     def judge(self, now_s: float, verdicts: Iterable[Verdict]) -> list[dict[str, Any]]:
         """The bodies of `events` payloads. A turn must hold without a break for its delay."""
         changes = []
         for verdict in verdicts:
             key = verdict.event, verdict.subject
+            self._carried.discard(key)
             active = key in self.active
             delay_s = verdict.end_after_s if active else verdict.start_after_s
             if verdict.holds == "once":
@@ -33,6 +41,23 @@ class Events:
                     self.active[key] = verdict
                     changes.append(_body(verdict, "start"))
         return changes
+
+    def lapsed(self, awake_s: float) -> list[Verdict]:
+        """The ends of carried faults that no check has found again since the pack woke."""
+        keys = self.active if self._carried and awake_s > _FOUND_AGAIN_WITHIN_S else ()
+        return [Verdict(key[0], False, subject=key[1]) for key in keys if key in self._carried]
+
+    def save(self) -> dict[str, NDArray[Any]]:
+        rows = [(v.event, v.text, v.evidence, v.cell, v.subject) for v in self.active.values()]
+        return {"active_events": np.frombuffer(json.dumps(rows).encode(), np.uint8)}
+
+    def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        if "active_events" in arrays:
+            for event, text, evidence, cell, subject in json.loads(
+                arrays["active_events"].tobytes()
+            ):
+                self.active[event, subject] = Verdict(event, True, text, evidence, cell, subject)
+                self._carried.add((event, subject))
 
     def active_names(self) -> list[str]:
         return sorted({event for event, _ in self.active})

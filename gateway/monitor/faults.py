@@ -6,9 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from gateway.monitor.view import View
+from gateway.values.description import PackDescription
 from gateway.values.findings import Verdict, about_cells, with_hysteresis
+from gateway.values.readings import Role
+from gateway.values.timing import LONGEST_PERIOD_S
 
 _MISMATCH_STARTS, _MISMATCH_ENDS, _MISMATCH_DELAY_S = 0.03, 0.02, 10.0
+_SENSOR_LOST_S, _SENSOR_BACK_S = 30.0, 60.0
+# These events withhold readings themselves, and say why.
+_WITHHOLDING = ("two_senders", "contactor_open")
 
 
 def silence(view: View) -> Iterator[Verdict]:
@@ -28,13 +34,39 @@ def restarts(view: View) -> Iterator[Verdict]:
 def missing_readings(view: View) -> Iterator[Verdict]:
     """After the bus wakes, each signal is given its timeout to appear."""
     snapshot = view.snapshot
-    if not snapshot.awake_s:
+    watched = {event for event, _ in view.watched}
+    if not snapshot.awake_s or not watched.isdisjoint(_WITHHOLDING):
         return
     holds = with_hysteresis(snapshot.current_lost, not math.isnan(snapshot.current_a))
     yield Verdict("current_missing", holds, "No usable current: SoC follows the voltage alone.")
-    verdict = about_cells("voltage_missing", "No usable voltage for cell {}.", view.unread)
+    # A plausible voltage that arrives and is not used has been named by its witness.
+    least_v, most_v = view.estimate.model.plausible_v
+    missing = view.unread & ~((view.reported_v >= least_v) & (view.reported_v <= most_v))
+    verdict = about_cells("voltage_missing", "No usable voltage for cell {}.", missing)
     if not verdict.holds or snapshot.awake_s > view.voltages.timeout_s:
         yield verdict
+
+
+class MissingTemperatures:
+    """A sensor that the profile only allows for is not missed until it has given a reading."""
+
+    def __init__(self, pack: PackDescription) -> None:
+        sensors = pack.sensors.get(Role.TEMPERATURE, ())
+        self._fitted = np.array([not sensor.optional for sensor in sensors], dtype=bool)
+
+    def check(self, view: View) -> Iterator[Verdict]:
+        snapshot = view.snapshot
+        self._fitted |= np.isfinite(snapshot.reported_c)
+        if (snapshot.awake_s or 0) > LONGEST_PERIOD_S:
+            text = "No usable temperature from sensor {}. It is not fitted, or its wire is open."
+            lost = self._fitted & np.isnan(snapshot.sensors_c)
+            verdict = about_cells("temperature_missing", text, lost)
+            yield verdict._replace(
+                evidence={"sensors": int(lost.sum())},
+                cell=None,
+                start_after_s=_SENSOR_LOST_S,
+                end_after_s=_SENSOR_BACK_S,
+            )
 
 
 def cell_sum(view: View) -> Iterator[Verdict]:

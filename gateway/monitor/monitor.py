@@ -13,6 +13,7 @@ from gateway.estimation.pack import UNKNOWN, PackState
 from gateway.estimation.witnessed import Step
 from gateway.monitor import alarms, bodies, faults, learning, payloads
 from gateway.monitor.events import Events
+from gateway.monitor.limits import Limits
 from gateway.monitor.meter import Meter
 from gateway.monitor.payloads import Report
 from gateway.monitor.totals import Totals
@@ -23,7 +24,7 @@ from gateway.values.findings import Count, Finding, Verdict
 from gateway.values.timing import REVIEW_S, Every
 
 # A check takes a `View` and yields verdicts. It runs at every step, review or health report.
-STEP_CHECKS = (faults.silence, faults.restarts, alarms.limits, learning.events)
+STEP_CHECKS = (faults.silence, faults.restarts, learning.events)
 REVIEW_CHECKS = (faults.missing_readings, faults.cell_sum)
 HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers)
 _HEALTH_S = 30.0
@@ -52,6 +53,7 @@ class Monitor:
     def __init__(self, pack: PackDescription) -> None:
         self._pack, self._events, self._totals = pack, Events(), Totals(pack)
         self._voltages, self._meter = CellVoltages(pack.cell_count), Meter()
+        self._limits, self._temperatures = Limits(pack), faults.MissingTemperatures(pack)
         self._leaks = SelfDischarge(pack.cell_count)
         self._leak_per_day, self._leaks_s = np.full(pack.cell_count, np.nan), math.inf
         self._review, self._health = Every(REVIEW_S), Every(_HEALTH_S)
@@ -91,7 +93,7 @@ class Monitor:
         return Status(self._view, self._totals.body(), list(self._events.active.values()))
 
     def save(self) -> dict[str, Floats]:
-        return self._leaks.save() | self._meter.save()
+        return self._leaks.save() | self._meter.save() | self._limits.save() | self._events.save()
 
     def next_seq(self) -> dict[str, int]:
         return dict(self._next_seq)
@@ -99,6 +101,8 @@ class Monitor:
     def restore(self, arrays: dict[str, Floats], away_s: float) -> float:
         """Returns the load that is taken to have run in the meantime."""
         self._leaks.restore(arrays)
+        self._limits.restore(arrays)
+        self._events.restore(arrays)
         self._meter.restore(arrays, away_s)
         return self._meter.recent_current_a
 
@@ -107,13 +111,13 @@ class Monitor:
         self._next_seq = Counter(next_seq)
 
     def _count(self, findings: Iterable[Finding]) -> list[Verdict]:
-        """Adds the counts to the totals, and returns the other findings."""
+        """Totals the counts, and returns the rest. Two senders keep no common period."""
         verdicts = []
         for finding in findings:
-            if isinstance(finding, Count):
-                self._totals.add(finding)
-            else:
+            if not isinstance(finding, Count):
                 verdicts.append(finding)
+            elif finding.cause != "timing" or ("two_senders", None) not in self._events.active:
+                self._totals.add(finding)
         return verdicts
 
     def _step(self, step: Step, offset_s: float, final: bool = False) -> list[Report]:
@@ -132,7 +136,9 @@ class Monitor:
         )
         self._meter.add(view)
 
-        checks = [*STEP_CHECKS, *REVIEW_CHECKS * review, *HEALTH_CHECKS * health]
+        checks = [*STEP_CHECKS, self._limits.check, *HEALTH_CHECKS * health]
+        checks += [*REVIEW_CHECKS, self._temperatures.check] * review
+        verdicts += self._events.lapsed(snapshot.awake_s or 0.0)
         verdicts += self._count(findings) + (self._totals.review() if review else [])
         verdicts += [verdict for check in checks for verdict in check(view)]
         due = [("events", change) for change in self._events.judge(now_s, verdicts)]

@@ -28,9 +28,11 @@ class View:
     ) -> None:
         self.pack, self.snapshot, self.estimate, self.voltages = pack, snapshot, estimate, voltages
         self.leak_per_day, self.watched = leak_per_day, watched
-        is_recent = voltages.read_s >= snapshot.time_s - voltages.timeout_s
+        oldest_s = snapshot.time_s - voltages.timeout_s
+        is_recent = voltages.read_s >= oldest_s
         self.cell_v = np.where(is_recent, voltages.last_v, np.nan)
-        self.cell_range_v = extremes(self.cell_v)
+        self.reported_v = np.where(voltages.reported_s >= oldest_s, voltages.reported_v, np.nan)
+        self.cell_range_v = extremes(self.reported_v)
         self.sensor_range_c = extremes(snapshot.sensors_c)
         self.unread = snapshot.fitted & ~is_recent
         self.series = snapshot.series

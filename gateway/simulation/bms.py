@@ -9,6 +9,7 @@ from itertools import count
 from gateway.simulation import reference_bus as bus
 from gateway.simulation.loads import Load
 from gateway.simulation.pack import Truth
+from gateway.simulation.sensor_faults import Measured, Spell, reported
 from gateway.sources.frame import Frame
 
 _PHYSICS_STEPS_PER_SWEEP = 10
@@ -26,6 +27,7 @@ class Sensors:
     dead_band_a: float = 0.0
     stuck_cell: int | None = None
     stuck_from_s: float = 10.0
+    spells: tuple[Spell, ...] = ()
 
 
 class SimulatedBms:
@@ -62,9 +64,15 @@ class SimulatedBms:
             current_a = self._load(time_s, self.true_soc)
             charge_as += current_a * period_s
             voltage_v = truth.voltage_v(current_a)
-            data = bus.pack_frame(
-                self._sense(current_a), float(voltage_v.sum()), 100 * self.counted_soc, tick
+            true = Measured(
+                current_a / self._capacity_ah,
+                voltage_v,
+                float(voltage_v.sum()),
+                truth.temperature_c,
             )
+            current_c, voltage_v, pack_v, temperature_c = reported(true, time_s, sensors.spells)
+            sensed_a = self._sense(current_c * self._capacity_ah)
+            data = bus.pack_frame(sensed_a, pack_v, 100 * self.counted_soc, tick)
             yield start_s + time_s, channel, bus.PACK_ID, data
             sweeps = (time_s + period_s) / sensors.sweep_s - 1e-9
             while cells_sent < sweeps * cell_pages:
@@ -80,7 +88,7 @@ class SimulatedBms:
                 cells_sent += 1
             while sensors_sent < sweeps * sensor_pages:
                 page = sensors_sent % sensor_pages
-                values = truth.temperature_c[:: bus.CELLS_PER_SENSOR][bus.PER_FRAME * page :][
+                values = temperature_c[:: bus.CELLS_PER_SENSOR][bus.PER_FRAME * page :][
                     : bus.PER_FRAME
                 ].tolist()
                 values += [819.1] * (bus.PER_FRAME - len(values))  # The top code of a signed slot.

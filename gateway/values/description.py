@@ -22,6 +22,16 @@ class Sensor(NamedTuple):
     """It may not be fitted, and exists only from its first reading."""
 
 
+class CurrentSetting(NamedTuple):
+    """How the config reads the current, so that an event can say what to change."""
+
+    signal: str
+    scale: float
+    """In the DBC's own unit."""
+    amps_a_unit: float
+    positive: str
+
+
 @dataclass(frozen=True)
 class PackDescription:
     """A pack's cell model, its sensors by role, and the settings of the later stages."""
@@ -38,6 +48,7 @@ class PackDescription:
     step_times_s: Floats | None = None
     """When to step while the pack talks, if that is known ahead. Otherwise every `step_s`."""
     dead_band_a: float | None = None
+    current_setting: CurrentSetting | None = None
     assumed_c: float = 25.0
     temperature_shares: Floats | None = None
     """Which sensors (columns) each cell (row) takes. None spreads them along the string."""

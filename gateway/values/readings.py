@@ -7,6 +7,9 @@ import numpy as np
 
 from gateway.arrays import Bools, Floats, Ints
 
+OPEN_THERMISTOR_BELOW_C = -34.0
+"""An open thermistor reads about -40 degC, and its noise reaches a few degrees above."""
+
 
 class Role(IntEnum):
     """What a value is. Units are V, degC, A (positive on discharge) and percent."""

@@ -37,8 +37,3 @@ def test_a_wild_current_is_suspect_and_a_spike_unless_the_next_agrees(screened, 
 def test_a_jump_in_temperature_stands_from_its_second_reading(screened):
     groups = ([(n, Role.TEMPERATURE, 0, value)] for n, value in enumerate([20, 35, 36]))
     assert screened(*groups) == ({1: Role.UNUSABLE}, [Count(1, "heat", "corrupt", "spike")])
-
-
-def test_a_current_that_ignores_four_swings_is_refused_until_it_moves(screened):
-    groups = [row(n, 5 + (n == 7), 3.6 + 0.1 * (n % 2)) for n in range(9)]
-    assert screened(*groups)[1] == [Count(n, "shunt", "corrupt", "frozen") for n in (5, 6)]

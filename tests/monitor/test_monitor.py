@@ -8,7 +8,7 @@ from gateway.values.findings import Count, Verdict, with_hysteresis
 from tests.support.readings import MODEL, described, snapshot
 
 PACK = described()
-ESTIMATE = PackEstimator(MODEL, 3, PACK.estimator).step(0, snapshot(0, 0, 3.8, 3.8, 3.8).sample)
+ESTIMATE = PackEstimator(PACK).step(0, snapshot(0, 0, 3.8, 3.8, 3.8).sample)
 
 
 def reported(kind, findings=(), estimate=ESTIMATE):

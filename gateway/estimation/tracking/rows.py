@@ -167,7 +167,8 @@ def lag_doubts_a(row: Row[Value]) -> Floats:
     """The sigmas of the three lagged currents. The faster a lag, the further it swings."""
     fast_s, middle_s, slow_s = BRANCH_TAU_S
     fading = [np.exp(row.awake_s / slow_s - row.awake_s / tau_s) for tau_s in (fast_s, middle_s)]
-    return np.array([4 * fading[0], 2.5 * fading[1], 1 + 0 * row.awake_s]) * row.slow_doubt_a
+    shares = np.array([4 * fading[0], 2.5 * fading[1], 1 + 0 * row.awake_s])
+    return np.asarray(shares * row.slow_doubt_a)
 
 
 def branch_currents_a(row: Row[float], tau_s: Floats) -> Floats:

@@ -90,7 +90,7 @@ class Tracker:
         self._thinned_s += row.elapsed_s - row.gap_s
         seen = self._observe(bank, row)
         corrected, variance = bank.corrected(*seen)
-        surprise = np.sqrt(seen[1] ** 2 / variance) @ bank.weight
+        surprise = float(np.sqrt(seen[1] ** 2 / variance) @ bank.weight)
         if not row.gap_s:
             # Some buses are noisier than any model knows, as where current and voltage lag.
             best = corrected.log_weight.argmax()

@@ -1,0 +1,71 @@
+"""The limit alarms. They go by what the BMS reports, trusted or not, and fail safe."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.monitor.view import View
+from gateway.values.description import PackDescription
+from gateway.values.findings import Verdict
+from gateway.values.readings import OPEN_THERMISTOR_BELOW_C, Role
+
+_DELAY_S, _CLEAR_S = 3.0, 10.0
+_MARGINS = {"V": 0.05, "degC": 2.0}
+
+
+class Limits:
+    """An alarm ends only when each cell or sensor that passed the limit is seen back inside."""
+
+    def __init__(self, pack: PackDescription) -> None:
+        sensor_count = len(pack.sensors.get(Role.TEMPERATURE, ()))
+        self._offenders = {
+            f"{quantity}_{side}": np.zeros(count, dtype=bool)
+            for quantity, count in (("voltage", pack.cell_count), ("temperature", sensor_count))
+            for side in ("low", "high")
+        }
+
+    def check(self, view: View) -> Iterator[Verdict]:
+        stated, model = view.pack.limits, view.estimate.model
+        least_v = stated.cell_min_v or model.voltage_min_v - _MARGINS["V"]
+        most_v = stated.cell_max_v or model.voltage_max_v + _MARGINS["V"]
+        reported_c = view.snapshot.reported_c
+        cold_c = np.where(reported_c < OPEN_THERMISTOR_BELOW_C, np.nan, reported_c)
+        for event, sign, values, limit, unit in (
+            ("voltage_low", -1, view.reported_v, least_v, "V"),
+            ("voltage_high", 1, view.reported_v, most_v, "V"),
+            ("temperature_low", -1, cold_c, stated.temperature_min_c, "degC"),
+            ("temperature_high", 1, reported_c, stated.temperature_max_c, "degC"),
+        ):
+            excess, is_watched = sign * (values - limit), (event, None) in view.watched
+            beyond = excess > 0
+            if not (is_watched or beyond.any()):
+                continue
+            is_back = excess < -_MARGINS[unit]
+            offenders = self._offenders[event] = beyond | (
+                self._offenders[event] & ~is_back & is_watched
+            )
+            if beyond.any():
+                yield _alarm(view, event, int(np.nanargmax(excess)), values, limit, unit)
+            else:
+                yield Verdict(event, None if offenders.any() else False, end_after_s=_CLEAR_S)
+
+    def save(self) -> dict[str, Floats]:
+        return {f"offenders_{event}": flags * 1.0 for event, flags in self._offenders.items()}
+
+    def restore(self, arrays: Mapping[str, Floats]) -> None:
+        for event, flags in self._offenders.items():
+            saved = arrays.get(f"offenders_{event}", flags)
+            self._offenders[event] = saved > 0 if len(saved) == len(flags) else ~flags
+
+
+def _alarm(view: View, event: str, worst: int, values: Floats, limit: float, unit: str) -> Verdict:
+    value = values.item(worst)
+    side, suffix = "above" if value > limit else "below", "v" if unit == "V" else "c"
+    what, cell = f"Cell {worst + 1}", worst
+    if unit != "V":
+        what = f"Temperature sensor {worst + 1}"
+        cell = int(np.abs(view.snapshot.sample.temperature_c - value).argmin())
+    text = f"{what} is at {value:.4g} {unit}, {side} the limit of {limit:.4g} {unit}."
+    evidence = {f"value_{suffix}": round(value, 4), f"limit_{suffix}": round(limit, 4)}
+    return Verdict(event, True, text, evidence, cell, start_after_s=_DELAY_S)
