@@ -46,7 +46,9 @@ def stepped_rows(history: History, capacity_ah: float, step_s: float | None) -> 
         ahead = slice(first, first + _ROWS_SEARCHED)
         due = wanted[ahead] | (np.abs(signals[ahead] - signals[row]) >= 1).any(axis=1)
         row = first + (int(due.argmax()) if due.any() else len(due) - 1)
-        stepped[row] = True
+        # The filter spreads a change of current over its step, so that step is kept short.
+        jumped = row > first and abs(current_c.item(row) - current_c.item(row - 1)) >= _CURRENT_C
+        stepped[row - jumped : row + 1] = True
     return stepped
 
 

@@ -31,9 +31,9 @@ def test_a_replay_gives_the_same_bytes_twice_and_ends_with_its_totals(cli):
     first = cli("replay", "a.log.gz", "--profile", "reference").stdout
     cli("replay", "a.log.gz", "--profile", "reference", "-o", "out.jsonl", "--speed", 1000)
     assert first == Path("out.jsonl").read_text()
-    last = [json.loads(line) for line in first.splitlines()[-5:]]
+    last = [json.loads(line) for line in first.splitlines()[-6:]]
     assert [line["topic"] for line in last] == [
-        f"bms/reference/{k}" for k in ("smoothed", "bus", "health", "cells", "state")
+        f"bms/reference/{k}" for k in ("smoothed", "revised", "bus", "health", "cells", "state")
     ]
     assert last[-1]["payload"]["soc_pct"] == pytest.approx(
         np.loadtxt("t.csv", delimiter=",", skiprows=1)[-1, 1], abs=3
