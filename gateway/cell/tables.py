@@ -1,5 +1,6 @@
 """A cell model resampled on a uniform grid, so that all cells are looked up in one go."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _RESISTANCE_PER_C = -0.025
 _SIGMA_V_PER_C = 0.0015
 # Beyond its SoC range the OCV keeps climbing or falling, so that an estimate is pushed back.
 _LEAST_SLOPE_ABOVE_V, _SLOPE_BELOW_V = 1.0, 5.0
+_LAYER_COUNT = 6 + 2 * MAX_BRANCHES
 
 
 class Circuit(NamedTuple):
@@ -53,19 +55,20 @@ class CellTables:
         per_c_rate = model.capacity_ah * np.exp(_RESISTANCE_PER_C * beyond_c)
         unused = MAX_BRANCHES - len(model.branch_ohm)
         extra_sigma_v = _SIGMA_V_PER_C * np.abs(beyond_c)
-        layers = [
-            ocv_v,
-            dense(model.r0_ohm) * per_c_rate,
-            *(dense(table) * per_c_rate for table in model.branch_ohm),
-            *[np.zeros_like(ocv_v)] * unused,
-            *(dense(table) for table in model.branch_tau_s),
-            *[np.full_like(ocv_v, 600.0)] * unused,
-            dense(model.hysteresis_v),
-            dense(model.instant_hysteresis_v),
-            dense(model.uncertainty.bias_v) + extra_sigma_v,
-            dense(model.uncertainty.noise_v) + extra_sigma_v,
-        ]
-        self._layers = np.reshape(layers, (len(layers), -1))
+
+        def layers() -> Iterator[Floats]:
+            yield ocv_v
+            yield dense(model.r0_ohm) * per_c_rate
+            yield from (dense(table) * per_c_rate for table in model.branch_ohm)
+            yield from [np.zeros_like(ocv_v)] * unused
+            yield from map(dense, model.branch_tau_s)
+            yield from [np.full_like(ocv_v, 600.0)] * unused
+            yield from map(dense, (model.hysteresis_v, model.instant_hysteresis_v))
+            yield dense(model.uncertainty.bias_v) + extra_sigma_v
+            yield dense(model.uncertainty.noise_v) + extra_sigma_v
+
+        # One layer at a time, since a list of them would double the memory.
+        self._layers = np.fromiter(map(np.ravel, layers()), (float, ocv_v.size), _LAYER_COUNT)
         named = Circuit.of(self._layers)
         self._slow_layers = np.array([named.ocv_v, named.hysteresis_v, *named.branch_r[1:]])
         temperatures, socs = ocv_v.shape

@@ -55,7 +55,10 @@ class History:
         return new, taken_back
 
     def restore(self, rows: Floats) -> None:
-        self._older, self._is_broken = self._with(rows), True
+        # Thinning copies its input, and a journal is long.
+        for first in range(0, len(rows), _LESSON_ROWS):
+            self._older = self._with(rows[first : first + _LESSON_ROWS])
+        self._is_broken = True
 
     def _with(self, newer: Floats) -> Floats:
         """The last rows; and before them, the way into and out of a discharge that went deeper."""

@@ -52,13 +52,16 @@ class Journal:
         content = _tail(self.paths[0], most_rows - len(content) // _RECORD.itemsize) + content
         records = np.frombuffer(content, _RECORD)
         sound = records["crc"] == np.array(_checksums(content), np.uint32)
-        with np.errstate(invalid="ignore"):
-            rows = np.column_stack([records["time_s"], records["fields"]])
-        columns = columns_of(rows)
-        for place in np.flatnonzero(sound & (columns.elapsed_s < 0)).tolist():
-            sound[np.flatnonzero(sound[: place + 1])[int(columns.elapsed_s[place]) - 1 :]] = False
-        columns.gap_s[1:][~sound[:-1]] = 3600
-        return np.asarray(rows[sound])
+        elapsed_s = records["fields"][:, Row._fields.index("elapsed_s") - 1]
+        for place in np.flatnonzero(sound & (elapsed_s < 0)).tolist():
+            sound[np.flatnonzero(sound[: place + 1])[int(elapsed_s[place]) - 1 :]] = False
+        rows = np.empty((sound.sum(), len(Row._fields)))
+        rows[:, 0] = records["time_s"][sound]
+        for place, column in enumerate(records["fields"].T, 1):
+            rows[:, place] = column[sound]
+        follows_damage = np.append(False, ~sound)[:-1]
+        columns_of(rows).gap_s[follows_damage[sound]] = 3600
+        return rows
 
 
 def _checksums(content: bytes) -> list[int]:
