@@ -7,6 +7,7 @@ from urllib.parse import quote, unquote
 
 from gateway import log
 from gateway.cell.knowledge import Knowledge
+from gateway.cell.prior import Prior
 from gateway.errors import InputError, suggest
 from gateway.learning.history import NO_ROWS
 from gateway.learning.tutor import Memory
@@ -33,15 +34,12 @@ class Archive:
 
     def __init__(self, state_dir: Path, pack: PackDescription | str) -> None:
         """A pack that is given only by its files' stem has no prior to check the model against."""
-        stem, self._prior, journal_mb = (
-            (pack, None, 0.0)
-            if isinstance(pack, str)
-            else (
-                f"{_as_file_name(pack.name)}@{pack.model.capacity_ah:.6g}Ah",
-                pack.prior,
-                pack.estimator.journal_mb,
-            )
-        )
+        self._prior: Prior | None = None
+        if isinstance(pack, str):
+            stem, journal_mb = pack, 0.0
+        else:
+            stem = f"{_as_file_name(pack.name)}@{pack.model.capacity_ah:.6g}Ah"
+            self._prior, journal_mb = pack.prior, pack.estimator.journal_mb
         self._folder = state_dir / "learning"
         self.journal = Journal(self._folder / f"{stem}.journal", int(journal_mb * 2**20))
         self._model_path = self._folder / f"{stem}.model"

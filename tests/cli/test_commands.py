@@ -17,6 +17,8 @@ SIMULATE = ("simulate", "--cells", 6, "--current-period-s", 0.1)
 def test_a_replay_gives_the_same_bytes_twice_and_ends_with_its_totals(cli):
     cli(
         *SIMULATE,
+        "--cell",
+        CELL,
         "-o",
         "a.log.gz",
         "--duration-s",
@@ -28,8 +30,9 @@ def test_a_replay_gives_the_same_bytes_twice_and_ends_with_its_totals(cli):
         "--truth",
         "t.csv",
     )
-    first = cli("replay", "a.log.gz", "--profile", "reference").stdout
-    cli("replay", "a.log.gz", "--profile", "reference", "-o", "out.jsonl", "--speed", 1000)
+    replay = "replay", "a.log.gz", "--profile", "reference", "--cell", CELL
+    first = cli(*replay).stdout
+    cli(*replay, "-o", "out.jsonl", "--speed", 1000)
     assert first == Path("out.jsonl").read_text()
     last = [json.loads(line) for line in first.splitlines()[-6:]]
     assert [line["topic"] for line in last] == [

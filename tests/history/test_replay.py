@@ -33,18 +33,20 @@ def errors_pct(found, table):
 def test_a_table_needs_no_config_and_says_what_it_took(replay, export):
     found = replay(export(bank()), *PACK)
     assert np.abs(errors_pct(found, bank())).max() < 2
-    assert started(found) == []
+    assert set(started(found)) == {"model_updated"}
     assert {state["quality"] for state in found["state"][1:]} == {"ok"}
     assert "cell_" in found["printed"]
     assert "charge positive" in found["printed"]
 
 
-def test_rests_and_steady_loads_take_few_steps_and_change_little(replay):
+def test_rests_and_steady_loads_take_few_steps_and_change_little(replay, monkeypatch):
+    # A learned model would be adopted at different rows in the two runs.
+    monkeypatch.setenv("BMS_PACKS__MAIN__ESTIMATOR__LEARN", "false")
     few, every = replay(wide(bank()), *PACK), replay("wide.csv", *PACK, "--step-s", 10)
     assert column(every, "time").tolist() == bank().time_s.tolist()
     assert len(few["state"]) < len(every["state"]) / 8
     rows = bank().time_s.searchsorted(column(few, "time"))
-    assert column(few, "soc_pct") == pytest.approx(column(every, "soc_pct")[rows], abs=0.3)
+    assert column(few, "soc_pct") == pytest.approx(column(every, "soc_pct")[rows], abs=0.2)
 
 
 def test_a_reference_column_changes_nothing(replay):

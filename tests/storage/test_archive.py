@@ -82,14 +82,16 @@ def test_files_of_format_1_open_whole():
 
 
 def drive(cli, *flags):
+    """Where the model comes from, at the start and at the end."""
     cli("simulate", "-o", "a.log", "--cells", 3, "--duration-s", 20, "--current-period-s", 0.5)
     cli("replay", "a.log", *PACK, *flags, "-o", "out.jsonl")
-    return read_output("out.jsonl")["health"][-1]["learning"]
+    health = read_output("out.jsonl")["health"]
+    return health[0]["learning"]["source"], health[-1]["learning"]["source"]
 
 
 def test_the_model_outlives_a_restart_and_is_exported_and_forgotten(cli):
     shutil.copytree(STORED, "state")
-    assert drive(cli)["source"] == "learned"
+    assert drive(cli) == ("learned", "learned")
     assert " Ah ± " in cli("model", "--state-dir", "state", "-o", "mine.toml").stdout
     assert load_cell("mine.toml").capacity_ah == pytest.approx(50, rel=0.1)
     assert load_cell("mine.toml").uncertainty.soc > 0.01
@@ -109,6 +111,8 @@ def test_a_model_that_does_not_apply_is_not_used(cli, monkeypatch, change):
         monkeypatch.setenv("BMS_PACKS__REFERENCE__LIMITS__CELL_MAX_V", "4.1")
     else:
         monkeypatch.setenv("BMS_PACKS__REFERENCE__ESTIMATOR__LEARN", "false")
-    assert drive(cli)["source"] == "library"
+    at_start, at_end = drive(cli)
+    # The journal still applies, so with learning on a new model may soon follow.
+    assert at_start == "library"
     if change == "off":
-        assert path.read_bytes() == stored
+        assert (at_end, path.read_bytes()) == ("library", stored)

@@ -237,9 +237,8 @@ def test_seq_is_never_used_twice(broker, fault):
             process.terminate()
             assert process.wait(30) == 0
         wait_for(lambda run=run: subscriber.texts("status").count("offline") > run)
-        for path in Path("state").glob(
-            {"all lost": "*", "disk full": "none"}.get(fault, "*.sqlite")
-        ):
+        pattern = {"all lost": "**/*", "disk full": "none"}.get(fault, "*.sqlite")
+        for path in filter(Path.is_file, Path("state").glob(pattern)):
             path.write_bytes(b"rubbish" * 999 * (fault == "damaged"))
     seqs = [state["seq"] for state in subscriber.payloads("state")]
     assert seqs == sorted(set(seqs))
