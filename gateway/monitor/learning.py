@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gateway.arrays import middle
+from gateway.arrays import Floats, middle
+from gateway.cell import chemistry
+from gateway.cell.prior import Prior
 from gateway.estimation.dynamics import SOC
 from gateway.estimation.pack import pack_state
 from gateway.estimation.tracking.lead import Lead
@@ -15,6 +17,8 @@ from gateway.monitor.view import View
 from gateway.values.findings import Verdict
 
 _DEEP_SOC, _DEEPEST_SOC, _FULL_SOC = 0.3, 0.1, 0.97
+# Every second knot draws the curve well enough, and the last must be among them.
+_SHOWN_KNOTS = np.r_[0 : len(chemistry.SOC) - 1 : 2, -1]
 
 
 def events(view: View) -> Iterator[Verdict]:
@@ -51,6 +55,25 @@ def summary(view: View) -> dict[str, Any] | None:
         "full_sigma_pct": round(100 * knowledge.axis_sigma[1], 1),
         "voltage_error_v": round(knowledge.error_v, 4),
         "advice": _advice(lead) if view.pack.estimator.learn else None,
+        "curve": _curve(lead, view.pack.prior),
+    }
+
+
+def _curve(lead: Lead, prior: Prior) -> dict[str, Floats]:
+    """One family can come with several voltage windows; the model's own tells them apart."""
+    start = min(
+        prior.knowledge.curves,
+        key=lambda curve: (
+            curve.family != lead.family,
+            abs(curve.ocv_v.item(-1) - lead.model.voltage_max_v),
+        ),
+    )
+    now = lead.knowledge.curves[0] if lead.knowledge.source == "learned" else start
+    return {
+        "soc_pct": (100 * chemistry.SOC[_SHOWN_KNOTS]).round(1),
+        "ocv_v": now.ocv_v[_SHOWN_KNOTS].round(3),
+        "ocv_sigma_v": np.linalg.norm(now.modes_v[:, _SHOWN_KNOTS], axis=0).round(3),
+        "start_ocv_v": start.ocv_v[_SHOWN_KNOTS].round(3),
     }
 
 

@@ -86,6 +86,15 @@ class Revised(Envelope):
     soc_sigma_pct: Numbers
 
 
+class OcvCurve(TypedDict):
+    """A cell's voltage at rest and 25 degC: as now known, and as assumed before any learning."""
+
+    soc_pct: Numbers
+    ocv_v: Numbers
+    ocv_sigma_v: Numbers
+    start_ocv_v: Numbers
+
+
 class Learning(TypedDict):
     """What is known of the cells, and what would teach the gateway most."""
 
@@ -97,6 +106,7 @@ class Learning(TypedDict):
     full_sigma_pct: Number
     voltage_error_v: Number
     advice: str | None
+    curve: NotRequired[OcvCurve]
 
 
 class Health(Envelope):
