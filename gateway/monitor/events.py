@@ -30,16 +30,16 @@ class Events:
             active = key in self.active
             delay_s = verdict.end_after_s if active else verdict.start_after_s
             if verdict.holds == "once":
-                changes.append(_body(verdict, "once"))
+                changes.append(event_body(verdict, "once"))
             elif verdict.holds is None or verdict.holds == active:
                 self._turning_since_s.pop(key, None)
             elif now_s - self._turning_since_s.setdefault(key, now_s) >= delay_s:
                 del self._turning_since_s[key]
                 if active:
-                    changes.append(_body(self.active.pop(key), "end"))
+                    changes.append(event_body(self.active.pop(key), "end"))
                 else:
                     self.active[key] = verdict
-                    changes.append(_body(verdict, "start"))
+                    changes.append(event_body(verdict, "start"))
         return changes
 
     def lapsed(self, awake_s: float) -> list[Verdict]:
@@ -67,7 +67,7 @@ class Events:
         return {*self.active, *self._turning_since_s}
 
 
-def _body(verdict: Verdict, phase: str) -> dict[str, Any]:
+def event_body(verdict: Verdict, phase: str) -> dict[str, Any]:
     return {
         "event": verdict.event,
         "phase": phase,

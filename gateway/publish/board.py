@@ -2,103 +2,141 @@
 
 import math
 import time
-from collections import deque
-from typing import Any, Generic, TypeVar
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
+from gateway.arrays import Floats
 from gateway.monitor.payloads import Report
+from gateway.publish.incidents import Incidents
+from gateway.publish.trace import Trace, Values
 
-CELL_MEASURES = ("soc_pct", "voltage_v", "r0_ohm", "temperature_c")
-_MOST_EVENTS = 200
+# The chronicle stores these columns by position: add new ones at the end.
+STATE_COLUMNS = (
+    "soc_pct",
+    "soc_sigma_pct",
+    "bms_soc_pct",
+    "current_a",
+    "cell_min_v",
+    "cell_max_v",
+    "capacity_ah",
+    "capacity_sigma_ah",
+)
+CELL_MEASURES = ("soc_pct", "voltage_v", "r0_ohm", "temperature_c", "capacity_pct")
+_LIVE_ROWS, _RECORDING_ROWS = 4000, 12_000
 # A large pack has a coarser history of its cells, so that it stays under 1 MB.
-_MOST_CELL_POINTS, _MOST_CELL_READINGS = 300, 60_000
-Point = TypeVar("Point")
-
-
-class Trace(Generic[Point]):
-    """When full it halves its resolution, until it spans `span_s`; from then on it rolls."""
-
-    def __init__(self, most_points: int, span_s: float) -> None:
-        self.points: list[tuple[float, Point]] = []
-        self.most_points, self._span_s, self._spacing_s = most_points, span_s, 0.0
-
-    def add(self, time_s: float, point: Point) -> None:
-        points = self.points
-        while points and points[-1][0] > time_s:  # The wall clock was set back.
-            points.pop()
-        if len(points) > 1 and points[-1][0] - points[-2][0] < self._spacing_s:
-            points.pop()
-        points.append((time_s, point))
-        while time_s - points[0][0] > self._span_s:
-            del points[0]
-        if len(points) > self.most_points:
-            self.points = points[::2]
-            self._spacing_s = (time_s - points[0][0]) / len(self.points)
+_MOST_CELL_ROWS, _LEAST_CELL_ROWS, _MOST_CELL_READINGS = 400, 40, 40_000
+_STORED_EVERY_S = {"states": 120.0, "revised": 0.0, "cells": 3600.0}
+_ROWS_AN_ENTRY = 50
 
 
 class PackBoard:
-    def __init__(self, span_s: float) -> None:
+    """A live pack's history is finest near the present; a recording's is even throughout."""
+
+    def __init__(self, live: bool = True) -> None:
         self.latest: dict[str, Any] = {}
         self.updated_s = -math.inf
-        self.events: deque[Any] = deque(maxlen=_MOST_EVENTS)
-        self.active: dict[tuple[Any, ...], Any] = {}
-        self.states: Trace[list[float | None]] = Trace(600, span_s)
-        self.smoothed: Trace[float | None] = Trace(600, span_s)
-        self.cells: Trace[Any] = Trace(_MOST_CELL_POINTS, span_s)
+        self.incidents = Incidents()
+        rows = _LIVE_ROWS if live else _RECORDING_ROWS
+        self._traces = {
+            "states": Trace(rows, live, len(STATE_COLUMNS)),
+            "revised": Trace(rows, live, 1),
+            "smoothed": Trace(rows // 4, live, 1),
+            "cells": Trace(_MOST_CELL_ROWS, live),
+        }
 
     def add(self, kind: str, payload: Any) -> None:
-        time_s = payload["time"]
         if kind == "events":
-            self.events.appendleft(payload)
-            key = payload["event"], payload["subject"], payload["cell"]
-            self.active.pop(key, None)
-            if payload["phase"] == "start":
-                self.active[key] = payload
-        elif kind == "smoothed":
-            for at_s, soc_pct in zip(payload["times"], payload["soc_pct"], strict=True):
-                self.smoothed.add(float(at_s), soc_pct)
+            self.incidents.add(payload)
+        elif kind in ("smoothed", "revised"):
+            self._traces[kind].extend(payload["times"], np.reshape(payload["soc_pct"], (-1, 1)))
         else:
             self.latest[kind] = payload
         if kind == "state":
             self.updated_s = time.monotonic()
-            keys = (
-                "soc_pct",
-                "soc_sigma_pct",
-                "bms_soc_pct",
-                "current_a",
-                "cell_min_v",
-                "cell_max_v",
-            )
-            self.states.add(time_s, [payload[key] for key in keys])
+            if payload["quality"] != "stale":
+                row = [payload[key] for key in STATE_COLUMNS]
+                self._traces["states"].extend([payload["time"]], [row])
         elif kind == "cells":
-            cell_count = max(len(payload["soc_pct"]), 1)
-            self.cells.most_points = min(_MOST_CELL_POINTS, _MOST_CELL_READINGS // cell_count)
-            self.cells.add(
-                time_s, np.array([payload[key] for key in CELL_MEASURES], dtype=np.float32)
-            )
+            now = self.cells_now()
+            if np.isfinite(now[:, CELL_MEASURES.index("voltage_v")]).any():
+                self._extend_cells([payload["time"]], now.reshape(1, -1))
 
-    def summary(self) -> dict[str, Any]:
+    def cells_now(self) -> Values:
+        """(cell, measure)."""
+        cells, health = self.latest.get("cells", {}), self.latest.get("health", {})
+        found = cells | {"capacity_pct": health.get("cell_capacity_pct", [])}
+        now = np.full((len(cells.get("soc_pct", [])), len(CELL_MEASURES)), np.nan, np.float32)
+        for column, measure in zip(now.T, CELL_MEASURES, strict=True):
+            values = found.get(measure, [])[: len(column)]
+            column[: len(values)] = values
+        return now
+
+    def cell_history(self, measure: str) -> tuple[Floats, Values]:
+        """The times, and the values by time and cell."""
+        cells = self._traces["cells"]
+        return cells.time_s, cells.values[:, CELL_MEASURES.index(measure) :: len(CELL_MEASURES)]
+
+    def history(self, measures: Iterable[str]) -> dict[str, Any]:
+        """What the charts draw, as columns. The short windows stand in until a first revision."""
+        states, cells = self._traces["states"], self._traces["cells"]
+        hindsight = "revised" if len(self._traces["revised"]) else "smoothed"
         return {
-            **self.latest,
-            "age_s": time.monotonic() - self.updated_s,
-            "events": list(self.events),
-            "active": list(self.active.values()),
-            "history": [[time_s, *point] for time_s, point in self.states.points],
-            "smoothed": self.smoothed.points,
+            "states": {"times": states.time_s}
+            | dict(zip(STATE_COLUMNS, states.values.T.copy(), strict=True)),
+            "hindsight": {
+                "topic": hindsight,
+                "times": self._traces[hindsight].time_s,
+                "soc_pct": self._traces[hindsight].values.flatten(),
+            },
+            "cells": {"times": cells.time_s}
+            | {measure: self.cell_history(measure)[1].copy() for measure in measures},
         }
 
-    def cell_history(self, cell: int) -> list[list[Any]]:
-        return [
-            [time_s, *point[:, cell]]
-            for time_s, point in self.cells.points
-            if cell < point.shape[1]
-        ]
+    def hand_over(self, whole: bool) -> list[dict[str, Any]]:
+        """Entries for the chronicle: of all the history, or of what is new since the last call."""
+        incidents = [{"incident": incident} for incident in self.incidents.hand_over(whole)]
+        return [*self._row_entries(whole), *incidents]
+
+    def take_back(self, entry: dict[str, Any]) -> None:
+        if "incident" in entry:
+            self.incidents.take_back(entry["incident"])
+        elif entry["trace"] == "cells":
+            self._extend_cells(entry["times"], np.array(entry["rows"], np.float32))
+        else:
+            self._traces[entry["trace"]].extend(entry["times"], entry["rows"])
+
+    def fill_in(self, time_s: Floats, columns: dict[str, Floats], margin_s: float) -> bool:
+        """Takes the states that lie over `margin_s` before or after all it has. True if any do."""
+        states = self._traces["states"]
+        first_s, last_s = states.time_s[[0, -1]] if len(states) else (math.inf, -math.inf)
+        outside = (time_s < first_s - margin_s) | (time_s > last_s + margin_s)
+        if not outside.any():
+            return False
+        unknown = np.full_like(time_s, np.nan)
+        rows = np.column_stack([columns.get(key, unknown)[outside] for key in STATE_COLUMNS])
+        merged_s, order = np.unique(np.append(time_s[outside], states.time_s), return_index=True)
+        states.extend(merged_s, np.vstack([rows, states.values])[order])
+        return True
+
+    def _extend_cells(self, time_s: list[float], rows: Values) -> None:
+        cells, cell_count = self._traces["cells"], max(rows.shape[1] // len(CELL_MEASURES), 1)
+        affordable = max(_MOST_CELL_READINGS // cell_count, _LEAST_CELL_ROWS)
+        cells.most_rows = min(cells.most_rows, affordable)
+        cells.extend(time_s, rows)
+
+    def _row_entries(self, whole: bool) -> Iterator[dict[str, Any]]:
+        for name, spacing_s in _STORED_EVERY_S.items():
+            time_s, values = self._traces[name].hand_over(spacing_s, whole)
+            for first in range(0, len(time_s), _ROWS_AN_ENTRY):
+                rows = slice(first, first + _ROWS_AN_ENTRY)
+                yield {"trace": name, "times": time_s[rows], "rows": values[rows]}
 
 
 class Board:
-    def __init__(self, packs: list[str], span_s: float = 86_400.0) -> None:
-        self.packs = {name: PackBoard(span_s) for name in packs}
+    def __init__(self, packs: list[str]) -> None:
+        self.packs = {name: PackBoard() for name in packs}
         self.broker_connected = False
 
     def add(self, report: Report) -> None:

@@ -1,6 +1,5 @@
-"""A replay's output as one self-contained page, with the findings in words at the top."""
+"""A replay's output as one self-contained page, with the answers in words at the top."""
 
-import math
 from collections import Counter
 from html import escape
 from pathlib import Path
@@ -11,84 +10,58 @@ import orjson
 from gateway.errors import InputError
 from gateway.files import open_text
 from gateway.monitor.payloads import PAYLOADS, to_json
-from gateway.publish.board import PackBoard
-from gateway.settings.bundled_files import STATIC
+from gateway.publish.answers import answers, with_remedy
+from gateway.publish.assets import CHART_SCRIPTS, STYLES, asset
+from gateway.publish.board import CELL_MEASURES, PackBoard
+from gateway.publish.summary import summary
+from gateway.publish.wording import BAND_SIGMAS, Answer, span, times
 
 _LONGEST_LINE = 16 * 2**20
-_MOST_FINDINGS = 30
-_PLOTS = {
-    "soc": "State of charge",
-    "current": "Current",
-    "voltage": "Cell voltages",
-    "cells": "SoC of each cell at the end",
-    "resistance": "Resistance of each cell at the end",
-}
+_MOST_INCIDENTS = 30
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
 
 
 class _Story:
     def __init__(self) -> None:
-        self.board = PackBoard(span_s=math.inf)
-        self.first_state: Any = None
+        self.board = PackBoard(live=False)
+        self.start_s: float | None = None
+        self.first_soc_pct: float | None = None
         self.qualities: Counter[str] = Counter()
-        self.incidents: dict[tuple[Any, ...], tuple[Any, int]] = {}
 
     def add(self, kind: str, payload: Any) -> None:
         self.board.add(kind, payload)
         if kind == "state":
             self.qualities[payload["quality"]] += 1
-            if self.first_state is None and payload["soc_pct"] is not None:
-                self.first_state = payload
-        elif kind == "events" and payload["phase"] != "end" and payload["event"] != "bad_frames":
-            key = payload["event"], payload["subject"], payload["cell"]
-            first, count = self.incidents.get(key, (payload, 0))
-            self.incidents[key] = first, count + 1
-
-
-def _span(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+            if self.start_s is None:
+                self.start_s = payload["time"]
+            if self.first_soc_pct is None:
+                self.first_soc_pct = payload["soc_pct"]
 
 
 def _findings(story: _Story) -> list[str]:
-    latest, first = story.board.latest, story.first_state
+    latest = story.board.latest
     state, health, bus = latest["state"], latest.get("health", {}), latest.get("bus")
-    start_s = story.board.states.points[0][0]
     found = []
-    if first is None or state["soc_pct"] is None:
+    if story.first_soc_pct is None or state["soc_pct"] is None:
         found.append("No usable cell voltage was seen, so there is no state of charge.")
     else:
         found.append(
-            f"Over {_span(state['time'] - start_s)} the pack went from {first['soc_pct']:.0f} % to "
-            f"{state['soc_pct']:.1f} %, give or take {1.96 * state['soc_sigma_pct']:.1f} points."
+            f"Over {span(state['time'] - story.start_s)} the pack went from "
+            f"{story.first_soc_pct:.0f} % to {state['soc_pct']:.1f} %."
         )
         if state["bms_soc_pct"] is not None:
-            inside = abs(state["bms_soc_pct"] - state["soc_pct"]) <= 1.96 * state["soc_sigma_pct"]
+            band_pct = BAND_SIGMAS * state["soc_sigma_pct"]
+            inside = abs(state["bms_soc_pct"] - state["soc_pct"]) <= band_pct
             found.append(
                 f"The BMS ended at {state['bms_soc_pct']:.0f} %, "
-                f"{'inside' if inside else 'outside'} that band."
+                f"{'inside' if inside else 'outside'} the band of {band_pct:.1f} points."
             )
         if health.get("limiting_cell"):
             found.append(
                 f"The cells ended between {state['soc_min_pct']:.1f} and "
-                f"{state['soc_max_pct']:.1f} %. Cell "
-                f"{health['limiting_cell']} runs out first; balancing would regain "
+                f"{state['soc_max_pct']:.1f} %. Balancing would regain "
                 f"{health['balancing_gain_ah']:.2f} Ah."
             )
-        if state["basis"] != "cells":
-            found.append(
-                "The bus has no cell voltages: this rests on the "
-                f"{state['basis'].replace('_', ' ')} alone."
-            )
-        capacity = (
-            f"{state['capacity_ah']:.1f} Ah, give or take {1.96 * state['capacity_sigma_ah']:.1f}"
-        )
-        measured = health.get("capacity_pct") is not None
-        found.append(
-            f"Capacity is {capacity}."
-            if measured
-            else f"This log is not enough to pin down capacity: {capacity}."
-        )
     if bus:
         causes = ", ".join(f"{cause} {count}" for cause, count in bus["causes"].items())
         found.append(
@@ -101,14 +74,52 @@ def _findings(story: _Story) -> list[str]:
         found.append(
             f"{poor} of {story.qualities.total()} estimates rested on incomplete or stale data."
         )
-    for event, count in list(story.incidents.values())[:_MOST_FINDINGS]:
-        again = f" (It happened {count} times.)" if count > 1 else ""
-        found.append(f"After {_span(max(event['time'] - start_s, 0))}: {event['text']}{again}")
-    if len(story.incidents) > _MOST_FINDINGS:
-        found.append(
-            f"{len(story.incidents) - _MOST_FINDINGS} more events are in the replay's output."
+    return found
+
+
+def _events(story: _Story) -> str:
+    """Those that call for action, one by one; the routine ones, only counted."""
+    incidents, routine, items = [], Counter[str](), []
+    for incident in story.board.incidents.listed():
+        if incident.kind == "routine":
+            routine[incident.event] += incident.count
+        else:
+            incidents.append(incident)
+    for incident in incidents[:_MOST_INCIDENTS]:
+        notes = [f"After {span(max(incident.last_s - (story.start_s or 0), 0))}"]
+        notes += [f"{times(incident.count)} in all"] * (incident.count > 1)
+        notes += ["still so at the end"] * incident.active
+        items.append(
+            f'<li class="{"alarm" * incident.active}"><small>{", ".join(notes)}</small>'
+            f"{escape(with_remedy(incident))}</li>"
         )
-    return found if story.incidents else [*found, "No alarm was raised."]
+    if (more := len(incidents) - _MOST_INCIDENTS) > 0:
+        items.append(f"<li>{more} more events are in the replay's output.</li>")
+    counts = ", ".join(f"{event} {times(count)}" for event, count in routine.items())
+    return f'<ul class="events">{"".join(items) or "<li>No alarm was raised.</li>"}</ul>' + (
+        f'<p class="faint">Routine, and needing nothing: {escape(counts)}.</p>' if routine else ""
+    )
+
+
+def _card(answer: Answer) -> str:
+    """As page.js builds it. Here it is in the file, for a preview that runs no script."""
+    details = "".join(f"<p>{escape(sentence)}</p>" for sentence in answer.details)
+    return (
+        f'<section class="answer {answer.level}"><h2>{escape(answer.question)}</h2>'
+        f"<strong>{escape(answer.headline)}</strong>{details}</section>"
+    )
+
+
+def _article(pack: str, story: _Story, source: str) -> str:
+    cards = "".join(_card(answer.typeset()) for answer in answers(story.board))
+    findings = "".join(f"<li>{escape(text)}</li>" for text in _findings(story))
+    return (
+        f'<header><h1>{escape(pack)}</h1><span class="faint">at the end of {escape(source)}</span>'
+        f'</header><main><div class="answers">{cards}</div>'
+        '<div class="charts"></div>'
+        f"<section><h2>Events</h2>{_events(story)}</section>"
+        f'<section><h2>Findings</h2><ul class="findings">{findings}</ul></section></main>'
+    )
 
 
 def _read(path: Path) -> dict[str, _Story]:
@@ -123,7 +134,7 @@ def _read(path: Path) -> dict[str, _Story]:
                         (stories.get(pack) or stories.setdefault(pack, _Story())).add(
                             kind, entry["payload"]
                         )
-            except (ValueError, KeyError, TypeError, AttributeError):
+            except (ValueError, LookupError, TypeError, AttributeError):
                 if stories and not line.endswith("\n") and len(line) < _LONGEST_LINE:
                     break  # A replay that was cut short still has a story.
                 raise InputError(
@@ -138,41 +149,23 @@ def render(path: Path) -> str:
         raise InputError(
             f"{path}: no state message in it. Make the file with `replay -o OUT.jsonl`."
         )
-    parts, data = [], []
-    for number, (pack, story) in enumerate(stories.items()):
-        try:
-            findings = "".join(f"<li>{escape(text)}</li>" for text in _findings(story))
-        except (ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{path}: its payloads are incomplete. Run the replay again."
-            ) from None
-        plots = "".join(
-            f'<section class="{"wide" * (name == "soc")}"><div class="heading"><h2>{title}</h2>'
-            "</div>"
-            f'<div id="{name}-{number}"></div></section>'
-            for name, title in _PLOTS.items()
-        )
-        parts.append(
-            f'<header><h1>{escape(pack)}</h1><span class="faint">{escape(path.name)}</span>'
-            "</header>"
-            '<main><section class="wide"><div class="heading"><h2>Findings</h2></div>'
-            f"<ul>{findings}</ul></section>{plots}</main>"
-        )
-        summary, cells = story.board.summary(), story.board.latest.get("cells", {})
-        data.append(
-            {key: summary[key] for key in ("history", "smoothed")}
-            | {f"cell_{key}": cells.get(key, []) for key in ("soc_pct", "r0_ohm")}
-        )
-    style, charts, script = (
-        (STATIC / name).read_text(encoding="utf-8")
-        for name in ("style.css", "charts.js", "report.js")
+    try:
+        articles = "".join(_article(pack, story, path.name) for pack, story in stories.items())
+        data = [
+            {"summary": summary(story.board), "history": story.board.history(CELL_MEASURES)}
+            for story in stories.values()
+        ]
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise InputError(f"{path}: its payloads are incomplete. Run the replay again.") from None
+    styles = "".join(f"<style>{asset(name).decode()}</style>" for name in STYLES)
+    scripts = "".join(
+        f"<script>{asset(name).decode()}</script>" for name in (*CHART_SCRIPTS, "report.js")
     )
     embedded = to_json(data).decode().replace("<", "\\u003c")
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>Battery report: {escape(path.name)}</title><style>{style}</style></head>"
-        f"<body>{''.join(parts)}"
-        f'<script type="application/json" id="data">{embedded}</script>'
-        f"<script>{charts}</script><script>{script}</script></body></html>\n"
+        f"<title>Battery report: {escape(path.name)}</title>{styles}</head><body>{articles}"
+        f'<script type="application/json" id="data">{embedded}</script>{scripts}</body></html>\n'
     )

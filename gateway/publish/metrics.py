@@ -36,7 +36,7 @@ def _entries(board: Board) -> dict[str, list[_Entry]]:
         if state := shown.latest.get("state"):
             for quality in ("ok", "degraded", "stale"):
                 add("quality", state["quality"] == quality, pack=pack, quality=quality)
-        add("active_events", len(shown.active), pack=pack)
+        add("active_events", sum(entry.active for entry in shown.incidents.listed()), pack=pack)
         bus = shown.latest.get("bus", {})
         for message, totals in bus.get("messages", {}).items():
             add("frames", totals["frames"], pack=pack, message=message)

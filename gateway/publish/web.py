@@ -10,19 +10,16 @@ from urllib.parse import urlsplit
 
 from gateway.errors import InputError
 from gateway.monitor.payloads import to_json
-from gateway.publish.board import Board
+from gateway.publish.assets import CHART_SCRIPTS, STYLES, asset
+from gateway.publish.board import CELL_MEASURES, Board
 from gateway.publish.metrics import exposition
 from gateway.publish.server import Request, Response, listening
-from gateway.settings.bundled_files import STATIC
+from gateway.publish.summary import summary
 from gateway.settings.config import Web
 from gateway.settings.credentials import read_secret
 
-_FILES = {
-    "/": ("page.html", "text/html"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/charts.js": ("charts.js", "text/javascript"),
-    "/style.css": ("style.css", "text/css"),
-}
+_FILES = {"/": "page.html"} | {f"/{name}": name for name in (*STYLES, *CHART_SCRIPTS, "page.js")}
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'self'",
     "Referrer-Policy": "no-referrer",
@@ -31,6 +28,7 @@ _HEADERS = {
 }
 _STALLED_S = 120.0
 _JSON = "application/json; charset=utf-8"
+_NO_SUCH_PACK = Response(404, b"No such pack.\n")
 
 
 def _is_loopback(host: str | None) -> bool:
@@ -80,18 +78,23 @@ def _refusal(request: Request, token: str | None) -> Response | None:
 
 def _pack(request: Request, board: Board) -> Response:
     name = request.query.get("name", next(iter(board.packs)))
-    cell = request.query.get("cell", "")
     if name not in board.packs:
-        return Response(404, b"No such pack.\n")
-    body = board.packs[name].summary() | {
+        return _NO_SUCH_PACK
+    body = summary(board.packs[name]) | {
         "name": name,
         "packs": list(board.packs),
+        "age_s": time.monotonic() - board.packs[name].updated_s,
         "broker_connected": board.broker_connected,
-        "cell_history": board.packs[name].cell_history(int(cell))
-        if cell.isdecimal() and len(cell) < 6
-        else [],
     }
     return Response(200, to_json(body), _JSON)
+
+
+def _history(request: Request, board: Board) -> Response:
+    """It is large, so the page asks for it less often, and for one measure of the cells."""
+    if (pack := board.packs.get(request.query.get("name", next(iter(board.packs))))) is None:
+        return _NO_SUCH_PACK
+    measures = [name for name in CELL_MEASURES if name == request.query.get("measure")]
+    return Response(200, to_json(pack.history(measures)), _JSON)
 
 
 def _healthz(request: Request, board: Board) -> Response:
@@ -109,7 +112,12 @@ def _metrics(request: Request, board: Board) -> Response:
     return Response(200, exposition(board), "text/plain; version=0.0.4; charset=utf-8")
 
 
-_ROUTES = {"/page/pack": _pack, "/healthz": _healthz, "/metrics": _metrics}
+_ROUTES = {
+    "/page/pack": _pack,
+    "/page/history": _history,
+    "/healthz": _healthz,
+    "/metrics": _metrics,
+}
 
 
 @asynccontextmanager
@@ -117,8 +125,8 @@ async def serve(settings: Web, board: Board) -> AsyncIterator[str]:
     """Yields the page's address."""
     token = read_token(settings)
     files = {
-        path: Response(200, (STATIC / name).read_bytes(), f"{content_type}; charset=utf-8")
-        for path, (name, content_type) in _FILES.items()
+        path: Response(200, asset(name), f"{_TYPES[name.rpartition('.')[2]]}; charset=utf-8")
+        for path, name in _FILES.items()
     }
 
     def answer(request: Request) -> Response:

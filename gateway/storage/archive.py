@@ -1,4 +1,4 @@
-"""A pack's journal and learned model, in the `learning` folder of the state directory."""
+"""A pack's journal, learned model and chronicle, in the state directory's `learning` folder."""
 
 import os
 from hashlib import sha256
@@ -12,6 +12,7 @@ from gateway.errors import InputError, suggest
 from gateway.learning.history import NO_ROWS
 from gateway.learning.tutor import Memory
 from gateway.storage import model_file
+from gateway.storage.chronicle import Chronicle
 from gateway.storage.journal import Journal
 from gateway.values.description import PackDescription
 
@@ -43,7 +44,8 @@ class Archive:
         self._folder = state_dir / "learning"
         self.journal = Journal(self._folder / f"{stem}.journal", int(journal_mb * 2**20))
         self._model_path = self._folder / f"{stem}.model"
-        self.paths = self._model_path, *self.journal.paths
+        self.chronicle = Chronicle(self._folder / f"{stem}.chronicle")
+        self.paths = self._model_path, *self.journal.paths, self.chronicle.path
         self._failing = False
 
     @classmethod

@@ -2,11 +2,14 @@
 
 import asyncio
 import os
+import re
 import socket
+import sys
 import threading
 import urllib.error
 import urllib.request
 from contextlib import contextmanager
+from hashlib import sha256
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -14,6 +17,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from gateway.errors import InputError
+from gateway.publish.assets import CHART_SCRIPTS, STYLES, asset
 from gateway.publish.board import Board
 from gateway.publish.export import write_json_lines
 from gateway.publish.web import read_token, serve
@@ -22,6 +26,7 @@ from gateway.simulation.reference_bus import dbc_text
 from gateway.sources.frame import Frames
 from tests.support.needs import program, wait_for
 from tests.support.packs import bms, pipeline
+from tests.support.reports import DAY_S, MARCH_S, days_of_reports, event
 
 MARKUP = '<img src=x onerror="document.title=1337"><!--&amp;'
 QUIET = [
@@ -35,10 +40,9 @@ QUIET = [
 def reports_of(cells):
     Path("pack.dbc").write_text(dbc_text(cells))
     pack = pipeline(dbc="pack.dbc", limits={"cell_max_v": 3.5})
-    return [
-        r._replace(pack=MARKUP)
-        for r in pack.feed(Frames.of(bms(cells=cells).frames(30, 1.7e9))) + pack.finish()
-    ]
+    reports = pack.feed(Frames.of(bms(cells=cells).frames(30, 1.7e9))) + pack.finish()
+    marked = event("storage_damaged", 1.7e9, "once", text=MARKUP)
+    return [report._replace(pack=MARKUP) for report in [marked, *reports]]
 
 
 @contextmanager
@@ -78,7 +82,8 @@ def page():
         browser = playwright.chromium.launch(
             executable_path=program("chromium"), args=QUIET, chromium_sandbox=os.geteuid() != 0
         )
-        page, problems = browser.new_page(), []
+        page = browser.new_page(locale="en-US", timezone_id="UTC", has_touch=True)
+        problems = []
         page.on("pageerror", problems.append)
         page.on(
             "request",
@@ -87,6 +92,15 @@ def page():
         yield page
         browser.close()
     assert problems == []
+
+
+def fits(page, width):
+    return page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def tick_labels(page):
+    """What the time axis of the SoC chart has drawn."""
+    return page.evaluate("charts.soc.chart.axes[0]._values")
 
 
 @pytest.mark.parametrize(("cells", "width", "scheme"), [(4, 1280, "light"), (400, 360, "dark")])
@@ -98,34 +112,104 @@ def test_the_live_page(page, cells, width, scheme):
     with serving(reports, token_file=Path("token")) as url:
         page.goto(url + "?token=s3cret")
         expect(page.locator("#name")).to_have_text(MARKUP)
-        expect(page.locator("#soc")).to_have_text(f"{reports[-1].payload['soc_pct']:.1f} %")
-        expect(page.locator("#history .legend")).to_contain_text("Smoothed")
-        expect(page.locator("#grid button")).to_have_count(cells)
-        expect(page.locator("#events .alarm")).to_contain_text("above the limit")
+        soc = f"{reports[-1].payload['soc_pct']:.1f} %"
+        expect(page.locator(".answer strong").first).to_have_text(soc)
+        expect(page.locator(".charge .readout").first).to_contain_text("Revised")
+        expect(page.locator(".curve .readout")).to_contain_text("Assumed")
+        expect(page.locator("#alarms")).to_contain_text("above the limit")
+        expect(page.locator("#events")).to_contain_text(MARKUP)
+        expect(page.locator(".cells option")).to_have_count(cells)
         page.get_by_role("button", name="Resistance").click()
-        page.locator("#grid button").nth(2).click()
-        expect(page.locator("#cell .legend")).to_contain_text("Cell 3: Resistance")
+        page.get_by_label("Cell", exact=True).select_option("Cell 3")
+        expect(page.locator(".cells .readout").last).to_contain_text("Cell 3, Resistance")
         assert page.locator("img").count() == 0
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert fits(page, width)
         page.select_option("#packs", "other")
         expect(page.locator("#warning")).to_contain_text("No fresh data")
+        expect(page.locator(".charge")).to_contain_text("No data yet")
         page.select_option("#packs", index=0)
         expect(page.locator("#quality")).to_have_text("ok")
     expect(page.locator("#warning")).to_contain_text("not answering")
     expect(page.locator("body")).to_have_class("stale")
 
 
-def test_the_report(page, cli):
+def test_the_charts_can_be_explored(page):
+    with serving([report._replace(pack=MARKUP) for report in days_of_reports(9)]) as url:
+        page.goto(url)
+        page.get_by_role("button", name="All").click()
+        assert all(re.fullmatch(r"Mar \d+", label) for label in tick_labels(page))
+        box = page.locator(".charge .u-over").first.bounding_box()
+
+        def point(share):
+            return {"x": box["x"] + share * box["width"], "y": box["y"] + 50}
+
+        def shown_days():
+            return [(time_s - MARCH_S) / DAY_S for time_s in page.evaluate("charts.times.range")]
+
+        page.mouse.move(**point(0.5))
+        expect(page.locator(".charge .readout").first).to_contain_text("Mar 5, 2026, 12:00")
+        expect(page.locator(".charge .readout").first).to_contain_text("Live 30.0 ± 2.0 %")
+        page.mouse.down()
+        page.mouse.move(**point(0.6), steps=3)
+        page.mouse.up()
+        assert shown_days() == pytest.approx([4.5, 5.4], abs=0.03)
+        assert re.fullmatch(r"\d\d:00\nMar 5", tick_labels(page)[0])
+        page.mouse.dblclick(**point(0.5))
+        assert shown_days() == [0, 9]
+
+        fingers = page.context.new_cdp_session(page)
+        for kind, shares in (("Start", (0.4, 0.6)), ("Move", (0.2, 0.8)), ("End", ())):
+            touch = {"type": f"touch{kind}", "touchPoints": [point(share) for share in shares]}
+            fingers.send("Input.dispatchTouchEvent", touch)
+        assert shown_days() == pytest.approx([3, 6], abs=0.03)
+        page.get_by_role("button", name="Later").click()
+        assert shown_days() == pytest.approx([4.5, 7.5], abs=0.03)
+
+        heat_map = page.locator(".cells .u-over").nth(1)
+        heat_map.click(position={"x": 100, "y": heat_map.bounding_box()["height"] - 5})
+        expect(page.locator(".cells .readout").last).to_contain_text("Cell 1, SoC")
+
+
+def open_report(page, cli, reports):
     with Path("out.jsonl").open("wb") as stream:
-        write_json_lines(stream, reports_of(6), "bms")
+        write_json_lines(stream, reports, "bms")
     cli("report", "out.jsonl", "-o", "report.html")
     page.set_viewport_size({"width": 360, "height": 800})
     page.goto(Path("report.html").absolute().as_uri())
+
+
+def test_the_report(page, cli):
+    open_report(page, cli, reports_of(6))
     expect(page.locator("h1")).to_have_text(MARKUP)
-    expect(page.locator("svg")).to_have_count(5)
-    expect(page.locator("ul")).to_contain_text("above the limit")
+    expect(page.locator(".answer")).to_have_count(4)
+    page.get_by_text("Current and cell voltages").click()
+    expect(page.locator("canvas:visible")).to_have_count(8)
+    expect(page.locator(".events")).to_contain_text("above the limit")
+    expect(page.locator(".events")).to_contain_text(MARKUP)
     assert page.locator("img").count() == 0
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert fits(page, 360)
+
+
+def test_a_long_report_without_dates_counts_whole_days(page, cli):
+    page.add_init_script(
+        """window.drawn = []; const fill = CanvasRenderingContext2D.prototype.fillText;
+        CanvasRenderingContext2D.prototype.fillText = function (text, ...place) {
+          drawn.push(text); fill.call(this, text, ...place); }"""
+    )
+    open_report(page, cli, days_of_reports(9, start_s=0, sinking_pct_a_day=1))
+    expect(page.locator(".answer strong").nth(2)).to_have_text("Cell 3, and it is getting worse")
+    labels = page.evaluate("drawn")
+    assert "5 d" in labels
+    assert max(map(len, labels)) <= 6
+
+
+def test_the_chart_library_is_uplots_own_release():
+    """Version 1.6.31. The package that carries it is not trusted to have left it as it was."""
+    assert [sha256(asset(names[0])).hexdigest() for names in (CHART_SCRIPTS, STYLES)] == [
+        "2d27e8ad3d228164525ce213f9dc716f39b4e3aee0cc773fb3491c96cf4921a2",
+        "df630c6a8d6f8eeaff264b50f73ce5b114f646ffd9a0bb74f049b0a00135fa04",
+    ]
+    assert "youplot" not in sys.modules
 
 
 def test_access_rules():
@@ -141,8 +225,8 @@ def test_access_rules():
     with serving([], token_file=Path("token")) as url:
         assert [
             status(url + path)
-            for path in ("", "metrics", "page/pack", "healthz", "metrics?token=no")
-        ] == [401] * 5
+            for path in ("", "metrics", "page/pack", "page/history", "healthz", "metrics?token=no")
+        ] == [401] * 6
         assert status(url + "metrics", Authorization="Bearer s3cret") == 200
 
 

@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.monitor.payloads import PAYLOADS, json_schema, to_json
 from gateway.publish import home_assistant
-from gateway.publish.board import Board, Trace
+from gateway.publish.board import Board
 from gateway.publish.metrics import exposition
 from gateway.settings.config import Mqtt
 from gateway.sources.frame import Frames
@@ -100,12 +100,3 @@ def test_the_telegraf_example_reads_fields_that_exist(reports):
     ]
     assert consumer["topics"] == [reports[-1]._replace(pack="+").topic("bms")]
     assert {consumer["json_time_key"], *consumer["json_string_fields"]} <= set(reports[-1].payload)
-
-
-def test_history_is_bounded_and_keeps_its_span():
-    trace = Trace(100, span_s=5000)
-    for time_s in range(20_000):
-        trace.add(time_s, 0)
-    assert 45 <= len(trace.points) <= 100
-    assert trace.points[0][0] == pytest.approx(15_000, abs=150)
-    assert trace.points[-1][0] == 19_999

@@ -1,0 +1,109 @@
+"""Events in; one entry for each thing that happened out, however often it did."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from gateway.monitor.events import event_body
+from gateway.values.findings import Verdict
+
+Kind = Literal["sensor", "cell", "alarm", "routine"]
+_Key = tuple[str, str | None, int | None]
+
+_MOST_INCIDENTS = 200
+_SENSOR_EVENTS = {
+    "cell_sum_mismatch",
+    "series_doubtful",
+    "temperature_missing",
+    "two_senders",
+    "voltage_frozen",
+    "voltage_implausible",
+    "voltage_missing",
+}
+_CELL_EVENTS = {"capacity_low", "charge_low", "resistance_high", "self_discharge_high"}
+# These come with ordinary use, and call for nothing. An event that is not listed is an alarm.
+_ROUTINE_EVENTS = {
+    "bad_frames",
+    "bms_disagrees",
+    "bus_silent",
+    "checkpoint_restored",
+    "contactor_open",
+    "full_charge",
+    "soc_restarted",
+    "time_away_known",
+}
+
+
+def kind_of(event: str) -> Kind:
+    if event in _ROUTINE_EVENTS or event.startswith("model_"):
+        return "routine"
+    if event in _SENSOR_EVENTS or event.startswith("current_"):
+        return "sensor"
+    return "cell" if event in _CELL_EVENTS else "alarm"
+
+
+@dataclass(frozen=True)
+class Incident:
+    """The text and `last_s` are of its latest start. It has no `cell` if it is about several."""
+
+    event: str
+    subject: str | None
+    cell: int | None
+    kind: Kind
+    text: str
+    first_s: float
+    last_s: float
+    count: int
+    active: bool
+
+    @property
+    def key(self) -> _Key:
+        """Only the events that compare cells run separately for each."""
+        return self.event, self.subject, self.cell if self.kind == "cell" else None
+
+
+class Incidents:
+    def __init__(self) -> None:
+        self._entries: dict[_Key, Incident] = {}
+        self._changed: set[_Key] = set()
+
+    def add(self, event: Any, is_carried: bool = False) -> None:
+        """A start that `is_carried` over a restart is no new one."""
+        name, time_s = event["event"], float(event["time"])
+        cell = event["cell"] if event["evidence"].get("cells", 1) == 1 else None
+        about = name, event["subject"], cell, kind_of(name), str(event["text"])
+        new = Incident(*about, time_s, time_s, count=1, active=event["phase"] == "start")
+        if (earlier := self._entries.get(new.key)) is None:
+            self._put(replace(new, text=new.text.removeprefix("Over: ")))
+        elif event["phase"] == "end" or is_carried:
+            self._put(replace(earlier, active=new.active))
+        else:
+            self._put(replace(new, first_s=earlier.first_s, count=earlier.count + 1))
+
+    def carry(self, verdict: Verdict, now_s: float) -> None:
+        """An event that held before a restart. It goes on with no new start being published."""
+        self.add(event_body(verdict, "start") | {"time": now_s}, is_carried=True)
+
+    def listed(self) -> list[Incident]:
+        """What calls for action comes first, then what still holds, then the newest."""
+        return sorted(
+            self._entries.values(),
+            key=lambda entry: (entry.kind == "routine", not entry.active, -entry.last_s),
+        )
+
+    def hand_over(self, whole: bool) -> list[Incident]:
+        changed, self._changed = self._changed, set()
+        return [entry for key, entry in self._entries.items() if whole or key in changed]
+
+    def take_back(self, fields: dict[str, Any]) -> None:
+        """As over: only the monitor knows what still holds after a restart."""
+        self._put(replace(Incident(**fields), kind=kind_of(fields["event"]), active=False))
+
+    def _put(self, incident: Incident) -> None:
+        self._entries[incident.key] = incident
+        self._changed.add(incident.key)
+        if len(self._entries) > _MOST_INCIDENTS and (over := self._least_important()):
+            del self._entries[over.key]
+            self._changed.discard(over.key)
+
+    def _least_important(self) -> Incident | None:
+        return next((entry for entry in reversed(self.listed()) if not entry.active), None)

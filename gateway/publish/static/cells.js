@@ -1,0 +1,154 @@
+// The cells: as bars now, as a heat map over time, and one of them against the median cell.
+"use strict";
+
+// `span` keeps noise from being drawn as a difference; `share` is the same, of the median.
+const MEASURES = [
+  { key: "soc_pct", name: "SoC", unit: "%", apart: "points", factor: 1, decimals: 1, span: 5 },
+  { key: "voltage_v", name: "Voltage", unit: "V", factor: 1, decimals: 3, span: 0.04 },
+  { key: "r0_ohm", name: "Resistance", unit: "mΩ", factor: 1000, decimals: 2, share: 0.3 },
+  { key: "capacity_pct", name: "Capacity", unit: "%", apart: "points", factor: 1, decimals: 1, span: 8 },
+  { key: "temperature_c", name: "Temperature", unit: "°C", factor: 1, decimals: 1, span: 5 },
+];
+const CELL_STEPS = [1, 2, 5, 10, 20, 50, 100, 200, 500];
+
+class CellCharts {
+  // `onMeasure` is called when the history of another measure is needed.
+  constructor(parent, times, clock, onMeasure) {
+    Object.assign(this, { times, clock, measure: MEASURES[0], chosen: null });
+    this.cells = new AxisWindow(() => this.draw(), 4);
+    this.buttons = MEASURES.map((measure) => button(measure.name, () => {
+      this.measure = measure;
+      this.draw();
+      onMeasure();
+    }));
+    this.select = element("select", { "aria-label": "Cell" });
+    this.select.onchange = () => this.choose(this.select.selectedIndex + 1);
+    this.node = parent.appendChild(card("Cells", "wide cells", element("span", { class: "buttons" }, ...this.buttons)));
+    this.bars = this.addBars();
+    this.node.append(element("h3", {}, "Each cell against the median cell, over time"));
+    this.map = this.addMap();
+    this.node.append(element("div", { class: "heading" }, element("h3", {}, "One cell against the median cell"), this.select));
+    this.course = this.addCourse();
+  }
+
+  get cell() {
+    return Math.min(this.chosen ?? this.summary.weakest_cell ?? 1, this.now.length);
+  }
+
+  choose(cell) {
+    this.chosen = Math.max(1, Math.round(cell));
+    this.draw();
+  }
+
+  show(summary, history) {
+    Object.assign(this, { summary, history });
+    this.draw();
+  }
+
+  draw() {
+    const { key, factor, span, share } = this.measure, scaled = (values) => values.map((value) => (value === null ? null : value * factor));
+    this.now = scaled(this.summary.cells[key]);
+    this.node.hidden = this.now.length < 2 || this.summary.state?.basis !== "cells";
+    if (this.node.hidden) return;
+    this.middle = median(this.now);
+    this.leastSpan = span ?? share * this.middle;
+    this.buttons.forEach((node, n) => node.setAttribute("aria-pressed", MEASURES[n] === this.measure));
+    // The options stay in place between polls, so that an open list is not closed.
+    if (this.select.length !== this.now.length) this.select.replaceChildren(...this.now.map((_, n) => element("option", {}, `Cell ${n + 1}`)));
+    if (this.select.selectedIndex !== this.cell - 1) this.select.selectedIndex = this.cell - 1;
+    this.cells.cover(0.5, this.now.length + 0.5);
+    this.bars.draw([this.now.map((_, n) => n + 1), this.now]);
+
+    const rows = this.history.cells[key] ?? [];
+    this.rowTimes = this.history.cells.times.slice(0, rows.length);
+    this.gaps = rows.map(scaled).map((row) => {
+      const middle = median(row);
+      return row.map((value) => (value === null ? null : value - middle));
+    });
+    // The few largest are left out of the scale, or one bad reading would bleach the map.
+    const largest = this.gaps.map((row) => Math.max(0, ...row.map(Math.abs))).sort((a, b) => a - b);
+    this.reach = Math.max(largest[Math.floor(0.9 * largest.length)] ?? 0, this.leastSpan / 2);
+    const own = this.gaps.map((row) => row[this.cell - 1] ?? null);
+    this.map.draw([this.rowTimes, own], this.gaps.some((row) => row.some((gap) => gap !== null)));
+    this.course.draw([this.rowTimes, own]);
+  }
+
+  value(value) {
+    return figure(value, this.measure.decimals, this.measure.unit);
+  }
+
+  apart(gap) {
+    const { decimals, apart, unit } = this.measure;
+    return gap == null ? "not known" : `${figure(Math.abs(gap), decimals, apart ?? unit)} ${gap < 0 ? "below" : "above"} the median`;
+  }
+
+  addBars() {
+    const barColour = (cell) => {
+      const isNamed = this.summary.incidents.some((entry) => entry.active && entry.kind !== "routine" && entry.cell === cell);
+      return colour(isNamed ? "bad" : cell === this.cell ? "ink" : "ours");
+    };
+    const paths = uPlot.paths.bars({ size: [0.8, 60, 1], disp: { fill: { unit: 3, values: (plot) => plot.data[0].map(barColour) }, stroke: { unit: 3, values: (plot) => plot.data[0].map(barColour) } } });
+    return new Plot(this.node, {
+      name: "Each cell now, as a bar from the median", view: this.cells, height: 170,
+      series: [line("ours", { paths, width: 0, fill: () => colour("ours"), fillTo: () => this.middle })],
+      range: (plot, low, high) => spanning(this.leastSpan)(plot, Math.min(low ?? this.middle, this.middle), Math.max(high ?? this.middle, this.middle)),
+      xAxis: { incrs: CELL_STEPS, space: 30, grid: { show: false } },
+      empty: "This is not known yet. A cell's capacity shows only after some deep cycles.",
+      pick: (x) => this.choose(x),
+      read: (x) => {
+        const cell = x === null ? this.cell : Math.min(Math.max(Math.round(x), 1), this.now.length), value = this.now[cell - 1];
+        return [[`Cell ${cell} now: ${this.value(value)}`], [value === null ? "" : `${this.apart(value - this.middle)} of ${this.value(this.middle)}`]];
+      },
+    });
+  }
+
+  addMap() {
+    return new Plot(this.node, {
+      name: "Heat map of the cells over time", view: this.times, clock: this.clock, height: 270,
+      series: [line("ours", { paths: () => null })],
+      range: () => [0.5, this.now?.length + 0.5 || 1],
+      xAxis: { grid: { show: false } },
+      yAxis: { incrs: CELL_STEPS, space: 20, grid: { show: false } },
+      paint: (plot) => this.gaps && this.paintMap(plot),
+      pick: (x, y) => this.choose(y),
+      read: (x, y) => {
+        if (x === null) return [[this.apart(-this.reach), "low"], [this.apart(this.reach), "high"], ["Cell numbers run upwards."]];
+        const row = Math.max(this.rowTimes.findLastIndex((time) => time <= x), 0), cell = Math.min(Math.max(Math.round(y), 1), this.now.length);
+        return [[this.clock.label(this.rowTimes[row])], [`Cell ${cell}: ${this.apart(this.gaps[row][cell - 1])}`]];
+      },
+    });
+  }
+
+  // Each reading holds until the next. A row is at least two pixels high, so one cell in hundreds shows.
+  paintMap(plot) {
+    const { ctx, bbox } = plot, [low, high] = [colour("low"), colour("high")];
+    const toX = (time) => Math.round(Math.min(Math.max(plot.valToPos(time, "x", true), bbox.left), bbox.left + bbox.width));
+    const toY = (cell) => Math.round(plot.valToPos(cell, "y", true));
+    const leastHeight = 2 * devicePixelRatio;
+    ctx.save();
+    this.gaps.forEach((row, n) => {
+      const left = toX(this.rowTimes[n]), width = toX(this.rowTimes[n + 1] ?? this.times.last) - left;
+      if (width <= 0) return;
+      row.forEach((gap, cell) => {
+        if (!gap) return;
+        const top = toY(cell + 1.5);
+        ctx.globalAlpha = Math.min(Math.abs(gap) / this.reach, 1);
+        ctx.fillStyle = gap < 0 ? low : high;
+        ctx.fillRect(left, top, width, Math.max(toY(cell + 0.5) - top, leastHeight));
+      });
+    });
+    ctx.restore();
+  }
+
+  addCourse() {
+    return new Plot(this.node, {
+      name: "One cell against the median cell", view: this.times, clock: this.clock, height: 150,
+      series: [line("ours")],
+      range: (plot, low, high) => spanning(this.leastSpan / 2)(plot, Math.min(low, 0), Math.max(high, 0)),
+      read: (x) => {
+        const row = nearest(this.rowTimes, x ?? this.times.range[1]);
+        return [[this.clock.label(this.rowTimes[row])], [`Cell ${this.cell}, ${this.measure.name}: ${this.apart(this.gaps[row][this.cell - 1])}`, "ours"]];
+      },
+    });
+  }
+}

@@ -1,0 +1,106 @@
+// One uPlot chart in the page's colours, with a line under it for the values at the pointer.
+"use strict";
+
+const AXIS_FONT = "12px system-ui, sans-serif", LEAST_GAP_S = 900;
+const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+
+const line = (name, more = {}) => ({ stroke: () => colour(name), width: 1.6, points: { show: false }, ...more });
+// A band lies between two edges, which are the first two series.
+const BAND_EDGE = { width: 0, stroke: "transparent", points: { show: false } };
+const bandOf = (name) => [{ series: [1, 2], fill: () => `${colour(name)}38` }];
+const edges = (values, sigmas, least = -Infinity, most = Infinity) => [1, -1].map((side) =>
+  values.map((value, n) => (value === null || sigmas[n] === null ? null : Math.min(most, Math.max(least, value + side * BAND_SIGMAS * sigmas[n])))));
+const withBand = (value, sigma, decimals, unit) => (value == null ? "–" : `${value.toFixed(decimals)} ± ${figure(BAND_SIGMAS * sigma, decimals, unit)}`);
+
+// The place of the value nearest to `x` in a rising list; -1 if it is empty.
+function nearest(values, x) {
+  let low = 0, high = values.length - 1;
+  while (high - low > 1) {
+    const middle = (low + high) >> 1;
+    values[middle] < x ? (low = middle) : (high = middle);
+  }
+  return high >= 0 && x - values[low] < values[high] - x ? low : high;
+}
+
+// Nulls break the lines where the pack was out of sight. Old rows are sparse, so a gap must also
+// be much longer than its neighbours.
+function withGaps([times, ...columns], view) {
+  const [from, to] = view.range, least = Math.max(LEAST_GAP_S, (to - from) / 100);
+  const table = [[], ...columns.map(() => [])], interval = (n) => times[n] - times[n - 1] || Infinity;
+  times.forEach((time, n) => {
+    if (n && interval(n) > Math.max(least, 4 * Math.min(interval(n - 1), interval(n + 1)))) {
+      table.forEach((column, place) => column.push(place ? null : time - interval(n) / 2));
+    }
+    table.forEach((column, place) => column.push(place ? columns[place - 1][n] : time));
+  });
+  return table;
+}
+
+// A range of at least `leastSpan`, so that noise is not drawn as if it mattered.
+const spanning = (leastSpan, least = -Infinity, most = Infinity) => (plot, low, high) => {
+  if (low === null) return [0, 1];
+  const pad = Math.max((leastSpan - (high - low)) / 2, (high - low) / 20);
+  return [Math.max(low - pad, least), Math.min(high + pad, most)];
+};
+
+class Plot {
+  // `read(x, y)` gives the entries of the line under it, each as [text, colour]. With no pointer
+  // on the chart, x and y are null. `empty` is said in place of a chart that has no values.
+  constructor(parent, { name, view, clock, height, series, bands, range, xAxis, yAxis, read, paint, pick, empty = "No data yet." }) {
+    this.readout = element("p", { class: "readout" });
+    this.notice = element("p", { class: "faint" }, empty);
+    this.frame = element("div", { role: "img", "aria-label": name });
+    this.node = parent.appendChild(element("div", { class: "plot" }, this.frame, this.readout, this.notice));
+    Object.assign(this, { view, height, read });
+    const axis = { stroke: () => colour("faint"), font: AXIS_FONT, grid: { stroke: () => colour("rule"), width: 1 }, ticks: { show: false }, gap: 4 };
+    this.chart = new uPlot({
+      width: 300, height, bands, padding: [8, 20, 0, 0],
+      series: [{}, ...series],
+      scales: { x: { time: Boolean(clock?.isDated), range: () => view.range }, y: { range } },
+      axes: [{ ...axis, size: clock ? 38 : 24, ...clock?.axis, ...xAxis }, { ...axis, size: 48, space: 28, ...yAxis }],
+      legend: { show: false },
+      cursor: { y: false, points: { show: false }, drag: { setScale: false, dist: 6 }, bind: { dblclick: () => null } },
+      hooks: { setCursor: [() => this.tell()], setSelect: [() => this.zoomToSelection()], draw: paint ? [paint] : [] },
+    }, [[], ...series.map(() => [])], this.frame);
+    addGestures(this.chart, view);
+    if (pick) this.addPicking(pick);
+  }
+
+  // uPlot keeps to itself the click that ends a drag.
+  addPicking(pick) {
+    this.chart.over.addEventListener("click", ({ clientX, clientY }) => {
+      const box = this.chart.over.getBoundingClientRect();
+      pick(this.chart.posToVal(clientX - box.left, "x"), this.chart.posToVal(clientY - box.top, "y"));
+    });
+  }
+
+  // `table` is the x values, then a column for each series.
+  draw(table, hasValues = table.slice(1).some((column) => column.some((value) => value != null))) {
+    this.frame.hidden = this.readout.hidden = !hasValues;
+    this.notice.hidden = hasValues;
+    if (!hasValues) return;
+    const width = this.node.clientWidth, [min, max] = this.view.range;
+    this.chart.batch(() => {
+      if (width !== this.chart.width) this.chart.setSize({ width, height: this.height });
+      this.chart.setData(table, false);
+      this.chart.setScale("x", { min, max });
+    });
+    this.isDrawn = true;
+    this.tell();
+  }
+
+  tell() {
+    if (!this.isDrawn) return;
+    const { left, top } = this.chart.cursor;
+    const entries = left >= 0 ? this.read(this.chart.posToVal(left, "x"), this.chart.posToVal(top, "y")) : this.read(null, null);
+    this.readout.replaceChildren(...entries.map(([text, name]) => element("span", name ? { class: `key ${name}` } : {}, text)));
+  }
+
+  zoomToSelection() {
+    const { left, width } = this.chart.select;
+    if (!width) return;
+    const [from, to] = [left, left + width].map((place) => this.chart.posToVal(place, "x"));
+    this.chart.setSelect({ width: 0, height: 0 }, false);
+    this.view.show(from, to);
+  }
+}

@@ -1,0 +1,91 @@
+"""Rows of values over time, in bounded memory. When full it is thinned, and keeps its span."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gateway.arrays import Bools, Floats
+
+Values = NDArray[np.float32]
+_SHARE_KEPT, _COARSENING = 0.75, 1.25
+# A board with no clock of its own can wake in 1970, and must not lose its history to that.
+_MOST_ERASED_S, _DOUBTED_FOR_S = 3600.0, 86_400.0
+
+
+class Trace:
+    """With `favours_recent`, the spacing grows with the root of a row's age; else it is even."""
+
+    def __init__(self, most_rows: int, favours_recent: bool, width: int = 0) -> None:
+        self.most_rows, self._age_power = most_rows, 0.5 * favours_recent
+        self._time_s, self._values = np.empty(0), np.empty((0, width), np.float32)
+        self._count, self._spacing_s = 0, 2.0**-7
+        self._doubted_since_s = self._new_from_s = math.inf
+        self._handed_over_s = -math.inf
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def time_s(self) -> Floats:
+        return self._time_s[: self._count]
+
+    @property
+    def values(self) -> Values:
+        """(row, column). NaN is unknown, as are the last columns of a row that was too short."""
+        return self._values[: self._count]
+
+    def extend(self, time_s: ArrayLike, rows: ArrayLike) -> None:
+        """The rows, in order of time, replace all that is held from their first time on."""
+        time_s, rows = np.asarray(time_s, float), np.asarray(rows, np.float32)
+        if not len(time_s) or self._doubts(time_s.item(-1)):
+            return
+        first = self._count = int(self.time_s.searchsorted(time_s[0]))
+        self._make_room(first + len(time_s), rows.shape[1])
+        self._count += len(time_s)
+        self.time_s[first:], self.values[first:] = time_s, np.nan
+        self.values[first:, : rows.shape[1]] = rows
+        self._new_from_s = min(self._new_from_s, time_s.item(0))
+        if self._count > self.most_rows:
+            self._thin()
+
+    def hand_over(self, spacing_s: float, whole: bool) -> tuple[Floats, Values]:
+        """Copies of all rows, or of the new ones: at most one in each `spacing_s`, if not 0."""
+        chosen = whole | (self.time_s >= self._new_from_s)
+        if spacing_s and not whole:
+            last = self._handed_over_s // spacing_s
+            chosen[chosen] = np.diff(self.time_s[chosen] // spacing_s, prepend=last) != 0
+        self._new_from_s = math.inf
+        if chosen.any():
+            self._handed_over_s = self.time_s[chosen].item(-1)
+        return self.time_s[chosen], self.values[chosen]
+
+    def _doubts(self, now_s: float) -> bool:
+        """A clock that was set far back is believed only once it has stayed so."""
+        later_s = self.time_s[self.time_s.searchsorted(now_s, "right") :]
+        if not len(later_s) or later_s[-1] - later_s[0] <= _MOST_ERASED_S:
+            self._doubted_since_s = math.inf
+            return False
+        self._doubted_since_s = min(self._doubted_since_s, now_s)
+        return now_s - self._doubted_since_s < _DOUBTED_FOR_S
+
+    def _make_room(self, rows: int, width: int) -> None:
+        held_time_s, held = self.time_s, self.values
+        if rows > len(self._time_s) or width > held.shape[1]:
+            size = max(rows, min(2 * rows, self.most_rows + 1))
+            self._time_s = np.resize(held_time_s, size)
+            self._values = np.full((size, max(width, held.shape[1])), np.nan, np.float32)
+            self.values[:, : held.shape[1]] = held
+
+    def _thin(self) -> None:
+        while (kept := self._first_of_each_interval()).sum() > _SHARE_KEPT * self.most_rows:
+            self._spacing_s *= _COARSENING
+        time_s, values, self._count = self.time_s[kept], self.values[kept], int(kept.sum())
+        self.time_s[:], self.values[:] = time_s, values
+
+    def _first_of_each_interval(self) -> Bools:
+        """And the newest row. Widths are powers of two, so a later thinning nests in this one."""
+        age_s = self.time_s[-1] - self.time_s
+        width_s = 2 ** np.floor(np.log2(self._spacing_s * (1 + age_s) ** self._age_power))
+        first = self.time_s[1:] // width_s[1:] != self.time_s[:-1] // width_s[1:]
+        return np.concatenate([[True], first[:-1], [True]])

@@ -1,0 +1,155 @@
+"""Answers which cell is the weakest, and whether it is getting worse."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Floats, middle
+from gateway.publish.board import PackBoard
+from gateway.publish.incidents import Incident
+from gateway.publish.wording import Answer, span
+
+_QUESTION = "Which cell is weakest?"
+_DAY_S, _WEEK_S = 86_400.0, 7 * 86_400.0
+_LEAST_SPAN_S, _LONGEST_SPAN_S, _LEAST_ROWS = _DAY_S, 90 * _DAY_S, 12
+# At first the estimates themselves are settling, which would look like a change in the cell.
+_SETTLING_SHARE = 0.25
+_LEAST_SOC_CHANGE_PCT, _LEAST_RESISTANCE_CHANGE_PCT, _SCATTERS = 1.0, 10.0, 2.0
+_MOST_NAMED = 4
+_REMEDIES = {
+    "capacity_low": "Balancing will not bring its capacity back: have it tested.",
+    "resistance_high": "Check its connections first; if they are sound, have it tested.",
+    "self_discharge_high": "Have it tested soon: a cell that leaks may be damaged inside.",
+    "charge_low": "Charge fully and let the BMS balance. If it falls back, have it tested.",
+}
+
+
+class _Trend(NamedTuple):
+    worsening_pct: float
+    """Over the span; 0 if it is lost in the scatter."""
+    span_s: float
+
+
+def weakest_cell(board: PackBoard) -> int | None:
+    """Counted from 1: of the cells that an event names, if any, the one that runs out first."""
+    first_out: int | None = board.latest.get("health", {}).get("limiting_cell")
+    named = [incident.cell for incident in _named(board) if incident.cell]
+    if not named or first_out in named:
+        return first_out
+    return min(named, key=lambda cell: np.nan_to_num(_soc_gap_pct(board, cell)))
+
+
+def answer(board: PackBoard) -> Answer:
+    if (cell := weakest_cell(board)) is None:
+        if board.latest.get("state", {}).get("basis", "cells") == "cells":
+            return Answer(_QUESTION, "note", "Not known yet", ["No cell has been read so far."])
+        reason = "This pack does not report each cell's voltage, so they cannot be told apart."
+        return Answer(_QUESTION, "note", "The cells are not visible", [reason])
+    named = _named(board)
+    own = [incident.event for incident in named if incident.cell == cell]
+    course, is_worse = _course(board, cell, by_resistance=own == ["resistance_high"])
+    details = [_standing(board, cell), course]
+    if not own and not is_worse:
+        return Answer(_QUESTION, "good", "No cell stands out", details)
+    details += [_REMEDIES[event] for event in _REMEDIES if event in own][:1]
+    if others := sorted({incident.cell for incident in named if incident.cell} - {cell}):
+        listed = ", ".join(map(str, others[:_MOST_NAMED])) + " and more" * (
+            len(others) > _MOST_NAMED
+        )
+        details.append(f"Also weak: {'cells' if len(others) > 1 else 'cell'} {listed}.")
+    headline = f"Cell {cell}" + ", and it is getting worse" * is_worse
+    return Answer(_QUESTION, "act" if own else "note", headline, details)
+
+
+def _named(board: PackBoard) -> list[Incident]:
+    return [entry for entry in board.incidents.listed() if entry.active and entry.kind == "cell"]
+
+
+def _against_median(values: Floats, cell: int) -> tuple[float, float]:
+    """The cell's value, and the median cell's."""
+    known = values[np.isfinite(values)]
+    if cell > len(values) or not len(known):
+        return math.nan, math.nan
+    return values.item(cell - 1), middle(known)
+
+
+def _now(board: PackBoard, topic: str, field: str, cell: int) -> tuple[float, float]:
+    return _against_median(np.array(board.latest.get(topic, {}).get(field, []), float), cell)
+
+
+def _soc_gap_pct(board: PackBoard, cell: int) -> float:
+    own, median = _now(board, "cells", "soc_pct", cell)
+    return own - median
+
+
+def _standing(board: PackBoard, cell: int) -> str:
+    """From the present figures, since an event's text is as old as its start."""
+    health, gap_pct = board.latest.get("health", {}), _soc_gap_pct(board, cell)
+    own = {incident.event for incident in _named(board) if incident.cell == cell}
+    facts = []
+    if abs(gap_pct) >= 0.05:
+        facts.append(f"holds {abs(gap_pct):.1f} points {'less' if gap_pct < 0 else 'more'} charge")
+    for event, field, noun in (
+        ("capacity_low", "cell_capacity_pct", "capacity"),
+        ("resistance_high", "cell_resistance_pct", "resistance"),
+    ):
+        value, median = _now(board, "health", field, cell)
+        if event in own and median > 0 and not math.isnan(value):
+            excess_pct = 100 * (value / median - 1)
+            facts.append(
+                f"has {abs(excess_pct):.0f} % {'more' if excess_pct > 0 else 'less'} {noun}"
+            )
+    if "self_discharge_high" in own:
+        leak_pct, _ = _now(board, "health", "cell_self_discharge_pct_per_day", cell)
+        facts += [f"loses {leak_pct:.1f} points a day more"] * (leak_pct > 0)
+    subject = (
+        f"Cell {cell} runs out first. It" if health.get("limiting_cell") == cell else f"Cell {cell}"
+    )
+    if not facts:
+        return f"{subject} is level with the median cell."
+    *first, last = facts
+    return f"{subject} {', '.join(first)}{' and ' * bool(first)}{last} than the median cell."
+
+
+def _course(board: PackBoard, cell: int, by_resistance: bool) -> tuple[str, bool]:
+    """A sentence on how the cell has changed, and whether that is for the worse."""
+    if (trend := _trend(board, cell, by_resistance)) is None:
+        return "It takes a few days to tell whether it is getting worse.", False
+    period = f"over the last {span(trend.span_s)}"
+    if not trend.worsening_pct:
+        return f"It has got no worse {period}.", False
+    is_worse = trend.worsening_pct > 0
+    unit, unit_s = ("week", _WEEK_S) if trend.span_s >= _WEEK_S else ("day", _DAY_S)
+    rate = abs(trend.worsening_pct) * unit_s / trend.span_s
+    if by_resistance:
+        change = f"Its resistance has {'risen' if is_worse else 'fallen'} by {rate:.1f} %"
+    else:
+        change = f"It has {'fallen behind' if is_worse else 'caught up'} by {rate:.1f} points"
+    return f"{change} a {unit} {period}.", is_worse
+
+
+def _trend(board: PackBoard, cell: int, by_resistance: bool) -> _Trend | None:
+    """Fits the cell's lag as a + b * SoC + c * time. A small cell shows in b, a worsening in c."""
+    time_s, soc_pct = board.cell_history("soc_pct")
+    if len(time_s) < _LEAST_ROWS:
+        return None
+    own, median_soc_pct = np.array([_against_median(row, cell) for row in soc_pct]).T
+    lag_pct, least_pct = median_soc_pct - own, _LEAST_SOC_CHANGE_PCT
+    if by_resistance:
+        own, median = np.array(
+            [_against_median(row, cell) for row in board.cell_history("r0_ohm")[1]]
+        ).T
+        lag_pct, least_pct = 100 * (own / median - 1), _LEAST_RESISTANCE_CHANGE_PCT
+    age_s = time_s[-1] - time_s
+    used = np.isfinite(lag_pct + median_soc_pct)
+    used &= age_s <= min((1 - _SETTLING_SHARE) * age_s[0], _LONGEST_SPAN_S)
+    if used.sum() < _LEAST_ROWS or (span_s := float(np.ptp(age_s[used]))) < _LEAST_SPAN_S:
+        return None
+    terms = np.column_stack(
+        [np.ones(used.sum()), median_soc_pct[used] / 100, -age_s[used] / span_s]
+    )
+    fitted = np.linalg.lstsq(terms, lag_pct[used])[0]
+    scatter_pct = float((lag_pct[used] - terms @ fitted).std())
+    is_real = abs(fitted.item(2)) > max(least_pct, _SCATTERS * scatter_pct)
+    return _Trend(fitted.item(2) * is_real, span_s)

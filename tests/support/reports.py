@@ -1,0 +1,49 @@
+"""Days of made-up reports, with known trends, for the page and the report."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from gateway.monitor.payloads import Report
+from gateway.publish.board import PackBoard
+from tests.support.packs import bms, pipeline, run
+
+DAY_S, MARCH_S = 86_400, 1_772_323_200
+
+
+@cache
+def _real_payloads():
+    found = run(pipeline(), bms().frames(4))
+    return {kind: payloads[-1] for kind, payloads in found.items()}
+
+
+def report(kind, time_s, **fields):
+    return Report("p", kind, _real_payloads()[kind] | {"time": time_s} | fields)
+
+
+def event(name, time_s, phase="start", cell=None, subject=None, text="Text.", **evidence):
+    fields = {"event": name, "phase": phase, "cell": cell, "subject": subject, "text": text}
+    return Report("p", "events", fields | {"time": time_s, "evidence": evidence})
+
+
+def days_of_reports(days, start_s=MARCH_S, sinking_pct_a_day=0.0, small_by=0.0):
+    """Six cells go from 90 to 30 % and back each day. The third may sink, or be small."""
+    reports = []
+    for since_s in range(0, days * DAY_S + 1, 1800):
+        time_s, soc_pct = start_s + since_s, 60 + 30 * math.cos(2 * math.pi * since_s / DAY_S)
+        cells_pct = soc_pct + np.linspace(-0.2, 0.2, 6)
+        cells_pct[2] -= sinking_pct_a_day * since_s / DAY_S + small_by * (100 - soc_pct)
+        reports += [
+            report("health", time_s, limiting_cell=int(cells_pct.argmin()) + 1),
+            report("cells", time_s, soc_pct=cells_pct),
+            report("state", time_s, soc_pct=soc_pct, soc_sigma_pct=1.0),
+        ]
+    return reports
+
+
+def board_of(reports):
+    board = PackBoard()
+    for each in reports:
+        board.add(each.kind, each.payload)
+    return board
