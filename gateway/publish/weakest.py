@@ -8,7 +8,7 @@ import numpy as np
 from gateway.arrays import Floats, middle
 from gateway.publish.board import PackBoard
 from gateway.publish.incidents import Incident
-from gateway.publish.wording import Answer, span
+from gateway.publish.wording import Answer, span, times
 
 _QUESTION = "Which cell is weakest?"
 _DAY_S, _WEEK_S = 86_400.0, 7 * 86_400.0
@@ -16,6 +16,8 @@ _LEAST_SPAN_S, _LONGEST_SPAN_S, _LEAST_ROWS = _DAY_S, 90 * _DAY_S, 12
 # At first the estimates themselves are settling, which would look like a change in the cell.
 _SETTLING_SHARE = 0.25
 _LEAST_SOC_CHANGE_PCT, _LEAST_RESISTANCE_CHANGE_PCT, _SCATTERS = 1.0, 10.0, 2.0
+# A new cell model can move a large lag by this share of itself.
+_LEAST_SHARE = 0.3
 _MOST_NAMED = 4
 _REMEDIES = {
     "capacity_low": "Balancing will not bring its capacity back: have it tested.",
@@ -27,7 +29,7 @@ _REMEDIES = {
 
 class _Trend(NamedTuple):
     worsening_pct: float
-    """Over the span; 0 if it is lost in the scatter."""
+    """Over the span; 0 if there is none, or it is lost in the scatter."""
     span_s: float
 
 
@@ -52,6 +54,8 @@ def answer(board: PackBoard) -> Answer:
     details = [_standing(board, cell), course]
     if not own and not is_worse:
         return Answer(_QUESTION, "good", "No cell stands out", details)
+    if passed := [entry for entry in named if entry.cell == cell and not entry.active]:
+        details.append(f"It has stood out {times(passed[0].count)}.")
     details += [_REMEDIES[event] for event in _REMEDIES if event in own][:1]
     if others := sorted({incident.cell for incident in named if incident.cell} - {cell}):
         listed = ", ".join(map(str, others[:_MOST_NAMED])) + " and more" * (
@@ -63,7 +67,13 @@ def answer(board: PackBoard) -> Answer:
 
 
 def _named(board: PackBoard) -> list[Incident]:
-    return [entry for entry in board.incidents.listed() if entry.active and entry.kind == "cell"]
+    """A small cell is level with the others at each full charge, so its event comes and goes."""
+    recent_s = board.latest.get("state", {}).get("time", 0) - _WEEK_S
+    return [
+        entry
+        for entry in board.incidents.listed()
+        if entry.kind == "cell" and (entry.active or (entry.count > 1 and entry.last_s > recent_s))
+    ]
 
 
 def _against_median(values: Floats, cell: int) -> tuple[float, float]:
@@ -119,14 +129,11 @@ def _course(board: PackBoard, cell: int, by_resistance: bool) -> tuple[str, bool
     period = f"over the last {span(trend.span_s)}"
     if not trend.worsening_pct:
         return f"It has got no worse {period}.", False
-    is_worse = trend.worsening_pct > 0
     unit, unit_s = ("week", _WEEK_S) if trend.span_s >= _WEEK_S else ("day", _DAY_S)
-    rate = abs(trend.worsening_pct) * unit_s / trend.span_s
+    rate = trend.worsening_pct * unit_s / trend.span_s
     if by_resistance:
-        change = f"Its resistance has {'risen' if is_worse else 'fallen'} by {rate:.1f} %"
-    else:
-        change = f"It has {'fallen behind' if is_worse else 'caught up'} by {rate:.1f} points"
-    return f"{change} a {unit} {period}.", is_worse
+        return f"Its resistance has risen by {rate:.1f} % a {unit} {period}.", True
+    return f"It has fallen behind by {rate:.1f} points a {unit} {period}.", True
 
 
 def _trend(board: PackBoard, cell: int, by_resistance: bool) -> _Trend | None:
@@ -151,5 +158,5 @@ def _trend(board: PackBoard, cell: int, by_resistance: bool) -> _Trend | None:
     )
     fitted = np.linalg.lstsq(terms, lag_pct[used])[0]
     scatter_pct = float((lag_pct[used] - terms @ fitted).std())
-    is_real = abs(fitted.item(2)) > max(least_pct, _SCATTERS * scatter_pct)
-    return _Trend(fitted.item(2) * is_real, span_s)
+    least_pct = max(least_pct, _SCATTERS * scatter_pct, _LEAST_SHARE * float(lag_pct[used].mean()))
+    return _Trend(fitted.item(2) if fitted[2] > least_pct else 0.0, span_s)

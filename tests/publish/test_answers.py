@@ -70,6 +70,13 @@ def test_a_sinking_cell_is_told_from_a_small_one():
     assert "got no worse" in small
 
 
+def test_a_cell_that_stands_out_every_day_is_still_named_at_a_full_charge():
+    days = days_of_reports(3, small_by=0.1)
+    once = [event("charge_low", MARCH_S, phase, cell=3) for phase in ("start", "end")]
+    assert said([*once, *days], WEAKEST).startswith("No cell stands out.")
+    assert "It has stood out twice." in said([*once, *once, *days], WEAKEST)
+
+
 def test_no_cell_is_blamed_without_cause():
     assert said(days_of_reports(3), WEAKEST).startswith("No cell stands out.")
     assert "takes a few days" in said(days_of_reports(1), WEAKEST)
