@@ -11,7 +11,7 @@ from gateway.errors import InputError
 from gateway.sources.mf4 import defer_asammdf
 
 COMMANDS = {
-    "demo": "Watch a simulated pack go through the real daemon.",
+    "demo": "Watch it learn a simulated pack, in a minute.",
     "init": "Write a config from DBC files, a log, or both.",
     "check": "Validate a config and show what it maps and sees.",
     "run": "Run the daemon.",

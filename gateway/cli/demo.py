@@ -14,7 +14,7 @@ from gateway.cli import options
 )
 @click.option("--duration-s", type=options.POSITIVE, help="Default: until Ctrl-C.")
 def demo(broker: str | None, duration_s: float | None) -> None:
-    """Watch a simulated pack with a faulty bus go through the real daemon."""
+    """Watch it learn a simulated pack, name a bad sensor and find the weak cell, sped up."""
     from gateway.demo.runner import run_demo
 
     log.set_level("warning")

@@ -1,1 +1,1 @@
-"""The demo: a simulated pack, the real daemon and a broker in one process."""
+"""The demo: a simulated pack, the pipeline, the page and a broker in one process."""

@@ -1,95 +1,97 @@
-"""Wires the demo together."""
+"""Plays the story through the pipeline, sped up, to the page, a broker and the terminal."""
 
 import asyncio
-import threading
+import math
+import signal
 import time
-from contextlib import AsyncExitStack
-from pathlib import Path
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
-import can
 from rich.console import Console
 from rich.live import Live
 
-from gateway.cell.cell_file import load_cell
-from gateway.daemon import Daemon
+from gateway.demo import story
 from gateway.demo.broker import embedded_broker, free_port
 from gateway.demo.screen import Screen
-from gateway.settings.config import Web, build_settings
-from gateway.simulation.bms import Sensors, SimulatedBms
-from gateway.simulation.faults import FaultInjector
-from gateway.simulation.loads import Drive
-from gateway.simulation.pack import Defects, SimulatedPack
-from gateway.simulation.sender import send_in_real_time
+from gateway.monitor.payloads import PAYLOADS, Report
+from gateway.publish.board import Board
+from gateway.publish.connection import Connection
+from gateway.publish.outlet import Outlet
+from gateway.publish.web import serve
+from gateway.settings.config import Mqtt, Web
+from gateway.storage.outbox import MEMORY_BYTES, Outbox
+from gateway.storage.sequence import Sequence
 
-_CELL, _CAPACITY_AH, _CELLS, _SEED = "panasonic-18650pf", 50.0, 24, 1
-_CHANCES = {
-    "loss": 0.004,
-    "burst": 0.0002,
-    "bitflip": 0.002,
-    "short": 0.001,
-    "duplicate": 0.001,
-    "reorder": 0.001,
-}
-_BMS_ERROR = 0.07
+_SPEED, _LATER_SPEED = story.LENGTH_S / 45, 240.0
+_SHOWN_EVERY_S = 1.0
+_SNAPSHOT_KINDS = ("state", "cells", "health", "bus")
 
 
 async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
-    pack = SimulatedPack(
-        load_cell(_CELL, _CAPACITY_AH), _CELLS, 0.72, _SEED, Defects(resistance_share={6: 1.5})
-    )
-    bms = SimulatedBms(
-        pack,
-        Drive(_CAPACITY_AH, _SEED),
-        _CAPACITY_AH,
-        Sensors(current_period_s=0.02, current_offset_a=0.2),
-        _SEED,
-    )
-    bms.counted_soc += _BMS_ERROR
-    injector, screen, console = FaultInjector(_CHANCES, _SEED), Screen(), Console(highlight=False)
+    stopping, console = asyncio.Event(), Console(highlight=False)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     async with AsyncExitStack() as stack:
         url = broker_url or await stack.enter_async_context(embedded_broker(free_port()))
-        config = {
-            "mqtt": {"url": url},
-            "web": {"port": free_port(Web().port)},
-            "buses": {"demo": {"interface": "virtual"}},
-            "packs": {
-                "demo": {
-                    "profile": "reference",
-                    "cell": _CELL,
-                    "capacity_ah": _CAPACITY_AH,
-                    "cells_interval_s": 1,
-                    "estimator": {"first_window_s": 10, "window_s": 30},
-                }
-            },
-        }
-        daemon = Daemon(build_settings(config, Path(), "demo"), screen.add)
-        running = asyncio.create_task(daemon.run())
-        while not (daemon.buses[0].opened.is_set() or running.done()):
-            await asyncio.wait([running], timeout=0.02)
-        bus = stack.enter_context(can.Bus("demo", "virtual", ignore_config=True))
-        stop = threading.Event()
-        sender = threading.Thread(
-            target=send_in_real_time, args=(injector.apply(bms.frames(float("inf"))), bus, stop)
-        )
-        sender.start()
-        stack.callback(sender.join)
-        stack.callback(stop.set)
+        settings, board = story.settings(url, free_port(Web().port)), Board([story.NAME])
+        page_url = await stack.enter_async_context(serve(settings.web, board))
+        outlet = await stack.enter_async_context(_publishing(settings.mqtt))
+        played = story.Story(settings, start_s=story.first_morning_s(time.time()))
+        screen = Screen(board.packs[story.NAME])
         console.print(
-            f"A simulated pack of {_CELLS} cells. Ctrl-C stops it.\nPage:   {daemon.page_url}\n"
-            f"Broker: {url}, topics bms/demo/#\n",
+            f"{screen.introduction}\nPage:   {page_url}\n"
+            f"Broker: {url}, topics {settings.mqtt.topic_prefix}/{story.NAME}/#\n",
             markup=False,
         )
-        end_s = time.monotonic() + (duration_s or float("inf"))
-        with Live(console=console, auto_refresh=False) as live:
-            while not running.done():
-                await asyncio.wait([running], timeout=min(1.0, max(end_s - time.monotonic(), 0.05)))
-                if time.monotonic() >= end_s:
-                    daemon.stopping.set()
-                live.update(screen.panel(bms.true_soc, injector.injected.copy()), refresh=True)
-                if (
-                    not console.is_terminal
-                    and "state" in screen.latest
-                    and not daemon.stopping.is_set()
-                ):
-                    console.print(screen.line(bms.true_soc), soft_wrap=True)
-        running.result()
+        live = stack.enter_context(Live(console=console, auto_refresh=False))
+        end_s, shown_s = time.monotonic() + (duration_s or math.inf), -math.inf
+        async for reports in _paced(played, stopping, end_s):
+            for report in reports:
+                board.add(report)
+            for report in _thinned(reports):
+                outlet.send(report)
+            board.broker_connected = outlet.publisher.connected
+            screen.follow(played.truth())
+            if time.monotonic() - shown_s >= _SHOWN_EVERY_S:
+                shown_s = time.monotonic()
+                live.update(screen.panel(), refresh=True)
+                if not console.is_terminal:
+                    console.print(screen.line(), soft_wrap=True)
+        live.update(screen.panel())
+
+
+async def _paced(
+    played: story.Story, stopping: asyncio.Event, end_s: float
+) -> AsyncIterator[list[Report]]:
+    """At least one batch. A machine that cannot keep the pace only takes longer."""
+    began_s = time.monotonic()
+    while True:
+        # On a thread, so that the page is still served while a model is fitted.
+        yield await asyncio.to_thread(played.advance)
+        played_s = played.truth().time_s
+        later_s = max(played_s - story.LENGTH_S, 0)
+        due_s = began_s + (played_s - later_s) / _SPEED + later_s / _LATER_SPEED
+        with suppress(TimeoutError):
+            await asyncio.wait_for(stopping.wait(), min(due_s, end_s) - time.monotonic())
+        if stopping.is_set() or time.monotonic() >= end_s:
+            return
+
+
+def _thinned(reports: list[Report]) -> list[Report]:
+    """Hundreds of states a second would flood a subscriber, so only a batch's last go out."""
+    newest = {report.kind: report for report in reports if report.kind in _SNAPSHOT_KINDS}
+    return [report for report in reports if newest.get(report.kind, report) is report]
+
+
+@asynccontextmanager
+async def _publishing(settings: Mqtt) -> AsyncIterator[Outlet]:
+    with ThreadPoolExecutor(1, "outbox") as worker:
+        outbox, sequence = Outbox(story.NAME, None, MEMORY_BYTES), Sequence(PAYLOADS, None)
+        outlet = Outlet(story.NAME, Connection(settings), outbox, sequence, worker)
+        link = asyncio.create_task(outlet.publisher.run())
+        try:
+            yield outlet
+        finally:
+            await outlet.publisher.close(link)
+            outlet.close()

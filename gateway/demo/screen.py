@@ -1,65 +1,104 @@
-"""What the demo shows in the terminal."""
+"""What the demo shows in the terminal: the page's own answers, beside the simulator's truth."""
 
-from collections import Counter, deque
-from typing import Any
+from collections import defaultdict
+from statistics import fmean
 
-from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from gateway.monitor.payloads import Report
+from gateway.demo import story
+from gateway.publish.answers import answers
+from gateway.publish.board import PackBoard
+from gateway.publish.wording import BAND_SIGMAS, Answer
+
+_STYLES = {"good": "bold green", "note": "bold", "act": "bold red"}
 
 
 class Screen:
-    """Takes reports, and shows the newest state in the terminal."""
+    introduction = (
+        f"A simulated home battery of {story.CELL_COUNT} cells, sped up: "
+        f"{story.LENGTH_S / story.DAY_S:.0f} days in under a minute.\n"
+        "The gateway is told only its nameplate and voltage limits. Ctrl-C stops it."
+    )
 
-    def __init__(self) -> None:
-        self.latest: dict[str, Any] = {}
-        self._events: deque[str] = deque(maxlen=4)
+    def __init__(self, board: PackBoard) -> None:
+        self._board, self._truth = board, story.Truth(0.0, 0.0)
+        self._bands_by_day: dict[int, list[float]] = defaultdict(list)
 
-    def add(self, report: Report) -> None:
-        self.latest[report.kind] = report.payload
-        if report.kind == "events":
-            self._events.append(report.payload["text"])
+    def follow(self, truth: story.Truth) -> None:
+        """After the board has taken the reports up to that moment."""
+        self._truth = truth
+        if truth.time_s < story.LENGTH_S:
+            self._bands_by_day[int(truth.time_s // story.DAY_S)].append(self._band_pct())
 
-    def line(self, true_soc: float) -> str:
-        state, bus = self.latest["state"], self.latest["bus"]
+    def line(self) -> str:
+        _, _, weakest, sensors = answers(self._board)
+        found = [
+            f"{title}: {answer.headline.lower()}"
+            for title, answer in (("in doubt", sensors), ("weakest", weakest))
+            if answer.level == "act"
+        ]
         return (
-            f"true SoC {100 * true_soc:5.1f} %   estimated {state['soc_pct']:5.1f} ± "
-            f"{1.96 * state['soc_sigma_pct']:.1f} %   "
-            f"{state['current_a']:6.1f} A   {bus['missing']} missing, {bus['corrupt']} corrupt"
-        )
+            f"{self._clock()}   true SoC {100 * self._truth.soc:5.1f} %   "
+            f"estimated {self._estimate():>15}   {'; '.join(found)}"
+        ).rstrip()
 
-    def panel(self, true_soc: float, injected: Counter[str]) -> Group:
-        if "state" not in self.latest:
-            return Group("Waiting for the first sweep...")
-        state, bus = self.latest["state"], self.latest["bus"]
-
-        def listed(counts: dict[str, int]) -> str:
-            return ", ".join(f"{name} {count}" for name, count in sorted(counts.items())) or "none"
-
-        table = Table.grid(padding=(0, 3))
+    def panel(self) -> Table:
+        state, bus = self._board.latest["state"], self._board.latest["bus"]
+        _, learned, weakest, sensors = answers(self._board)
+        days = ", ".join(f"±{fmean(bands):.1f}" for bands in self._bands_by_day.values())
+        has_frozen = self._truth.time_s >= story.FROZEN_FROM_S
+        table = Table.grid(padding=(0, 2))
+        table.add_column(no_wrap=True)
         for title, value in (
-            ("True SoC", f"{100 * true_soc:.1f} %"),
-            (
-                "Estimated",
-                f"[bold green]{state['soc_pct']:.1f} ± {1.96 * state['soc_sigma_pct']:.1f} %[/] "
-                f"(95 % band, {state['quality']})",
-            ),
+            ("Simulated time", self._clock()),
+            ("True SoC", f"{100 * self._truth.soc:.1f} %"),
+            ("Estimated", f"[bold green]{self._estimate()}[/] (95 % band, {state['quality']})"),
             ("The BMS says", f"{state['bms_soc_pct']:.1f} %"),
+            ("Band, day by day", f"{days} points; at first ±{self._bands_by_day[0][0]:.0f}"),
             (
-                "Cells",
-                f"{state['soc_min_pct']:.1f} to {state['soc_max_pct']:.1f} %, "
-                f"{state['cell_min_v']:.3f} to {state['cell_max_v']:.3f} V",
+                "Learned",
+                _beside(learned, f"{story.TRUE_AH:.0f} Ah cells, sold as {story.RATED_AH:.0f}"),
             ),
-            ("Pack", f"{state['voltage_v']:.1f} V, {state['current_a']:.1f} A"),
-            ("Faults injected", listed(injected)),
+            (
+                "Sensor in doubt",
+                _beside(
+                    sensors,
+                    f"the reading of cell {story.FROZEN_CELL} has frozen"
+                    if has_frozen
+                    else "none yet",
+                ),
+            ),
+            (
+                "Weakest cell",
+                _beside(
+                    weakest,
+                    f"cell {story.WEAK_CELL} leaks {100 * story.LEAK_PER_DAY:.1f} points a day",
+                ),
+            ),
             (
                 "Faults caught",
-                f"{bus['missing']} missing, {bus['corrupt']} corrupt, {bus['duplicates']} "
-                f"duplicates in {bus['frames']} frames",
+                f"{bus['missing']} frames missing, {bus['corrupt']} corrupt, {bus['duplicates']} "
+                f"doubled, of {bus['frames']}",
             ),
-            ("Caught by", listed(bus["causes"])),
         ):
             table.add_row(title, value)
-        return Group(table, "", *(Text(text, style="dim") for text in self._events))
+        return table
+
+    def _band_pct(self) -> float:
+        return float(BAND_SIGMAS * self._board.latest["state"]["soc_sigma_pct"])
+
+    def _estimate(self) -> str:
+        return f"{self._board.latest['state']['soc_pct']:.1f} ± {self._band_pct():.1f} %"
+
+    def _clock(self) -> str:
+        minutes = round((self._truth.time_s + story.FIRST_HOUR * story.HOUR_S) / 60)
+        return f"day {minutes // 1440 + 1}, {minutes // 60 % 24:02}:{minutes % 60:02}"
+
+
+def _beside(answer: Answer, truth: str) -> Text:
+    return Text.assemble(
+        (f"{answer.headline}. ", _STYLES[answer.level]),
+        " ".join(answer.details[:2]),
+        (f"\nIn truth: {truth}.", "dim"),
+    )

@@ -165,11 +165,13 @@ def _sensor_name(incident: Incident) -> str:
     if incident.event.startswith("current_"):
         return "The current sensor"
     if incident.cell:
-        return f"The voltage of cell {incident.cell}"
+        return f"The voltage sensor of cell {incident.cell}"
     if incident.event.startswith("temperature_"):
         return "A temperature sensor"
     return (
-        "Several cell voltages" if incident.event.startswith("voltage_") else "The pack's readings"
+        "Several voltage sensors"
+        if incident.event.startswith("voltage_")
+        else "The pack's readings"
     )
 
 

@@ -85,7 +85,7 @@ def test_no_cell_is_blamed_without_cause():
 
 def test_a_sensor_in_doubt_is_named_with_its_remedy_until_it_recovers():
     began = [report("state", 3 * DAY_S), event("voltage_frozen", 0, cell=4, cells=1)]
-    assert said(began, SENSORS).startswith("The voltage of cell 4. Text. Check the module")
+    assert said(began, SENSORS).startswith("The voltage sensor of cell 4. Text. Check the module")
     over = said([*began, event("voltage_frozen", 60, "end", cell=4)], SENSORS)
     assert over.startswith("No sensor is in doubt. The last doubt arose 3 days earlier")
     assert said([event("current_of_a_later_release", 0)], SENSORS).startswith("The current sensor")

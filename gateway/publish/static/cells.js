@@ -9,7 +9,7 @@ const MEASURES = [
   { key: "capacity_pct", name: "Capacity", unit: "%", apart: "points", factor: 1, decimals: 1, span: 8 },
   { key: "temperature_c", name: "Temperature", unit: "°C", factor: 1, decimals: 1, span: 5 },
 ];
-const CELL_STEPS = [1, 2, 5, 10, 20, 50, 100, 200, 500];
+const CELL_STEPS = [1, 2, 5, 10, 20, 50, 100, 200, 500], HELD_INTERVALS = 5;
 
 class CellCharts {
   // `onMeasure` is called when the history of another measure is needed.
@@ -87,13 +87,14 @@ class CellCharts {
       const isNamed = this.summary.incidents.some((entry) => entry.active && entry.kind !== "routine" && entry.cell === cell);
       return colour(isNamed ? "bad" : cell === this.cell ? "ink" : "ours");
     };
-    const paths = uPlot.paths.bars({ size: [0.8, 60, 1], disp: { fill: { unit: 3, values: (plot) => plot.data[0].map(barColour) }, stroke: { unit: 3, values: (plot) => plot.data[0].map(barColour) } } });
+    const colours = { unit: 3, values: (plot) => plot.data[0].map(barColour) }; // Unit 3 is a colour.
+    const paths = uPlot.paths.bars({ size: [0.8, 60, 1], disp: { fill: colours, stroke: colours } });
     return new Plot(this.node, {
       name: "Each cell now, as a bar from the median", view: this.cells, height: 170,
       series: [line("ours", { paths, width: 0, fill: () => colour("ours"), fillTo: () => this.middle })],
       range: (plot, low, high) => spanning(this.leastSpan)(plot, Math.min(low ?? this.middle, this.middle), Math.max(high ?? this.middle, this.middle)),
       xAxis: { incrs: CELL_STEPS, space: 30, grid: { show: false } },
-      empty: "This is not known yet. A cell's capacity shows only after some deep cycles.",
+      empty: "This is not known for any cell. Capacities are known only after some deep cycles.",
       pick: (x) => this.choose(x),
       read: (x) => {
         const cell = x === null ? this.cell : Math.min(Math.max(Math.round(x), 1), this.now.length), value = this.now[cell - 1];
@@ -119,15 +120,17 @@ class CellCharts {
     });
   }
 
-  // Each reading holds until the next. A row is at least two pixels high, so one cell in hundreds shows.
+  // A reading holds until the next, but not across a long silence. A row is at least two pixels
+  // high, so that one cell in hundreds shows.
   paintMap(plot) {
     const { ctx, bbox } = plot, [low, high] = [colour("low"), colour("high")];
     const toX = (time) => Math.round(Math.min(Math.max(plot.valToPos(time, "x", true), bbox.left), bbox.left + bbox.width));
     const toY = (cell) => Math.round(plot.valToPos(cell, "y", true));
-    const leastHeight = 2 * devicePixelRatio;
+    const leastHeight = 2 * devicePixelRatio, longest = (HELD_INTERVALS * (this.times.last - this.rowTimes[0])) / this.rowTimes.length;
     ctx.save();
     this.gaps.forEach((row, n) => {
-      const left = toX(this.rowTimes[n]), width = toX(this.rowTimes[n + 1] ?? this.times.last) - left;
+      const time = this.rowTimes[n], until = Math.min(this.rowTimes[n + 1] ?? this.times.last, time + longest);
+      const left = toX(time), width = toX(until) - left;
       if (width <= 0) return;
       row.forEach((gap, cell) => {
         if (!gap) return;

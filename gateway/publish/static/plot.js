@@ -77,7 +77,7 @@ class Plot {
   // `table` is the x values, then a column for each series.
   draw(table, hasValues = table.slice(1).some((column) => column.some((value) => value != null))) {
     this.frame.hidden = this.readout.hidden = !hasValues;
-    this.notice.hidden = hasValues;
+    this.notice.hidden = this.isDrawn = hasValues;
     if (!hasValues) return;
     const width = this.node.clientWidth, [min, max] = this.view.range;
     this.chart.batch(() => {
@@ -85,7 +85,6 @@ class Plot {
       this.chart.setData(table, false);
       this.chart.setScale("x", { min, max });
     });
-    this.isDrawn = true;
     this.tell();
   }
 
