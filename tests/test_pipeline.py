@@ -166,15 +166,15 @@ def test_a_frozen_current_is_refused():
         bms().frames(300), bus.PACK_ID, 30, 999, lambda d: bus.pack_frame(20, 23, 70, counter(d))
     )
     found = run(pipeline(), frames)
-    assert found["bus"][-1]["causes"]["frozen"] > 100
+    assert started(found)[0] == "current_stuck"
     assert math.isnan(found["state"][-1]["current_a"])
 
 
-def test_without_voltages_cells_predict_and_their_band_widens():
+def test_without_voltages_cells_predict_and_their_band_stays_wider():
     source = bms()
     found = run(pipeline(), altered(source.frames(1200), bus.CELLS_ID, 300, 9999, lambda _: None))
-    before, after = found["state"][299], found["state"][-1]
-    assert after["soc_sigma_pct"] > 1.1 * before["soc_sigma_pct"]
+    after, with_voltages = found["state"][-1], run(pipeline(), bms().frames(1200))["state"][-1]
+    assert after["soc_sigma_pct"] > 1.1 * with_voltages["soc_sigma_pct"]
     assert after["soc_pct"] == pytest.approx(100 * source.true_soc, abs=2)
     assert (after["quality"], math.isnan(after["cell_min_v"])) == ("degraded", True)
     assert {"message_missing", "voltage_missing"} <= set(started(found))

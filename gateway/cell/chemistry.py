@@ -121,7 +121,7 @@ def _other(odds: float, window_v: tuple[float, float]) -> Family:
     span_v = window_v[1] - _RESTS_BELOW_V - window_v[0]
     covariance_v2 = kernel(SOC, 0.2 * span_v, 0.3) + kernel(SOC, 0.015 * span_v, 0.06)
     covariance_v2 = _pinned(_pinned(covariance_v2, -1, _FULL_SIGMA_V), 0, 0.05 * span_v)
-    ocv_v = window_v[0] + span_v * np.interp(SOC, *_OTHER_SHAPE)
+    ocv_v = window_v[0] + span_v * np.asarray(np.interp(SOC, *_OTHER_SHAPE))
     return Family("other", odds, ocv_v, covariance_v2, _warp_covariance(), 0.01, window_v)
 
 

@@ -13,6 +13,8 @@ from gateway.estimation.pack import PackState, pack_state
 from gateway.estimation.priors import Adjoint
 from gateway.estimation.tracking.lead import Lead
 
+_KNEES_SOC = 0.12, 0.92
+
 
 class SmoothedWindow(NamedTuple):
     """Estimates are (time, cell)."""
@@ -62,6 +64,12 @@ class Estimate:
     @cached_property
     def pack(self) -> PackState:
         return pack_state(self.soc, self.soc_sigma, self.capacity_ah, self.capacity_sigma_ah)
+
+    @cached_property
+    def between_knees(self) -> Bools:
+        """The cells that are probably where no cell's curve is steep."""
+        low, high = _KNEES_SOC
+        return (self.soc - self.soc_sigma > low) & (self.soc + self.soc_sigma < high)
 
     @property
     def offset_a(self) -> Floats:

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from gateway.arrays import Bools, Floats
 
+# While the current is lost but the pack is awake, it may be anything like this, for minutes.
+LOST_SIGMA_C, LOST_CORRELATION_S = 0.5, 600.0
+
 
 class Sample(NamedTuple):
     """Every array has one entry per cell, since each cell has its own clock."""

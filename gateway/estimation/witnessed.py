@@ -10,6 +10,7 @@ from gateway.estimation.witnesses.current import CurrentWitness
 from gateway.estimation.witnesses.frozen import FrozenVoltage
 from gateway.estimation.witnesses.leaps import CommonLeaps
 from gateway.estimation.witnesses.peers import Peers
+from gateway.estimation.witnesses.settling import Settling
 from gateway.estimation.witnesses.testimony import Witness
 from gateway.values.description import PackDescription
 from gateway.values.findings import Finding
@@ -17,10 +18,11 @@ from gateway.values.snapshot import Snapshot
 
 WITNESSES: tuple[Callable[[PackDescription], Witness], ...] = (
     OpenContactor,
-    CommonLeaps,
+    Settling,
     FrozenVoltage,
     Peers,
     CurrentWitness,
+    CommonLeaps,
 )
 """Each sees every snapshot before the filter does, without what those before it distrust."""
 

@@ -12,12 +12,14 @@ from gateway.values.readings import Readings, Role
 
 _AGREEMENT_V = 0.02
 _SPIKE_V, _SPIKE_SHARE = 0.035, 0.15
+_UNREST_SWEEPS, _MOST_UNREST_V = 10, 0.3
 
 
 class CellSpikes:
     """Refuses a voltage that moves unlike the others in its group, which share one current.
 
-    Each cell's share of the common move is learned, so that a weak cell is no spike.
+    Each cell's share of the common move is learned, so that a weak cell is no spike. Some BMSs
+    scan their cells in turn, so while the load is moving them, they may differ by such a move.
     """
 
     def __init__(self, pack: PackDescription) -> None:
@@ -25,6 +27,7 @@ class CellSpikes:
         self._last_v = np.full(pack.cell_count, np.nan)
         self._response = [1.0] * pack.cell_count
         self._suspect_v: dict[int, float] = {}
+        self._unrest_v = 0.0
 
     def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
         rows = readings.rows(Role.CELL)
@@ -35,7 +38,13 @@ class CellSpikes:
         starts = np.flatnonzero(np.diff(cells.group, prepend=-1))
         apart_v = np.maximum.reduceat(moves_v, starts) - np.minimum.reduceat(moves_v, starts)
         bounds = [*starts.tolist(), len(cells)]
-        for group, disagrees in enumerate((apart_v >= _AGREEMENT_V).tolist()):
+        shared_v = np.nan_to_num(np.minimum.reduceat(np.abs(moves_v), starts)).clip(
+            0, _MOST_UNREST_V
+        )
+        kept = np.exp(-np.diff(bounds) / (_UNREST_SWEEPS * self._pack.cell_count))
+        columns = (apart_v >= _AGREEMENT_V).tolist(), shared_v.tolist(), kept.tolist()
+        for group, (disagrees, move_v, share) in enumerate(zip(*columns, strict=True)):
+            self._unrest_v = max(share * self._unrest_v, move_v)
             if disagrees or self._suspect_v:
                 own = slice(bounds[group], bounds[group + 1])
                 found = self._spikes_in_group(cells.index[own].tolist(), moves_v[own].tolist())
@@ -51,7 +60,7 @@ class CellSpikes:
             return []
         ordered_v = sorted(moves_v)
         common_v = (ordered_v[len(cells) // 2] + ordered_v[(len(cells) - 1) // 2]) / 2
-        allowed_v = _SPIKE_V + _SPIKE_SHARE * abs(common_v)
+        allowed_v = _SPIKE_V + max(_SPIKE_SHARE * abs(common_v), self._unrest_v)
         spikes = []
         for slot, (cell, move_v) in enumerate(zip(cells, moves_v, strict=True)):
             odd_v = move_v - self._response[cell] * common_v

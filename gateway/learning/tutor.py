@@ -29,6 +29,7 @@ _FIRST_FIT, _GROWTH, _MOST_BETWEEN_FITS = 0.25, 0.6, 40.0
 _LEAST_BETWEEN_FITS, _EARLY, _TRIP_GAP_S, _WEEK_S = 0.15, 3.0, 3600.0, 7 * 86_400.0
 _NEW_RANGE_SOC, _SURE_SOC = 0.08, 0.05
 _LEAST_ROWS = 30
+_PLACED_SIGMA, _MOST_MOVED_UNPLACED = 0.08, 1.5
 
 
 class Adoption(NamedTuple):
@@ -81,6 +82,9 @@ class Tutor:
     def _is_due(self, row: Row[float]) -> bool:
         new = self._moved - self._tried_moved
         if new < _LEAST_BETWEEN_FITS or len(self._history) < _LEAST_ROWS:
+            return False
+        # A fit settles on one place on a plateau, where the tracker rightly keeps several open.
+        if row.soc_sigma > _PLACED_SIGMA and self._moved < _MOST_MOVED_UNPLACED:
             return False
         return (
             new > min(max(_FIRST_FIT, _GROWTH * self._tried_moved), _MOST_BETWEEN_FITS)

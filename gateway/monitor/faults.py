@@ -44,7 +44,8 @@ def missing_readings(view: View) -> Iterator[Verdict]:
     missing = view.unread & ~((view.reported_v >= least_v) & (view.reported_v <= most_v))
     verdict = about_cells("voltage_missing", "No usable voltage for cell {}.", missing)
     if not verdict.holds or snapshot.awake_s > view.voltages.timeout_s:
-        yield verdict
+        # A bus that falls silent in this time explains it.
+        yield verdict._replace(start_after_s=view.voltages.timeout_s)
 
 
 class MissingTemperatures:

@@ -6,9 +6,6 @@ from gateway.arrays import Bools, Floats
 from gateway.estimation.sample import Sample
 from gateway.values.description import Basis
 
-# While the current is lost but the pack is awake, it may be anything like this, for minutes.
-LOST_SIGMA_C, LOST_CORRELATION_S = 0.5, 600.0
-
 
 class Snapshot(NamedTuple):
     """Arrays are by cell, and temperatures by sensor. NaN is unknown or too old."""

@@ -7,6 +7,7 @@ from gateway.cell import chemistry
 from gateway.cell.knowledge import MODE_COUNT, Knowledge
 from gateway.cell.tables import SOC_MAX, SOC_MIN, SOC_STEP, CellTables
 from gateway.estimation import tuning
+from gateway.estimation.sample import LOST_CORRELATION_S, LOST_SIGMA_C
 from gateway.estimation.tracking.bank import Bank
 from gateway.estimation.tracking.rows import Row, branch_currents_a, lag_doubts_a
 
@@ -56,7 +57,15 @@ def hysteresis_drive(row: Row[Value], capacity_ah: float) -> Floats:
 def bias_rate(row: Row[Value], capacity_ah: float) -> Floats:
     """The passing error of the voltage is a new one after a rate of 1."""
     moved = np.abs(row.charge_as) / 3600 / capacity_ah
-    return np.asarray(moved / tuning.TRACKER_BIAS_SPAN + row.elapsed_s / tuning.TRACKER_BIAS_S)
+    per_s = 1 / tuning.TRACKER_BIAS_S + _blind_share(row, capacity_ah) / LOST_CORRELATION_S
+    return np.asarray(moved / tuning.TRACKER_BIAS_SPAN + row.elapsed_s * per_s)
+
+
+def _blind_share(row: Row[Value], capacity_ah: float) -> Floats:
+    """How much of the row had voltages, and no idea of the current."""
+    unmeasured = np.maximum(1 - row.measured_s / np.maximum(row.elapsed_s, 1e-6), 0)
+    doubt = np.minimum(row.current_variance_a2 / (LOST_SIGMA_C * capacity_ah) ** 2, 1)
+    return np.asarray(unmeasured * doubt * (row.gap_s == 0))
 
 
 class Equations:
@@ -128,6 +137,9 @@ class Equations:
         hysteresis_v = circuit.hysteresis_v * self._hysteresis_share[curve]
 
         unfamiliar_c = self._knowledge.unfamiliar_c(row.temperature_c)
+        # A load that nobody measures lasts for a while, and so does the drop that it causes.
+        blind_a2 = _blind_share(row, model.capacity_ah) * row.current_variance_a2
+        whole_ohm = (circuit.r0 + circuit.branch_r.sum(axis=0)) / model.capacity_ah
         jacobian = np.zeros_like(state)
         jacobian[SOC], jacobian[CURVE] = slope_v, modes_v[0].T
         jacobian[FAST_R], jacobian[SLOW_R] = -fast_v, -slow_v
@@ -138,6 +150,7 @@ class Equations:
             circuit.bias_sigma_v**2
             + (tuning.TRACKER_DROP_SHARE * (1 + unfamiliar_c / tuning.UNFAMILIAR_C) * drop_v) ** 2
             + (tuning.TRACKER_SOC_BLUR * slope_v) ** 2
+            + whole_ohm**2 * blind_a2
             + self._floor_v2
         )
         jacobian[LEVEL] = (tuning.LEVEL_V_PER_C + tuning.LEVEL_SOC_PER_C * slope_v) * unfamiliar_c

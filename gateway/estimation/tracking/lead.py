@@ -20,7 +20,7 @@ from gateway.estimation.tracking.tracker import Shared, Tracker
 
 _SURE_OF_FAMILY = 0.9
 _CONTRADICTION_SIGMAS, _LEAST_CONTRADICTION = 3.0, 0.05
-_REARMED_BELOW_SOC = 0.97
+_REARMED_BELOW_SOC, _RARE_LOAD_C = 0.97, 0.75
 
 
 class Lead(NamedTuple):
@@ -84,7 +84,10 @@ class Leader:
     def _track(self, row: Row[float]) -> Lead:
         sure = self._tracker.shares_of(self._model) > _SURE_OF_FAMILY
         row = row._replace(full=float(sure and is_full(row, self._model)))
-        self._tracker.step(row)
+        is_strained = self._tracker.step(row)
+        if is_strained and abs(row.slow_a) > _RARE_LOAD_C * self._model.capacity_ah:
+            # Otherwise its challengers would be judged on the same false current.
+            self._rows.doubt_load()
         before, shared = self._shared, self._tracker.shared()
         self._shared = shared
         self._choose_family()
@@ -146,6 +149,7 @@ class Leader:
         """The next voltage starts the SoC, and the capacity and offset are the model's again."""
         self._tracker = Tracker(self._tracker.knowledge, None, self._resolution_v)
         self._rows.interrupt()
+        self._rows.doubt_load()
         self._reviser.forget_since(since_s)
 
     def save(self) -> dict[str, Floats]:

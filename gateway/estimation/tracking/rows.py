@@ -149,6 +149,10 @@ class RowMaker:
         self._after_gap, self._unread_s = True, min(self._unread_s, 1.0)
         self._readings = []
 
+    def doubt_load(self) -> None:
+        """The current that went into the slow lag may have been false."""
+        self._doubt_a = max(self._doubt_a, abs(self._lags_a[-1]))
+
     def save(self) -> Floats:
         return np.array(
             [*self.pending, *self._lags_a, self._usual_a, self._doubt_a, self._unread_s]

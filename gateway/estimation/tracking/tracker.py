@@ -24,7 +24,7 @@ _NOISE_SHARE, _NOISE_STEP_V, _MOST_NOISE_V = 0.03, 0.015, 0.025
 _SETTLED_SOC, _CALM_SIGMAS, _LONG_ODDS = 0.02, 2.5, -9.0
 # A BMS that is booting may send anything.
 _BOOT_S = 600.0
-_SAVED_KINDS = 3
+_MOST_SAVED, _LEAST_SAVED_WEIGHT = 96, 1e-3
 _FAR_OFF_ODDS = 0.1
 _CHALLENGE_S, _SURPRISE_SIGMAS, _STRAIN_SIGMAS = 300.0, 4.0, 3.0
 
@@ -84,7 +84,8 @@ class Tracker:
         self.started, self._temperature_c = True, row.temperature_c
         return bank
 
-    def step(self, row: Row[float]) -> None:
+    def step(self, row: Row[float]) -> bool:
+        """Returns whether the model had to bend far to explain the row."""
         bank = self._predicted(row)
         self._challenged_s += row.elapsed_s
         self._thinned_s += row.elapsed_s - row.gap_s
@@ -119,6 +120,7 @@ class Tracker:
                 0
             ]
         self.bank = bank._replace(state=bank.state.clip(eq.LOWEST, eq.HIGHEST))
+        return strain > _STRAIN_SIGMAS
 
     def _reweighed(
         self, bank: Bank, before: Bank, row: Row[float], noise_v2: Floats, strain: float
@@ -161,9 +163,10 @@ class Tracker:
         self.bank, self.started = bank, True
 
     def save(self) -> dict[str, Floats]:
-        """The likelier hypotheses, one of each kind, so that a checkpoint stays small."""
-        bank = self.bank.merged(self.bank.kind)
-        bank = bank.select(bank.log_weight.argsort()[-_SAVED_KINDS:])
+        """Only the likelier hypotheses, so that a checkpoint is small once the SoC is settled."""
+        bank = self.bank.thinned()
+        bank = bank.select(bank.log_weight.argsort()[-_MOST_SAVED:])
+        bank = bank.select(bank.weight > _LEAST_SAVED_WEIGHT * bank.weight.max())
         return bank._asdict() | {"model": np.array(self._fingerprint())}
 
     def restore(self, arrays: Mapping[str, Any]) -> bool:

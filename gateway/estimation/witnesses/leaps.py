@@ -1,83 +1,99 @@
 """A witness for all cells at once: a BMS that is still starting, or a fault of its reference."""
 
 import math
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats
 from gateway.estimation.estimate import Estimate
-from gateway.estimation.witnesses.testimony import Testimony, without_cells, without_voltages
+from gateway.estimation.witnesses.settling import SETTLING_S
+from gateway.estimation.witnesses.testimony import Testimony, without_cells
 from gateway.values.description import PackDescription
 from gateway.values.findings import Verdict
 from gateway.values.snapshot import Snapshot
 
-_SETTLING_S, _LONGEST_BELOW_EMPTY_S = 60.0, 20.0
-_ROUND_V, _LEAST_ALIKE = 0.1, 3
-_LEAP_V, _RESISTANCE_DOUBT, _MOST_OF_THE_CELLS = 0.15, 3.0, 0.75
+_LEAP_V, _RESISTANCE_DOUBT, _KEPT = 0.15, 3.0, 30
 # Volts for the whole of the SoC: at a knee, and on the way between the knees.
-_STEEPEST_V, _USUAL_SLOPE_V, _RELAXATION_V_PER_S = 40.0, 1.0, 0.005
+_STEEPEST_V, _USUAL_SLOPE_V, _RELAXATION_V_PER_S = 40.0, 1.5, 0.005
 _NAMED_AFTER_S, _LONGEST_S = 30.0, 900.0
 _TEXT = "All cell voltages jumped together, by more than the current explains."
+
+
+class _Level(NamedTuple):
+    """The median cell at one step."""
+
+    time_s: float
+    voltage_v: float
+    current_a: float
+    moved_soc: float
+    """Either way, since the start."""
 
 
 class CommonLeaps:
     """Withholds voltages that leap together, until they return or have held for long.
 
-    Just after the bus wakes it is the other way round: the readings before the leap were false.
-    Those that look it are not even started from.
+    A step in load can hide a leap, so each reading is set against several before it. Just after
+    the bus wakes it is the other way round: the readings before the leap were the false ones.
     """
 
     def __init__(self, pack: PackDescription) -> None:
-        self._capacity_as = 3600 * pack.model.capacity_ah
-        self._believed_v, self._believed_a = np.full((2, pack.cell_count), np.nan)
-        self._read_s, self._leapt_s, self._moved_as = -math.inf, math.inf, 0.0
+        self._capacity_as, self._moved_soc = 3600 * pack.model.capacity_ah, 0.0
+        self._believed: deque[_Level] = deque(maxlen=_KEPT)
+        self._leap: tuple[_Level, _Level] | None = None
+        """From where, and to where."""
 
     def check(self, snapshot: Snapshot, previous: Estimate) -> Testimony:
-        now_s, sample, awake_s = snapshot.time_s, snapshot.sample, snapshot.awake_s or 0.0
-        self._moved_as += abs(snapshot.discharged_as)
-        if sample.after_gap:
-            self._believed_v[:] = np.nan
-        if awake_s < _SETTLING_S and _looks_unsettled(snapshot, previous):
-            return Testimony(without_voltages(snapshot))
-        fresh, misled_s = np.isfinite(sample.voltage_v), None
-        if not fresh.any():
+        sample, awake_s, was_leaping = snapshot.sample, snapshot.awake_s or 0.0, bool(self._leap)
+        self._moved_soc += abs(snapshot.discharged_as) / self._capacity_as
+        if sample.after_gap or math.isnan(snapshot.current_a):
+            self._believed.clear()
+        fresh = np.isfinite(sample.voltage_v)
+        if not (count := np.count_nonzero(fresh)):
             return Testimony(snapshot)
-        moves_v, was_leaping = np.abs(sample.voltage_v - self._believed_v), self._leapt_s < now_s
-        if (moves_v > _LEAP_V).any() and self._is_leap(snapshot, previous, moves_v):
-            self._leapt_s = min(self._leapt_s, now_s)
-            if was_leaping and awake_s - (now_s - self._leapt_s) < _SETTLING_S:
-                misled_s, self._believed_v[:] = now_s - awake_s, np.nan
-            elif now_s - self._leapt_s < _LONGEST_S:
-                return Testimony(without_cells(snapshot, fresh), [_verdict(True)])
-        np.copyto(self._believed_v, sample.voltage_v, where=fresh)
-        np.copyto(self._believed_a, sample.current_a, where=fresh)
-        self._read_s, self._leapt_s, self._moved_as = now_s, math.inf, 0.0
+        cell = sample.voltage_v.argsort().item(count // 2)
+        voltage_v, current_a = sample.voltage_v.item(cell), sample.current_a.item(cell)
+        now, r0_ohm = (
+            _Level(snapshot.time_s, voltage_v, current_a, self._moved_soc),
+            previous.r0_ohm.item(cell),
+        )
+        misled_s = None
+        if self._leap is None:
+            doubt_a = math.sqrt(sample.current_variance_a2.item(cell))
+            slope_v = _USUAL_SLOPE_V if previous.between_knees[cell] else _STEEPEST_V
+            far = (then for then in self._believed if abs(then.voltage_v - voltage_v) > _LEAP_V)
+            origins = (then for then in far if _is_leap(then, now, r0_ohm, doubt_a, slope_v))
+            self._leap = (origin, now) if (origin := next(origins, None)) else None
+        elif not (self._believed and _still_away(*self._leap, now, r0_ohm)):
+            self._leap = None
+        elif awake_s - (now.time_s - self._leap[1].time_s) < SETTLING_S:
+            self._leap, misled_s = None, now.time_s - awake_s
+        if self._leap:
+            return Testimony(without_cells(snapshot, fresh), [_verdict(True)])
+        if was_leaping:
+            self._believed.clear()
+        self._believed.append(now)
         return Testimony(snapshot, [_verdict(False)] * was_leaping, misled_s)
 
-    def _is_leap(self, snapshot: Snapshot, previous: Estimate, moves_v: Floats) -> bool:
-        sample, is_first = snapshot.sample, self._leapt_s == math.inf
-        # Either current may belong to another moment than its voltage, or may itself be false.
-        load_a = np.abs(sample.current_a - self._believed_a) + np.sqrt(sample.current_variance_a2)
-        allowed_v = (
-            _LEAP_V
-            + previous.r0_ohm * (_RESISTANCE_DOUBT * load_a + np.abs(sample.current_a) / 2)
-            + (_STEEPEST_V if is_first else _USUAL_SLOPE_V) * self._moved_as / self._capacity_as
-            + _RELAXATION_V_PER_S * (min(self._leapt_s, snapshot.time_s) - self._read_s)
-        )
-        return bool((moves_v > allowed_v).sum() > _MOST_OF_THE_CELLS * np.isfinite(moves_v).sum())
+
+def _is_leap(then: _Level, now: _Level, r0_ohm: float, doubt_a: float, slope_v: float) -> bool:
+    """Either current may belong to another moment than its voltage."""
+    load_a = _RESISTANCE_DOUBT * (abs(now.current_a - then.current_a) + doubt_a)
+    return abs(now.voltage_v - then.voltage_v) > (
+        _LEAP_V
+        + r0_ohm * (load_a + abs(now.current_a) / 2)
+        + slope_v * (now.moved_soc - then.moved_soc)
+        + _RELAXATION_V_PER_S * (now.time_s - then.time_s)
+    )
 
 
-def _looks_unsettled(snapshot: Snapshot, previous: Estimate) -> bool:
-    """All cells at one round value, or all below empty."""
-    read_v = snapshot.reported_v[np.isfinite(snapshot.reported_v)]
-    if not len(read_v):
-        return False
-    highest_v = float(read_v.max())
-    if highest_v < previous.model.voltage_min_v:
-        return (snapshot.awake_s or 0) < _LONGEST_BELOW_EMPTY_S
-    is_round = abs(math.remainder(highest_v, _ROUND_V)) < 1e-6
-    is_possible = highest_v < previous.model.plausible_v[1]
-    return is_round and is_possible and len(read_v) >= _LEAST_ALIKE and read_v.min() == highest_v
+def _still_away(origin: _Level, leapt: _Level, now: _Level, r0_ohm: float) -> bool:
+    leap_v, away_v = (
+        abs(level.voltage_v - origin.voltage_v + r0_ohm * (level.current_a - origin.current_a))
+        for level in (leapt, now)
+    )
+    allowed_v = max(_LEAP_V + _USUAL_SLOPE_V * (now.moved_soc - origin.moved_soc), leap_v / 3)
+    return away_v > allowed_v and now.time_s - leapt.time_s < _LONGEST_S
 
 
 def _verdict(holds: bool) -> Verdict:

@@ -16,9 +16,10 @@ _LEAST_CELLS, _HELD_FOR_S = 3, 30.0
 _DEPARTURE_V, _LEAST_BITS, _MOVE_SHARE, _SCATTERS, _RETURN_SHARE = 0.04, 3, 0.15, 3.0, 0.6
 _LEAST_MOVE_V, _SCATTER_SHARE = 0.005, 0.05
 # How fast a sound cell can change its place: by itself, and in volts for the whole of the SoC.
-_DRIFT_V_PER_S, _SLOPE_V, _KNEE_SLOPE_V, _AT_KNEE_V = 0.0002, 15.0, 100.0, 0.05
+_DRIFT_V_PER_S, _MIDDLE_SLOPE_V, _SLOPE_V, _KNEE_SLOPE_V = 0.0002, 2.0, 15.0, 100.0
+_AT_KNEE_V = 0.05
 _FORGIVEN_V_PER_S = 0.01 / 3600
-_FIRST_MOVES_V2, _MOST_MOVES_V2, _LEAST_GAIN, _MOST_GAIN = 0.03**2, 0.5**2, -0.6, 3.0
+_FIRST_MOVES_V2, _MOST_MOVES_V2, _LEAST_GAIN, _MOST_GAIN = 0.03**2, 2.0**2, -0.6, 3.0
 _PARTED_V = 0.1
 _NAMED_AFTER_S, _NAMED_AFTER_READINGS = 20.0, 8
 _WIRE = "Cells {} have parted with their sum unchanged. Check the sense wire between them."
@@ -64,7 +65,7 @@ class Peers:
         expected_v = self._place_v + self._gain * (common_v - self._placed_at_v)
         odd_v, since_s = apart_v - expected_v, snapshot.time_s - self._placed_s
         allowed_v = self._least_v + _MOVE_SHARE * abs(move_v) + _SCATTERS * self._scatter_v + blur_v
-        reach_v = self._reach_v(snapshot, expected_v)
+        reach_v = self._reach_v(snapshot, previous, expected_v)
         size_v, was_suspect = np.abs(odd_v), self._suspect.any()
         if was_suspect or (size_v > allowed_v).any():
             limit_v = np.where(
@@ -132,13 +133,14 @@ class Peers:
         self._place_v[cells] = np.where(_parted(apart_v, _PARTED_V), 0, apart_v)[cells]
         self._placed_at_v[cells], self._placed_s[cells] = self._common_v, now_s
 
-    def _reach_v(self, snapshot: Snapshot, place_v: Floats) -> Floats:
+    def _reach_v(self, snapshot: Snapshot, previous: Estimate, place_v: Floats) -> Floats:
         """How far each cell could have moved since its last reading. One at a knee runs away."""
         sample = snapshot.sample
         elapsed_s = np.where(self._suspect, sample.elapsed_s, snapshot.time_s - self._placed_s)
         load_c = sample.mean_current_a.item(0) / self._capacity_ah
         is_ahead = place_v * -math.copysign(1, load_c) > _AT_KNEE_V
         slope_v = np.where(is_ahead, _KNEE_SLOPE_V, _SLOPE_V)
+        slope_v[previous.between_knees] = _MIDDLE_SLOPE_V
         return np.asarray((_DRIFT_V_PER_S + slope_v * (abs(load_c) / 3600)) * elapsed_s)
 
     def _verdict(self, snapshot: Snapshot, since_s: Floats) -> Verdict:

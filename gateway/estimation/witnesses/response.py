@@ -52,6 +52,8 @@ class Response:
         self._steps: deque[tuple[float, float, float, float]] = deque(maxlen=_KEPT)
         self._from = self._last = Point(-math.inf, math.nan, math.nan)
         self._judged_s, self._has_news = -math.inf, False
+        self._range_c = math.inf, -math.inf
+        """Of every current so far. A signal's sign and width do not change as it runs."""
 
     def interrupt(self) -> None:
         """The next point is not to be compared with the last."""
@@ -59,6 +61,10 @@ class Response:
 
     def add(self, point: Point) -> None:
         start, last, self._last = self._from, self._last, point
+        self._range_c = (
+            min(self._range_c[0], point.current_c),
+            max(self._range_c[1], point.current_c),
+        )
         step_c, step_v = point.current_c - start.current_c, point.voltage_v - start.voltage_v
         if abs(step_c) > _STEP_C or abs(step_v) > _STEP_V:
             is_drift = abs(point.voltage_v - last.voltage_v) < _STEP_V
@@ -79,8 +85,7 @@ class Response:
         if len(self._steps) < _LEAST_STEPS:
             return None
         time_s, before_c, after_c, step_v = np.array(self._steps).T
-        step_c, ends_c = after_c - before_c, np.append(before_c, after_c)
-        range_c = float(ends_c.min()), float(ends_c.max())
+        step_c, range_c = after_c - before_c, self._range_c
         whole = _slope(step_c, step_v)
         newest = _slope(step_c[-_NEWEST:], step_v[-_NEWEST:]) or whole
         fault = None
