@@ -10,6 +10,7 @@ from pathlib import Path
 from benchmarks.cell_data import CellData, Score, estimate, mean_score, under
 from benchmarks.tables import print_table
 from gateway.cell.cell_file import load_cell
+from gateway.estimation.tracking.recording import tracked
 
 E2 = {
     "capacity_ah": 5.21271,
@@ -26,11 +27,15 @@ PAIRS = (
 )
 
 
-def cross_score(folder: Path, cell: str, name: str, scenario: str) -> Score:
+def cross_score(
+    folder: Path, cell: str, name: str, scenario: str, most_tests: int | None = None
+) -> Score:
     data = CellData(folder, name, E2 if name == "plett_e2" else None)
     cases = [under(scenario, test, data.capacity_ah) for test in data.tests()]
-    cases = [case for case in cases if case.time_s[-1] - case.time_s[0] > 720]
-    return mean_score(cases, estimate(load_cell(cell, data.capacity_ah), cases, None))
+    cases = [case for case in cases if case.time_s[-1] - case.time_s[0] > 720][:most_tests]
+    model = load_cell(cell, data.capacity_ah)
+    pairs = zip(estimate(model, cases, None), cases, strict=True)
+    return mean_score(cases, [tracked(result, case, model, None) for result, case in pairs])
 
 
 def rows(folder: Path) -> Iterator[tuple[object, ...]]:

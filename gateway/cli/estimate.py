@@ -51,6 +51,7 @@ def estimate(
     from gateway.estimation import offline
     from gateway.estimation.estimator import CellEstimator
     from gateway.estimation.options import Options
+    from gateway.estimation.tracking.recording import tracked
     from gateway.sources.lab.reader import Hints, read_recording
 
     outputs = [out_dir / f"{Path(file.name.removesuffix('.gz')).stem}.csv" for file in files]
@@ -84,6 +85,11 @@ def estimate(
             r
             for group in groups
             for r in offline.run(CellEstimator(model, len(group), wanted), group, windows, advance)
+        ]
+    if model.library_name and method == "ekf":
+        results = [
+            tracked(result, recording, model, wanted.initial_soc, windows)
+            for result, recording in zip(results, recordings, strict=True)
         ]
 
     rows = []

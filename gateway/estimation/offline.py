@@ -19,6 +19,7 @@ SMOOTHER_BYTES = 320 * 2**20
 # Each step's small arrays cost this much besides their numbers.
 _BYTES_PER_STEP = 4200
 _UNSEEN = Sample._fields.index("unseen_variance_as2")
+VOLTAGE = Sample._fields.index("voltage_v")
 # As on a silent bus, a cell out of sight is taken to rest, within one point per root hour.
 _UNSEEN_SIGMA_C, _UNSEEN_CORRELATION_S = 0.01, 3600.0
 _COLUMNS = Sample._fields.index("after_gap")
@@ -101,6 +102,11 @@ def side_by_side(recordings: Sequence[Recording], model: CellModel) -> Floats:
     return samples
 
 
+def sample_of(fields: Floats) -> Sample:
+    """From (field, cell)."""
+    return Sample._make((*fields, fields[_UNSEEN] > 0))
+
+
 def widest_group(rows: int) -> int:
     """How many recordings of this length can run side by side and still be smoothed whole."""
     return max(1, (SMOOTHER_BYTES // (rows + 1) - _BYTES_PER_STEP) // BYTES_PER_CELL_STEP)
@@ -119,7 +125,7 @@ def run(
     smoother = WindowedSmoother(*window_rows, SMOOTHER_BYTES // step_bytes)
     result = Result(*np.empty((len(Result._fields), len(samples), len(recordings))))
     for row, fields in enumerate(samples):
-        sample = Sample._make((*fields, fields[_UNSEEN] > 0))
+        sample = sample_of(fields)
         estimate, step = estimator.step(sample)
         result.soc[row], result.soc_sigma[row] = estimate.soc, estimate.soc_sigma
         result.capacity_ah[row], result.r0_ohm[row] = estimate.capacity_ah, estimate.r0_ohm

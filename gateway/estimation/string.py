@@ -79,7 +79,7 @@ class StringEstimator:
             belief, diverged = within_limits(belief), non_finite(belief)
         if rejected.any():
             sample = sample._replace(voltage_v=np.where(rejected, np.nan, sample.voltage_v))
-            # When several cells jump at once the frames are sound, and the current was late or early.
+            # When several cells jump at once the frames are sound, and the current was mistimed.
             rejected &= rejected.sum() <= _MOST_SPIKES_AT_ONCE
         r0_ohm = self._filter.circuit.r0.item(0) / self._model.capacity_ah
         lead = self._leader.step(time_s, sample, r0_ohm)

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from gateway.arrays import Floats
+from gateway.estimation.estimate import Estimate
 from gateway.monitor.view import View
 from gateway.values.findings import Verdict, with_hysteresis
 
 _LEAST_PEERS = 4
 _OUTLIER_SIGMAS, _OUTLIER_DELAY_S, _OUTLIER_END_SHARE = 5.0, 300.0, 0.6
 _LEAST_RESISTANCE_EXCESS, _LEAST_CAPACITY_LACK, _LEAST_LEAK_PER_DAY = 0.25, 0.08, 0.003
-_LEAST_CHARGE_LACK = 0.03
+_LEAST_CHARGE_LACK, _CELL_MISMATCH_V = 0.02, 0.006
 # A BMS often reports whole percent.
 _BMS_MARGIN_PCT, _BMS_DELAY_S = 1.0, 60.0
 
@@ -40,11 +41,19 @@ def outliers(view: View) -> Iterator[Verdict]:
     yield from _outliers(view, "self_discharge_high", excess, _LEAST_LEAK_PER_DAY, wording)
     soc = np.where(view.unread, np.nan, view.estimate.soc)
     excess, wording = _middle(soc[np.isfinite(soc)]) - soc, "holds {:.1f} points less charge"
-    yield from _outliers(view, "charge_low", excess, _LEAST_CHARGE_LACK, wording)
+    doubt = _charge_doubt(view.estimate)
+    yield from _outliers(view, "charge_low", excess, _LEAST_CHARGE_LACK, wording, doubt)
+
+
+def _charge_doubt(estimate: Estimate) -> float:
+    """On a plateau a few millivolts are many points, and at a knee all cells fan out."""
+    if 2 * estimate.between_knees.sum() <= estimate.known.sum():
+        return math.inf
+    return _CELL_MISMATCH_V / max(_middle(estimate.slope_v[estimate.known]), 1e-3)
 
 
 def _outliers(
-    view: View, event: str, excess: Floats, least: float, wording: str
+    view: View, event: str, excess: Floats, least: float, wording: str, doubt: float = 0.0
 ) -> Iterator[Verdict]:
     """A cell must stand out both from the others' scatter and by enough to matter."""
     peers = np.abs(excess[np.isfinite(excess)])
@@ -55,7 +64,7 @@ def _outliers(
         own = excess.item(cell)
         yield Verdict(
             event,
-            with_hysteresis(own > threshold, own < _OUTLIER_END_SHARE * threshold),
+            with_hysteresis(own > threshold + doubt, own < _OUTLIER_END_SHARE * threshold),
             f"Cell {cell + 1} {wording.format(100 * own)} than the median cell.",
             {"difference_pct": round(100 * own, 2), "others_scatter_pct": round(100 * scatter, 2)},
             cell,

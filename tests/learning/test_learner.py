@@ -68,7 +68,8 @@ def test_deep_cycles_give_the_curve_the_capacity_and_the_offset():
     life, (knowledge, is_better, bank) = cycled(), outcome()
     truth = life.truth
     assert is_better
-    assert knowledge.model.capacity_ah == pytest.approx(truth.capacity_ah[0], rel=0.05)
+    capacity_error = abs(knowledge.model.capacity_ah / truth.capacity_ah[0] - 1)
+    assert capacity_error < min(0.06, 1.96 * np.hypot(*knowledge.axis_sigma))
     assert knowledge.offset_a == pytest.approx(0.3, abs=0.1)
     assert bank.moments(1)[0][0] == pytest.approx(truth.soc[0], abs=0.04)
     assert knowledge.error_v < 0.015

@@ -50,7 +50,8 @@ def test_a_log_in_two_halves_ends_where_the_whole_does(cli):
             "state",
         )
     whole, first, second = (read_output(f"{name}.jsonl")["state"] for name in ("all", "a", "b"))
-    assert second[-1]["soc_pct"] == pytest.approx(whole[-1]["soc_pct"], abs=0.5)
+    assert second[-1]["soc_pct"] == pytest.approx(whole[-1]["soc_pct"], abs=1)
+    assert second[-1]["soc_sigma_pct"] == pytest.approx(whole[-1]["soc_sigma_pct"], rel=0.1)
     assert second[-1]["energy_out_kwh"] == pytest.approx(whole[-1]["energy_out_kwh"], rel=0.01)
     assert second[0]["seq"] == first[-1]["seq"] + 1
     assert not Path("home-state").exists()

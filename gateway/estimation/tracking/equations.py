@@ -1,5 +1,7 @@
 """The tracker's state-space model: a bank and a row in, the next bank or its predictions out."""
 
+import math
+
 import numpy as np
 
 from gateway.arrays import Floats, Value
@@ -154,6 +156,15 @@ class Equations:
             + self._floor_v2
         )
         jacobian[LEVEL] = (tuning.LEVEL_V_PER_C + tuning.LEVEL_SOC_PER_C * slope_v) * unfamiliar_c
+        if self._knowledge.source == "library":
+            # Polarisation can be many times the typical, above all in the cold, but never nil.
+            creep_v = tuning.UNKNOWN_CREEP * branch_v[2] / model.capacity_ah
+            cold_v = tuning.UNKNOWN_COLD_V_PER_C * max(tuning.MILD_C - row.temperature_c, 0)
+            unknown_v = creep_v + cold_v * math.tanh(
+                row.slow_a / model.capacity_ah / tuning.UNKNOWN_LOAD_C
+            )
+            jacobian[LEVEL] = np.hypot(jacobian[LEVEL], unknown_v)
+            drop_v += unknown_v
         linear = [HYSTERESIS, MIDDLE_LAG, SLOW_LAG, BIAS, LEVEL]
         predicted_v = at_v - drop_v + (jacobian[linear] * state[linear]).sum(axis=0)
         noise_v2 = (

@@ -19,7 +19,7 @@ class Stillness:
     def __init__(self) -> None:
         self.fault: Fault | None = None
         self.since_s = -math.inf
-        self._last = self._still = self._turn = Point(-math.inf, math.nan, math.nan)
+        self._earlier = self._last = self._still = self._turn = Point(-math.inf, math.nan, math.nan)
         self._before: Point | None = None
         """The point before a jump that the voltage has not answered yet."""
         self._readings, self._rising, self._swings_s = 0, 0.0, list[float]()
@@ -31,14 +31,14 @@ class Stillness:
 
     def add(self, point: Point, resistance: float, is_measured: bool) -> None:
         """`resistance` is in volts for each C. Unless it `is_measured`, it is a low guess."""
-        last, self._last = self._last, point
+        earlier, last, self._earlier, self._last = self._earlier, self._last, self._last, point
         if self.fault == "implausible" and self._before is not None:
             has_moved = abs(point.current_c - self._still.current_c) > _STILL_C
             is_back = abs(point.current_c) < (abs(self._still.current_c) + _WILD_JUMP_C) / 2
             if has_moved and (is_back or _answer(self._before, point, resistance) > 0.5):
                 self._begin(point)
-        elif not abs(point.current_c - self._still.current_c) <= _STILL_C:
-            self._jump(last, point, resistance, is_measured)
+        elif not _is_still(self._still, point):
+            self._jump(earlier, last, point, resistance, is_measured)
         elif self.fault is None:
             self._readings += 1
             self._follow(point)
@@ -49,7 +49,9 @@ class Stillness:
             if is_unanswered or len(self._swings_s) >= _SWINGS:
                 self.fault = "stuck"
 
-    def _jump(self, last: Point, point: Point, resistance: float, is_measured: bool) -> None:
+    def _jump(
+        self, earlier: Point, last: Point, point: Point, resistance: float, is_measured: bool
+    ) -> None:
         jump_c, was_false = abs(point.current_c - last.current_c), self.fault is not None
         self._begin(point)
         if was_false or math.isnan(last.voltage_v):
@@ -58,7 +60,12 @@ class Stillness:
         if is_wild and abs(_answer(last, point, resistance)) < _WILD_ANSWER_SHARE:
             self._before, self.fault = last, "implausible"
         elif is_measured and resistance * jump_c > _LEAST_DUE_V:
-            is_answered = _answer(last, point, resistance) > _ANSWER_SHARE
+            # The voltage may have been read a moment before the current.
+            answers = (
+                _answer(last, point, resistance),
+                _answer(last._replace(voltage_v=earlier.voltage_v), point, resistance),
+            )
+            is_answered = max(answers) > _ANSWER_SHARE
             self._before = None if is_answered else last
 
     def _begin(self, point: Point) -> None:
@@ -75,6 +82,12 @@ class Stillness:
             self._turn, self._rising = point, math.copysign(1, move_v)
         elif not move_v * self._rising <= 0 or point.time_s - self._turn.time_s > _LONGEST_SWING_S:
             self._turn = point
+
+
+def _is_still(first: Point, point: Point) -> bool:
+    """A dead sensor may show noise about zero. Elsewhere noise shows a live one."""
+    is_zero = abs(first.current_c) <= _STILL_C
+    return abs(point.current_c - first.current_c) <= (_STILL_C if is_zero else 0)
 
 
 def _answer(before: Point, after: Point, resistance: float) -> float:
