@@ -50,6 +50,12 @@ class Ecu:
     def send(self, can_id, data):
         self.bus.send(can.Message(arbitration_id=can_id, is_extended_id=False, data=data))
 
+    def make_traffic(self, stopping):
+        """The rest of the vehicle. While it is heard, a tester tries again after a stall."""
+        while not stopping.wait(0.2):
+            if self.awake:
+                self.send(0x100, bytes(8))
+
     def serve(self, stopping):
         rest = []
         while not stopping.is_set():

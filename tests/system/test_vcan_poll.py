@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import can
@@ -13,7 +14,8 @@ from tests.support.ecu import Ecu, in_background, kona_replies
 from tests.support.needs import wait_for
 from tests.support.packs import ROOT
 
-PATIENCE_S = 400  # Under emulation everything is slow.
+PATIENCE_S = 240  # Under emulation everything is slow.
+CELLS_V = [round(3.68 + 0.02 * (cell % 3), 2) for cell in range(98)]
 
 pytestmark = [
     pytest.mark.skipif(
@@ -25,29 +27,34 @@ pytestmark = [
 
 
 def test_poll_asks_run_only_listens_and_the_cells_reach_the_broker(broker):
-    config, said = Path("kona.toml"), Path("poll.txt")
+    config, said = Path("kona.toml").absolute(), Path("poll.txt")
     config.write_text(
         f'mqtt.url = "{broker.url}"\nweb.enabled = false\nstorage.state_dir = "state"\n'
         'buses.car.channel = "vcan0"\npacks.main.profile = "hyundai-kona"\n'
     )
-    subscriber, replies = broker.subscribe(), kona_replies(current_a=5)
+    subscriber, replies = broker.subscribe(), kona_replies(CELLS_V, current_a=5)
     command = [sys.executable, "-m", "gateway", "poll", "--config", config]
 
     def has_all_cells():
-        return any(cells["voltage_v"] == [3.7] * 98 for cells in subscriber.payloads("cells"))
+        return any(cells["voltage_v"] == CELLS_V for cells in subscriber.payloads("cells"))
 
     with can.Bus("vcan0", "socketcan") as bus, said.open("w") as log:
         ecu = Ecu(bus, replies)
-        with in_background(ecu.serve), daemon(config, module="gateway"):
+        with (
+            in_background(ecu.serve),
+            in_background(ecu.make_traffic),
+            daemon(config, module="gateway"),
+        ):
             wait_for(lambda: subscriber.payloads("state"), PATIENCE_S)
             assert ecu.heard == []
             poll = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, stderr=log)
             try:
                 wait_for(has_all_cells, PATIENCE_S)
                 ecu.awake = False
-                wait_for(lambda: "asleep" in said.read_text(), PATIENCE_S)
-                count = len(ecu.heard)
                 wait_for(lambda: subscriber.payloads("state")[-1]["quality"] == "stale", PATIENCE_S)
+                wait_for(lambda: "asleep" in said.read_text().splitlines()[-1], PATIENCE_S)
+                count = len(ecu.heard)
+                time.sleep(3)  # Six periods of the most frequent request.
                 assert len(ecu.heard) == count
             finally:
                 poll.terminate()
