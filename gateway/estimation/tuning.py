@@ -67,9 +67,9 @@ WAKING_HYSTERESIS = 0.0
 LEVEL_V_PER_C = 0.00025
 LEVEL_SOC_PER_C = 0.0003
 UNFAMILIAR_C = 15.0
-# A cell of the library: its polarisation beyond the typical, in the mean and as a sigma
+# Polarisation beyond the model's, in the mean and as a sigma: of a library cell, and in new cold
 UNKNOWN_CREEP = 1.5
-UNKNOWN_COLD_V_PER_C = 0.005
+UNKNOWN_COLD_V_PER_C = 0.006
 MILD_C = 20.0
 UNKNOWN_LOAD_C = 0.1
 FRESH_EVIDENCE = 2.0

@@ -1,7 +1,10 @@
 """The estimate stage: a snapshot in; its estimate, and what the witnesses found, out."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from gateway.estimation.estimate import Estimate
 from gateway.estimation.stage import PackEstimator
@@ -26,6 +29,8 @@ WITNESSES: tuple[Callable[[PackDescription], Witness], ...] = (
 )
 """Each sees every snapshot before the filter does, without what those before it distrust."""
 
+_NEGLIGIBLE_SOC = 0.0005
+
 
 class Step(NamedTuple):
     snapshot: Snapshot
@@ -49,6 +54,18 @@ class WitnessedEstimator(PackEstimator):
             findings += found
             if misled_since_s is not None:
                 self.distrust(misled_since_s)
-        estimate = self._previous = self.step(snapshot.time_s, snapshot.sample)
+        estimate = self._previous = _up_to_date(
+            self.step(snapshot.time_s, snapshot.sample), snapshot
+        )
         findings += self._pack.count_refused(snapshot.time_s, estimate.rejected, "spike")
         return Step(snapshot, estimate, findings)
+
+
+def _up_to_date(estimate: Estimate, snapshot: Snapshot) -> Estimate:
+    """A cell's filter stands at its last reading, which on a slow bus is long before the step."""
+    age_s = np.minimum(snapshot.time_s - snapshot.read_s, snapshot.sample.elapsed_s)
+    is_new = np.isfinite(snapshot.reported_v)
+    counted = np.where(is_new, age_s, 0) * (snapshot.current_a / 3600) / estimate.capacity_ah
+    if not np.abs(counted).max() > _NEGLIGIBLE_SOC:
+        return estimate
+    return replace(estimate, soc=(estimate.soc - counted).clip(0, 1))

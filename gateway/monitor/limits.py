@@ -12,6 +12,8 @@ from gateway.values.readings import OPEN_THERMISTOR_BELOW_C, Role
 
 _DELAY_S, _CLEAR_S = 3.0, 10.0
 _MARGINS = {"V": 0.05, "degC": 2.0}
+# A charger holds the cells at the limit itself, and their readings scatter about it.
+_TOLERANCES = {"V": 0.005, "degC": 0.0}
 
 
 class Limits:
@@ -38,7 +40,7 @@ class Limits:
             ("temperature_high", 1, reported_c, stated.temperature_max_c, "degC"),
         ):
             excess, is_watched = sign * (values - limit), (event, None) in view.watched
-            beyond = excess > 0
+            beyond = excess > _TOLERANCES[unit]
             if not (is_watched or beyond.any()):
                 continue
             is_back = excess < -_MARGINS[unit]

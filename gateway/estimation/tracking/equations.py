@@ -156,15 +156,8 @@ class Equations:
             + self._floor_v2
         )
         jacobian[LEVEL] = (tuning.LEVEL_V_PER_C + tuning.LEVEL_SOC_PER_C * slope_v) * unfamiliar_c
-        if self._knowledge.source == "library":
-            # Polarisation can be many times the typical, above all in the cold, but never nil.
-            creep_v = tuning.UNKNOWN_CREEP * branch_v[2] / model.capacity_ah
-            cold_v = tuning.UNKNOWN_COLD_V_PER_C * max(tuning.MILD_C - row.temperature_c, 0)
-            unknown_v = creep_v + cold_v * math.tanh(
-                row.slow_a / model.capacity_ah / tuning.UNKNOWN_LOAD_C
-            )
-            jacobian[LEVEL] = np.hypot(jacobian[LEVEL], unknown_v)
-            drop_v += unknown_v
+        unknown_v = self._unknown_drop_v(row, branch_v[2] / model.capacity_ah)
+        jacobian[LEVEL], drop_v = np.hypot(jacobian[LEVEL], unknown_v), drop_v + unknown_v
         linear = [HYSTERESIS, MIDDLE_LAG, SLOW_LAG, BIAS, LEVEL]
         predicted_v = at_v - drop_v + (jacobian[linear] * state[linear]).sum(axis=0)
         noise_v2 = (
@@ -176,3 +169,11 @@ class Equations:
             + ((above_v + below_v) / 2 - at_v) ** 2
         )
         return jacobian.T, row.voltage_v - predicted_v, noise_v2
+
+    def _unknown_drop_v(self, row: Row[float], slowest_v: Floats) -> Floats:
+        """What is not known of the polarisation adds to it, since it cannot be less than nil."""
+        known = self._knowledge
+        colder_c = max(min(known.seen_c[0], tuning.MILD_C) - row.temperature_c, 0)
+        load = math.tanh(row.slow_a / self._model.capacity_ah / tuning.UNKNOWN_LOAD_C)
+        cold_v = tuning.UNKNOWN_COLD_V_PER_C * known.resistance_sigma * colder_c * load
+        return cold_v + tuning.UNKNOWN_CREEP * (known.source == "library") * slowest_v
