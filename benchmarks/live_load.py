@@ -7,17 +7,20 @@ thread that feeds it is left out.
 import asyncio
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import can
 
+from benchmarks.memory import write_journals
 from benchmarks.tables import print_table
 
 SETTLE_S, MEASURED_S = 5, 25
@@ -66,19 +69,12 @@ def bare(log: str, url: str) -> dict[str, float]:
         return {"cpu": cpu_share(feeder, receive)}
 
 
-def daemon(log: str, url: str) -> dict[str, float]:
+def daemon(log: str, url: str, fits: bool = False) -> dict[str, float]:
     from gateway.daemon import Daemon
-    from gateway.settings.config import build_settings
+    from gateway.settings.config import load_settings
 
-    async def main(folder: str) -> dict[str, float]:
-        config = {
-            "mqtt": {"url": url},
-            "web": {"port": 0},
-            "storage": {"state_dir": folder},
-            "buses": {"can0": {"interface": "virtual"}},
-            "packs": {"p": {"profile": "reference"}},
-        }
-        gateway, feeder = Daemon(build_settings(config, Path(), "benchmark")), Feeder(log)
+    async def main(config: Path) -> dict[str, float]:
+        gateway, feeder = Daemon(load_settings(config)), Feeder(log)
         running = asyncio.create_task(gateway.run())
         await asyncio.to_thread(gateway.buses[0].opened.wait)
         if log:
@@ -89,13 +85,21 @@ def daemon(log: str, url: str) -> dict[str, float]:
         totals = gateway.board.packs["p"].latest["bus"]
         return {
             "cpu": cpu,
+            "fit_s": resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime,
             "frames": totals["frames"],
             "missing": totals["missing"],
             "dropped": sum(totals["dropped"].values()),
         }
 
     with tempfile.TemporaryDirectory() as folder:
-        return asyncio.run(main(folder))
+        config = Path(folder, "gateway.toml")
+        config.write_text(
+            f'mqtt.url = "{url}"\nweb.port = 0\nstorage.state_dir = "state"\n'
+            'buses.can0.interface = "virtual"\npacks.p.profile = "reference"\n'
+        )
+        if fits:
+            write_journals(config)
+        return asyncio.run(main(config))
 
 
 def compare() -> None:
@@ -138,6 +142,7 @@ def compare() -> None:
             runs.append(child("daemon", f"{work}/saturated.log"))
             baselines.append(child("bare", f"{work}/saturated.log"))
         usual, idle = child("daemon", f"{work}/usual.log"), child("daemon", "")
+        fit = child("fitting", f"{work}/saturated.log")
     ours_cpu, bare_cpu = (np.array([run["cpu"] for run in side]) for side in (runs, baselines))
     frames, dropped, missing = (
         sum(r[key] for r in runs) for key in ("frames", "dropped", "missing")
@@ -151,6 +156,11 @@ def compare() -> None:
         ),
         ("Frames", f"{frames} received, {dropped} dropped, {missing} missing"),
         (
+            "During a fit",
+            f"{fit['frames']} received, {fit['dropped']} dropped, {fit['missing']} missing; "
+            f"the fit took {fit['fit_s']:.1f} s of CPU",
+        ),
+        (
             "p99 from frame to subscriber",
             f"{p99_s:.2f} s, of which {1000 * step_p99_s:.0f} ms after the step's time",
         ),
@@ -162,6 +172,7 @@ def compare() -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        print(json.dumps({"bare": bare, "daemon": daemon}[sys.argv[1]](*sys.argv[2:])))
+        cases = {"bare": bare, "daemon": daemon, "fitting": partial(daemon, fits=True)}
+        print(json.dumps(cases[sys.argv[1]](*sys.argv[2:])))
     else:
         compare()

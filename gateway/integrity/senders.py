@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gateway.arrays import Floats
 from gateway.values.description import PackDescription
 from gateway.values.findings import Finding, Verdict
 from gateway.values.readings import Readings, Role
@@ -30,6 +31,14 @@ class _Zigzag:
         self.score = min(self.score + 1, _MOST) if returns else max(self.score - 1 / patience, 0)
         self._left, self._last = self._last if jump > least else self._left, value
 
+    def passes_over(self, values: Floats, least: float) -> bool:
+        """Sees them all at once if they cannot change the score, as is nearly always so."""
+        if self.score or not len(values):
+            return False
+        if is_steady := bool((np.abs(np.diff(values, prepend=self._last)) <= least).all()):
+            self._last = values.item(-1)
+        return is_steady
+
 
 class TwoSenders:
     """Makes the cells and the current unusable, since nothing tells whose each frame is.
@@ -45,6 +54,9 @@ class TwoSenders:
     def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
         rows = readings.either(Role.CELL, Role.BMS_SOC)
         rows = rows[readings.index[rows] == 0]
+        of_soc = readings.role[rows] == Role.BMS_SOC
+        if self._soc.passes_over(readings.value[rows[of_soc]], _LEAST_APART_PCT):
+            rows = rows[~of_soc]
         columns = rows, readings.role[rows] == Role.CELL, readings.time_s[rows]
         findings: list[Finding] = []
         blended = np.full(len(readings), self._found)

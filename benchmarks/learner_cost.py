@@ -1,0 +1,43 @@
+"""What learning costs on a simulated pack: python -m benchmarks.learner_cost"""
+
+import pickle
+import subprocess
+import sys
+from concurrent.futures import Future
+
+from benchmarks.simulated import DAY_S, Run
+from benchmarks.tables import print_table
+from gateway.learning.lesson import Lesson, Outcome
+from gateway.simulation.bms import Sensors
+
+DAYS, RECORD_BYTES = 12, 80
+# A child of this small process, since Linux reports no less than the parent's own size.
+MEASURED = """
+import os, subprocess, sys
+process = subprocess.Popen([sys.executable, "-m", "gateway.learning"], stdout=subprocess.DEVNULL)
+_, status, usage = os.wait4(process.pid, 0)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+sys.exit(status)
+"""
+
+
+def row(load: str) -> tuple[object, ...]:
+    run, lessons = Run("panasonic-18650pf", "auto", 8, load, Sensors(60, 20)), list[Lesson]()
+
+    def keep(lesson: Lesson) -> "Future[Outcome | None]":
+        lessons.append(lesson)
+        (nothing := Future()).set_result(None)
+        return nothing
+
+    run.pipeline.learn_with(keep)
+    rows = sum(len(run.pipeline.new_memory().rows) for _ in run.reports(DAYS * DAY_S))
+    command, lesson = [sys.executable, "-c", MEASURED], lessons[-1]
+    done = subprocess.run(command, input=pickle.dumps(lesson), capture_output=True, check=True)
+    cpu_s, peak_mb = map(float, done.stdout.split())
+    written_kb = rows * RECORD_BYTES / DAYS / 1000
+    return load, f"{written_kb:.0f} kB", len(lesson.rows), f"{cpu_s:.1f} s", f"{peak_mb:.0f} MB"
+
+
+if __name__ == "__main__":
+    heads = "Load", "Journal a day", "Rows in the last fit", "Its CPU time", "Its peak memory"
+    print_table(f"After {DAYS} days", heads, map(row, ("solar", "drive")))
