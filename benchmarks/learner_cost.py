@@ -30,7 +30,7 @@ def row(load: str) -> tuple[object, ...]:
         return nothing
 
     run.pipeline.learn_with(keep)
-    rows = sum(len(run.pipeline.new_memory().rows) for _ in run.reports(DAYS * DAY_S))
+    rows = sum(len(run.pipeline.new_memory().rows) for _ in run.reports(DAYS * DAY_S, 2000))
     command, lesson = [sys.executable, "-c", MEASURED], lessons[-1]
     done = subprocess.run(command, input=pickle.dumps(lesson), capture_output=True, check=True)
     cpu_s, peak_mb = map(float, done.stdout.split())

@@ -14,6 +14,7 @@ import numpy as np
 
 from benchmarks.tables import print_table
 from gateway.cell.cell_file import load_cell
+from gateway.learning.inline import teach_at_once
 from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline
 from gateway.settings.config import build_settings
@@ -25,6 +26,7 @@ from gateway.sources.frame import Frames
 
 DAY_S = 86_400
 CELL_ALARMS = ("capacity_low", "resistance_high", "self_discharge_high")
+_SLOW_SWEEP = Sensors(20, 2)
 FAULTS = {
     "loss": 0.01,
     "burst": 0.0005,
@@ -73,10 +75,12 @@ class Run:
         self.pipeline = Pipeline(
             "pack", build_settings({"packs": {"pack": pack}}, Path(), "run").packs["pack"]
         )
+        self.pipeline.learn_with(teach_at_once)
 
-    def reports(self, duration_s: float) -> Iterator[Report]:
+    def reports(self, duration_s: float, batch_frames: int = 20) -> Iterator[Report]:
+        """The truth is ahead of the reports by up to a batch."""
         frames = FaultInjector(self.faults, self.seed).apply(self.bms.frames(duration_s))
-        while batch := list(islice(frames, 20)):
+        while batch := list(islice(frames, batch_frames)):
             yield from self.pipeline.feed(Frames.of(batch))
 
 
@@ -139,7 +143,7 @@ def offset() -> None:
 
 
 def named_cells(
-    cell: str, days: float, seed: int = 1, cell_count: int = 96
+    cell: str, days: float, seed: int = 1, cell_count: int = 96, sensors: Sensors = _SLOW_SWEEP
 ) -> dict[tuple[str, int], float]:
     """The hour at which each alarm first named a cell. Cells 5, 10 and 15 are the faulty ones."""
     defects = Defects({4: 0.85}, {9: 1.5}, {14: 0.01})
@@ -148,12 +152,12 @@ def named_cells(
         cell,
         cell_count,
         "drive",
-        Sensors(20, 2),
+        sensors,
         defects=defects,
         seed=seed,
     )
     named: dict[tuple[str, int], float] = {}
-    for _, kind, payload in run.reports(days * DAY_S):
+    for _, kind, payload in run.reports(days * DAY_S, 2000):
         if kind == "events" and payload["event"] in CELL_ALARMS:
             named.setdefault((payload["event"], payload["cell"]), payload["time"] / 3600)
     return named
@@ -190,7 +194,7 @@ def soak(days: float) -> tuple[float, list[int]]:
         faults=FAULTS,
     )
     least, objects = np.inf, []
-    for _, kind, payload in run.reports(days * DAY_S + 3600):
+    for _, kind, payload in run.reports(days * DAY_S + 3600, 200):
         if kind == "state" and (view := run.pipeline.status().view):
             covariance = view.estimate.belief.covariance.transpose(2, 0, 1)
             sigma = np.sqrt(covariance.diagonal(axis1=1, axis2=2))

@@ -37,8 +37,8 @@ def outliers(view: View) -> Iterator[Verdict]:
     yield from _outliers(view, "resistance_high", excess, _LEAST_RESISTANCE_EXCESS, wording)
     excess, wording = -_over_median(view.wear.capacity), "has {:.0f} % less capacity"
     yield from _outliers(view, "capacity_low", excess, _LEAST_CAPACITY_LACK, wording)
-    excess, wording = view.leak_per_day, "loses {:.1f} points a day more"
-    yield from _outliers(view, "self_discharge_high", excess, _LEAST_LEAK_PER_DAY, wording)
+    (excess, doubt), wording = view.leaks, "loses {:.1f} points a day more"
+    yield from _outliers(view, "self_discharge_high", excess, _LEAST_LEAK_PER_DAY, wording, doubt)
     soc = np.where(view.unread, np.nan, view.estimate.soc)
     excess, wording = _middle(soc[np.isfinite(soc)]) - soc, "holds {:.1f} points less charge"
     doubt = _charge_doubt(view.estimate)

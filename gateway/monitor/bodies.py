@@ -113,7 +113,7 @@ def health(view: View, meter: Meter) -> dict[str, Any]:
         "cell_capacity_sigma_pct": _by_cell(view, 100 * wear.capacity_sigma, 1),
         "cell_resistance_pct": _by_cell(view, 100 * wear.resistance, 1),
         "cell_resistance_sigma_pct": _by_cell(view, 100 * wear.resistance_sigma, 1),
-        "cell_self_discharge_pct_per_day": _by_cell(view, 100 * view.leak_per_day, 2),
+        "cell_self_discharge_pct_per_day": _by_cell(view, 100 * view.leaks.soc_per_day, 2),
         "learning": learning.summary(view),
     }
 

@@ -54,8 +54,8 @@ class Monitor:
         self._pack, self._events, self._totals = pack, Events(), Totals(pack)
         self._voltages, self._meter = CellVoltages(pack.cell_count), Meter()
         self._limits, self._temperatures = Limits(pack), faults.MissingTemperatures(pack)
-        self._leaks = SelfDischarge(pack.cell_count)
-        self._leak_per_day, self._leaks_s = np.full(pack.cell_count, np.nan), math.inf
+        self._self_discharge = SelfDischarge(pack.cell_count)
+        self._leaks, self._leaks_s = self._self_discharge.leaks(), math.inf
         self._review, self._health = Every(REVIEW_S), Every(_HEALTH_S)
         self._cells = Every(pack.cells_interval_s)
         self._verdicts: list[Verdict] = []  # Given since the last step.
@@ -93,14 +93,19 @@ class Monitor:
         return Status(self._view, self._totals.body(), list(self._events.active.values()))
 
     def save(self) -> dict[str, Floats]:
-        return self._leaks.save() | self._meter.save() | self._limits.save() | self._events.save()
+        return (
+            self._self_discharge.save()
+            | self._meter.save()
+            | self._limits.save()
+            | self._events.save()
+        )
 
     def next_seq(self) -> dict[str, int]:
         return dict(self._next_seq)
 
     def restore(self, arrays: dict[str, Floats], away_s: float) -> float:
         """Returns the load that is taken to have run in the meantime."""
-        self._leaks.restore(arrays)
+        self._self_discharge.restore(arrays)
         self._limits.restore(arrays)
         self._events.restore(arrays)
         self._meter.restore(arrays, away_s)
@@ -127,13 +132,11 @@ class Monitor:
             task.is_due(now_s) or final for task in (self._review, self._health, self._cells)
         )
         if health:
-            self._leaks.add(max(now_s - self._leaks_s, 0), estimate.soc)
-            self._leak_per_day, self._leaks_s = self._leaks.soc_per_day(), now_s
+            self._self_discharge.add(max(now_s - self._leaks_s, 0), estimate.soc)
+            self._leaks, self._leaks_s = self._self_discharge.leaks(), now_s
         voltages = self._voltages.update(snapshot, estimate.rejected, review)
         watched = self._events.watched()
-        view = self._view = View(
-            self._pack, snapshot, estimate, voltages, self._leak_per_day, watched
-        )
+        view = self._view = View(self._pack, snapshot, estimate, voltages, self._leaks, watched)
         self._meter.add(view)
 
         checks = [*STEP_CHECKS, self._limits.check, *HEALTH_CHECKS * health]

@@ -8,6 +8,7 @@ import numpy as np
 from gateway.arrays import Floats
 from gateway.estimation import health
 from gateway.estimation.estimate import Estimate
+from gateway.estimation.health.self_discharge import Leaks
 from gateway.monitor.events import Key
 from gateway.monitor.voltages import Voltages
 from gateway.values.description import PackDescription
@@ -23,11 +24,11 @@ class View:
         snapshot: Snapshot,
         estimate: Estimate,
         voltages: Voltages,
-        leak_per_day: Floats,
+        leaks: Leaks,
         watched: set[Key],
     ) -> None:
         self.pack, self.snapshot, self.estimate, self.voltages = pack, snapshot, estimate, voltages
-        self.leak_per_day, self.watched = leak_per_day, watched
+        self.leaks, self.watched = leaks, watched
         oldest_s = snapshot.time_s - voltages.timeout_s
         is_recent = voltages.read_s >= oldest_s
         self.cell_v = np.where(is_recent, voltages.last_v, np.nan)

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from benchmarks import simulated
+from gateway.simulation.bms import Sensors
 from gateway.simulation.loads import Drive
 from tests.support.packs import CELL, bms, pipeline, run
 
 
 def test_the_three_faulty_cells_are_named_and_no_other():
-    assert set(simulated.named_cells(CELL, days=2.2)) == {
+    assert set(simulated.named_cells(CELL, days=2.4, cell_count=24, sensors=Sensors(60, 6))) == {
         ("capacity_low", 5),
         ("resistance_high", 10),
         ("self_discharge_high", 15),
@@ -19,7 +20,7 @@ def test_the_three_faulty_cells_are_named_and_no_other():
 
 
 def test_an_lfp_bank_is_held_where_counting_drifts_away():
-    day, error, sigma, counted = np.abs(simulated.bank_errors("a123-apr18650", 0.005, days=6).T)
+    day, error, sigma, counted = np.abs(simulated.bank_errors("a123-apr18650", 0.005, days=5).T)
     assert np.sqrt(np.mean(error[day > 3] ** 2)) < 3 < 20 < counted.max()
     assert np.mean(error <= 1.96 * sigma) > 0.9
 

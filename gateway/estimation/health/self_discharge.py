@@ -1,6 +1,7 @@
 """Self-discharge, from how each cell's SoC drifts away from its neighbours'."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,14 @@ _MEMORY_DAYS = 14.0
 _SETTLING_DAYS = 0.1
 _LEAST_SPREAD_DAYS = 0.5
 """Of the times in the fit; two days of evenly spread data have this much."""
+_WANDER_SOC = 0.01
+"""A sound cell's estimate may move this far against the others', as it settles."""
+
+
+class Leaks(NamedTuple):
+    soc_per_day: Floats
+    """Beyond that of the median cell."""
+    doubt_per_day: float = 0.0
 
 
 class SelfDischarge:
@@ -32,15 +41,15 @@ class SelfDischarge:
         self._normal[:] = kept * self._normal + weight * np.outer(terms, terms)
         self._right[:] = kept * self._right + weight * np.outer(terms, np.nan_to_num(soc - middle))
 
-    def soc_per_day(self) -> Floats:
-        """Beyond that of the median cell."""
+    def leaks(self) -> Leaks:
         total = self._normal[0, 0]
         if total > 0:
             normal = self._normal + total * np.diag([0, 1e-4, 1e-9])
             slope_weights = np.linalg.solve(normal, [0, 0, 1])
             if slope_weights[2] * total < _LEAST_SPREAD_DAYS**-2:
-                return np.asarray(-(slope_weights @ self._right))
-        return np.full(self._right.shape[1], np.nan)
+                days = min(self._days.item(), _MEMORY_DAYS)
+                return Leaks(np.asarray(-(slope_weights @ self._right)), _WANDER_SOC / days)
+        return Leaks(np.full(self._right.shape[1], np.nan))
 
     def save(self) -> dict[str, Floats]:
         return {"leak_days": self._days, "leak_normal": self._normal, "leak_right": self._right}

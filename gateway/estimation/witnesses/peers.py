@@ -17,7 +17,7 @@ _DEPARTURE_V, _LEAST_BITS, _MOVE_SHARE, _SCATTERS, _RETURN_SHARE = 0.04, 3, 0.15
 _LEAST_MOVE_V, _SCATTER_SHARE = 0.005, 0.05
 # How fast a sound cell can change its place: by itself, and in volts for the whole of the SoC.
 _DRIFT_V_PER_S, _MIDDLE_SLOPE_V, _SLOPE_V, _KNEE_SLOPE_V = 0.0002, 2.0, 15.0, 100.0
-_AT_KNEE_V = 0.05
+_AT_KNEE_V, _AT_END_SOC = 0.05, 0.07
 _FORGIVEN_V_PER_S = 0.01 / 3600
 _FIRST_MOVES_V2, _MOST_MOVES_V2, _LEAST_GAIN, _MOST_GAIN = 0.03**2, 2.0**2, -0.6, 3.0
 _PARTED_V = 0.1
@@ -139,7 +139,7 @@ class Peers:
         elapsed_s = np.where(self._suspect, sample.elapsed_s, snapshot.time_s - self._placed_s)
         load_c = sample.mean_current_a.item(0) / self._capacity_ah
         is_ahead = place_v * -math.copysign(1, load_c) > _AT_KNEE_V
-        slope_v = np.where(is_ahead, _KNEE_SLOPE_V, _SLOPE_V)
+        slope_v = np.where(is_ahead | (previous.soc < _AT_END_SOC), _KNEE_SLOPE_V, _SLOPE_V)
         slope_v[previous.between_knees] = _MIDDLE_SLOPE_V
         return np.asarray((_DRIFT_V_PER_S + slope_v * (abs(load_c) / 3600)) * elapsed_s)
 
