@@ -19,8 +19,8 @@ from gateway.sources.frame import Frames
 
 HOUR_S, DAY_S, FIRST_HOUR = 3600.0, 86_400.0, 6
 NAME, CELL_COUNT, RATED_AH, TRUE_AH = "demo", 14, 100.0, 91.0
-WEAK_CELL, LEAK_PER_DAY = 11, 0.015
-FROZEN_CELL, FROZEN_FROM_S = 4, 1.6 * DAY_S
+WEAK_CELL, LEAK_PER_DAY = 11, 0.025
+FROZEN_CELL, FROZEN_FROM_S = 4, 1.15 * DAY_S
 """Cells are counted from 1."""
 LENGTH_S = 4 * DAY_S
 """By then all has happened, though the days go on."""

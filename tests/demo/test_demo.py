@@ -16,7 +16,7 @@ from tests.support.packs import ROOT
 def test_it_learns_names_the_sensor_and_finds_the_weak_cell():
     played, board, rows = story.Story(story.settings("mqtt://127.0.0.1", 0), 0), PackBoard(), []
     screen = Screen(board)
-    while played.truth().time_s < 2.25 * story.DAY_S:
+    while played.truth().time_s < 1.8 * story.DAY_S:
         for report in played.advance():
             board.add(report.kind, report.payload)
         state, truth = board.latest["state"], played.truth()

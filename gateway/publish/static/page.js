@@ -41,7 +41,7 @@ function drawFigures({ state = {}, health = {} }) {
 function drawEvents({ incidents }) {
   const item = ({ active, kind, text, count, first_s, last_s }) => {
     const again = count > 1 ? `, ${count} times since ${moment(first_s)}` : "";
-    const when = element("small", {}, `${active ? "Since " : ""}${moment(last_s)}${again}`);
+    const when = element("small", {}, `${active ? "Since " : "Earlier: "}${moment(last_s)}${again}`);
     return element("li", { class: active && kind !== "routine" ? "alarm" : "" }, when, text);
   };
   const routine = incidents.filter(({ kind }) => kind === "routine"), others = incidents.filter(({ kind }) => kind !== "routine");
