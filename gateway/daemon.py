@@ -21,7 +21,6 @@ from gateway.publish.systemd import Notifier
 from gateway.settings.config import Settings
 from gateway.sources.live import drain, open_buses
 from gateway.storage import clock
-from gateway.storage.archive import Archive
 from gateway.storage.keeper import Keeper
 from gateway.storage.outbox import Outbox
 from gateway.storage.sequence import Sequence, SequenceFile
@@ -75,7 +74,11 @@ class Daemon:
             if self._store
             else []
         )
-        self._chroniclers: list[Chronicler] = []
+        self._chroniclers = {
+            pipeline.name: Chronicler(self.board.packs[pipeline.name], keeper.chronicle, self._disk)
+            for pipeline, keeper in self._keepers
+            if settings.web.enabled
+        }
         self._notifier = Notifier()
         self._mode_warnings: set[str | None] = {None}
         self._pumped_s, self._warned_s = time.monotonic(), -math.inf
@@ -90,7 +93,6 @@ class Daemon:
         async with AsyncExitStack() as cleanup:
             cleanup.callback(self._close_storage)
             await self._serve_page(cleanup)
-            self._resume_history()
             self._resume()
             learner = cleanup.enter_context(closing(LearnerProcess()))
             for pipeline in self.pipelines:
@@ -119,7 +121,9 @@ class Daemon:
 
     def _resume(self) -> None:
         for pipeline, keeper in self._keepers:
-            verdicts = keeper.resume(clock.stamp(time.monotonic()))
+            chronicler = self._chroniclers.get(pipeline.name)
+            show_journal = chronicler.resume if chronicler else None
+            verdicts = keeper.resume(clock.stamp(time.monotonic()), show_journal)
             for verdict in pipeline.status().active:
                 self.board.packs[pipeline.name].incidents.carry(verdict, time.time())
             was_lost = self._store is not None and self._store.was_ever_damaged
@@ -127,17 +131,6 @@ class Daemon:
             self._tell(pipeline, verdicts)
             # Marks the run as begun, so that a crash from here on is known for one.
             self._save(pipeline, keeper, time.monotonic())
-
-    def _resume_history(self) -> None:
-        """Without the page, nothing would ever show it."""
-        if self._settings.web.enabled and (folder := self._settings.storage.state_dir):
-            for pipeline in self.pipelines:
-                archive, board = (
-                    Archive(folder, pipeline.description),
-                    self.board.packs[pipeline.name],
-                )
-                self._chroniclers.append(Chronicler(board, archive.chronicle, self._disk))
-                self._chroniclers[-1].resume(archive.read().rows)
 
     async def _serve_page(self, cleanup: AsyncExitStack) -> None:
         if self._settings.web.enabled:
@@ -189,7 +182,7 @@ class Daemon:
             stepped_s = pipeline.status().time_s
             if stepped_s > 0 and (final or keeper.is_due(stepped_s)):
                 self._save(pipeline, keeper, stepped_s, final)
-        for chronicler in self._chroniclers:
+        for chronicler in self._chroniclers.values():
             chronicler.save(final)
 
     def _save(self, pipeline: Pipeline, keeper: Keeper, at_s: float, final: bool = False) -> None:

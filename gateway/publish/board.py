@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Floats, Ints
 from gateway.monitor.payloads import Report
 from gateway.publish.incidents import Incidents
 from gateway.publish.trace import Trace, Values
@@ -26,9 +26,9 @@ STATE_COLUMNS = (
 CELL_MEASURES = ("soc_pct", "voltage_v", "r0_ohm", "temperature_c", "capacity_pct")
 _LIVE_ROWS, _RECORDING_ROWS = 4000, 12_000
 # A large pack has a coarser history of its cells, so that it stays under 1 MB.
-_MOST_CELL_ROWS, _LEAST_CELL_ROWS, _MOST_CELL_READINGS = 400, 40, 40_000
+_LIVE_CELL_ROWS, _RECORDING_CELL_ROWS, _LEAST_CELL_ROWS, _MOST_CELL_READINGS = 250, 400, 40, 40_000
 _STORED_EVERY_S = {"states": 120.0, "revised": 0.0, "cells": 3600.0}
-_ROWS_AN_ENTRY = 50
+_ROWS_AN_ENTRY, _ROWS_TAKEN = 50, 500
 
 
 class PackBoard:
@@ -43,7 +43,7 @@ class PackBoard:
             "states": Trace(rows, live, len(STATE_COLUMNS)),
             "revised": Trace(rows, live, 1),
             "smoothed": Trace(rows // 4, live, 1),
-            "cells": Trace(_MOST_CELL_ROWS, live),
+            "cells": Trace(_LIVE_CELL_ROWS if live else _RECORDING_CELL_ROWS, live),
         }
 
     def add(self, kind: str, payload: Any) -> None:
@@ -109,15 +109,27 @@ class PackBoard:
 
     def fill_in(self, time_s: Floats, columns: dict[str, Floats], margin_s: float) -> bool:
         """Takes the states that lie over `margin_s` before or after all it has. True if any do."""
-        states = self._traces["states"]
-        first_s, last_s = states.time_s[[0, -1]] if len(states) else (math.inf, -math.inf)
-        outside = (time_s < first_s - margin_s) | (time_s > last_s + margin_s)
-        if not outside.any():
+        held, states = self._traces["states"], Trace(_LIVE_ROWS, True, len(STATE_COLUMNS))
+        first_s, last_s = held.time_s[[0, -1]] if len(held) else (math.inf, math.inf)
+        in_order = time_s == np.maximum.accumulate(time_s)
+        before = np.flatnonzero(in_order & (time_s < first_s - margin_s))
+        after = np.flatnonzero(in_order & (time_s > last_s + margin_s))
+        if not len(before) + len(after):
             return False
-        unknown = np.full_like(time_s, np.nan)
-        rows = np.column_stack([columns.get(key, unknown)[outside] for key in STATE_COLUMNS])
-        merged_s, order = np.unique(np.append(time_s[outside], states.time_s), return_index=True)
-        states.extend(merged_s, np.vstack([rows, states.values])[order])
+
+        def take(rows: Ints) -> None:
+            """A few at a time, since months of them at once would set the daemon's peak memory."""
+            for some in np.array_split(rows, len(rows) // _ROWS_TAKEN + 1):
+                unknown = np.full(len(some), np.nan)
+                values = [
+                    columns[key][some] if key in columns else unknown for key in STATE_COLUMNS
+                ]
+                states.extend(time_s[some], np.column_stack(values))
+
+        take(before)
+        states.extend(held.time_s, held.values)
+        take(after)
+        self._traces["states"] = states
         return True
 
     def _extend_cells(self, time_s: list[float], rows: Values) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from gateway.arrays import Bools, Floats
 
 Values = NDArray[np.float32]
-_SHARE_KEPT, _COARSENING = 0.75, 1.25
+_SHARE_KEPT, _COARSENING, _COLUMNS_MOVED = 0.75, 1.25, 32
 # A board with no clock of its own can wake in 1970, and must not lose its history to that.
 _MOST_ERASED_S, _DOUBTED_FOR_S = 3600.0, 86_400.0
 
@@ -72,16 +72,22 @@ class Trace:
     def _make_room(self, rows: int, width: int) -> None:
         held_time_s, held = self.time_s, self.values
         if rows > len(self._time_s) or width > held.shape[1]:
-            size = max(rows, min(2 * rows, self.most_rows + 1))
-            self._time_s = np.resize(held_time_s, size)
-            self._values = np.full((size, max(width, held.shape[1])), np.nan, np.float32)
+            size = max(rows, self.most_rows + 1)
+            # Pages that are not yet written to cost no memory.
+            self._time_s = np.empty(size)
+            self._values = np.empty((size, max(width, held.shape[1])), np.float32)
+            self.time_s[:], self.values[:] = held_time_s, np.nan
             self.values[:, : held.shape[1]] = held
 
     def _thin(self) -> None:
         while (kept := self._first_of_each_interval()).sum() > _SHARE_KEPT * self.most_rows:
             self._spacing_s *= _COARSENING
-        time_s, values, self._count = self.time_s[kept], self.values[kept], int(kept.sum())
-        self.time_s[:], self.values[:] = time_s, values
+        self._count = int(kept.sum())
+        self.time_s[:] = self._time_s[: len(kept)][kept]
+        # A few columns at a time, since a copy of the whole would add to the daemon's peak memory.
+        for first in range(0, self._values.shape[1], _COLUMNS_MOVED):
+            columns = self._values[: len(kept), first : first + _COLUMNS_MOVED]
+            columns[: self._count] = columns[kept]
 
     def _first_of_each_interval(self) -> Bools:
         """And the newest row. Widths are powers of two, so a later thinning nests in this one."""

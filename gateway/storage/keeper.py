@@ -2,8 +2,9 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
+from gateway.arrays import Floats
 from gateway.learning.tutor import Memory
 from gateway.pipeline import ReadingPipeline
 from gateway.storage import checkpoint
@@ -30,6 +31,7 @@ class Keeper:
             Archive(store.path.parent, pipeline.description),
             -math.inf,
         )
+        self.chronicle = self._archive.chronicle
         self._unwritten: deque[tuple[Memory, float]] = deque()
         self.unused_seq: dict[str, int] = {}
         """By topic, as far as the checkpoint knows; empty if `resume` found none."""
@@ -38,10 +40,14 @@ class Keeper:
         self._unjudged: tuple[Stamp, Stamp] | None = None
         """The last run's end and this one's start, while the time between them is unknown."""
 
-    def resume(self, now: Stamp) -> list[Verdict]:
+    def resume(
+        self, now: Stamp, show_journal: Callable[[Floats], None] | None = None
+    ) -> list[Verdict]:
         """Restores the pipeline from the store, and returns the events that say how it went."""
-        verdicts = []
-        self._pipeline.remember(self._archive.read())
+        verdicts, memory = [], self._archive.read()
+        self._pipeline.remember(memory)
+        if show_journal:
+            show_journal(memory.rows)
         if found := self._store.load_checkpoints(self._pipeline.name):
             try:
                 verdicts.append(self._restore(found.get(self._identity), now))
