@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from gateway.allocator import return_freed_memory
 from gateway.cli import options
 from gateway.sources.mf4 import defer_asammdf
 
@@ -26,6 +27,7 @@ def run(
 ) -> None:
     """Run the daemon until it gets SIGTERM or SIGINT. It sends no frame on any bus."""
     defer_asammdf()
+    return_freed_memory()
     from gateway.cli.sources import settings_from
     from gateway.daemon import Daemon
 

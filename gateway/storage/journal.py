@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gateway.arrays import Floats
 from gateway.errors import InputError
@@ -51,7 +52,7 @@ class Journal:
         content = _tail(self.paths[1], most_rows)
         content = _tail(self.paths[0], most_rows - len(content) // _RECORD.itemsize) + content
         records = np.frombuffer(content, _RECORD)
-        sound = records["crc"] == np.array(_checksums(content), np.uint32)
+        sound = records["crc"] == _checksums(content)
         elapsed_s = records["fields"][:, Row._fields.index("elapsed_s") - 1]
         for place in np.flatnonzero(sound & (elapsed_s < 0)).tolist():
             sound[np.flatnonzero(sound[: place + 1])[int(elapsed_s[place]) - 1 :]] = False
@@ -64,9 +65,10 @@ class Journal:
         return rows
 
 
-def _checksums(content: bytes) -> list[int]:
+def _checksums(content: bytes) -> NDArray[np.uint32]:
     size = _RECORD.itemsize
-    return [zlib.crc32(content[at : at + size - 4]) for at in range(0, len(content), size)]
+    starts = range(0, len(content), size)
+    return np.fromiter((zlib.crc32(content[at : at + size - 4]) for at in starts), np.uint32)
 
 
 def _tail(path: Path, most_rows: int) -> bytes:
