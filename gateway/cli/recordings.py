@@ -43,6 +43,8 @@ def open_recording(
             if source.names_bus
             else HistoryRun(path, source, hints)
         )
+    if not path.stat().st_size:
+        raise InputError(f"{path}: it is empty. Record or export it again.")
     try:
         reader.check_format()
     except NotALogError as no_log:

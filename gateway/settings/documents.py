@@ -2,7 +2,9 @@
 
 import json
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -32,10 +34,11 @@ class Section(BaseModel):
 
 
 def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
+    text = read_text(path, MAX_DOCUMENT_MB)
     try:
-        data: dict[str, Any] = fold_keys(tomllib.loads(read_text(path, MAX_DOCUMENT_MB)))
+        data: dict[str, Any] = fold_keys(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}. Correct that line.") from None
+        raise InputError(f"{path}: not valid TOML: {error}. {_remedy(text, error)}") from None
     except RecursionError:
         raise InputError(f"{path}: its brackets are nested too deeply. Correct them.") from None
     version = data.get("format_version", 1)
@@ -45,6 +48,15 @@ def read_toml(path: Path, newest_version: int) -> dict[str, Any]:
             f"({newest_version}). Upgrade bms-gateway."
         )
     return data
+
+
+def _remedy(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """Names a character such as a no-break space, which looks right on the screen."""
+    if place := re.search(r"line (\d+), column (\d+)", str(error)):
+        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not found.isascii():
+            return f"Replace the {unicodedata.name(found, 'character').lower()} there."
+    return "Correct that line."
 
 
 def validate(model: type[Model], data: Mapping[str, Any], source: object) -> Model:

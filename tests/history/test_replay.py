@@ -99,6 +99,20 @@ def test_a_history_seeds_the_same_pack_on_its_bus(replay):
     assert found["state"][0]["soc_pct"] == pytest.approx(seeded["soc_pct"], abs=0.3)
 
 
+def test_a_history_without_a_config_gives_the_bus_its_learned_model(replay, cli):
+    flags = (*PACK, "--state-dir", "state")
+    taught = replay(wide(bank()), *flags, "--pack", "reference")["health"]
+    assert [taught[row]["learning"]["source"] == "learned" for row in (0, -1)] == [False, True]
+    cli("simulate", "-o", "a.log", "--cell", CELL, "--duration-s", 5)
+    health = replay("a.log", "--profile", "reference", *flags)["health"]
+    assert health[0]["learning"]["source"] == "learned"
+
+
+def test_an_empty_file_is_called_so(cli):
+    Path("empty.csv").touch()
+    assert "it is empty" in cli("replay", "empty.csv", *PACK, code=2).stderr
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

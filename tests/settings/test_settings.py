@@ -42,6 +42,7 @@ def test_encoding_and_letter_case_do_not_matter(encoding):
         (PACK + "capacity_ah = -1", "greater than 0"),
         (PACK + "buses = 'can7'", r"no \[buses.can7\]"),
         (PACK + "capacity_ah = ", "not valid TOML"),
+        (PACK + "capacity_ah =\u00a05", "Replace the no-break space"),
         ("format_version = 2\n" + PACK, "Upgrade"),
         (PACK.replace("reference", "tesla-models"), "Did you mean 'tesla-model-s'"),
         (PACK + "[mqtt]\nurl = 'localhost'", "mqtt://HOST:PORT"),

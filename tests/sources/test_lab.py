@@ -96,7 +96,7 @@ def test_a_garbled_value_keeps_its_row_and_is_noted():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "no time column"),
+        ("", "it is empty"),
         ("time,current\n1,2", "--column voltage="),
         ("time,current,voltage\n", "no rows"),
         ("time,current,voltage\n2,1,3.7\n1,1,3.7", "line 3.*goes back"),

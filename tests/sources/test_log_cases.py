@@ -127,6 +127,11 @@ def test_a_blank_byte_spoils_its_frame_and_grouped_times_are_read():
     assert frames == [(1, "", 1, b"\x01\x02"), (1.2, "", 1, b"\x03\x04")]
 
 
+def test_bytes_after_a_missing_column_do_not_take_its_place():
+    rows = "1.0,1,2,01,02,00,00\n1.1,2,4,01,02,04,05\n"
+    assert read_text("Time (s),ID,DLC,D1,D2,D4,D5\n" + rows) == [(1, "", 1, b"\x01\x02")]
+
+
 def test_two_plausible_time_units_are_named():
     with pytest.raises(InputError, match=r"--unit time=ms\) or microseconds \(--unit time=us"):
         read_text(table("Time", range(0, 200_000, 10_000)))

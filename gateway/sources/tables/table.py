@@ -117,6 +117,8 @@ def find_table(
                 return Table(path, header, columns, sheet, line + units_rows, ways)
             if len(missing) < len(closest[0]) or not closest[1]:
                 closest = missing, header
+    if path.is_file() and not path.stat().st_size:
+        raise NoTableError(f"{path}: it is empty. Export the data again.")
     role, titles = closest[0][0], ", ".join(title.strip()[:30] for title in closest[1][:12])
     named = f" named '{stated[role]}'" if role in stated else ""
     raise NoTableError(

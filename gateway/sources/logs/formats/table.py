@@ -2,6 +2,7 @@
 
 import base64
 import re
+from itertools import count, takewhile
 from math import isnan, nan
 
 from gateway.sources.frame import ERROR, Frame
@@ -69,7 +70,10 @@ class _Rows:
                     if re.fullmatch(pattern, name):
                         self._places.setdefault(role, place)
         numbered = ((_BYTE_TITLE.fullmatch(name), place) for place, name in enumerate(self.names))
-        self._byte_places = [p for _, p in sorted((int(m[1]), p) for m, p in numbered if m)]
+        places = {int(match[1]): place for match, place in numbered if match}
+        # A byte after a missing column would move up into that one's place.
+        numbers = takewhile(places.__contains__, count(min(places, default=0)))
+        self._byte_places = [places[number] for number in numbers]
         self.has_frames = "id" in self._places and bool("data" in self._places or self._byte_places)
         self._in_base64 = "arbitrationid" in self.names and "remote" in self.names
         self._id_base = 10 if self.has_frames and "dec" in fold(self._title("id")) else 16
