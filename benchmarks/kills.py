@@ -77,7 +77,8 @@ def live(
         return function(*arguments)
 
     setattr(owner, name, announced)
-    daemon.drain, daemon.time = drain, SimpleNamespace(monotonic=lambda: count() * BATCH_S)
+    daemon.drain = drain
+    daemon.time = SimpleNamespace(monotonic=lambda: count() * BATCH_S, time=time.time)
     daemon.Daemon._wait_s = lambda *_, **__: 0.002 if moment != "in saving a model" else 0.05
     daemon._CHORES_S = 0.05
 
@@ -138,7 +139,10 @@ def main(kills: int) -> bool:
             os.killpg(child, signal.SIGKILL)  # With its fitting process, as systemd would.
             was_alive = os.WIFSIGNALED(os.waitpid(child, 0)[1])
             os.close(heard)
-            done[f"Kills {moment}" if came and was_alive else "Kills that missed"] += 1
+            if not was_alive:
+                print(f"It crashed {moment}:", Path(work, "log").read_text()[-3000:], sep="\n")
+                return False
+            done[f"Kills {moment}" if came else "Kills that missed"] += 1
             done["Kills inside a transaction"] += (state / "state.sqlite-journal").exists()
             for path in state.glob("learning/*.model"):
                 model_file.unpack(path.read_bytes(), path)
