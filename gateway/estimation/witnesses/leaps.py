@@ -16,7 +16,7 @@ from gateway.values.snapshot import Snapshot
 _LEAP_V, _RESISTANCE_DOUBT, _KEPT = 0.15, 3.0, 30
 # Volts for the whole of the SoC: at a knee, and on the way between the knees.
 _STEEPEST_V, _USUAL_SLOPE_V, _RELAXATION_V_PER_S = 40.0, 1.5, 0.005
-_NAMED_AFTER_S, _LONGEST_S = 30.0, 900.0
+_NAMED_AFTER_S, _LONGEST_S, _EMPTY_SOC = 30.0, 900.0, 0.07
 _TEXT = "All cell voltages jumped together, by more than the current explains."
 
 
@@ -58,7 +58,9 @@ class CommonLeaps:
             previous.r0_ohm.item(cell),
         )
         misled_s = None
-        if self._leap is None:
+        if self._leap is None and awake_s > SETTLING_S and previous.soc[cell] < _EMPTY_SOC:
+            self._believed.clear()  # An empty cell's voltage does collapse.
+        elif self._leap is None:
             doubt_a = math.sqrt(sample.current_variance_a2.item(cell))
             slope_v = _USUAL_SLOPE_V if previous.between_knees[cell] else _STEEPEST_V
             far = (then for then in self._believed if abs(then.voltage_v - voltage_v) > _LEAP_V)
