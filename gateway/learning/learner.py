@@ -20,7 +20,7 @@ from gateway.learning.parameters import LOG_FADE, OCV, OFFSET
 
 # Of the newest rows, one in five is kept from the fit, in a few long blocks.
 _MOST_TRIED_ROWS, _TEST_EVERY, _TEST_BLOCKS = 200, 5, 3
-_SETTLED_S = 120.0
+_SETTLED_S, _CHANGE_OF_MIND_SOC = 120.0, 0.05
 _CARRIED_ROWS, _CARRIED_SIGMA = 100, 0.01
 _CAPACITY_SIGMA, _RESISTANCE_SIGMA, _LEAST_OFFSET_SIGMA_C = 0.012, 0.15, 0.0003
 # The axis is never surer than this, plus a share of the range that was not seen.
@@ -96,7 +96,7 @@ def fit_rows(
     values = prior[0].copy()
     rated_ah = base.model.capacity_ah
     values[LOG_FADE] = np.log(rated_ah / max(min(capacity_ah, rated_ah), _deepest_ah(rows)))
-    found = fit.solve(fit.start(values, rows.soc), prior)
+    found = fit.solve(fit.start(values, _with_hindsight(rows, capacity_ah)), prior)
     offset_variance = found.covariance[OFFSET, OFFSET]
     top = int(found.soc.argmax())
     seen = float(max(found.soc.min(), 0)), float(min(found.soc[top], 1))
@@ -142,6 +142,14 @@ def fit_rows(
         seen_c=(coldest_c, hottest_c),
     )
     return Learned(knowledge, found, fit.hysteresis(found.soc)[0])
+
+
+def _with_hindsight(rows: Row[Floats], capacity_ah: float) -> Floats:
+    """The tracker's SoC. Where it changed its mind, the rest of that trip moves with it."""
+    jumps = np.diff(rows.soc, prepend=rows.soc[0]) + rows.charge_as / 3600 / capacity_ah
+    jumps[(np.abs(jumps) < _CHANGE_OF_MIND_SOC) | (rows.gap_s > 0)] = 0
+    trip, total = np.cumsum(rows.gap_s > 0), jumps.cumsum()
+    return np.asarray((rows.soc + total[trip.searchsorted(trip, "right") - 1] - total).clip(0, 1))
 
 
 def _deepest_ah(rows: Row[Floats]) -> float:
