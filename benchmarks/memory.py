@@ -1,4 +1,4 @@
-"""The daemon's peak memory, for a car and for a storage container: python -m benchmarks.memory
+"""The daemon's memory, for a car and for a storage container: python -m benchmarks.memory
 
 It runs as `bms-gateway run` does, with storage, Mosquitto, and a client that polls the page and
 /metrics. Steps are four times as frequent as by default, and windows and the page's history are
@@ -65,7 +65,8 @@ def write_journals(config: Path, cycles: int = 150) -> None:
         archive.write(Memory(rows), time.time())
 
 
-def peak_mb(packs: int, cells: int) -> float:
+def resident_mb(packs: int, cells: int) -> list[float]:
+    """At the end of the run, and at its peak."""
     import urllib.request
 
     from gateway.demo.broker import free_port
@@ -102,7 +103,8 @@ def peak_mb(packs: int, cells: int) -> float:
                             opener.open(f"http://127.0.0.1:{port}/{route}", timeout=60).read()
                     if len(subscriber.messages) >= packs * (DURATION_S // (60 * STEP_S)):
                         status = Path(f"/proc/{daemon.pid}/status").read_text()
-                        return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+                        sizes = (status.partition(key)[2] for key in ("VmRSS:", "VmHWM:"))
+                        return [int(size.split()[0]) / 1024 for size in sizes]
                 raise RuntimeError("the daemon did not finish its windows")
             finally:
                 daemon.kill()
@@ -114,5 +116,5 @@ if __name__ == "__main__":
     else:
         from benchmarks.tables import print_table
 
-        rows = ((packs, cells, f"{peak_mb(packs, cells):.0f} MB") for packs, cells in CASES)
-        print_table("Peak resident memory", ("Packs", "Cells each", "Peak"), rows)
+        rows = ((*case, *(f"{mb:.0f} MB" for mb in resident_mb(*case))) for case in CASES)
+        print_table("Resident memory", ("Packs", "Cells each", "Between fits", "Peak"), rows)
