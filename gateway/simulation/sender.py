@@ -1,4 +1,4 @@
-"""Frames onto a bus at their own pace. Only `simulate` and `demo` ever transmit."""
+"""Frames onto a bus at their own pace."""
 
 import threading
 import time

@@ -163,3 +163,17 @@ def test_time_away_is_counted_when_the_clock_is_set_after_the_start(away_s, wide
         pack.advance(35)
         sigmas.append(run(pack, [])["state"][0]["soc_sigma_pct"])
     assert sigmas[1] > 3 * sigmas[0] if widens else sigmas[1] == sigmas[0]
+
+
+def test_a_stored_tracker_and_its_active_alarm_open_whole():
+    shutil.copytree(ROOT / "tests/fixtures/checkpoint-1", "old")
+    (expected,) = read_output("old/last.jsonl")["state"]
+    pack = Pipeline("stored", load_settings(Path("old/gateway.toml")).packs["stored"])
+    with closing(Store(Path("old"))) as store:
+        Keeper(pack, store, 600).resume(Stamp(expected["time"], True))
+    pack.advance(0)
+    found = run(pack, [])["state"][0]
+    assert (found["soc_pct"], found["soc_sigma_pct"]) == pytest.approx(
+        (expected["soc_pct"], expected["soc_sigma_pct"]), abs=0.1
+    )
+    assert "voltage_high" in found["active_events"]

@@ -1,3 +1,4 @@
+import shutil
 import time
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import pytest
 
 from gateway.monitor.payloads import Report
 from gateway.storage.sequence import RESERVED, Sequence, SequenceFile
+from tests.support.packs import ROOT
 
 
 def run(count=3, checkpointed=None, lost=False, clean=False):
@@ -55,3 +57,8 @@ def test_restarts_on_a_disk_that_takes_nothing_repeat_no_number(monkeypatch):
     for _ in range(3):
         seqs += run(checkpointed={"state": 3})
     assert seqs == sorted(set(seqs))
+
+
+def test_a_stored_file_of_format_1_is_gone_on_from():
+    shutil.copytree(ROOT / "tests/fixtures/sequence-1", ".", dirs_exist_ok=True)
+    assert run(2) == [123_456, 123_457]
