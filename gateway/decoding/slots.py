@@ -14,10 +14,7 @@ from gateway.arrays import Bytes, Floats, Ints
 from gateway.decoding.fields import Field
 from gateway.settings.pack import MAX_CELLS
 from gateway.sources.frame import Frames
-from gateway.values.readings import Readings, Role
-
-# The alarms must see these even where they are impossible, so they go on, and are counted later.
-_REFUSED = {Role.CELL: Role.REFUSED_CELL, Role.TEMPERATURE: Role.REFUSED_TEMPERATURE}
+from gateway.values.readings import REFUSED, Readings, Role
 
 
 class Slot(NamedTuple):
@@ -66,9 +63,9 @@ class Slots:
                 # An optional slot is empty, not faulty, until it has once held a value.
                 np.minimum.at(self._filled_s[role], index[valid], frames.time_s[rows[valid]])
                 faulty &= self._filled_s[role][index] < frames.time_s[rows]
-            if role in _REFUSED and faulty.any():
+            if role in REFUSED and faulty.any():
                 refused = replace(field, low=-np.inf, high=np.inf).read(data[faulty])
-                roles = np.full(len(refused), _REFUSED[role].value)
+                roles = np.full(len(refused), REFUSED[role].value)
                 parts.append((rows[faulty], roles, index[faulty], refused))
                 blank[rows[faulty]] = False
             elif faulty.any():

@@ -19,7 +19,8 @@ from gateway.values.readings import Readings, Role
 
 _WAIT_S, _PAIRED_WITHIN_S = 2.5, 65.0
 _CELLS = Role.CELL, Role.REFUSED_CELL
-_WATCHED = *_CELLS, Role.CURRENT, Role.PACK_VOLTAGE, Role.BMS_SOC, Role.CLUE
+_CLUES = Role.CLUE, Role.REFUSED_CLUE
+_WATCHED = *_CELLS, Role.CURRENT, Role.PACK_VOLTAGE, Role.BMS_SOC, *_CLUES
 _Row = tuple[Role, int, float]
 
 
@@ -34,7 +35,7 @@ class StandIns:
         self._newest: dict[tuple[int, int], tuple[float, float]] = {}
 
     def apply(self, readings: Readings) -> tuple[Readings, list[Verdict]]:
-        clues = readings.rows(Role.CLUE)
+        clues = readings.either(*_CLUES)
         if self._is_idle:
             return readings.recast(clues, Role.UNUSABLE) if len(clues) else readings, []
         added: list[tuple[int, _Row]] = []
@@ -80,6 +81,9 @@ class StandIns:
         elif role == Role.CLUE and index != Clue.CHARGE_LIMIT:
             if may_stand_in and configured == "cells":
                 basis, new = "lowest_and_highest", [(Role.CELL, index, value)]
+        elif role == Role.REFUSED_CLUE and index != Clue.CHARGE_LIMIT:
+            if configured == "cells" and basis == "lowest_and_highest":
+                new = [(Role.REFUSED_CELL, index, value)]
         elif role == Role.PACK_VOLTAGE:
             verdicts += self._find_series(time_s, value)
             if may_stand_in and configured == "lowest_and_highest" and self._series:

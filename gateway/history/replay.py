@@ -18,7 +18,7 @@ from gateway.sources.history.reader import History
 from gateway.storage.store import Store
 from gateway.values.description import PackDescription
 from gateway.values.findings import Count
-from gateway.values.readings import Readings, Role
+from gateway.values.readings import REFUSED, Readings, Role
 
 _STEPS_A_BATCH = 250
 
@@ -90,9 +90,9 @@ class HistoryReplay:
 
 
 def _part(role: Role, time_s: Floats, columns: list[Floats], low: float, high: float) -> Floats:
-    """The time, role, index and value of each reading. An impossible one is unusable."""
+    """The time, role, index and value of each reading. An impossible one is refused."""
     values = np.column_stack(columns)
     row, index = np.nonzero(np.isfinite(values))
     value = values[row, index]
-    roles = np.where((value >= low) & (value <= high), role, Role.UNUSABLE)
+    roles = np.where((value >= low) & (value <= high), role, REFUSED.get(role, Role.UNUSABLE))
     return np.array([time_s[row], roles, index, value])

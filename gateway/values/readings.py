@@ -36,6 +36,16 @@ class Role(IntEnum):
     """What the cells' readings now are, as a position in `get_args(Basis)`."""
     CLUE = 13
     """Used within decoding: a voltage that tells of the cells, but is none of them."""
+    REFUSED_CLUE = 14
+    """Likewise, and out of range."""
+
+
+REFUSED = {
+    Role.CELL: Role.REFUSED_CELL,
+    Role.TEMPERATURE: Role.REFUSED_TEMPERATURE,
+    Role.CLUE: Role.REFUSED_CLUE,
+}
+"""The alarms must see these even where they are impossible, so they go on under these roles."""
 
 
 @dataclass(frozen=True)

@@ -122,3 +122,13 @@ def test_a_kona_that_is_asked_for_no_cells_is_read_by_its_lowest_and_highest(cou
 def test_released_profiles_keep_the_identity_of_their_stored_state():
     assert lfp("pylontech").description.identity == "1 pack_voltage, 50 Ah, generic-lfp, 0x356"
     assert lfp("jk-bms").description.identity == "25 cells, 50 Ah, generic-lfp, 0x98e028f4"
+
+
+def test_a_highest_cell_that_leaps_out_of_range_raises_its_alarm():
+    def frames(time_s):
+        extremes = words(3306 if time_s < 10 else 5200) + b"\1" + words(3290) + bytes(3)
+        return (time_s, "", 0x2F4, words(528, 4000, 60, 0)), (time_s, "", 0x4F4, extremes)
+
+    found = run(lfp("jk-bms"), [frame for time_s in range(30) for frame in frames(time_s)])
+    assert "voltage_high" in started(found)
+    assert (found["state"][-1]["cell_max_v"], found["bus"][-1]["corrupt"]) == (5.2, 2)

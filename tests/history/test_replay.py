@@ -127,3 +127,10 @@ def test_an_empty_file_is_called_so(cli):
 def test_bad_options_are_refused_with_a_remedy(cli, flags, message):
     Path("two.toml").write_text("[packs.a]\nprofile='reference'\n[packs.b]\nprofile='reference'")
     assert message in cli("replay", wide(bank().rows(slice(9))), *flags.split(), code=2).stderr
+
+
+def test_a_cell_that_is_out_of_range_raises_its_alarm(replay):
+    rows = [f"{10 * n},5,3.8,{3.8 if n < 20 else 5.5},3.8" for n in range(200)]
+    Path("a.csv").write_text("\n".join(["time_s,current_a,cell_1_v,cell_2_v,cell_3_v", *rows]))
+    found = replay("a.csv", *PACK, "--current-positive", "discharge", "--step-s", 10)
+    assert ("voltage_high", 2) in {(event["event"], event["cell"]) for event in found["events"]}
