@@ -23,6 +23,7 @@ _TOP_ODDS = -np.gradient(_TOPS) + _BEEN_FULL_ODDS * (_TOPS == _BEEN_FULL_SOC)
 _PLACES = np.array([0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93, 1])
 _OWN_V, _OWN_SOC = 0.005, 0.006
 _MOST_SHIFT = 0.25
+_EMPTIED_SOC, _EMPTIED_SIGMA = 0.02, 0.03
 _SECANT_SOC, _FREEDOM = 0.06, 10
 # A cell seldom holds much more than its nameplate says, and often much less.
 _WORN_WIDTH, _FRESH_WIDTH = 1.6, 0.55
@@ -46,6 +47,7 @@ def place_curve(
     capacity_sigma: float,
     anchor: tuple[float, float] | None,
     families: list[Family],
+    was_emptied: bool = False,
 ) -> Axis:
     """The curve is at `chemistry.SOC`. An `anchor` is a SoC of the fit, and the true one there."""
     points = seen[0] + _PLACES * (seen[1] - seen[0])
@@ -59,6 +61,8 @@ def place_curve(
     worn = (log_fade + log_stretch) / capacity_sigma
     log_prior = -2 * np.log1p((worn / np.where(worn > 0, _WORN_WIDTH, _FRESH_WIDTH)) ** 2 / 3)
     log_prior += np.log(np.resize(top_odds, len(top)))
+    if was_emptied:
+        log_prior -= (np.maximum(soc[:, 0] - _EMPTIED_SOC, 0) / _EMPTIED_SIGMA) ** 2 / 2
     overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)
     overshoot[(anchor is None) & (np.abs(top - placed) > _MOST_SHIFT)] = np.inf
     possible = overshoot < max(0.03, overshoot.min() + 0.01)

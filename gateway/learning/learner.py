@@ -10,6 +10,7 @@ from gateway.arrays import Bools, Floats
 from gateway.cell.chemistry import SOC, Family
 from gateway.cell.knowledge import Curve, Knowledge, modes_of
 from gateway.cell.tables import CellTables
+from gateway.estimation import tuning
 from gateway.estimation.tracking.rows import Row, columns_of
 from gateway.estimation.tracking.tracker import Tracker
 from gateway.learning import parameters
@@ -21,6 +22,7 @@ from gateway.learning.parameters import LOG_FADE, OCV, OFFSET
 # Of the newest rows, one in five is kept from the fit, in a few long blocks.
 _MOST_TRIED_ROWS, _TEST_EVERY, _TEST_BLOCKS = 200, 5, 3
 _SETTLED_S, _CHANGE_OF_MIND_SOC = 120.0, 0.05
+_STEADY_SHARE, _MILD_LOAD_C, _KNEE_SOC = 0.25, 1.2, 0.02
 _CARRIED_ROWS, _CARRIED_SIGMA = 100, 0.01
 _CAPACITY_SIGMA, _RESISTANCE_SIGMA, _LEAST_OFFSET_SIGMA_C = 0.012, 0.15, 0.0003
 # The axis is never surer than this, plus a share of the range that was not seen.
@@ -111,6 +113,7 @@ def fit_rows(
         base.capacity_sigma,
         anchor,
         families,
+        _was_emptied(rows, families, rated_ah),
     )
 
     def placed(soc: Floats) -> Floats:
@@ -150,6 +153,15 @@ def _with_hindsight(rows: Row[Floats], capacity_ah: float) -> Floats:
     jumps[(np.abs(jumps) < _CHANGE_OF_MIND_SOC) | (rows.gap_s > 0)] = 0
     trip, total = np.cumsum(rows.gap_s > 0), jumps.cumsum()
     return np.asarray((rows.soc + total[trip.searchsorted(trip, "right") - 1] - total).clip(0, 1))
+
+
+def _was_emptied(rows: Row[Floats], families: list[Family], rated_ah: float) -> bool:
+    """A mild, steady load took the voltage down the last knee. A fit may call that resistance."""
+    is_steady = np.abs(rows.slow_a - rows.current_a) < _STEADY_SHARE * rows.current_a
+    is_mild = (rows.current_a < _MILD_LOAD_C * rated_ah) & (rows.temperature_c > tuning.MILD_C)
+    alike = (family for family in families if family.window_v[1] == families[0].window_v[1])
+    is_low = rows.voltage_v < min(np.interp(_KNEE_SOC, SOC, family.ocv_v) for family in alike)
+    return bool((is_steady & is_mild & is_low).any())
 
 
 def _deepest_ah(rows: Row[Floats]) -> float:

@@ -14,7 +14,7 @@ from gateway.monitor.meter import Meter
 from gateway.monitor.payloads import Quality
 from gateway.monitor.view import View, extremes, mean_of_known
 
-DEGRADING_EVENTS = frozenset({"cell_sum_mismatch", "two_senders"})
+DEGRADING_EVENTS = frozenset({"cell_sum_mismatch", "series_doubtful", "two_senders"})
 _IDLE_C = 0.005
 
 

@@ -16,6 +16,8 @@ from gateway.values.snapshot import Snapshot
 _LEAP_V, _RESISTANCE_DOUBT, _KEPT = 0.15, 3.0, 30
 # Volts for the whole of the SoC: at a knee, and on the way between the knees.
 _STEEPEST_V, _USUAL_SLOPE_V, _RELAXATION_V_PER_S = 40.0, 1.5, 0.005
+# Wide of them, since a knee that is withheld is never learned.
+_CLEAR_OF_KNEES = 0.35, 0.85
 _NAMED_AFTER_S, _LONGEST_S, _EMPTY_SOC = 30.0, 900.0, 0.07
 _TEXT = "All cell voltages jumped together, by more than the current explains."
 
@@ -62,7 +64,9 @@ class CommonLeaps:
             self._believed.clear()  # An empty cell's voltage does collapse.
         elif self._leap is None:
             doubt_a = math.sqrt(sample.current_variance_a2.item(cell))
-            slope_v = _USUAL_SLOPE_V if previous.between_knees[cell] else _STEEPEST_V
+            soc, sigma = previous.soc.item(cell), previous.soc_sigma.item(cell)
+            is_clear = _CLEAR_OF_KNEES[0] + sigma < soc < _CLEAR_OF_KNEES[1] - sigma
+            slope_v = _USUAL_SLOPE_V if is_clear else _STEEPEST_V
             far = (then for then in self._believed if abs(then.voltage_v - voltage_v) > _LEAP_V)
             origins = (then for then in far if _is_leap(then, now, r0_ohm, doubt_a, slope_v))
             self._leap = (origin, now) if (origin := next(origins, None)) else None
