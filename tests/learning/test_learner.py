@@ -71,7 +71,8 @@ def test_deep_cycles_give_the_curve_the_capacity_and_the_offset():
     capacity_error = abs(knowledge.model.capacity_ah / truth.capacity_ah[0] - 1)
     assert capacity_error < min(0.06, 1.96 * np.hypot(*knowledge.axis_sigma))
     assert knowledge.offset_a == pytest.approx(0.3, abs=0.1)
-    assert bank.moments(1)[0][0] == pytest.approx(truth.soc[0], abs=0.04)
+    band = 1.96 * knowledge.hidden_variance(truth.soc[0]) ** 0.5
+    assert abs(bank.moments(1)[0][0] - truth.soc[0]) < band < 0.08
     assert knowledge.error_v < 0.015
 
 

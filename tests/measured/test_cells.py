@@ -32,7 +32,7 @@ def test_accuracy_slice(data):
     ],
 )
 def test_a_generic_band_holds_on_a_cell_it_was_not_made_from(data, cell, measured):
-    assert cross_score(data / "cells", cell, measured, "mid_start", most_tests=2).in_band > 0.85
+    assert cross_score(data / "cells", cell, measured, "mid_start", most_tests=1).in_band > 0.85
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The simulated cases of lying sensors that are kept beside the recorded data."""
 
+import gzip
 from pathlib import Path
 
 import pytest
@@ -9,8 +10,11 @@ from tests.support.packs import read_output, started
 
 @pytest.fixture
 def replayed(cli, data):
-    def replay(case, profile="jk-bms", step_s=5):
+    def replay(case, profile="jk-bms", step_s=5, first_line=0):
         (log,) = (data.parent / "cases" / case).glob("bus.log*")
+        if first_line:
+            lines = gzip.decompress(log.read_bytes()).splitlines(keepends=True)
+            (log := Path("rest.log")).write_bytes(b"".join(lines[first_line:]))
         config = f'[packs.p]\nprofile = "{profile}"\nestimator = {{ step_s = {step_s} }}\n'
         Path("gateway.toml").write_text(config)
         cli("replay", log, "--config", "gateway.toml", "-o", "out.jsonl")
@@ -27,7 +31,6 @@ def events(found, name):
     ("case", "profile", "true_pct", "within_pct"),
     [
         ("start-low-voltage-locks-soc", "pylontech", 46, 6),
-        ("start-placeholder-3700mv", "jk-bms", 33.6, 16),
         ("sense-wire-then-repaired", "jk-bms", 47, 4),
     ],
 )
@@ -41,6 +44,15 @@ def test_a_bad_spell_leaves_the_truth_in_the_band(replayed, case, profile, true_
         start, _ = events(found, "voltage_implausible")
         assert "Cells 7, 8" in start["text"]
         assert "sense wire" in start["text"]
+
+
+def test_a_placeholder_at_the_start_leaves_no_trace(replayed):
+    """Half an hour on the plateau of an unknown LFP cell says little, so the band stays wide."""
+    whole, sound = (
+        replayed("start-placeholder-3700mv", first_line=n)["state"][-1] for n in (0, 70)
+    )
+    assert whole["soc_pct"] == pytest.approx(sound["soc_pct"], abs=2)
+    assert abs(whole["soc_pct"] - 33.6) < 1.96 * whole["soc_sigma_pct"]
 
 
 def test_an_alarm_stays_on_as_the_cell_rises_out_of_range(replayed):
