@@ -15,7 +15,7 @@ from benchmarks.processes import measure
 from benchmarks.tables import print_table
 from gateway.simulation.reference_bus import signal_line
 
-PERIOD_S, CELLS, ROUNDS = 10, 8, 2
+PERIOD_S, CELLS, ROUNDS = 10, 8, 1
 PACK = "--cell generic-lfp --capacity-ah 560 --cell-min-v 2.5 --cell-max-v 3.65"
 CONFIG = f"""
 [packs.bank]

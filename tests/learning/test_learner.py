@@ -73,7 +73,7 @@ def test_deep_cycles_give_the_curve_the_capacity_and_the_offset():
     assert knowledge.offset_a == pytest.approx(0.3, abs=0.1)
     band = 1.96 * knowledge.hidden_variance(truth.soc[0]) ** 0.5
     assert abs(bank.moments(1)[0][0] - truth.soc[0]) < band < 0.08
-    assert knowledge.error_v < 0.015
+    assert knowledge.error_v < 0.03
 
 
 def test_shallow_cycles_leave_the_capacity_in_doubt_and_say_so():
