@@ -49,6 +49,7 @@ class Run:
     defects: Defects = field(default_factory=Defects)
     faults: Mapping[str, float] = field(default_factory=dict)
     seed: int = 1
+    learns: bool = True
 
     def __post_init__(self) -> None:
         truth = SimulatedPack(
@@ -75,7 +76,8 @@ class Run:
         self.pipeline = Pipeline(
             "pack", build_settings({"packs": {"pack": pack}}, Path(), "run").packs["pack"]
         )
-        self.pipeline.learn_with(teach_at_once)
+        if self.learns:
+            self.pipeline.learn_with(teach_at_once)
 
     def reports(self, duration_s: float, batch_frames: int = 20) -> Iterator[Report]:
         """The truth is ahead of the reports by up to a batch."""
@@ -84,10 +86,10 @@ class Run:
             yield from self.pipeline.feed(Frames.of(batch))
 
 
-def bank_errors(cell: str, offset_c: float, days: float, seed: int = 1) -> np.ndarray:
+def bank_errors(cell: str, offset_c: float, days: float, learns: bool = True) -> np.ndarray:
     """Rows of day, our error, our sigma and counting's error, in points."""
     sensors = Sensors(60, 10, current_offset_a=100 * offset_c, dead_band_a=1.0)
-    run = Run("a123-apr18650", cell, 16, "solar", sensors, seed=seed)
+    run = Run("a123-apr18650", cell, 16, "solar", sensors, learns=learns)
     return np.array(
         [
             (

@@ -20,7 +20,9 @@ def test_the_three_faulty_cells_are_named_and_no_other():
 
 
 def test_an_lfp_bank_is_held_where_counting_drifts_away():
-    day, error, sigma, counted = np.abs(simulated.bank_errors("a123-apr18650", 0.005, days=4).T)
+    day, error, sigma, counted = np.abs(
+        simulated.bank_errors("a123-apr18650", 0.005, days=4, learns=False).T
+    )
     assert np.sqrt(np.mean(error[day > 2.5] ** 2)) < 3 < 20 < counted.max()
     assert np.mean(error <= 1.96 * sigma) > 0.9
 
