@@ -194,6 +194,7 @@ def soak(days: float) -> tuple[float, list[int]]:
         "solar",
         Sensors(60, 10, current_offset_a=0.3),
         faults=FAULTS,
+        learns=False,
     )
     least, objects = np.inf, []
     for _, kind, payload in run.reports(days * DAY_S + 3600, 200):
