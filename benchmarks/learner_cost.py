@@ -10,7 +10,7 @@ from benchmarks.tables import print_table
 from gateway.learning.lesson import Lesson, Outcome
 from gateway.simulation.bms import Sensors
 
-DAYS, RECORD_BYTES = 12, 80
+DAYS, RECORD_BYTES = 6, 80
 # A child of this small process, since Linux reports no less than the parent's own size.
 MEASURED = """
 import os, subprocess, sys
