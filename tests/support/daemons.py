@@ -27,7 +27,7 @@ def write_config(
 def daemon(config, module="tests.support.fed_daemon", before=None, **environment):
     with config.with_name("daemon.log").open("ab") as log:
         process = subprocess.Popen(
-            [sys.executable, "-m", module, "run", "--config", config],
+            [sys.executable, "-X", "faulthandler", "-m", module, "run", "--config", config],
             cwd=ROOT,
             env=os.environ | environment,
             stderr=log,
@@ -35,6 +35,10 @@ def daemon(config, module="tests.support.fed_daemon", before=None, **environment
         )
     try:
         yield process
+    except BaseException:
+        print(f"The daemon's exit status is {process.poll()}, and its log:")
+        print(config.with_name("daemon.log").read_text())
+        raise
     finally:
         process.kill()
         process.wait()
