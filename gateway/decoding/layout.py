@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.arrays import Bytes, Ints
-from gateway.decoding.mapping import Condition, Source
+from gateway.decoding.mapped import Condition, Source
 from gateway.decoding.slots import Request, Slot, Slots
 
 MOST_PAGES = 4096

@@ -1,34 +1,34 @@
 """A pack's settings resolved against its DBC files: which bits mean what."""
 
-import math
-from dataclasses import dataclass, field, replace
-from enum import IntEnum
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from cantools.database.can import Message
-
 from gateway.cell.cell_file import load_cell
-from gateway.decoding import checksums, units
+from gateway.decoding import checksums
+from gateway.decoding.corrections import corrected_field
 from gateway.decoding.dbc import Catalogue, Entry
 from gateway.decoding.fields import Bits, Field
-from gateway.decoding.replies import CLASSIC_BYTES, MOST_REPLY_BYTES, looks_like_reply
-from gateway.decoding.reserved import first_j1939_code
+from gateway.decoding.mapped import (
+    Clue,
+    Condition,
+    MappedMessage,
+    Source,
+    check_soundness,
+    multiplexer_conditions,
+)
 from gateway.decoding.units import Quantity
 from gateway.errors import InputError, suggest
 from gateway.estimation.current_quality import IMPOSSIBLE_C
-from gateway.integrity.sequence import Stream
 from gateway.settings import pack as pack_settings
 from gateway.settings.pack import MAX_CELLS, Correction, Pack, SignalGroup
 from gateway.sources.frame import ID_BITS, identifier
 from gateway.values.description import Basis
 from gateway.values.readings import Role
 
-Condition = tuple[Bits, frozenset[int]]
 TEMPERATURE_RANGE_C = (-39.5, 120.0)
 """-40 degC is what an open sensor reads."""
-_DEFAULT_PERIOD_S = 2.0
 _QUANTITIES: dict[Role, Quantity] = {
     Role.CELL: "voltage",
     Role.TEMPERATURE: "temperature",
@@ -37,95 +37,6 @@ _QUANTITIES: dict[Role, Quantity] = {
     Role.BMS_SOC: "soc",
     Role.CLUE: "voltage",
 }
-_OUR_UNITS = {"voltage": "V", "current": "A", "temperature": "degC", "soc": "%"}
-
-
-class Clue(IntEnum):
-    """The indices of `Role.CLUE`."""
-
-    LOWEST = 0
-    HIGHEST = 1
-    CHARGE_LIMIT = 2
-
-
-@dataclass(frozen=True)
-class Source:
-    """One mapped value. It is in a frame when all its conditions hold."""
-
-    role: Role
-    index: int
-    entry: Entry
-    field: Field
-    conditions: tuple[Condition, ...]
-    optional: bool = False
-    variant: tuple[int, Field] | None = None
-    """Another reading of it, for frames of that length."""
-
-    def field_for(self, frame_length: int) -> Field:
-        return self.variant[1] if self.variant and self.variant[0] == frame_length else self.field
-
-
-@dataclass
-class MappedMessage:
-    """A message of the DBC with its settings and the values that we take from it."""
-
-    message: Message
-    can_id: int
-    settings: pack_settings.Message
-    counter: tuple[Bits, int] | None
-    sources: list[Source] = field(default_factory=list)
-    origin: str = ""
-    """Its name in the totals, which is unique within the pack."""
-
-    @property
-    def is_reply(self) -> bool:
-        """It comes by ISO-TP, whenever somebody asks for it."""
-        if self.settings.isotp is not None:
-            return self.settings.isotp
-        needs_more = self.bytes_needed > CLASSIC_BYTES or self.selector is not None
-        return needs_more and looks_like_reply(self.message)
-
-    @property
-    def selector(self) -> Bits | None:
-        """The outermost multiplexer."""
-        return next((s.conditions[-1][0] for s in self.sources if s.conditions), None)
-
-    @property
-    def stream(self) -> Stream:
-        period_s, modulus = self.settings.period_s, self.counter[1] if self.counter else 0
-        expected_s = (self.message.cycle_time or 0) / 1000 or _DEFAULT_PERIOD_S
-        sweeps = bool(self.selector) and not modulus and period_s != 0
-        return Stream(self.origin, period_s, expected_s, modulus, sweeps)
-
-    @property
-    def bits_read(self) -> list[Bits]:
-        used = [self.counter[0]] if self.counter else []
-        for source in self.sources:
-            used += [source.field.bits, *(bits for bits, _ in source.conditions)]
-            used += source.field.flag[:1] if source.field.flag else []
-        return used
-
-    @property
-    def bytes_needed(self) -> int:
-        checksum = self.settings.checksum
-        return max(
-            *(bits.bytes_needed for bits in self.bits_read),
-            checksums.bytes_needed(checksum) if checksum else 0,
-        )
-
-
-def multiplexer_conditions(entry: Entry) -> tuple[Condition, ...]:
-    conditions: list[Condition] = []
-    # The depth is limited, since a faulty DBC can make multiplexers depend on each other.
-    while entry.signal.multiplexer_ids and len(conditions) < 8:
-        parent = entry.sibling(entry.signal.multiplexer_signal or "")
-        if parent is None:
-            raise InputError(
-                f"{entry.place}: {entry.name} is multiplexed, but by no signal. Mark one with M."
-            )
-        conditions.append((Bits.of(parent.signal), frozenset(entry.signal.multiplexer_ids)))
-        entry = parent
-    return tuple(conditions)
 
 
 class Mapping:
@@ -314,7 +225,7 @@ class Mapping:
             while message.origin in taken:
                 message.origin += "'"
             taken.add(message.origin)
-            _check_soundness(message, self.key)
+            check_soundness(message, self.key)
         return list(mapped.values())
 
     def _message(self, entry: Entry) -> MappedMessage:
@@ -340,62 +251,3 @@ class Mapping:
             raise InputError(f"{self.key}.id_offset takes {message.name} out of range. Correct it.")
         extended = message.is_extended_frame or number > 0x7FF
         return MappedMessage(message, identifier(number, extended), settings, counter)
-
-
-def corrected_field(entry: Entry, quantity: Quantity, fix: Correction) -> Field:
-    """The signal in our unit."""
-    signal, field = entry.signal, Field.of(entry.signal)
-    changes = fix.model_dump(include={"scale", "offset", "signed"}, exclude_none=True)
-    field = replace(field, **changes).with_top_code_reserved()
-    if fix.not_available is None:
-        field = replace(field, reserved_from=first_j1939_code(entry.message, signal))
-    else:
-        field = replace(field, not_available=frozenset(fix.not_available))
-    # Real DBCs understate the current's range so often that it would reject hard acceleration.
-    low, high = signal.minimum, signal.maximum
-    if low is None or high is None or low >= high or quantity == "current" or changes:
-        low, high = -math.inf, math.inf
-    field = field.within(
-        low if fix.minimum is None else fix.minimum, high if fix.maximum is None else fix.maximum
-    )
-    unit = fix.unit or signal.unit
-    if not units.normalise(unit):
-        whole_counts = quantity == "voltage" and field.scale >= 1 and 12 <= signal.length <= 16
-        unit = "mV" if whole_counts and not field.is_float else _OUR_UNITS[quantity]
-    found = units.conversion(unit)
-    if found is None or found[0] != quantity:
-        raise InputError(
-            f"{entry.place}: {entry.name} is in '{unit}', which is not a unit of {quantity}. "
-            f"Map another signal, or set corrections.{signal.name} = "
-            f'{{ unit = "{_OUR_UNITS[quantity]}" }}.'
-        )
-    return field.converted(*found[1:])
-
-
-def _check_soundness(mapped: MappedMessage, key: str) -> None:
-    message = mapped.message
-    by_page: dict[tuple[Condition, ...], dict[int, Entry]] = {}
-    for source in mapped.sources:
-        entry, bits = source.entry, source.field.bits
-        if not source.field.fits(message.length):
-            raise InputError(
-                f"{entry.place}: {entry.name} does not fit its {message.length}-byte message. "
-                "Correct that line."
-            )
-        owners = by_page.setdefault(source.conditions, {})
-        for bit in bits.occupied:
-            if owners.setdefault(bit, entry).signal is not entry.signal:
-                raise InputError(
-                    f"{entry.place}: {entry.name} overlaps {owners[bit].name}. Correct that line."
-                )
-    if mapped.is_reply and mapped.bytes_needed > MOST_REPLY_BYTES:
-        raise InputError(
-            f"{key}: only the first {MOST_REPLY_BYTES} bytes of the reply {message.name} are read. "
-            "Map signals within them."
-        )
-    fit = all(bits.fits(message.length) for bits in mapped.bits_read)
-    if not fit or mapped.bytes_needed > message.length:
-        raise InputError(
-            f"{key}.messages.{message.name}: the counter, checksum or multiplexer lies beyond its "
-            f"{message.length} bytes. Correct its place."
-        )

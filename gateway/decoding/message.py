@@ -9,7 +9,7 @@ import numpy as np
 from gateway.arrays import Bytes, Ints
 from gateway.decoding import checksums
 from gateway.decoding.layout import MOST_PAGES, Layout
-from gateway.decoding.mapping import MappedMessage, Source
+from gateway.decoding.mapped import MappedMessage, Source
 from gateway.decoding.slots import Request, Slots
 from gateway.integrity.sequence import Arrivals
 from gateway.sources.frame import ID_BITS, MOST_BYTES, Frames

@@ -8,7 +8,7 @@ import numpy as np
 from gateway.arrays import Bytes, Ints
 from gateway.decoding import checksums
 from gateway.decoding.layout import Layout
-from gateway.decoding.mapping import MappedMessage, Source
+from gateway.decoding.mapped import MappedMessage, Source
 from gateway.decoding.message import Checked, MessageDecoder
 from gateway.decoding.replies import CLASSIC_BYTES, Reassembler
 from gateway.decoding.slots import Slots

@@ -11,7 +11,8 @@ from typing import get_args
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.decoding.mapping import Clue, Mapping
+from gateway.decoding.mapped import Clue
+from gateway.decoding.mapping import Mapping
 from gateway.decoding.series import SeriesFinder
 from gateway.values.description import Basis
 from gateway.values.findings import Verdict

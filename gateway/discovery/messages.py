@@ -6,7 +6,7 @@ import numpy as np
 
 from gateway.decoding.dbc import Entry
 from gateway.decoding.fields import Bits
-from gateway.decoding.mapping import multiplexer_conditions
+from gateway.decoding.mapped import multiplexer_conditions
 from gateway.discovery import guards
 from gateway.discovery.document import Document, table_name
 from gateway.discovery.names import says

@@ -4,9 +4,10 @@ import re
 from functools import cache
 
 from gateway.decoding import units
+from gateway.decoding.corrections import corrected_field
 from gateway.decoding.dbc import Catalogue, Entry
 from gateway.decoding.fields import Bits, Field
-from gateway.decoding.mapping import corrected_field, multiplexer_conditions
+from gateway.decoding.mapped import multiplexer_conditions
 from gateway.decoding.units import Quantity
 from gateway.errors import InputError
 from gateway.settings.pack import Correction

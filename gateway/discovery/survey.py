@@ -8,7 +8,7 @@ import numpy as np
 from gateway.arrays import Bytes, Floats
 from gateway.decoding.dbc import Entry
 from gateway.decoding.fields import Bits, Field, as_rows
-from gateway.decoding.mapping import multiplexer_conditions
+from gateway.decoding.mapped import multiplexer_conditions
 from gateway.decoding.replies import CLASSIC_BYTES, Reassembler, looks_like_reply
 from gateway.errors import InputError, suggest
 from gateway.sources.frame import EXTENDED, ID_BITS, Frames, identifier

@@ -6,7 +6,7 @@ import pytest
 
 from gateway.decoding.dbc import Entry, load_dbc
 from gateway.decoding.fields import Bits, Field, as_rows
-from gateway.decoding.mapping import multiplexer_conditions
+from gateway.decoding.mapped import multiplexer_conditions
 from gateway.errors import InputError
 
 
