@@ -39,10 +39,11 @@ class PackEstimator:
         )
         self._distrusted_s: float | None = None
 
-    def step(self, time_s: float, sample: Sample) -> Estimate:
+    def step(self, time_s: float, sample: Sample, age_s: float = 0.0) -> Estimate:
+        """The first cell's reading is `age_s` old, and the tracker goes by that cell's clock."""
         if isinstance(self._cells, CellEstimator):
             return self._cells.step(sample)[0]
-        estimate, step = self._cells.step(sample, time_s)
+        estimate, step = self._cells.step(sample, time_s - age_s)
         if self._distrusted_s is not None:
             estimate, self._distrusted_s = replace(estimate, distrusted_s=self._distrusted_s), None
         if self._smoother.add(time_s, step):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gateway.arrays import Floats
 from gateway.estimation.estimate import Estimate
 from gateway.estimation.stage import PackEstimator
 from gateway.estimation.witnesses.contactor import OpenContactor
@@ -54,18 +55,21 @@ class WitnessedEstimator(PackEstimator):
             findings += found
             if misled_since_s is not None:
                 self.distrust(misled_since_s)
-        estimate = self._previous = _up_to_date(
-            self.step(snapshot.time_s, snapshot.sample), snapshot
-        )
+        age_s = _age_s(snapshot)
+        estimate = self.step(snapshot.time_s, snapshot.sample, age_s.item(0))
+        estimate = self._previous = _up_to_date(estimate, age_s, snapshot.current_a)
         findings += self._pack.count_refused(snapshot.time_s, estimate.rejected, "spike")
         return Step(snapshot, estimate, findings)
 
 
-def _up_to_date(estimate: Estimate, snapshot: Snapshot) -> Estimate:
+def _age_s(snapshot: Snapshot) -> Floats:
     """A cell's filter stands at its last reading, which on a slow bus is long before the step."""
     age_s = np.minimum(snapshot.time_s - snapshot.read_s, snapshot.sample.elapsed_s)
-    is_new = np.isfinite(snapshot.reported_v)
-    counted = np.where(is_new, age_s, 0) * (snapshot.current_a / 3600) / estimate.capacity_ah
+    return np.where(np.isfinite(snapshot.reported_v), age_s, 0)
+
+
+def _up_to_date(estimate: Estimate, age_s: Floats, current_a: float) -> Estimate:
+    counted = age_s * (current_a / 3600) / estimate.capacity_ah
     if not np.abs(counted).max() > _NEGLIGIBLE_SOC:
         return estimate
     return replace(estimate, soc=(estimate.soc - counted).clip(0, 1))
