@@ -67,7 +67,8 @@ class CellModel:
         return 0.5 * self.voltage_min_v, self.voltage_max_v + 0.7
 
     def at_25_c(self, table: Floats) -> Floats:
-        return np.array([np.interp(25, self.temperature_c, column) for column in table.T])
+        shares = [np.interp(25, self.temperature_c, row) for row in np.eye(len(table))]
+        return np.asarray(shares @ table)
 
     @cached_property
     def energy_curve(self) -> tuple[Floats, Floats]:

@@ -44,6 +44,18 @@ class Transition(NamedTuple):
     soc_per_offset: Floats
     soc_per_fade: Floats
 
+    @classmethod
+    def none(cls, cell_count: int) -> "Transition":
+        return cls(np.ones((STATE_SIZE, cell_count)), *np.zeros((2, cell_count)))
+
+    def then(self, later: "Transition") -> "Transition":
+        """Of both steps. The SoC, the offset and the fade all have ones on the diagonal."""
+        return Transition(
+            self.diagonal * later.diagonal,
+            self.soc_per_offset + later.soc_per_offset,
+            self.soc_per_fade + later.soc_per_fade,
+        )
+
 
 class ProcessNoise(NamedTuple):
     """Q = diag(variance) + outer(current_effect); the latter spans SoC and the branches."""

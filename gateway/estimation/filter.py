@@ -9,7 +9,7 @@ import numpy as np
 from gateway.arrays import Bools, Floats
 from gateway.cell.model import DIRECTION_THRESHOLD_C
 from gateway.cell.tables import CellTables
-from gateway.estimation import kalman
+from gateway.estimation import kalman, tuning
 from gateway.estimation.anchor import reopening_variance
 from gateway.estimation.dynamics import (
     BIAS,
@@ -23,12 +23,13 @@ from gateway.estimation.dynamics import (
     branch_drive_c,
     open_circuit_v,
     overpotential_v,
+    propagate,
 )
 from gateway.estimation.ekf import Ekf
 from gateway.estimation.identifier import Evidence, Identifier
 from gateway.estimation.kalman import Belief, Correction
 from gateway.estimation.methods import IDENTIFIERS, METHODS
-from gateway.estimation.observation import Observation, local_model, voltage_jacobian
+from gateway.estimation.observation import LocalModel, Observation, local_model, voltage_jacobian
 from gateway.estimation.options import Options
 from gateway.estimation.process_noise import DerivedNoise
 from gateway.estimation.residuals import Residuals
@@ -41,11 +42,34 @@ _WIDEST = np.array([[0.25, np.inf, np.inf, np.inf, 1, np.inf, 0.03**2, np.inf]])
 
 class Corrected(NamedTuple):
     belief: Belief
-    correction: Correction
+    correction: Correction | None
     rejected: Bools
     """The voltages that were refused as spikes."""
     misstarted: Bools
     """The cells whose first voltage turned out to be the spike."""
+
+
+class _Heard(NamedTuple):
+    innovation_v: Floats
+    doubt_v2: Floats
+    """From not knowing the current at the moment of the voltage."""
+    accepted: Bools
+    rejected: Bools
+    misstarted: Bools
+
+
+class _Coasted(NamedTuple):
+    """The steps that the covariance has yet to follow."""
+
+    transition: Transition
+    elapsed_s: Floats
+
+    def after(self, earlier: "_Coasted | None") -> "_Coasted":
+        if earlier is None:
+            return self
+        return _Coasted(
+            earlier.transition.then(self.transition), earlier.elapsed_s + self.elapsed_s
+        )
 
 
 class CellFilter:
@@ -64,7 +88,9 @@ class CellFilter:
             Residuals(cell_count, options.resolution_v),
             Turning(model, cell_count),
         )
-        self._gap_s = np.zeros(cell_count)
+        self._unread_s, self._uncorrected_s = np.zeros((2, cell_count))
+        self._local: LocalModel | None = None
+        self._coasted: _Coasted | None = None
         self.direction = np.zeros(cell_count)
         """Of the last current: +1 after charge."""
         self.circuit = tables.at(np.full(cell_count, 0.5), np.full(cell_count, 25.0))
@@ -72,28 +98,25 @@ class CellFilter:
         self.slope_v = np.ones(cell_count)
 
     def predict(self, belief: Belief, sample: Sample, running: Bools) -> tuple[Belief, Transition]:
-        """Time stands still for the cells that are not `running`."""
-        tau_s, elapsed_s = self.circuit.branch_tau_s, sample.elapsed_s
-        measured_c = sample.mean_current_a / self._capacity_ah
-        corrected_c = measured_c - sample.measured_share * belief.state[OFFSET]
-        rise_c = sample.current_a / self._capacity_ah - measured_c
-        drive = Drive(
-            elapsed_s=elapsed_s * running,
-            measured_c=measured_c,
-            measured_share=sample.measured_share,
-            corrected_c=corrected_c,
-            branch_c=branch_drive_c(corrected_c, rise_c, elapsed_s, tau_s),
-            hysteresis_c=self._turning.advance(corrected_c, elapsed_s, tau_s),
-            branch_tau_s=tau_s,
-        )
+        """Time stands still for the cells that are not `running`.
+
+        The transition is that since the last prediction, over any steps that coasted.
+        """
+        coasted, self._coasted = self._coasted, None
+        drive = self._drive(belief.state, sample, running)
+        if coasted:
+            belief = Belief(belief.state, kalman.transform(belief.covariance, coasted.transition))
         belief, transition = self.method.predict(belief, drive)
+        self.identifier.advance(drive, transition)
+        if coasted:
+            transition, whole_s = _Coasted(transition, drive.elapsed_s).after(coasted)
+            # This step's doubt about its mean current stands for that of each of the others.
+            share = drive.elapsed_s / np.maximum(whole_s, 1e-6)
+            sample = sample._replace(mean_variance_a2=share * sample.mean_variance_a2)
+            drive = drive._replace(elapsed_s=whole_s)
         noise = self.process_noise(belief.state, drive, transition, sample)
         noise.variance[kalman.diagonal_of(belief.covariance) >= _WIDEST] = 0
         kalman.add_noise(belief.covariance, noise)
-        self.identifier.advance(drive, transition)
-        self._gap_s += elapsed_s
-        moving = np.abs(sample.current_a) > DIRECTION_THRESHOLD_C * self._capacity_ah
-        self.direction = np.where(moving, -np.sign(sample.current_a), self.direction)
         return belief, transition
 
     def correct(
@@ -104,15 +127,86 @@ class CellFilter:
         Where there are `peers`, each cell is corrected only by how it differs from their median.
         """
         (state, covariance), residuals, identifier = belief, self._residuals, self.identifier
-        local = local_model(
+        local = self._local = local_model(
             self._tables,
             state,
             covariance[SOC, SOC],
             sample.temperature_c,
             identifier.resistance_change(),
         )
+        self.slope_v, gap_s = local.slope_v, np.maximum(self._uncorrected_s, 1e-3)
+        heard = self._hear(state, sample, local, newcomers, peers)
+        self._uncorrected_s[heard.accepted | newcomers] = 0
+        circuit = self.circuit
+        turning_v = circuit.hysteresis_v * self._turning.doubt(state[HYSTERESIS])
+        doubt_v2 = heard.doubt_v2 + turning_v**2
+        seen = Observation(
+            circuit=circuit,
+            jacobian=voltage_jacobian(local, circuit),
+            innovation_v=heard.innovation_v,
+            noise_variance_v2=residuals.noise_variance_v2(local, doubt_v2, gap_s),
+            used=heard.accepted.astype(float),
+            gap_s=gap_s,
+            measured_c=sample.current_a / self._capacity_ah,
+            direction=self.direction,
+            temperature_c=sample.temperature_c,
+        )
+        if self.method.optimal_gain:
+            covariance[SOC, SOC] += reopening_variance(self._tables, belief, seen, residuals.mean_v)
+        belief, correction = self.method.correct(belief, seen)
+        # What the update itself explained is no change in the cell.
+        explained_v = seen.jacobian * correction.gain * correction.innovation_v
+        residuals.last_v -= explained_v.sum(axis=0)
+        identifier.shift(explained_v[SOC] + explained_v[HYSTERESIS])
+        return Corrected(belief, correction, heard.rejected, heard.misstarted)
+
+    def may_coast(self, sample: Sample, running: Bools) -> bool:
+        """A correction has the weight of the time since the last, so frequent ones add nothing."""
+        waited_s = (self._uncorrected_s + sample.elapsed_s).max(where=running, initial=0)
+        return self._local is not None and waited_s < tuning.CELL_CORRECTION_S
+
+    def coast(self, belief: Belief, sample: Sample, running: Bools) -> Corrected:
+        """A step that leaves the covariance to the next. Spikes are caught, and FFRLS learns."""
+        assert self._local is not None
+        drive = self._drive(belief.state, sample, running)
+        state, transition = propagate(belief.state, drive, self._tables.model)
+        self.identifier.advance(drive, transition)
+        self._coasted = _Coasted(transition, drive.elapsed_s).after(self._coasted)
+        local = self._local.moved_to(state[SOC])
+        heard = self._hear(state, sample, local, np.zeros_like(running), running)
+        return Corrected(Belief(state, belief.covariance), None, heard.rejected, heard.misstarted)
+
+    def _drive(self, state: Floats, sample: Sample, running: Bools) -> Drive:
+        """The step's inputs. It also moves on what follows the current and the time alone."""
+        tau_s, elapsed_s = self.circuit.branch_tau_s, sample.elapsed_s
+        measured_c = sample.mean_current_a / self._capacity_ah
+        corrected_c = measured_c - sample.measured_share * state[OFFSET]
+        rise_c = sample.current_a / self._capacity_ah - measured_c
+        self._unread_s += elapsed_s
+        self._uncorrected_s += elapsed_s
+        moving = np.abs(sample.current_a) > DIRECTION_THRESHOLD_C * self._capacity_ah
+        self.direction = np.where(moving, -np.sign(sample.current_a), self.direction)
+        return Drive(
+            elapsed_s=elapsed_s * running,
+            measured_c=measured_c,
+            measured_share=sample.measured_share,
+            corrected_c=corrected_c,
+            branch_c=branch_drive_c(corrected_c, rise_c, elapsed_s, tau_s),
+            hysteresis_c=self._turning.advance(corrected_c, elapsed_s, tau_s),
+            branch_tau_s=tau_s,
+        )
+
+    def _hear(
+        self,
+        state: Floats,
+        sample: Sample,
+        local: LocalModel,
+        newcomers: Bools,
+        peers: Bools | None,
+    ) -> _Heard:
+        """Sets the voltages against the model, refuses spikes, and shows FFRLS the rest."""
+        residuals, identifier = self._residuals, self.identifier
         circuit = self.circuit = identifier.corrected(local.circuit)
-        self.slope_v = local.slope_v
         read, measured_c = np.isfinite(sample.voltage_v), sample.current_a / self._capacity_ah
         rest_v = open_circuit_v(state, circuit, self.direction)
         drop_v = overpotential_v(state, circuit, measured_c)
@@ -123,12 +217,12 @@ class CellFilter:
 
         fresh = read & ~newcomers
         accepted = residuals.screen(fresh, innovation_v, drop_v, doubt_v2)
-        misstarted = residuals.contradicts_start()
+        misstarted = residuals.contradicts_start() & ~newcomers
         if newcomers.any():
             residuals.begin(newcomers, innovation_v, drop_v)
-        used, gap_s = accepted.astype(float), np.maximum(self._gap_s, 1e-3)
-        self._gap_s[accepted | newcomers] = 0
-        shared_v = residuals.learn(used, innovation_v, drop_v, gap_s, peers)
+        gap_s = np.maximum(self._unread_s, 1e-3)
+        self._unread_s[accepted | newcomers] = 0
+        shared_v = residuals.learn(accepted.astype(float), innovation_v, drop_v, gap_s, peers)
         identifier.learn(
             Evidence(
                 used=accepted,
@@ -140,27 +234,7 @@ class CellFilter:
                 noise_v2=residuals.jitter_v2 + doubt_v2 + branch_doubt_v2,
             )
         )
-
-        turning_v = circuit.hysteresis_v * self._turning.doubt(state[HYSTERESIS])
-        seen = Observation(
-            circuit=circuit,
-            jacobian=voltage_jacobian(local, circuit),
-            innovation_v=innovation_v - shared_v,
-            noise_variance_v2=residuals.noise_variance_v2(local, doubt_v2 + turning_v**2, gap_s),
-            used=used,
-            gap_s=gap_s,
-            measured_c=measured_c,
-            direction=self.direction,
-            temperature_c=sample.temperature_c,
-        )
-        if self.method.optimal_gain:
-            covariance[SOC, SOC] += reopening_variance(self._tables, belief, seen, residuals.mean_v)
-        belief, correction = self.method.correct(belief, seen)
-        # What the update itself explained is no change in the cell.
-        explained_v = seen.jacobian * correction.gain * correction.innovation_v
-        residuals.last_v -= explained_v.sum(axis=0)
-        identifier.shift(explained_v[SOC] + explained_v[HYSTERESIS])
-        return Corrected(belief, correction, fresh & ~accepted, misstarted & ~newcomers)
+        return _Heard(innovation_v - shared_v, doubt_v2, accepted, fresh & ~accepted, misstarted)
 
     def begin(self, cells: Bools, state: Floats) -> None:
         """These cells' states were set afresh."""
@@ -174,7 +248,8 @@ class CellFilter:
 
     def forget(self, cells: Bools) -> None:
         """Drop all that is known of these cells."""
-        self._residuals.memory[:, cells] = self._gap_s[cells] = 0
+        self._local = self._coasted = None
+        self._residuals.memory[:, cells] = self._unread_s[cells] = self._uncorrected_s[cells] = 0
         self.direction = np.where(cells, 0, self.direction)
         self.identifier.forget(cells)
         self.identifier.restart(cells, np.zeros((3, len(cells))))

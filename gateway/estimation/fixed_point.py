@@ -76,6 +76,8 @@ class FixedPointSmoother:
         self._cross[place] = step.soc_covariance
 
     def _carry_forward(self, step: Step) -> None:
+        if step.transition is None:
+            return
         count = len(self._times_s)
         cross = self._cross[:count]
         diagonal, per_offset, per_fade = step.transition

@@ -27,6 +27,12 @@ class LocalModel(NamedTuple):
     curvature_v: Floats
     """How far the model bends away from the secant."""
     bias_sigma_v: Floats
+    soc: Floats
+
+    def moved_to(self, soc: Floats) -> "LocalModel":
+        """For a SoC that is close by: the OCV follows the slope, and the rest holds."""
+        ocv_v = self.circuit.ocv_v + self.slope_v * (soc - self.soc)
+        return self._replace(circuit=self.circuit._replace(ocv_v=ocv_v), soc=soc)
 
 
 class Observation(NamedTuple):
@@ -74,7 +80,7 @@ def local_model(
         circuit.bias_sigma_v**2 + polarisation_variance * slow_v[0] ** 2 + tuning.BIAS_FLOOR_V**2
     )
     curvature_v = below_v + slope_v * (soc - below) - at_v
-    return LocalModel(circuit, np.maximum(slope_v, _LEAST_SLOPE_V), curvature_v, bias_sigma_v)
+    return LocalModel(circuit, np.maximum(slope_v, _LEAST_SLOPE_V), curvature_v, bias_sigma_v, soc)
 
 
 def voltage_jacobian(local: LocalModel, circuit: Circuit) -> Floats:

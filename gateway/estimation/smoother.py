@@ -20,7 +20,8 @@ BYTES_PER_CELL_STEP = 8 * 37
 class Step(NamedTuple):
     """One filter step, as the backward pass needs it."""
 
-    transition: Transition
+    transition: Transition | None
+    """None where the filter coasted. The next step's then covers both."""
     correction: Correction | None
     soc: Floats
     soc_covariance: Floats
@@ -50,6 +51,8 @@ def backward_pass(steps: list[Step], times_s: list[float], end: Adjoint) -> Wind
             cross = kalman.times(spread, gain)
             spread = kalman.joseph_update(spread, jacobian, cross, kalman.dot(gain, cross) + weight)
             mean += jacobian * (innovation_v * weight - kalman.dot(gain, mean))
+        if step.transition is None:
+            continue
         diagonal, per_offset, per_fade = step.transition
         mean *= diagonal
         spread *= diagonal[:, None] * diagonal

@@ -19,11 +19,19 @@ from gateway.cell.model import CellModel
 from gateway.cell.prior import Prior
 from gateway.cell.tables import CellTables
 from gateway.estimation import tuning
-from gateway.estimation.dynamics import BRANCHES, FADE, OFFSET, SOC, STATE_SIZE, capacity_share
+from gateway.estimation.dynamics import (
+    BRANCHES,
+    FADE,
+    OFFSET,
+    SOC,
+    STATE_SIZE,
+    Transition,
+    capacity_share,
+)
 from gateway.estimation.estimate import Estimate
 from gateway.estimation.estimator import non_finite, within_limits
-from gateway.estimation.filter import CellFilter
-from gateway.estimation.kalman import Belief, Correction, times
+from gateway.estimation.filter import CellFilter, Corrected
+from gateway.estimation.kalman import Belief, times
 from gateway.estimation.options import Options
 from gateway.estimation.priors import Adjoint, Priors
 from gateway.estimation.sample import Sample
@@ -68,15 +76,11 @@ class StringEstimator:
 
     def step(self, sample: Sample, time_s: float = math.nan) -> tuple[Estimate, Step]:
         read = np.isfinite(sample.voltage_v)
-        rejected, correction = np.zeros_like(read), None
         self._interrupted = self._interrupted | sample.after_gap
         with np.errstate(all="ignore"):
-            # Charge that nobody measured went through all cells alike.
-            alike = sample._replace(unseen_variance_as2=0 * sample.unseen_variance_as2)
-            belief, transition = self._filter.predict(self.belief, alike, self._started)
-            if (running := read & self._started).any():
-                belief, correction, rejected = self._correct(belief, sample, running)
+            (belief, correction, rejected, misstarted), transition = self._filtered(sample, read)
             belief, diverged = within_limits(belief), non_finite(belief)
+        self._interrupted |= misstarted
         if rejected.any():
             sample = sample._replace(voltage_v=np.where(rejected, np.nan, sample.voltage_v))
             # When several cells jump at once the frames are sound, and the current was mistimed.
@@ -85,24 +89,29 @@ class StringEstimator:
         lead = self._leader.step(time_s, sample, r0_ohm)
         if (begun := (read & ~self._started) | diverged).any():
             belief = self._begin(belief, begun, diverged)
+            transition = transition or Transition.none(len(begun))
             transition.diagonal[:, begun] = 0
         self._follow(belief, lead)
         soc = np.where(self._started, self.belief.state[SOC], np.nan)
         step = Step(transition, correction, soc, self.belief.covariance[SOC].copy())
         return self._estimate(rejected, diverged), step
 
-    def _correct(
-        self, belief: Belief, sample: Sample, running: Bools
-    ) -> tuple[Belief, Correction, Bools]:
+    def _filtered(self, sample: Sample, read: Bools) -> tuple[Corrected, Transition | None]:
+        """There is no transition in a step that coasts."""
+        started, cells = self._started, self._filter
+        is_steady = not np.where(started, self._interrupted, read).any()
+        if is_steady and cells.may_coast(sample, started):
+            return cells.coast(self.belief, sample, started), None
+        # Charge that nobody measured went through all cells alike.
+        alike = sample._replace(unseen_variance_as2=0 * sample.unseen_variance_as2)
+        belief, transition = cells.predict(self.belief, alike, started)
+        if not (running := read & started).any():
+            return Corrected(belief, None, running, running), transition
         newcomers, self._interrupted = running & self._interrupted, self._interrupted & ~running
         if newcomers.any():
-            self._filter.identifier.restart(newcomers, belief.state[BRANCHES])
+            cells.identifier.restart(newcomers, belief.state[BRANCHES])
         sample = sample._replace(voltage_v=np.where(running, sample.voltage_v, np.nan))
-        belief, correction, rejected, misstarted = self._filter.correct(
-            belief, sample, newcomers, self._started
-        )
-        self._interrupted |= misstarted
-        return belief, correction, rejected
+        return cells.correct(belief, sample, newcomers, started), transition
 
     def _begin(self, belief: Belief, cells: Bools, diverged: Bools) -> Belief:
         """As the median cell."""

@@ -25,6 +25,8 @@ BIAS_CORRELATION_S = 86_400.0
 
 # Measurement noise
 NOISE_CORRELATION_S = 290.0
+# The cells of a pack are corrected no more often than this. Between, their filters coast.
+CELL_CORRECTION_S = 4.5
 SENSOR_SIGMA_V = 0.001
 BIAS_FLOOR_V = 0.0034
 POLARISATION_PER_R0_CHANGE = 0.5

@@ -113,15 +113,13 @@ def _samples(tests: Sequence[Recording], prior: Prior) -> Iterator[tuple[float, 
     for test in tests:
         table: Floats = offline.to_samples(test, prior.knowledge.model)
         for row, fields in enumerate(table[..., None]):
-            sample = Sample(*fields)
+            sample = offline.sample_of(fields)
             if not row:
                 sample = sample._replace(
                     elapsed_s=np.array([_BETWEEN_TESTS_S]),
                     mean_current_a=np.zeros(1),
                     measured_share=np.zeros(1),
+                    after_gap=True,
                 )
             time_s += sample.elapsed_s.item()
-            yield (
-                time_s,
-                sample._replace(after_gap=not row or sample.unseen_variance_as2.item() > 0),
-            )
+            yield time_s, sample

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.monitor.view import View
+from gateway.monitor.view import View, extremes
 from gateway.values.description import PackDescription
 from gateway.values.findings import Verdict
 from gateway.values.readings import OPEN_THERMISTOR_BELOW_C, Role
@@ -32,17 +32,20 @@ class Limits:
         least_v = stated.cell_min_v or model.voltage_min_v - _MARGINS["V"]
         most_v = stated.cell_max_v or model.voltage_max_v + _MARGINS["V"]
         reported_c = view.snapshot.reported_c
-        cold_c = np.where(reported_c < OPEN_THERMISTOR_BELOW_C, np.nan, reported_c)
-        for event, sign, values, limit, unit in (
-            ("voltage_low", -1, view.reported_v, least_v, "V"),
-            ("voltage_high", 1, view.reported_v, most_v, "V"),
-            ("temperature_low", -1, cold_c, stated.temperature_min_c, "degC"),
-            ("temperature_high", 1, reported_c, stated.temperature_max_c, "degC"),
+        (lowest_v, highest_v), (coldest_c, hottest_c) = view.cell_range_v, extremes(reported_c)
+        for event, sign, worst, values, limit, unit in (
+            ("voltage_low", -1, lowest_v, view.reported_v, least_v, "V"),
+            ("voltage_high", 1, highest_v, view.reported_v, most_v, "V"),
+            ("temperature_low", -1, coldest_c, reported_c, stated.temperature_min_c, "degC"),
+            ("temperature_high", 1, hottest_c, reported_c, stated.temperature_max_c, "degC"),
         ):
-            excess, is_watched = sign * (values - limit), (event, None) in view.watched
-            beyond = excess > _TOLERANCES[unit]
-            if not (is_watched or beyond.any()):
+            is_watched = (event, None) in view.watched
+            if not (is_watched or sign * (worst - limit) > _TOLERANCES[unit]):
                 continue
+            excess = sign * (values - limit)
+            if event == "temperature_low":
+                excess[values < OPEN_THERMISTOR_BELOW_C] = np.nan
+            beyond = excess > _TOLERANCES[unit]
             is_back = excess < -_MARGINS[unit]
             offenders = self._offenders[event] = beyond | (
                 self._offenders[event] & ~is_back & is_watched

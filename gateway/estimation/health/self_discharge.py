@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Floats, middle
 
 _MEMORY_DAYS = 14.0
 _SETTLING_DAYS = 0.1
@@ -35,11 +35,13 @@ class SelfDischarge:
         known = np.isfinite(soc)
         if self._days[0] < _SETTLING_DAYS or not known.any():
             return
-        middle = float(np.median(soc[known]))
-        terms = np.array([1, middle - 0.5, self._days[0]])
+        median = middle(soc[known])
+        terms = np.array([1, median - 0.5, self._days[0]])
         kept, weight = np.exp(-days / _MEMORY_DAYS), min(days, 0.01)
         self._normal[:] = kept * self._normal + weight * np.outer(terms, terms)
-        self._right[:] = kept * self._right + weight * np.outer(terms, np.nan_to_num(soc - middle))
+        self._right[:] = kept * self._right + weight * np.outer(
+            terms, np.where(known, soc - median, 0)
+        )
 
     def leaks(self) -> Leaks:
         total = self._normal[0, 0]

@@ -42,7 +42,8 @@ def tracked(
             revisions.append((slice(first, row + 1), lead.revision))
     soc = soc.clip(0, 1)
     sigma = np.sqrt(variance + lead.knowledge.hidden_variance(np.nan_to_num(soc)))
-    counted = -np.cumsum(table[:, 0] * table[:, 1]) / 3600 / lead.capacity_ah
+    samples = offline.sample_of(table.T)
+    counted = -np.cumsum(samples.elapsed_s * samples.mean_current_a) / 3600 / lead.capacity_ah
     smoothed = np.array([soc, sigma])
     for rows, revision in revisions:
         if revision is not None:
