@@ -38,6 +38,7 @@ from gateway.estimation.turning import Turning
 
 # Variances at which a state is as good as unknown, and noise adds nothing.
 _WIDEST = np.array([[0.25, np.inf, np.inf, np.inf, 1, np.inf, 0.03**2, np.inf]]).T
+_SETTLING_STEPS = 60
 
 
 class Corrected(NamedTuple):
@@ -89,6 +90,7 @@ class CellFilter:
             Turning(model, cell_count),
         )
         self._unread_s, self._uncorrected_s = np.zeros((2, cell_count))
+        self._settling_steps = 0
         self._local: LocalModel | None = None
         self._coasted: _Coasted | None = None
         self.direction = np.zeros(cell_count)
@@ -137,6 +139,9 @@ class CellFilter:
         self.slope_v, gap_s = local.slope_v, np.maximum(self._uncorrected_s, 1e-3)
         heard = self._hear(state, sample, local, newcomers, peers)
         self._uncorrected_s[heard.accepted | newcomers] = 0
+        self._settling_steps = (
+            _SETTLING_STEPS if newcomers.any() else max(self._settling_steps - 1, 0)
+        )
         circuit = self.circuit
         turning_v = circuit.hysteresis_v * self._turning.doubt(state[HYSTERESIS])
         doubt_v2 = heard.doubt_v2 + turning_v**2
@@ -161,9 +166,14 @@ class CellFilter:
         return Corrected(belief, correction, heard.rejected, heard.misstarted)
 
     def may_coast(self, sample: Sample, running: Bools) -> bool:
-        """A correction has the weight of the time since the last, so frequent ones add nothing."""
+        """A correction has the weight of the time since the last, so frequent ones add nothing.
+
+        Only while a cell is still finding its place does each one count.
+        """
+        if self._local is None or self._settling_steps:
+            return False
         waited_s = (self._uncorrected_s + sample.elapsed_s).max(where=running, initial=0)
-        return self._local is not None and waited_s < tuning.CELL_CORRECTION_S
+        return bool(waited_s < tuning.CELL_CORRECTION_S)
 
     def coast(self, belief: Belief, sample: Sample, running: Bools) -> Corrected:
         """A step that leaves the covariance to the next. Spikes are caught, and FFRLS learns."""

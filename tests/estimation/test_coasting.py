@@ -49,7 +49,7 @@ def test_a_fifth_of_the_corrections_gives_the_same_cells(monkeypatch):
     monkeypatch.setattr(tuning, "CELL_CORRECTION_S", 0)
     every, every_step = estimated(table)
     assert all(step.correction for step in every_step[1:])
-    assert sum(step.correction is not None for step in steps) == pytest.approx(120, abs=10)
+    assert sum(step.correction is not None for step in steps[100:]) == pytest.approx(100, abs=10)
     ours, theirs = estimates[-1], every[-1]
     assert ours.soc[0] - ours.soc[2] == pytest.approx(0.05, abs=0.01)
     np.testing.assert_allclose(ours.soc, theirs.soc, atol=0.002)
@@ -59,12 +59,12 @@ def test_a_fifth_of_the_corrections_gives_the_same_cells(monkeypatch):
 
 
 def test_a_slow_bus_is_corrected_at_every_reading():
-    _, steps = estimated(table_of(30, step_s=5.0))
+    _, steps = estimated(table_of(100, step_s=5.0))
     assert all(step.correction for step in steps[1:])
 
 
 def test_a_spike_is_refused_whichever_step_it_falls_in():
-    table, rows = table_of(70), [30, 36, 42, 48, 54]
+    table, rows = table_of(140), [100, 106, 112, 118, 124]
     table[rows, offline.VOLTAGE, 1] += 0.4
     estimates, steps = estimated(table)
     assert [row for row, each in enumerate(estimates) if each.rejected[1]] == rows
@@ -72,11 +72,12 @@ def test_a_spike_is_refused_whichever_step_it_falls_in():
 
 
 def test_both_smoothers_agree_over_steps_that_coast():
-    estimates, steps = estimated(table_of(60))
-    forward = FixedPointSmoother(59, 59, 1, 60, 3)
+    estimates, steps = estimated(table_of(120))
+    assert any(step.transition is None for step in steps)
+    forward = FixedPointSmoother(119, 119, 1, 120, 3)
     for row, step in enumerate(steps):
         forward.add(row, step)
     ours = forward.close(estimates[-1].adjoint)
-    every = backward_pass(list(steps), list(range(60)), estimates[-1].adjoint)
+    every = backward_pass(list(steps), list(range(120)), estimates[-1].adjoint)
     np.testing.assert_allclose(ours.soc, every.soc, rtol=1e-7)
     np.testing.assert_allclose(ours.soc_variance, every.soc_variance, rtol=1e-6)
