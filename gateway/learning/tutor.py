@@ -57,7 +57,8 @@ class Tutor:
         self._unsaved: Knowledge | None = None
         # Since the pack was first seen, and at the last lesson.
         self._moved = self._tried_moved = self._fitted_moved = self._untried_s = 0.0
-        self._lowest_soc = -math.inf
+        # The range of the last lesson, and the highest SoC since.
+        self._lowest_soc, self._highest_soc, self._peak_soc = -math.inf, math.inf, 0.0
 
     def take(self, estimate: Estimate) -> Adoption | None:
         lead = estimate.lead
@@ -69,6 +70,8 @@ class Tutor:
             self._rows_since += [lead.row] * bool(self._asked)
             self._moved += abs(lead.row.charge_as) / 3600 / self._capacity_ah
             self._untried_s += lead.row.elapsed_s
+            if lead.row.soc_sigma < _SURE_SOC:
+                self._peak_soc = max(self._peak_soc, lead.row.soc)
             if self.teacher and not self._asked and self._is_due(lead.row):
                 self._ask(self.teacher, lead)
         if not self._asked or not self._asked[0].done():
@@ -89,6 +92,8 @@ class Tutor:
         return (
             new > min(max(_FIRST_FIT, _GROWTH * self._tried_moved), _MOST_BETWEEN_FITS)
             or row.soc < self._lowest_soc - _NEW_RANGE_SOC
+            # A new top is usually reached out of sight, and shows its curve only on the way down.
+            or max(row.soc, self._highest_soc) < self._peak_soc - _NEW_RANGE_SOC
             or (row.gap_s > _TRIP_GAP_S and self._tried_moved < _EARLY)
             or (self._untried_s > _WEEK_S and new > 1)
         )
@@ -102,7 +107,8 @@ class Tutor:
         lesson = Lesson(
             rows, new_rows, self._prior.knowledge, families, lead.knowledge, lead.capacity_ah
         )
-        self._lowest_soc = columns.soc[columns.soc_sigma < _SURE_SOC].min(initial=columns.soc[-1])
+        seen = np.append(columns.soc[columns.soc_sigma < _SURE_SOC], columns.soc[-1])
+        self._lowest_soc, self._highest_soc, self._peak_soc = seen.min(), seen.max(), 0.0
         self._tried_moved, self._untried_s, self._rows_since = self._moved, 0.0, []
         self._asked = teacher(lesson), self._moved
 
@@ -118,7 +124,7 @@ class Tutor:
         moved = np.abs(columns.charge_as) / 3600 / self._capacity_ah
         self._moved = float(moved.sum())
         if memory.knowledge is not None:
-            self._lowest_soc = memory.knowledge.seen_soc[0]
+            self._lowest_soc, self._highest_soc = memory.knowledge.seen_soc
 
     def save(self) -> dict[str, Floats]:
         since = self._moved - self._tried_moved, self._moved - self._fitted_moved

@@ -132,6 +132,26 @@ def test_the_tutor_asks_ever_more_rarely_and_hands_on_only_a_better_model():
     assert tutor.hand_over().knowledge is None
 
 
+def test_a_new_top_calls_for_a_lesson_once_the_pack_has_come_down_from_it():
+    life, asked_at = Life("panasonic-18650pf", "generic-nmc", 0.6, limits_v=(2.5, 4.2)), []
+    for soc in [0.35, 0.6] * 7:
+        life.go_to(soc)
+    life.go_to(0.95)
+    top = len(life.leads)
+    life.go_to(0.75)
+
+    def teacher(given):
+        asked_at.append(step)
+        (done := Future()).set_result(None)
+        return done
+
+    tutor = Tutor(life.prior)
+    tutor.teacher = teacher
+    for step, lead in enumerate(life.leads):  # noqa: B007  (the teacher reads it)
+        tutor.take(SimpleNamespace(lead=lead, distrusted_s=None))
+    assert [life.socs[at] for at in asked_at if at >= top] == [pytest.approx(0.87, abs=0.04)]
+
+
 def test_history_stays_bounded_and_keeps_the_deepest_discharge():
     history, (deep, shallow) = History(100), (cycled(soc).leads for soc in (0.05, 0.6))
     for lead in deep + 20 * shallow:
