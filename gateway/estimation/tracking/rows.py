@@ -15,7 +15,6 @@ from gateway.estimation.sample import Sample
 
 _LONGEST_S, _SHORTEST_S, _ROW_SOC = 180.0, 20.0, 0.005
 _IDLE_C, _USUAL_LOAD_C, _USUAL_LOAD_MEMORY_S = 0.02, 0.3, 7200.0
-_GUESSED_FOR_S = 600.0
 
 
 class Row(NamedTuple, Generic[Value]):
@@ -69,8 +68,6 @@ class RowMaker:
         self._readings: list[tuple[float, ...]] = []
         self._unread_s, self._awake_s, self._gap_s = math.inf, 0.0, 0.0
         self._after_gap = True
-        # What the load before the last gap is taken to have been, and its share in each lag.
-        self._guess_a, self._guessed_shares, self._awake_as = 0.0, (0.0, 0.0), 0.0
 
     def add(self, time_s: float, sample: Sample, r0_ohm: float) -> Row[float] | None:
         """`r0_ohm` makes voltages comparable that were read under different currents."""
@@ -117,9 +114,6 @@ class RowMaker:
             self._lags_a[branch] += (self._lags_a[branch] - drive_a) * math.expm1(
                 -elapsed_s / tau_s
             )
-        if 0 < self._awake_s < _GUESSED_FOR_S and any(self._guessed_shares):
-            self._awake_as += mean_a * elapsed_s
-            self._guess(self._awake_as / self._awake_s)
         self._doubt_a *= math.exp(-elapsed_s / BRANCH_TAU_S[-1])
         if abs(mean_a) > _IDLE_C * self._capacity_ah:
             share = min(elapsed_s / _USUAL_LOAD_MEMORY_S, 1)
@@ -132,25 +126,19 @@ class RowMaker:
         self._readings.clear()
         loaded = abs(current_a) > _IDLE_C * self._capacity_ah
         fast, middle, unseen = (-math.expm1(-self._gap_s / tau_s) for tau_s in BRANCH_TAU_S)
-        self._guess_a = self._awake_as = 0.0
-        self._guessed_shares = middle * loaded, unseen / 2 * loaded
         if loaded:
-            self._lags_a[0] += fast * current_a
-            self._guess(current_a)
+            guess_a = self._earlier_load_a(current_a)
+            for branch, lag_a in enumerate(
+                (fast * current_a, middle * guess_a, unseen * guess_a / 2)
+            ):
+                self._lags_a[branch] += lag_a
         doubt_a = max(self._usual_a, abs(current_a) / 2) if loaded else self._usual_a / 2
         self._doubt_a = math.hypot(self._doubt_a, unseen * doubt_a)
 
-    def _guess(self, load_a: float) -> None:
-        """The first reading may be a pulse, so the guess is revised as the load shows its mean.
-
-        A pack that is only ever seen discharging was probably doing so, whatever it does now.
-        """
+    def _earlier_load_a(self, current_a: float) -> float:
+        """A pack that is only ever seen discharging was probably doing so, whatever it does now."""
         either_way = 1 - abs(self._usual_net_a) / self._usual_a
-        guess_a = self._usual_net_a + either_way * max(min(load_a, self._usual_a), -self._usual_a)
-        for branch, share in enumerate(self._guessed_shares, 1):
-            left = share * math.exp(-self._awake_s / BRANCH_TAU_S[branch])
-            self._lags_a[branch] += left * (guess_a - self._guess_a)
-        self._guess_a = guess_a
+        return self._usual_net_a + either_way * max(min(current_a, self._usual_a), -self._usual_a)
 
     def _is_complete(self) -> bool:
         """Rows are short after a gap, when each tells most."""
