@@ -16,8 +16,6 @@ def table_name(*parts: str) -> str:
 class Document:
     """Takes keys, comments and doubts by table, and returns TOML text."""
 
-    """Takes keys, values and doubts in any order, and gives the text of a commented TOML file."""
-
     def __init__(self) -> None:
         self.summary: list[str] = []
         self.doubts: list[str] = []

@@ -2,15 +2,18 @@
 
 from gateway.discovery.document import Document, table_name
 from gateway.discovery.draft import Wishes, new_document
-from gateway.discovery.messages import write_buses
+from gateway.discovery.messages import bus_name, write_buses
 from gateway.discovery.profiles import fitting_profiles
 from gateway.discovery.survey import Survey
 
 
 def draft_from_profile(survey: Survey, wishes: Wishes) -> Document:
     document, table = new_document(), table_name("packs", wishes.name)
-    write_buses(document, wishes.buses.values())
-    if not (fits := fitting_profiles(survey)):
+    fits, buses = fitting_profiles(survey), list(wishes.buses.values())
+    if fits and not buses and len(survey.channels) > 1:
+        buses = [bus_name(channel) for channel in fits[0].channels]
+    write_buses(document, buses)
+    if not fits:
         document.lacks = "no built-in profile fits this log. Run init with the bus's DBC file."
         document.doubt(table, document.lacks)
         return document
@@ -22,6 +25,12 @@ def draft_from_profile(survey: Survey, wishes: Wishes) -> Document:
         differs = ", with the opposite sign of current" * (other.pack.current.positive != sign)
         if other.sign_agrees is not False:
             document.doubt(table, f"The profile {other.name} fits too{differs}.")
+    if not best.has_current:
+        document.doubt(
+            table,
+            "The log has no current, so the SoC can only follow the voltage. If another bus "
+            "carries it, record both buses in one log and run init again.",
+        )
     if best.sign_agrees is False:
         document.doubt(table, "The voltage shows that the current's sign is not the profile's.")
         opposite = "charge" if sign == "discharge" else "discharge"

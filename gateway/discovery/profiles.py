@@ -28,6 +28,9 @@ class Fit(NamedTuple):
     """How many of the profile's messages the log has."""
     cells: int
     """How many voltages it gives the estimator, not counting a pack voltage that stands in."""
+    has_current: bool
+    channels: list[str]
+    """The log's channels that carry the profile's signals."""
     sign_agrees: bool | None
     series: int | None
     series_doubt: Verdict | None
@@ -35,7 +38,7 @@ class Fit(NamedTuple):
 
 def fitting_profiles(survey: Survey) -> list[Fit]:
     frames = Frames.joined(survey.batches)[:_MOST_FRAMES]
-    fits = (_fit(name, frames) for name in bundled_files.by_name(bundled_files.PROFILES))
+    fits = (_fit(name, frames, survey) for name in bundled_files.by_name(bundled_files.PROFILES))
     # Of the home batteries, which share their identifiers, most count a charge as positive.
     return sorted(
         filter(None, fits),
@@ -49,7 +52,7 @@ def fitting_profiles(survey: Survey) -> list[Fit]:
     )
 
 
-def _fit(name: str, frames: Frames) -> Fit | None:
+def _fit(name: str, frames: Frames, survey: Survey) -> Fit | None:
     pack = load_settings(profile=name).packs[name]
     mapping = Mapping(pack, name)
     decoder = Decoder(mapping)
@@ -77,6 +80,8 @@ def _fit(name: str, frames: Frames) -> Fit | None:
         pack,
         len({count.origin for count in heard}),
         0 if stands_in else cell_count,
+        len(current) > 0,
+        sorted(filter(None, {survey.channel(source.entry) for source in mapping.sources})),
         sign_by_voltage((current.time_s, current.value), (first.time_s, first.value)),
         int(series[-1]) or None if len(series) else None,
         doubts[-1] if doubts and doubts[-1].holds else None,

@@ -22,8 +22,6 @@ PGN_MASK = 0x03FFFF00
 class Survey:
     """Takes a log's first frames, and gives any signal's frames, times and values from them."""
 
-    """Takes a log's batches, and returns a message's frames or a signal's values."""
-
     def __init__(
         self,
         batches: Iterable[Frames],
