@@ -55,9 +55,13 @@ def model(
         )
         if output:
             refuse_overwriting(output, config, *archive.paths)
+            cell = found.scaled_to(found.capacity_ah / parallel)
             with keeping_backup(output, click.echo):
-                save_cell(found.scaled_to(found.capacity_ah / parallel), output)
-            click.echo(f"Wrote {output}. Leave capacity_ah out of a config that uses it.")
+                save_cell(cell, output)
+            click.echo(
+                f"Wrote {output}. Set capacity_ah = {cell.capacity_ah:.4g} in a config that uses "
+                "it, or a profile's typical capacity applies."
+            )
     if forget:
         # The store's lock refuses this while a gateway is running, which would write them again.
         with closing(Store(state_dir)):

@@ -100,6 +100,15 @@ def test_the_model_outlives_a_restart_and_is_exported_and_forgotten(cli):
     assert "nothing has been learned" in cli("model", "--state-dir", "state", code=2).output
 
 
+def test_the_advice_on_an_export_keeps_its_capacity_under_a_profile(cli):
+    shutil.copytree(STORED, "state")
+    printed = cli("model", "--state-dir", "state", "-o", "mine.toml").stdout
+    setting = printed.partition(" Set ")[2].partition(" in a config")[0]
+    Path("c.toml").write_text(f'[packs.home]\nprofile = "jk-bms"\ncell = "mine.toml"\n{setting}')
+    capacity_ah = load_cell("mine.toml").capacity_ah
+    assert f" of {capacity_ah:.4g} Ah, " in cli("check", "--config", "c.toml").stdout
+
+
 @pytest.mark.parametrize("change", ["damage", "limits", "off"])
 def test_a_model_that_does_not_apply_is_not_used(cli, monkeypatch, change):
     shutil.copytree(STORED, "state")
