@@ -26,7 +26,7 @@ class SeriesFinder:
     def __init__(self, model: CellModel, among: list[int]) -> None:
         self._model, self._among = model, among
         self.count = among[0] if among else 0
-        self._ocv_v = [np.interp(25, model.temperature_c, column) for column in model.ocv_v.T]
+        self._ocv_v = model.at_25_c(model.ocv_v)
         self._low_v, self._high_v, self._top_v = map(self._rested_v, (0.1, 0.9, 0.97))
         self._votes: deque[int] = deque(maxlen=_VOTES)
         self._is_settled = False
