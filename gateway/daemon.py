@@ -124,8 +124,6 @@ class Daemon:
             chronicler = self._chroniclers.get(pipeline.name)
             show_journal = chronicler.resume if chronicler else None
             verdicts = keeper.resume(clock.stamp(time.monotonic()), show_journal)
-            for verdict in pipeline.status().active:
-                self.board.packs[pipeline.name].incidents.carry(verdict, time.time())
             was_lost = self._store is not None and self._store.was_ever_damaged
             self._sequences[pipeline.name].resume(keeper.unused_seq, was_lost)
             self._tell(pipeline, verdicts)

@@ -29,7 +29,11 @@ class Events:
             self._carried.discard(key)
             active = key in self.active
             delay_s = verdict.end_after_s if active else verdict.start_after_s
-            if verdict.holds == "once":
+            if verdict.event == "checkpoint_restored":
+                # These get no second start, and a reader may not have seen the first.
+                carried = [event_body(each, "start") for each in self.active.values()]
+                changes.append(event_body(verdict, "once") | {"carried": carried})
+            elif verdict.holds == "once":
                 changes.append(event_body(verdict, "once"))
             elif verdict.holds is None or verdict.holds == active:
                 self._turning_since_s.pop(key, None)

@@ -152,7 +152,7 @@ class Bus(Envelope):
     messages: dict[str, MessageTotals]
 
 
-class Event(Envelope):
+class EventBody(TypedDict):
     """Cells are numbered from 1."""
 
     event: str
@@ -161,6 +161,12 @@ class Event(Envelope):
     subject: str | None
     text: str
     evidence: dict[str, Number]
+
+
+class Event(Envelope, EventBody):
+    """Cells are numbered from 1."""
+
+    carried: NotRequired[list[EventBody]]
 
 
 PAYLOADS: dict[str, Any] = {

@@ -3,9 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from gateway.monitor.events import event_body
-from gateway.values.findings import Verdict
-
 Kind = Literal["sensor", "cell", "alarm", "routine"]
 _Key = tuple[str, str | None, int | None]
 
@@ -78,10 +75,8 @@ class Incidents:
             self._put(replace(earlier, active=new.active))
         else:
             self._put(replace(new, first_s=earlier.first_s, count=earlier.count + 1))
-
-    def carry(self, verdict: Verdict, now_s: float) -> None:
-        """An event that held before a restart. It goes on with no new start being published."""
-        self.add(event_body(verdict, "start") | {"time": now_s}, is_carried=True)
+        for carried in event.get("carried", ()):
+            self.add(carried | {"time": time_s}, is_carried=True)
 
     def listed(self) -> list[Incident]:
         """What calls for action comes first, then what still holds, then the newest."""

@@ -18,7 +18,6 @@ from gateway.publish.chronicler import Chronicler
 from gateway.publish.trace import Trace
 from gateway.storage.archive import Archive
 from gateway.storage.chronicle import Chronicle
-from gateway.values.findings import Verdict
 from tests.support.daemons import daemon, write_config
 from tests.support.needs import wait_for
 from tests.support.packs import ROOT
@@ -78,8 +77,9 @@ def test_history_and_events_come_back_and_later_revisions_replace_earlier_ones()
     np.testing.assert_equal(after["cells"]["soc_pct"], before["cells"]["soc_pct"][::2])
     assert after["hindsight"]["soc_pct"].tolist() == [50, 55, 55]
     assert not board.incidents.listed()[0].active
-    board.incidents.carry(Verdict("charge_low", True, cell=2, subject=2), MARCH_S + 9 * DAY_S)
-    (incident,) = board.incidents.listed()
+    restored = event("checkpoint_restored", MARCH_S + 9 * DAY_S, "once").payload
+    board.add("events", restored | {"carried": [first[-1].payload]})
+    incident = board.incidents.listed()[0]
     assert (incident.active, incident.count, incident.last_s) == (True, 1, MARCH_S)
 
 

@@ -57,6 +57,23 @@ def test_a_log_in_two_halves_ends_where_the_whole_does(cli):
     assert not Path("home-state").exists()
 
 
+def test_the_report_of_a_resumed_replay_knows_the_alarms_that_still_hold(cli):
+    cli("simulate", "-o", "a.log", "--cells", 6, "--current-period-s", 0.1, "--duration-s", 20)
+    for output in ("first.jsonl", "second.jsonl"):
+        options = "--profile", "reference", "--cell-max-v", 3.5, "--state-dir", "state"
+        cli("replay", "a.log", *options, "-o", output)
+    (alarm,), (restored, *later) = (
+        [e for e in read_output(name)["events"] if e["event"] != "soc_restarted"]
+        for name in ("first.jsonl", "second.jsonl")
+    )
+    assert [(e["event"], e["text"]) for e in restored["carried"]] == [
+        ("voltage_high", alarm["text"])
+    ]
+    assert later == []
+    cli("report", "second.jsonl", "-o", "report.html")
+    assert f"still so at the end</small>{alarm['text']}" in Path("report.html").read_text()
+
+
 @pytest.mark.parametrize("now", [Stamp(50_000, True), Stamp(5, False)], ids=["known", "unknown"])
 def test_a_consistent_checkpoint_is_kept_and_widened(now):
     source = bms()
