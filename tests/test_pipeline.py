@@ -121,6 +121,19 @@ def test_reordering_is_no_fault():
     assert totals["causes"] == {}
 
 
+def test_a_flipped_bit_of_a_cell_that_is_alone_in_its_frame_is_counted():
+    def flipped(data):
+        if data[0] == 0:
+            return data
+        return bus.paged_frame(
+            1, [source.truth.voltage_v(0)[3] + 0.064], bus.CELL_STEP_V, counter(data)
+        )
+
+    source = bms(cells=4, load=lambda *_: 0.0)
+    found = run(pipeline(), altered(source.frames(40), bus.CELLS_ID, 20, 21, flipped))
+    assert found["bus"][-1]["causes"] == {"spike": 1}
+
+
 @pytest.mark.parametrize(
     ("can_id", "change", "cause"),
     [

@@ -46,7 +46,6 @@ from gateway.estimation.tracking.tracker import Shared
 _FIRST_SIGMA = np.array(
     [tuning.CELL_SOC_SIGMA, 0.01, 0.01, 0.01, 0.05, 1, 1e-5, tuning.CELL_CAPACITY_SIGMA]
 )
-_MOST_SPIKES_AT_ONCE = 2
 
 
 class StringEstimator:
@@ -83,8 +82,7 @@ class StringEstimator:
         self._interrupted |= misstarted
         if rejected.any():
             sample = sample._replace(voltage_v=np.where(rejected, np.nan, sample.voltage_v))
-            # When several cells jump at once the frames are sound, and the current was mistimed.
-            rejected &= rejected.sum() <= _MOST_SPIKES_AT_ONCE
+            rejected &= rejected.sum() <= tuning.MOST_SPIKES_AT_ONCE
         r0_ohm = self._filter.circuit.r0.item(0) / self._model.capacity_ah
         lead = self._leader.step(time_s, sample, r0_ohm)
         if (begun := (read & ~self._started) | diverged).any():

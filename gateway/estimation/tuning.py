@@ -88,6 +88,8 @@ CELL_NOISE_V = 0.002
 CELL_BIAS_SPAN = 1.0
 CELL_POLARISATION_SIGMA = 0.15
 LEAST_SOC_JUMP = 0.01
+# When more cells than this jump at once the frames are sound, and the current was mistimed.
+MOST_SPIKES_AT_ONCE = 2
 
 # FFRLS: corrections to R0, R1 and log(tau1)
 FFRLS_RESISTANCE_SIGMA = 0.45

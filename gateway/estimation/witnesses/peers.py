@@ -6,9 +6,10 @@ import numpy as np
 
 from gateway.arrays import Bools, Floats, middle
 from gateway.estimation.estimate import Estimate
+from gateway.estimation.tuning import MOST_SPIKES_AT_ONCE
 from gateway.estimation.witnesses.testimony import Testimony, without_cells
 from gateway.values.description import PackDescription
-from gateway.values.findings import Verdict, about_cells
+from gateway.values.findings import Count, Verdict, about_cells
 from gateway.values.readings import Role
 from gateway.values.snapshot import Snapshot
 
@@ -36,7 +37,7 @@ class Peers:
     """
 
     def __init__(self, pack: PackDescription) -> None:
-        count, self._capacity_ah = pack.cell_count, pack.model.capacity_ah
+        self._pack, count, self._capacity_ah = pack, pack.cell_count, pack.model.capacity_ah
         resolution_v = max(cell.resolution for cell in pack.sensors[Role.CELL])
         self._least_v = max(_DEPARTURE_V, _LEAST_BITS * resolution_v)
         self._held_v, self._held_a, self._read_s, self._apart_v = np.full((4, count), np.nan)
@@ -66,7 +67,7 @@ class Peers:
         odd_v, since_s = apart_v - expected_v, snapshot.time_s - self._placed_s
         allowed_v = self._least_v + _MOVE_SHARE * abs(move_v) + _SCATTERS * self._scatter_v + blur_v
         reach_v = self._reach_v(snapshot, previous, expected_v)
-        size_v, was_suspect = np.abs(odd_v), self._suspect.any()
+        size_v, was_suspect, spikes = np.abs(odd_v), self._suspect.any(), list[Count]()
         if was_suspect or (size_v > allowed_v).any():
             limit_v = np.where(
                 self._suspect,
@@ -76,6 +77,7 @@ class Peers:
             # A cell that has come nearer to the others was wrong before, if at all.
             nearer = np.abs(apart_v) < np.abs(self._place_v) + _RETURN_SHARE * self._least_v
             self._suspect = np.where(fresh, (size_v > limit_v) & ~nearer, self._suspect)
+            spikes = self._count_spikes(snapshot.time_s)
             self._odd_readings = (self._odd_readings + fresh) * self._suspect
             reach_v = np.where(nearer, np.inf, reach_v)
         sound = fresh & ~self._suspect
@@ -87,7 +89,13 @@ class Peers:
         if not (was_suspect or self._suspect.any()):
             return Testimony(snapshot)
         verdict = self._verdict(snapshot, since_s)
-        return Testimony(without_cells(snapshot, self._suspect), [verdict])
+        return Testimony(without_cells(snapshot, self._suspect), [verdict, *spikes])
+
+    def _count_spikes(self, now_s: float) -> list[Count]:
+        """A cell that is back after one odd reading had a corrupt one, unless many did."""
+        is_back = (self._odd_readings == 1) & ~self._suspect
+        is_back &= is_back.sum() <= MOST_SPIKES_AT_ONCE
+        return self._pack.count_refused(now_s, is_back, "spike")
 
     def _levels_v(self, snapshot: Snapshot, fresh: Bools, r0_ohm: float) -> tuple[Floats, float]:
         """The newest voltages, as if read under one current, and how far off that may be."""
