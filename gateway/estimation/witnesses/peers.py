@@ -12,6 +12,7 @@ from gateway.values.description import PackDescription
 from gateway.values.findings import Count, Verdict, about_cells
 from gateway.values.readings import Role
 from gateway.values.snapshot import Snapshot
+from gateway.values.timing import REVIEW_S, Every
 
 _LEAST_CELLS, _HELD_FOR_S = 3, 30.0
 _DEPARTURE_V, _LEAST_BITS, _MOVE_SHARE, _SCATTERS, _RETURN_SHARE = 0.04, 3, 0.15, 3.0, 0.6
@@ -47,6 +48,7 @@ class Peers:
         self._suspect = np.zeros(count, dtype=bool)
         self._common_v = self._pack_v = self._current_a = math.nan
         self._moves_v2, self._scatter_v = _FIRST_MOVES_V2, 0.0
+        self._centring = Every(REVIEW_S)
 
     def check(self, snapshot: Snapshot, previous: Estimate) -> Testimony:
         sample = snapshot.sample
@@ -55,6 +57,8 @@ class Peers:
             return Testimony(snapshot)
         if sample.after_gap:
             self._held_v[:] = self._apart_v[:] = self._place_v[~self._suspect] = np.nan
+        if self._centring.is_due(snapshot.time_s):
+            self._centre()
         level_v, blur_v = self._levels_v(snapshot, fresh, previous.r0_ohm.item(0))
         common_v = self._common(snapshot, level_v, previous.r0_ohm.item(0))
         move_v = 0.0 if math.isnan(self._common_v) else common_v - self._common_v
@@ -90,6 +94,15 @@ class Peers:
             return Testimony(snapshot)
         verdict = self._verdict(snapshot, since_s)
         return Testimony(without_cells(snapshot, self._suspect), [verdict, *spikes])
+
+    def _centre(self) -> None:
+        """A slow rise moves one cell at a time, so it escapes the median and enters the places."""
+        if (known := np.isfinite(self._place_v) & ~self._suspect).any():
+            shared_v = middle(self._place_v[known])
+            self._place_v -= shared_v
+            self._apart_v -= shared_v
+            self._placed_at_v += shared_v
+            self._common_v += shared_v
 
     def _count_spikes(self, now_s: float) -> list[Count]:
         """A cell that is back after one odd reading had a corrupt one, unless many did."""
