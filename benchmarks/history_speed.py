@@ -63,13 +63,13 @@ def main(data: Path, older: Path, folder: Path) -> None:
     # Taking turns, the two meet the same load from the machine's neighbours.
     pairs = [
         (
-            measure(*ours, folder / "default.jsonl").wall_s,
-            measure("-c", OLDER, older, *over_can, folder / "older.jsonl").wall_s,
+            measure(*ours, folder / "default.jsonl").cpu_s,
+            measure("-c", OLDER, older, *over_can, folder / "older.jsonl").cpu_s,
         )
         for _ in range(ROUNDS)
     ]
     ours_s, older_s = np.min(pairs, axis=0)
-    full_s = measure(*ours, folder / "full.jsonl", "--step-s", PERIOD_S).wall_s
+    full_s = measure(*ours, folder / "full.jsonl", "--step-s", PERIOD_S).cpu_s
     (time_s, soc), full = soc_pct(folder / "default.jsonl"), soc_pct(folder / "full.jsonl")
     apart = np.abs(soc - np.interp(time_s, *full))
     rows = [
@@ -81,7 +81,7 @@ def main(data: Path, older: Path, folder: Path) -> None:
             f"{np.sqrt(np.mean(apart**2)):.2f} points RMS; {np.percentile(apart, 99):.2f} at p99",
         ),
     ]
-    print_table("13 days of an 8-cell bank", ("Figure", "Measured"), rows)
+    print_table("13 days of an 8-cell bank", ("Figure", "Measured, in CPU time"), rows)
 
 
 if __name__ == "__main__":

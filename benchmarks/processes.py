@@ -11,6 +11,7 @@ class Usage(NamedTuple):
     wall_s: float
     peak_mb: float
     """Linux reports no less than the parent's own size."""
+    cpu_s: float
 
 
 def measure(*arguments: object) -> Usage:
@@ -26,7 +27,8 @@ def measure(*arguments: object) -> Usage:
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"failed: {arguments}")
-    return Usage(time.monotonic() - began_s, usage.ru_maxrss / 1024)
+    cpu_s = usage.ru_utime + usage.ru_stime
+    return Usage(time.monotonic() - began_s, usage.ru_maxrss / 1024, cpu_s)
 
 
 def proc_figure(file: str, key: str) -> int:
