@@ -13,7 +13,7 @@ from gateway.cell.recording import Recording
 from gateway.estimation.estimator import CellEstimator
 from gateway.estimation.offline import Result, run
 from gateway.estimation.options import Options
-from gateway.learning.fitting.fit import Tests, fit_cell
+from gateway.learning.lab.fit import Tests, fit_cell
 
 SETTLE_S = 600
 SCENARIOS = ("wrong_start", "mid_start", "offset", "slow", "corrupt", "aged")

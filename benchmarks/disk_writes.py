@@ -11,7 +11,7 @@ from gateway.monitor.payloads import to_json
 from gateway.settings.config import Storage
 from gateway.simulation.bms import Sensors
 from gateway.storage.checkpoint import Stamp
-from gateway.storage.keeper import Keeper
+from gateway.storage.checkpointer import Checkpointer
 from gateway.storage.outbox import Message, Outbox
 from gateway.storage.store import Store
 
@@ -23,7 +23,7 @@ def megabytes_a_day(cells: int, load: str, duration_s: float, offline: bool) -> 
         Storage(),
     )
     with tempfile.TemporaryDirectory() as folder, closing(Store(Path(folder))) as store:
-        keeper = Keeper(run.pipeline, store, defaults.checkpoint_s)
+        checkpointer = Checkpointer(run.pipeline, store, defaults.checkpoint_s)
         outbox, flushed_s = Outbox("pack", store, int(defaults.outbox_mb * 2**20)), 0.0
         before = proc_figure("io", "wchar")
         for _, kind, payload in run.reports(duration_s):
@@ -33,8 +33,8 @@ def megabytes_a_day(cells: int, load: str, duration_s: float, offline: bool) -> 
                 if now_s - flushed_s >= defaults.outbox_flush_s:
                     flushed_s = now_s
                     outbox.flush()
-            elif keeper.is_due(now_s):
-                keeper.write(keeper.capture(now_s, Stamp(now_s, True)))
+            elif checkpointer.is_due(now_s):
+                checkpointer.write(checkpointer.capture(now_s, Stamp(now_s, True)))
         return (proc_figure("io", "wchar") - before) / 2**20 * DAY_S / duration_s
 
 

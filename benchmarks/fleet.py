@@ -20,8 +20,8 @@ from benchmarks.tables import print_table
 from benchmarks.traffic import simulated_reports
 from gateway import log
 from gateway.monitor.payloads import Report
-from gateway.publish.connection import Connection
-from gateway.publish.mqtt import Publisher
+from gateway.publish.mqtt.connection import Connection
+from gateway.publish.mqtt.publisher import Publisher
 from gateway.settings.config import Mqtt
 from gateway.storage.outbox import MEMORY_BYTES, Outbox
 from tests.support.broker import Broker, bridge_config

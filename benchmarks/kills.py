@@ -26,7 +26,7 @@ from typing import Any
 
 from benchmarks.tables import print_table
 from gateway import daemon
-from gateway.learning.process import LearnerProcess
+from gateway.learning.worker import WorkerProcess
 from gateway.settings.config import Settings, build_settings
 from gateway.sources.frame import Frames
 from gateway.storage import database, model_file
@@ -39,7 +39,7 @@ STEP_S, BATCH_S, CYCLE_S, PATIENCE_S = 10, 60, 7200, 60
 MOMENTS = {
     "at any time": (0.78, (daemon.Daemon, "__init__"), 0.7),
     "in a migration": (0.1, (database, "upgrade"), 0.004),
-    "in a fit": (0.1, (LearnerProcess, "_run"), 0.5),
+    "in a fit": (0.1, (WorkerProcess, "_run"), 0.5),
     "in saving a model": (0.02, (Archive, "_write_model"), 0.006),
 }
 

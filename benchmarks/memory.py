@@ -48,7 +48,7 @@ def write_journals(config: Path, cycles: int = 150) -> None:
     import numpy as np
 
     from benchmarks.kills import CYCLE_S, one_cycle
-    from gateway.learning.tutor import Memory
+    from gateway.learning.scheduler import Memory
     from gateway.pipeline import Pipeline
     from gateway.settings.config import load_settings
     from gateway.sources.frame import Frames

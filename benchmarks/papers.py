@@ -18,7 +18,7 @@ from gateway.estimation import offline
 from gateway.estimation.dynamics import BIAS, Drive, ProcessNoise, Transition
 from gateway.estimation.estimator import CellEstimator
 from gateway.estimation.options import Options
-from gateway.estimation.sample import Sample
+from gateway.values.sample import Sample
 
 
 def jiang(folder: Path) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.tables import print_table
 from gateway.cell.cell_file import load_cell
-from gateway.learning.inline import teach_at_once
+from gateway.learning.inline import fit_at_once
 from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline
 from gateway.settings.config import build_settings
@@ -77,7 +77,7 @@ class Run:
             "pack", build_settings({"packs": {"pack": pack}}, Path(), "run").packs["pack"]
         )
         if self.learns:
-            self.pipeline.learn_with(teach_at_once)
+            self.pipeline.learn_with(fit_at_once)
 
     def reports(self, duration_s: float, batch_frames: int = 20) -> Iterator[Report]:
         """The truth is ahead of the reports by up to a batch."""

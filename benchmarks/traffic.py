@@ -9,8 +9,8 @@ from pathlib import Path
 
 from benchmarks.tables import print_table
 from gateway.monitor.payloads import Report, to_json
-from gateway.publish.metered import Ration
-from gateway.publish.shrinking import shrunk
+from gateway.publish.mqtt.metered import Ration
+from gateway.publish.mqtt.shrinking import shrunk
 from gateway.settings.config import Mqtt
 from gateway.simulation.reference_bus import dbc_text
 

@@ -10,18 +10,18 @@ from contextlib import AsyncExitStack, closing, suppress
 
 from gateway import log
 from gateway.decoding.routes import Routes
-from gateway.learning.process import LearnerProcess
+from gateway.learning.worker import WorkerProcess
 from gateway.monitor.payloads import PAYLOADS, Report
 from gateway.pipeline import Pipeline
-from gateway.publish.board import Board
-from gateway.publish.chronicler import Chronicler
-from gateway.publish.connection import Connection
-from gateway.publish.outlet import Outlet
+from gateway.publish.mqtt.connection import Connection
+from gateway.publish.mqtt.outlet import Outlet
 from gateway.publish.systemd import Notifier
+from gateway.publish.web.chart_buffer import ChartBuffer
+from gateway.publish.web.chart_log import ChartLog
 from gateway.settings.config import Settings
 from gateway.sources.live import drain, open_buses
 from gateway.storage import clock
-from gateway.storage.keeper import Keeper
+from gateway.storage.checkpointer import Checkpointer
 from gateway.storage.outbox import Outbox
 from gateway.storage.sequence import Sequence, SequenceFile
 from gateway.storage.store import Store
@@ -49,7 +49,7 @@ class Daemon:
                 log.warning("no current is mapped; SoC will follow the voltage alone", pack=name)
         self._routes = {pipeline.name: Routes(pipeline.mapping) for pipeline in self.pipelines}
         self.buses = open_buses(settings.buses, self._routes.values())
-        self.board = Board(list(settings.packs))
+        self.board = ChartBuffer(list(settings.packs))
         self.page_url: str | None = None
         self.stopping = asyncio.Event()
         connection, storage = Connection(settings.mqtt), settings.storage
@@ -69,14 +69,16 @@ class Daemon:
             for name, sequence in self._sequences.items()
         }
         self._publishers = [outlet.publisher for outlet in self._outlets.values()]
-        self._keepers = (
-            [(p, Keeper(p, self._store, storage.checkpoint_s)) for p in self.pipelines]
+        self._checkpointers = (
+            [(p, Checkpointer(p, self._store, storage.checkpoint_s)) for p in self.pipelines]
             if self._store
             else []
         )
-        self._chroniclers = {
-            pipeline.name: Chronicler(self.board.packs[pipeline.name], keeper.chronicle, self._disk)
-            for pipeline, keeper in self._keepers
+        self._chart_logs = {
+            pipeline.name: ChartLog(
+                self.board.packs[pipeline.name], checkpointer.chronicle, self._disk
+            )
+            for pipeline, checkpointer in self._checkpointers
             if settings.web.enabled
         }
         self._notifier = Notifier()
@@ -94,7 +96,7 @@ class Daemon:
             cleanup.callback(self._close_storage)
             await self._serve_page(cleanup)
             self._resume()
-            learner = cleanup.enter_context(closing(LearnerProcess()))
+            learner = cleanup.enter_context(closing(WorkerProcess()))
             for pipeline in self.pipelines:
                 pipeline.learn_with(learner)
             log.info("starting", packs=list(self._settings.packs), page=self.page_url)
@@ -120,19 +122,19 @@ class Daemon:
         log.info("stopped")
 
     def _resume(self) -> None:
-        for pipeline, keeper in self._keepers:
-            chronicler = self._chroniclers.get(pipeline.name)
-            show_journal = chronicler.resume if chronicler else None
-            verdicts = keeper.resume(clock.stamp(time.monotonic()), show_journal)
+        for pipeline, checkpointer in self._checkpointers:
+            chart_log = self._chart_logs.get(pipeline.name)
+            show_journal = chart_log.resume if chart_log else None
+            verdicts = checkpointer.resume(clock.stamp(time.monotonic()), show_journal)
             was_lost = self._store is not None and self._store.was_ever_damaged
-            self._sequences[pipeline.name].resume(keeper.unused_seq, was_lost)
+            self._sequences[pipeline.name].resume(checkpointer.unused_seq, was_lost)
             self._tell(pipeline, verdicts)
             # Marks the run as begun, so that a crash from here on is known for one.
-            self._save(pipeline, keeper, time.monotonic())
+            self._save(pipeline, checkpointer, time.monotonic())
 
     async def _serve_page(self, cleanup: AsyncExitStack) -> None:
         if self._settings.web.enabled:
-            from gateway.publish.web import serve
+            from gateway.publish.web.routes import serve
 
             try:
                 self.page_url = await cleanup.enter_async_context(
@@ -176,16 +178,20 @@ class Daemon:
                 self._observe(report)
 
     def _checkpoint(self, final: bool = False) -> None:
-        for pipeline, keeper in self._keepers:
+        for pipeline, checkpointer in self._checkpointers:
             stepped_s = pipeline.status().time_s
-            if stepped_s > 0 and (final or keeper.is_due(stepped_s)):
-                self._save(pipeline, keeper, stepped_s, final)
-        for chronicler in self._chroniclers.values():
-            chronicler.save(final)
+            if stepped_s > 0 and (final or checkpointer.is_due(stepped_s)):
+                self._save(pipeline, checkpointer, stepped_s, final)
+        for chart_log in self._chart_logs.values():
+            chart_log.save(final)
 
-    def _save(self, pipeline: Pipeline, keeper: Keeper, at_s: float, final: bool = False) -> None:
+    def _save(
+        self, pipeline: Pipeline, checkpointer: Checkpointer, at_s: float, final: bool = False
+    ) -> None:
         next_seq = self._sequences[pipeline.name].next_seq
-        self._disk.submit(keeper.write, keeper.capture(at_s, clock.stamp(at_s), final, next_seq))
+        self._disk.submit(
+            checkpointer.write, checkpointer.capture(at_s, clock.stamp(at_s), final, next_seq)
+        )
 
     async def _do_chores(self) -> None:
         flushed_s = time.monotonic()
@@ -193,9 +199,9 @@ class Daemon:
             await asyncio.sleep(_CHORES_S)
             self._report_troubles()
             self.board.broker_connected = all(p.connected for p in self._publishers)
-            for pipeline, keeper in self._keepers:
-                if keeper.awaits_clock:
-                    self._tell(pipeline, keeper.review_clock(clock.stamp(time.monotonic())))
+            for pipeline, checkpointer in self._checkpointers:
+                if checkpointer.awaits_clock:
+                    self._tell(pipeline, checkpointer.review_clock(clock.stamp(time.monotonic())))
             if time.monotonic() - flushed_s >= self._settings.storage.outbox_flush_s:
                 flushed_s = time.monotonic()
                 for pipeline in self.pipelines:

@@ -14,7 +14,7 @@ from gateway.decoding.description import describe
 from gateway.decoding.mapping import Mapping
 from gateway.estimation.witnessed import Step, WitnessedEstimator
 from gateway.integrity.screen import Screen
-from gateway.learning.tutor import Memory, Teacher, Tutor
+from gateway.learning.scheduler import FitScheduler, Memory, Teacher
 from gateway.monitor.monitor import Monitor, Status
 from gateway.monitor.payloads import Report
 from gateway.settings.pack import Pack
@@ -32,7 +32,7 @@ class ReadingPipeline:
         self.name, self.description = pack.name, pack
         self._screen, self._aligner = Screen(pack), Aligner(pack)
         self._estimator, self._monitor = WitnessedEstimator(pack), Monitor(pack)
-        self._tutor = Tutor(pack.prior)
+        self._scheduler = FitScheduler(pack.prior)
         self.on_step: Callable[[Step], None] = lambda step: None
         self.wall_offset_s = 0.0
         """Added to the pipeline's time to give Unix time. Only the labels depend on it."""
@@ -45,7 +45,7 @@ class ReadingPipeline:
 
     def _estimate(self, snapshot: Snapshot) -> Step:
         self.on_step(step := self._estimator.take(snapshot))
-        if adoption := self._tutor.take(step.estimate):
+        if adoption := self._scheduler.take(step.estimate):
             self._estimator.adopt(*adoption)
         return step
 
@@ -73,22 +73,22 @@ class ReadingPipeline:
         return self._aligner.last_values()
 
     def learn_with(self, teacher: Teacher) -> None:
-        self._tutor.teacher = teacher if self.description.estimator.learn else None
+        self._scheduler.teacher = teacher if self.description.estimator.learn else None
 
     def new_memory(self) -> Memory:
         """The journal's rows and the learned model, as far as they are new since the last call."""
-        return self._tutor.hand_over()
+        return self._scheduler.hand_over()
 
     def remember(self, memory: Memory) -> None:
         """Takes back all that `new_memory` has given. It comes before `restore`."""
-        self._tutor.take_back(memory)
+        self._scheduler.take_back(memory)
         if memory.knowledge and self.description.estimator.learn:
             self._estimator.adopt(memory.knowledge, None, [])
 
     def save(self) -> tuple[dict[str, Floats], dict[str, int]]:
         """All that has been learned, and the next `seq` of each topic."""
         return (
-            self._estimator.save() | self._monitor.save() | self._tutor.save(),
+            self._estimator.save() | self._monitor.save() | self._scheduler.save(),
             self._monitor.next_seq(),
         )
 
@@ -96,7 +96,7 @@ class ReadingPipeline:
         """Takes back what `save` gave, and steps over the time that has passed since."""
         self._aligner.restore(arrays)
         self._estimator.restore(arrays)
-        self._tutor.restore(arrays)
+        self._scheduler.restore(arrays)
         load_a = self._monitor.restore(arrays, away_s)
         self._estimator.pass_time(self._aligner.unseen(away_s, load_a))
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from gateway import log
-from gateway.learning.inline import teach_at_once
+from gateway.learning.inline import fit_at_once
 from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline, ReadingPipeline
 from gateway.settings.config import Settings
@@ -11,7 +11,7 @@ from gateway.sources.channels import ChannelMap
 from gateway.sources.frame import Frames
 from gateway.sources.logs.reader import LogReader
 from gateway.storage.checkpoint import Stamp
-from gateway.storage.keeper import Keeper
+from gateway.storage.checkpointer import Checkpointer
 from gateway.storage.store import Store
 from gateway.values.findings import Count
 
@@ -24,20 +24,22 @@ class StoredState:
     def __init__(self, pipelines: Sequence[ReadingPipeline], store: Store | None) -> None:
         self._store = store
         for pipeline in pipelines:
-            pipeline.learn_with(teach_at_once)
-        self._kept = [(p, Keeper(p, store, 0)) for p in pipelines] if store else []
+            pipeline.learn_with(fit_at_once)
+        self._kept = [(p, Checkpointer(p, store, 0)) for p in pipelines] if store else []
 
     def resume(self, first_s: float) -> list[Report]:
         stamp = Stamp(first_s, wall_trusted=True)
         return [
             report
-            for pipeline, keeper in self._kept
-            for report in pipeline.tell(first_s, keeper.resume(stamp))
+            for pipeline, checkpointer in self._kept
+            for report in pipeline.tell(first_s, checkpointer.resume(stamp))
         ]
 
     def save(self, last_s: float) -> None:
-        for _, keeper in self._kept:
-            keeper.write(keeper.capture(last_s, Stamp(last_s, wall_trusted=True), clean=True))
+        for _, checkpointer in self._kept:
+            checkpointer.write(
+                checkpointer.capture(last_s, Stamp(last_s, wall_trusted=True), clean=True)
+            )
         if self._store and self._store.problem:
             log.warning("state was not saved", reason=self._store.problem)
 

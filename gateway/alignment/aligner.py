@@ -15,9 +15,9 @@ from gateway.alignment.layout import Layout
 from gateway.alignment.newest import Newest
 from gateway.alignment.temperatures import TemperatureField
 from gateway.arrays import Bools, Floats
-from gateway.estimation.sample import LOST_CORRELATION_S, LOST_SIGMA_C, Sample
 from gateway.values.description import PackDescription
 from gateway.values.readings import Readings, Role
+from gateway.values.sample import LOST_CORRELATION_S, LOST_SIGMA_C, Sample
 from gateway.values.snapshot import Snapshot
 
 _PAIRED_WITHIN_S, _BMS_SOC_TIMEOUT_S, _TEMPERATURE_TIMEOUT_S = 5.0, 30.0, 300.0

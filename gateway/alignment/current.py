@@ -7,8 +7,8 @@ import numpy as np
 
 from gateway.alignment.pace import Pace
 from gateway.arrays import Bools, Floats, Ints
-from gateway.estimation import current_quality
-from gateway.estimation.current_quality import LOAD_MEMORY_S, RESOLVED_S
+from gateway.values import current_quality
+from gateway.values.current_quality import LOAD_MEMORY_S, RESOLVED_S
 from gateway.values.description import PackDescription
 from gateway.values.readings import Readings, Role
 

@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.cell import chemistry, knowledge
+from gateway.cell import chemistry
+from gateway.cell import uncertain_model as knowledge
 from gateway.cell.chemistry import Family
-from gateway.cell.knowledge import Knowledge
 from gateway.cell.model import CellModel
+from gateway.cell.uncertain_model import UncertainModel
 
 
 class Prior(NamedTuple):
     families: list[Family]
-    knowledge: Knowledge
+    knowledge: UncertainModel
     """With one curve for each of the families, in their order."""
 
     @classmethod
@@ -25,7 +26,7 @@ class Prior(NamedTuple):
         families = chemistry.families(model.library_name, low_v, high_v)
         return cls(families, knowledge.from_library(families, model.capacity_ah))
 
-    def describes(self, learned: Knowledge) -> str:
+    def describes(self, learned: UncertainModel) -> str:
         """Equal for two priors under which this learned model means the same."""
         name = learned.curves[0].family
         curves_v = [family.ocv_v for family in self.families if family.name == name]

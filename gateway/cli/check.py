@@ -41,8 +41,8 @@ def check(
     from gateway.decoding.routes import Routes
     from gateway.monitor.payloads import to_json
     from gateway.pipeline import Pipeline
-    from gateway.publish.connection import Connection
-    from gateway.publish.web import read_token
+    from gateway.publish.mqtt.connection import Connection
+    from gateway.publish.web.routes import read_token
     from gateway.replay import Replay
     from gateway.sources.adapters import mode_warning
     from gateway.sources.logs.reader import LogReader

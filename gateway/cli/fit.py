@@ -11,9 +11,9 @@ from gateway.errors import InputError, suggest
 from gateway.files import keeping_backup, refuse_overwriting, refuse_sharing
 
 if TYPE_CHECKING:
-    from gateway.learning.fitting.fit import Fit, Tests
-    from gateway.learning.fitting.regression import OcvCurve
     from gateway.learning.from_rows import RowFitter
+    from gateway.learning.lab.fit import Fit, Tests
+    from gateway.learning.lab.regression import OcvCurve
     from gateway.settings.config import Settings
     from gateway.sources.lab.reader import Hints
 
@@ -65,15 +65,15 @@ def fit(
 ) -> None:
     """Make a cell file from lab tests, from an OCV curve, or from your own bus log."""
     from gateway.cell.cell_file import save_cell
-    from gateway.learning.fitting.fit import Tests
-    from gateway.learning.fitting.from_curve import cell_from_curve
+    from gateway.learning.lab.fit import Tests
+    from gateway.learning.lab.from_curve import cell_from_curve
     from gateway.sources.lab.reader import Hints, read_recording
 
     refuse_sharing(output, plot)
     for target in (output, plot):
         refuse_overwriting(target, *ocv, *dynamic, ocv_table, log, config)
     if plot:
-        from gateway.learning.fitting.plot import plot_fit
+        from gateway.learning.lab.plot import plot_fit
     hints, starts = (
         Hints(**hint_values, capacity_ah=capacity_ah),
         [soc_pct / 100 for soc_pct in initial_soc_pct],
@@ -118,8 +118,8 @@ def fit(
 
 
 def _curve(table: Path | None, polynomial: str | None, hints: "Hints") -> "OcvCurve | None":
-    from gateway.learning.fitting.from_curve import checked, from_polynomial
-    from gateway.learning.fitting.regression import OcvCurve
+    from gateway.learning.lab.from_curve import checked, from_polynomial
+    from gateway.learning.lab.regression import OcvCurve
     from gateway.sources.lab.reader import read_ocv_table
 
     if table and polynomial:
@@ -139,9 +139,9 @@ def _curve(table: Path | None, polynomial: str | None, hints: "Hints") -> "OcvCu
 
 
 def _fit_tests(tests: "Tests") -> "Fit":
-    from gateway.learning.fitting.fit import SOLVES, fit_cell
-    from gateway.learning.fitting.rows import measured_capacity_ah
     from gateway.learning.from_rows import fit_tests, starts_full
+    from gateway.learning.lab.fit import SOLVES, fit_cell
+    from gateway.learning.lab.rows import measured_capacity_ah
 
     if not (tests.ocv or tests.known_ocv or tests.initial_soc):
         rated_ah = tests.capacity_ah or measured_capacity_ah((), tests.dynamic)

@@ -129,7 +129,7 @@ def _deliver(
     with ExitStack() as stack:
         forward, stream = None, None if broker else sys.stdout.buffer
         if broker:
-            from gateway.publish.forwarding import forwarding
+            from gateway.publish.mqtt.forwarding import forwarding
 
             forward = stack.enter_context(forwarding(settings.mqtt, list(settings.packs)))
         if output:

@@ -13,7 +13,7 @@ from gateway.files import refuse_overwriting, write_text
 @click.option("-o", "--output", required=True, type=options.OUTPUT, help="The HTML page.")
 def report(replayed: Path, output: Path) -> None:
     """Make one self-contained HTML page from a replay's output."""
-    from gateway.publish.html_report import render
+    from gateway.publish.web.report import render
 
     refuse_overwriting(output, replayed)
     write_text(output, render(replayed))

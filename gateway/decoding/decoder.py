@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from gateway.arrays import Floats, Ints
+from gateway.decoding.fallback_voltages import FallbackVoltages
 from gateway.decoding.mapping import Mapping
 from gateway.decoding.message import MessageDecoder
 from gateway.decoding.reply_message import ReplyDecoder
 from gateway.decoding.routes import Routes
 from gateway.decoding.slots import Slots
-from gateway.decoding.stand_ins import StandIns
 from gateway.integrity.losses import LossCounter
 from gateway.sources.frame import BUS_OFF, ERROR, Frames
 from gateway.values.findings import Count, Finding, Verdict
@@ -34,7 +34,7 @@ class Decoder:
         self._origins = [mapped.origin for mapped in mapping.messages]
         self._charge_values = mapping.pack.current.charge_values
         self._direction = math.nan
-        self._stand_ins = StandIns(mapping)
+        self._fallback_voltages = FallbackVoltages(mapping)
         self._now_s, self._bus_off_ends_s = -math.inf, math.inf
 
     def decode(self, frames: Frames) -> tuple[Readings, list[Finding]]:
@@ -61,7 +61,7 @@ class Decoder:
         ]
         findings += self._error_frames(frames, np.flatnonzero(frames.can_id & ERROR))
         readings = self._signed(readings) if self._charge_values else readings
-        readings, doubts = self._stand_ins.apply(readings)
+        readings, doubts = self._fallback_voltages.apply(readings)
         return readings, [*findings, *doubts]
 
     def idle(self, now_s: float) -> tuple[Readings, list[Finding]]:
@@ -76,10 +76,10 @@ class Decoder:
 
     def save(self) -> dict[str, Floats]:
         """The number of cells, where it was found on the bus."""
-        return self._stand_ins.save()
+        return self._fallback_voltages.save()
 
     def restore(self, arrays: dict[str, Floats]) -> None:
-        self._stand_ins.restore(arrays)
+        self._fallback_voltages.restore(arrays)
 
     def rates_hz(self) -> dict[tuple[Role, int], float]:
         """How often each value comes. NaN until measured."""

@@ -20,10 +20,10 @@ from gateway.decoding.mapped import (
 )
 from gateway.decoding.units import Quantity
 from gateway.errors import InputError, suggest
-from gateway.estimation.current_quality import IMPOSSIBLE_C
 from gateway.settings import pack as pack_settings
 from gateway.settings.pack import MAX_CELLS, Correction, Pack, SignalGroup
 from gateway.sources.frame import ID_BITS, identifier
+from gateway.values.current_quality import IMPOSSIBLE_C
 from gateway.values.description import Basis
 from gateway.values.readings import Role
 

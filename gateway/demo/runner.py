@@ -15,10 +15,10 @@ from gateway.demo import story
 from gateway.demo.broker import embedded_broker, free_port
 from gateway.demo.screen import Screen
 from gateway.monitor.payloads import PAYLOADS, Report
-from gateway.publish.board import Board
-from gateway.publish.connection import Connection
-from gateway.publish.outlet import Outlet
-from gateway.publish.web import serve
+from gateway.publish.mqtt.connection import Connection
+from gateway.publish.mqtt.outlet import Outlet
+from gateway.publish.web.chart_buffer import ChartBuffer
+from gateway.publish.web.routes import serve
 from gateway.settings.config import Mqtt, Web
 from gateway.storage.outbox import MEMORY_BYTES, Outbox
 from gateway.storage.sequence import Sequence
@@ -34,7 +34,7 @@ async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     async with AsyncExitStack() as stack:
         url = broker_url or await stack.enter_async_context(embedded_broker(free_port()))
-        settings, board = story.settings(url, free_port(Web().port)), Board([story.NAME])
+        settings, board = story.settings(url, free_port(Web().port)), ChartBuffer([story.NAME])
         page_url = await stack.enter_async_context(serve(settings.web, board))
         outlet = await stack.enter_async_context(_publishing(settings.mqtt))
         played = story.Story(settings, start_s=story.first_morning_s(time.time()))

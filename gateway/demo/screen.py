@@ -7,9 +7,9 @@ from rich.table import Table
 from rich.text import Text
 
 from gateway.demo import story
-from gateway.publish.answers import answers
-from gateway.publish.board import PackBoard
-from gateway.publish.wording import BAND_SIGMAS, Answer
+from gateway.publish.web.answers import answers
+from gateway.publish.web.chart_buffer import PackCharts
+from gateway.publish.web.wording import BAND_SIGMAS, Answer
 
 _STYLES = {"good": "bold green", "note": "bold", "act": "bold red"}
 
@@ -21,7 +21,7 @@ class Screen:
         "The gateway is told only its nameplate and voltage limits. Ctrl-C stops it."
     )
 
-    def __init__(self, board: PackBoard) -> None:
+    def __init__(self, board: PackCharts) -> None:
         self._board, self._truth = board, story.Truth(0.0, 0.0)
         self._bands_by_day: dict[int, list[float]] = defaultdict(list)
 

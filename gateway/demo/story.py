@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gateway.cell.cell_file import load_cell
-from gateway.learning.inline import teach_at_once
+from gateway.learning.inline import fit_at_once
 from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline
 from gateway.settings.config import Settings, build_settings
@@ -84,7 +84,7 @@ class Story:
         frames = FaultInjector(_FRAME_FAULT_CHANCES, _SEED).apply(self._bms.frames(math.inf))
         self._batches = groupby(frames, lambda frame: frame[0] // _BATCH_S)
         self._pipeline = Pipeline(NAME, told.packs[NAME])
-        self._pipeline.learn_with(teach_at_once)
+        self._pipeline.learn_with(fit_at_once)
         self._pipeline.wall_offset_s = start_s
 
     def advance(self) -> list[Report]:

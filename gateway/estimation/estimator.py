@@ -16,9 +16,9 @@ from gateway.estimation.filter import CellFilter
 from gateway.estimation.kalman import Belief
 from gateway.estimation.options import Options
 from gateway.estimation.priors import Priors, soc_and_fade
-from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import Step
 from gateway.estimation.start import Starter
+from gateway.values.sample import Sample
 
 _LOWEST = np.array([[-0.08, -np.inf, -np.inf, -np.inf, -1, -np.inf, -0.2, -0.7]]).T
 _HIGHEST = np.array([[1.04, np.inf, np.inf, np.inf, 1, np.inf, 0.2, 4.0]]).T

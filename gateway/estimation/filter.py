@@ -33,8 +33,8 @@ from gateway.estimation.observation import LocalModel, Observation, local_model,
 from gateway.estimation.options import Options
 from gateway.estimation.process_noise import DerivedNoise
 from gateway.estimation.residuals import Residuals
-from gateway.estimation.sample import Sample
 from gateway.estimation.turning import Turning
+from gateway.values.sample import Sample
 
 # Variances at which a state is as good as unknown, and noise adds nothing.
 _WIDEST = np.array([[0.25, np.inf, np.inf, np.inf, 1, np.inf, 0.03**2, np.inf]]).T

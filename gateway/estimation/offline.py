@@ -9,11 +9,11 @@ from gateway.arrays import Bools, Floats
 from gateway.cell.model import CellModel
 from gateway.cell.recording import Recording
 from gateway.cell.recurrence import lag
-from gateway.estimation import current_quality
 from gateway.estimation.estimator import CellEstimator
 from gateway.estimation.lab_gaps import after_gaps
-from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import BYTES_PER_CELL_STEP, WindowedSmoother
+from gateway.values import current_quality
+from gateway.values.sample import Sample
 
 SMOOTHER_BYTES = 320 * 2**20
 # Each step's small arrays cost this much besides their numbers.

@@ -15,7 +15,7 @@ from gateway.estimation.dynamics import (
     ProcessNoise,
     Transition,
 )
-from gateway.estimation.sample import Sample
+from gateway.values.sample import Sample
 
 # An error in tau matters while the load changes, which it does over about this long.
 _LOAD_CHANGE_S = 10

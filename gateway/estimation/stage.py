@@ -5,18 +5,18 @@ from dataclasses import replace
 from pkgutil import resolve_name
 
 from gateway.arrays import Floats
-from gateway.cell.knowledge import Knowledge
+from gateway.cell.uncertain_model import UncertainModel
 from gateway.estimation.estimate import Estimate, SmoothedWindow
 from gateway.estimation.estimator import CellEstimator
 from gateway.estimation.fixed_point import FixedPointSmoother
 from gateway.estimation.methods import METHODS
 from gateway.estimation.options import Options
-from gateway.estimation.sample import Sample
 from gateway.estimation.string import StringEstimator
 from gateway.estimation.tracking.bank import Bank
-from gateway.estimation.tracking.rows import Row
 from gateway.values.description import PackDescription
+from gateway.values.interval import Interval
 from gateway.values.readings import Role
+from gateway.values.sample import Sample
 
 _SMOOTHED_POINTS = 60
 
@@ -65,7 +65,9 @@ class PackEstimator:
         lead = last.lead._replace(revision=self._cells.revise())
         return replace(last, windows=last.windows + self._close_window(last), lead=lead)
 
-    def adopt(self, knowledge: Knowledge, bank: Bank | None, rows_since: list[Row[float]]) -> None:
+    def adopt(
+        self, knowledge: UncertainModel, bank: Bank | None, rows_since: list[Interval[float]]
+    ) -> None:
         """Goes on with a learned model. `bank` is its tracker's state before `rows_since`."""
         if isinstance(self._cells, StringEstimator):
             self._cells.adopt(knowledge, bank, rows_since)

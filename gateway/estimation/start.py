@@ -10,7 +10,7 @@ from gateway.cell.tables import SOC_STEP, CellTables
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import BIAS, BRANCHES, HYSTERESIS, OFFSET, SOC
 from gateway.estimation.kalman import Belief
-from gateway.estimation.sample import Sample
+from gateway.values.sample import Sample
 
 _DOUBT_SIGMAS, _CONTRADICTION_SIGMAS = 2.0, 3.0
 _GRID = np.arange(-0.02, 1.0051, SOC_STEP)

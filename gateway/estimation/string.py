@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gateway.arrays import Bools, Floats, middle
-from gateway.cell.knowledge import Knowledge
 from gateway.cell.model import CellModel
 from gateway.cell.prior import Prior
 from gateway.cell.tables import CellTables
+from gateway.cell.uncertain_model import UncertainModel
 from gateway.estimation import tuning
 from gateway.estimation.dynamics import (
     BRANCHES,
@@ -34,13 +34,13 @@ from gateway.estimation.filter import CellFilter, Corrected
 from gateway.estimation.kalman import Belief, times
 from gateway.estimation.options import Options
 from gateway.estimation.priors import Adjoint, Priors
-from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import Step
 from gateway.estimation.tracking.bank import Bank
 from gateway.estimation.tracking.lead import Lead, Leader
 from gateway.estimation.tracking.revision import Revision
-from gateway.estimation.tracking.rows import Row
 from gateway.estimation.tracking.tracker import Shared
+from gateway.values.interval import Interval
+from gateway.values.sample import Sample
 
 # How a cell may differ from the median cell at first.
 _FIRST_SIGMA = np.array(
@@ -146,7 +146,9 @@ class StringEstimator:
         self._filter.identifier.take_over(learned, self._started)
         self._interrupted = self._started.copy()
 
-    def adopt(self, knowledge: Knowledge, bank: Bank | None, rows_since: list[Row[float]]) -> None:
+    def adopt(
+        self, knowledge: UncertainModel, bank: Bank | None, rows_since: list[Interval[float]]
+    ) -> None:
         self._leader.adopt(knowledge, bank, rows_since)
         self._follow(self.belief, self._leader.lead())
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from gateway.arrays import Floats, Ints
 from gateway.decoding.mapping import TEMPERATURE_RANGE_C
-from gateway.estimation.current_quality import IMPOSSIBLE_C
 from gateway.history.current import JUST_AFTER_S, current_stream
 from gateway.history.description import ORIGIN
 from gateway.history.steps import stepped_rows
@@ -16,6 +15,7 @@ from gateway.pipeline import ReadingPipeline
 from gateway.replay import StoredState
 from gateway.sources.history.reader import History
 from gateway.storage.store import Store
+from gateway.values.current_quality import IMPOSSIBLE_C
 from gateway.values.description import PackDescription
 from gateway.values.findings import Count
 from gateway.values.readings import REFUSED, Readings, Role

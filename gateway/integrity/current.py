@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gateway.estimation import current_quality
+from gateway.values import current_quality
 from gateway.values.description import PackDescription
 from gateway.values.findings import Count, Finding
 from gateway.values.readings import Readings, Role

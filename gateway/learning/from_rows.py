@@ -11,13 +11,13 @@ from gateway.cell.prior import Prior
 from gateway.cell.recording import Recording
 from gateway.errors import InputError
 from gateway.estimation import offline
-from gateway.estimation.sample import Sample
 from gateway.estimation.tracking.lead import Lead, Leader
-from gateway.estimation.tracking.rows import columns_of
-from gateway.learning.fitting.fit import Fit
-from gateway.learning.fitting.rows import Rows, discharged_ah
 from gateway.learning.history import History
+from gateway.learning.lab.fit import Fit
+from gateway.learning.lab.rows import Rows, discharged_ah
 from gateway.learning.learner import fit_rows
+from gateway.values.interval import columns_of
+from gateway.values.sample import Sample
 
 _LEAST_ROWS = 15
 _TOLD_CAPACITY_SIGMA = 0.02

@@ -3,30 +3,30 @@
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.estimation.tracking.rows import Row, columns_of
+from gateway.values.interval import Interval, columns_of
 
 _LESSON_ROWS, _DEEPEST_ROWS, _MOST_FRESH_ROWS = 2500, 400, 1000
 _STEP_SOC, _STEP_S, _LOAD_STEP_C = 0.01, 900.0, 0.5
 _DEEPER_SOC = 0.05
 _BROKEN_S = 1800.0
-_TIME, _GAP, _SOC = map(Row._fields.index, ("time_s", "gap_s", "soc"))
-_TOTALS = slice(Row._fields.index("elapsed_s"), _GAP)
-NO_ROWS = np.empty((0, len(Row._fields)))
+_TIME, _GAP, _SOC = map(Interval._fields.index, ("time_s", "gap_s", "soc"))
+_TOTALS = slice(Interval._fields.index("elapsed_s"), _GAP)
+NO_ROWS = np.empty((0, len(Interval._fields)))
 
 
 class History:
-    """Rows are (row, field of `Row`). Once there are many, the older ones are thinned."""
+    """Rows are (row, field of `Interval`). Once there are many, the older ones are thinned."""
 
     def __init__(self, capacity_ah: float) -> None:
         self._capacity_ah, self._older = capacity_ah, NO_ROWS
-        self._fresh: list[Row[float]] = []
+        self._fresh: list[Interval[float]] = []
         self._unsaved = self._taken_back = 0
         self._is_broken = False
 
     def __len__(self) -> int:
         return len(self._older) + len(self._fresh)
 
-    def add(self, row: Row[float]) -> None:
+    def add(self, row: Interval[float]) -> None:
         if self._is_broken:
             # Rows before this one may be missing, so it must not be counted on from them.
             row, self._is_broken = row._replace(gap_s=max(row.gap_s, _BROKEN_S)), False
@@ -46,11 +46,13 @@ class History:
         self._is_broken = True
 
     def for_lesson(self) -> Floats:
-        return self._with(np.reshape(self._fresh, (-1, len(Row._fields))))
+        return self._with(np.reshape(self._fresh, (-1, len(Interval._fields))))
 
     def hand_over(self) -> tuple[Floats, int]:
         """The rows that are new since the last call, and how many earlier ones were taken back."""
-        new = np.reshape(self._fresh[len(self._fresh) - self._unsaved :], (-1, len(Row._fields)))
+        new = np.reshape(
+            self._fresh[len(self._fresh) - self._unsaved :], (-1, len(Interval._fields))
+        )
         taken_back, self._unsaved, self._taken_back = self._taken_back, 0, 0
         return new, taken_back
 

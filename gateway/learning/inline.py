@@ -5,7 +5,7 @@ from concurrent.futures import Future
 from gateway.learning.lesson import Lesson, Outcome
 
 
-def teach_at_once(lesson: Lesson) -> "Future[Outcome | None]":
+def fit_at_once(lesson: Lesson) -> "Future[Outcome | None]":
     # SciPy is slow to load, and a short log never needs it.
     from gateway.learning.learner import try_to_learn
 

@@ -8,16 +8,16 @@ import numpy as np
 from gateway import log
 from gateway.arrays import Bools, Floats
 from gateway.cell.chemistry import SOC, Family
-from gateway.cell.knowledge import Curve, Knowledge, modes_of
 from gateway.cell.tables import CellTables
+from gateway.cell.uncertain_model import Curve, UncertainModel, modes_of
 from gateway.estimation import tuning
-from gateway.estimation.tracking.rows import Row, columns_of
 from gateway.estimation.tracking.tracker import Tracker
 from gateway.learning import parameters
-from gateway.learning.axis import place_curve
-from gateway.learning.history_fit import HistoryFit, Solution
+from gateway.learning.batch_fit import HistoryFit, Solution
 from gateway.learning.lesson import Lesson, Outcome
 from gateway.learning.parameters import LOG_FADE, OCV, OFFSET
+from gateway.learning.soc_axis import place_curve
+from gateway.values.interval import Interval, columns_of
 
 # Of the newest rows, one in five is kept from the fit, in a few long blocks.
 _MOST_TRIED_ROWS, _TEST_EVERY, _TEST_BLOCKS = 200, 5, 3
@@ -30,7 +30,7 @@ _LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE = (0.012, 0.004), 0.08
 
 
 class Learned(NamedTuple):
-    knowledge: Knowledge
+    knowledge: UncertainModel
     solution: Solution
     hysteresis: Floats
 
@@ -53,7 +53,7 @@ def learn(lesson: Lesson) -> Outcome:
     variance = gradient @ solution.covariance @ gradient + (rows.soc_sigma[first] / 2) ** 2
     carried.begin_at(solution.soc[first], np.sqrt(variance + _CARRIED_SIGMA**2), hysteresis[first])
     for row in lesson.rows[first + 1 :].tolist():
-        carried.step(Row._make(row))
+        carried.step(Interval._make(row))
 
     error_v, old_error_v = (
         _error_v(k, lesson.rows[-tried:], hidden[-tried:]) for k in (knowledge, lesson.in_use)
@@ -72,11 +72,11 @@ def try_to_learn(lesson: Lesson) -> Outcome | None:
         return None
 
 
-def _error_v(knowledge: Knowledge, rows: Floats, hidden: Bools) -> float:
+def _error_v(knowledge: UncertainModel, rows: Floats, hidden: Bools) -> float:
     """The mean error with which a tracker predicts the hidden rows, from the others before them."""
     tracker, errors_v = Tracker(knowledge), []
     for values, is_hidden in zip(rows.tolist(), hidden.tolist(), strict=True):
-        row = Row._make(values)
+        row = Interval._make(values)
         if is_hidden and row.awake_s > _SETTLED_S:
             errors_v.append(abs(tracker.foretell(row)))
         else:
@@ -85,8 +85,8 @@ def _error_v(knowledge: Knowledge, rows: Floats, hidden: Bools) -> float:
 
 
 def fit_rows(
-    rows: Row[Floats],
-    base: Knowledge,
+    rows: Interval[Floats],
+    base: UncertainModel,
     families: list[Family],
     capacity_ah: float,
     hidden: Bools,
@@ -132,7 +132,7 @@ def fit_rows(
     floor = np.hypot(_LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE * np.array([low, 1 - high]))
     empty_sigma, full_sigma = np.hypot(axis.sigma, floor).tolist()
     modes_v = modes_of(found.covariance[OCV, OCV])
-    knowledge = Knowledge(
+    knowledge = UncertainModel(
         source="learned",
         model=replace(model, voltage_min_v=low_v, voltage_max_v=high_v),
         curves=(Curve(axis.family.name, 1.0, model.at_25_c(model.ocv_v), modes_v),),
@@ -147,7 +147,7 @@ def fit_rows(
     return Learned(knowledge, found, fit.hysteresis(found.soc)[0])
 
 
-def _with_hindsight(rows: Row[Floats], capacity_ah: float) -> Floats:
+def _with_hindsight(rows: Interval[Floats], capacity_ah: float) -> Floats:
     """The tracker's SoC. Where it changed its mind, the rest of that trip moves with it."""
     jumps = np.diff(rows.soc, prepend=rows.soc[0]) + rows.charge_as / 3600 / capacity_ah
     jumps[(np.abs(jumps) < _CHANGE_OF_MIND_SOC) | (rows.gap_s > 0)] = 0
@@ -155,7 +155,7 @@ def _with_hindsight(rows: Row[Floats], capacity_ah: float) -> Floats:
     return np.asarray((rows.soc + total[trip.searchsorted(trip, "right") - 1] - total).clip(0, 1))
 
 
-def _was_emptied(rows: Row[Floats], families: list[Family], rated_ah: float) -> bool:
+def _was_emptied(rows: Interval[Floats], families: list[Family], rated_ah: float) -> bool:
     """A mild, steady load took the voltage down the last knee. A fit may call that resistance."""
     is_steady = np.abs(rows.slow_a - rows.current_a) < _STEADY_SHARE * rows.current_a
     is_mild = (rows.current_a < _MILD_LOAD_C * rated_ah) & (rows.temperature_c > tuning.MILD_C)
@@ -164,7 +164,7 @@ def _was_emptied(rows: Row[Floats], families: list[Family], rated_ah: float) -> 
     return bool((is_steady & is_mild & is_low).any())
 
 
-def _deepest_ah(rows: Row[Floats]) -> float:
+def _deepest_ah(rows: Interval[Floats]) -> float:
     """The widest swing of a day without a gap. Over longer, a sensor's offset adds to it."""
     day = rows.elapsed_s.cumsum() // 86_400
     starts = np.flatnonzero((rows.gap_s > 0) | (np.diff(day, prepend=-1) > 0))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from gateway.arrays import Floats
 from gateway.cell.chemistry import Family
-from gateway.cell.knowledge import Knowledge
+from gateway.cell.uncertain_model import UncertainModel
 from gateway.estimation.tracking.bank import Bank
 
 
@@ -13,17 +13,17 @@ class Lesson(NamedTuple):
     """(row, field of `Row`), oldest first."""
     new_rows: int
     """How many of the last rows the model in use was not fitted on."""
-    base: Knowledge
+    base: UncertainModel
     """As configured. Every fit starts from it, so that no error is handed down."""
     families: list[Family]
     """Likeliest first."""
-    in_use: Knowledge
+    in_use: UncertainModel
     capacity_ah: float
     """As now estimated."""
 
 
 class Outcome(NamedTuple):
-    knowledge: Knowledge
+    knowledge: UncertainModel
     is_better: bool
     """Than the model in use, on rows that neither was fitted on."""
     bank: Bank

@@ -7,9 +7,9 @@ from scipy import linalg, optimize
 
 from gateway.arrays import Floats
 from gateway.cell.chemistry import SOC, Family, kernel
-from gateway.cell.knowledge import Knowledge
 from gateway.cell.model import CellModel
 from gateway.cell.tables import CellTables
+from gateway.cell.uncertain_model import UncertainModel
 
 KNOTS = np.array([0, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1])
 """The SoC at which everything but the OCV is fitted."""
@@ -31,7 +31,7 @@ def hats(values: Floats, knots: Floats) -> Floats:
     return np.asarray(np.maximum(1 - np.abs(place[..., None] - np.arange(len(knots))), 0))
 
 
-def prior(base: Knowledge, family: Family) -> tuple[Floats, Floats]:
+def prior(base: UncertainModel, family: Family) -> tuple[Floats, Floats]:
     """The mean, and the inverse of the covariance."""
     mean, wide = np.zeros(SIZE), base.resistance_sigma
     mean[OCV] = family.ocv_v

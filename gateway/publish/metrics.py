@@ -9,7 +9,7 @@ from prometheus_client import generate_latest
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector, CollectorRegistry
 
-from gateway.publish.board import Board
+from gateway.publish.web.chart_buffer import ChartBuffer
 
 _ENVELOPE = ("schema", "time", "seq")
 _COUNTERS = ("energy_in_kwh", "energy_out_kwh", "frames", "frame_faults", "frames_dropped")
@@ -21,7 +21,7 @@ class _Entry(NamedTuple):
     """A number, or an array with one for each cell."""
 
 
-def _entries(board: Board) -> dict[str, list[_Entry]]:
+def _entries(board: ChartBuffer) -> dict[str, list[_Entry]]:
     entries: dict[str, list[_Entry]] = defaultdict(list)
 
     def add(name: str, value: Any, **labels: str) -> None:
@@ -69,7 +69,7 @@ class _Family(Collector):
         yield family
 
 
-def exposition(board: Board) -> bytes:
+def exposition(board: ChartBuffer) -> bytes:
     """Written a family at a time: a container's samples, all at once, would take tens of MB."""
     texts = []
     for name, entries in _entries(board).items():

@@ -9,7 +9,7 @@ _ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.pa
 CELLS = _ROOT / "config" / "cells"
 PROFILES = _ROOT / "config" / "profiles"
 DBCS = _ROOT / "dbc"
-STATIC = _PACKAGE / "publish" / "static"
+STATIC = _PACKAGE / "publish" / "web" / "static"
 
 
 def by_name(folder: Path) -> dict[str, Path]:

@@ -6,11 +6,11 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 from gateway import log
-from gateway.cell.knowledge import Knowledge
 from gateway.cell.prior import Prior
+from gateway.cell.uncertain_model import UncertainModel
 from gateway.errors import InputError, suggest
 from gateway.learning.history import NO_ROWS
-from gateway.learning.tutor import Memory
+from gateway.learning.scheduler import Memory
 from gateway.storage import model_file
 from gateway.storage.chronicle import Chronicle
 from gateway.storage.journal import Journal
@@ -69,7 +69,7 @@ class Archive:
             log.warning("what was learned cannot be read", reason=str(error))
             return Memory(NO_ROWS)
 
-    def stored_model(self) -> Knowledge | None:
+    def stored_model(self) -> UncertainModel | None:
         """None if it is damaged, or came from another cell or other limits: it is learned again."""
         if not self._model_path.exists():
             return None
@@ -99,7 +99,7 @@ class Archive:
         else:
             self._failing = False
 
-    def _write_model(self, knowledge: Knowledge) -> None:
+    def _write_model(self, knowledge: UncertainModel) -> None:
         unfinished = self._model_path.with_suffix(".new")
         with unfinished.open("wb") as file:
             file.write(

@@ -1,6 +1,6 @@
 """A pack's rows on disk: appended, bounded, and with CRCs, so a power cut spoils only the last.
 
-A file is `_HEADER` and then records: the Unix time as a float64, the other fields of `Row` as
+A file is `_HEADER` and then records: the Unix time as a float64, the other fields of `Interval` as
 float32, and the CRC-32 of those. A negative `elapsed_s` takes back that many records before it.
 """
 
@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 
 from gateway.arrays import Floats
 from gateway.errors import InputError
-from gateway.estimation.tracking.rows import Row, columns_of
+from gateway.values.interval import Interval, columns_of
 
 FORMAT_VERSION = 1
 _MAGIC = b"bms-gateway journal "
 _HEADER = _MAGIC + b"%03d\n" % FORMAT_VERSION
-_RECORD = np.dtype([("time_s", "<f8"), ("fields", "<f4", len(Row._fields) - 1), ("crc", "<u4")])
+_RECORD = np.dtype(
+    [("time_s", "<f8"), ("fields", "<f4", len(Interval._fields) - 1), ("crc", "<u4")]
+)
 
 
 class Journal:
@@ -29,7 +31,7 @@ class Journal:
 
     def append(self, rows: Floats, taken_back: int = 0) -> None:
         if taken_back:
-            rows = np.vstack([np.zeros(len(Row._fields)), rows])
+            rows = np.vstack([np.zeros(len(Interval._fields)), rows])
             rows[0, 1] = -taken_back
         if not len(rows):
             return
@@ -53,10 +55,10 @@ class Journal:
         content = _tail(self.paths[0], most_rows - len(content) // _RECORD.itemsize) + content
         records = np.frombuffer(content, _RECORD)
         sound = records["crc"] == _checksums(content)
-        elapsed_s = records["fields"][:, Row._fields.index("elapsed_s") - 1]
+        elapsed_s = records["fields"][:, Interval._fields.index("elapsed_s") - 1]
         for place in np.flatnonzero(sound & (elapsed_s < 0)).tolist():
             sound[np.flatnonzero(sound[: place + 1])[int(elapsed_s[place]) - 1 :]] = False
-        rows = np.empty((sound.sum(), len(Row._fields)))
+        rows = np.empty((sound.sum(), len(Interval._fields)))
         rows[:, 0] = records["time_s"][sound]
         for place, column in enumerate(records["fields"].T, 1):
             rows[:, place] = column[sound]

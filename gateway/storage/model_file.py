@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gateway.cell.knowledge import Curve, Knowledge
 from gateway.cell.model import CellModel, Uncertainty
+from gateway.cell.uncertain_model import Curve, UncertainModel
 from gateway.errors import InputError
 
 FORMAT_VERSION = 1
 
 
-def pack(knowledge: Knowledge, learned_from: str) -> bytes:
+def pack(knowledge: UncertainModel, learned_from: str) -> bytes:
     """`learned_from` describes the prior, since the model means nothing under another."""
     model, (curve,) = knowledge.model, knowledge.curves
     values: dict[str, Any] = {"format_version": FORMAT_VERSION, "learned_from": learned_from}
@@ -28,7 +28,7 @@ def pack(knowledge: Knowledge, learned_from: str) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(blob: bytes, source: object) -> tuple[Knowledge, str]:
+def unpack(blob: bytes, source: object) -> tuple[UncertainModel, str]:
     """Raises ValueError if the bytes are damaged."""
     try:
         with np.load(io.BytesIO(blob), allow_pickle=False) as archive:
@@ -49,7 +49,7 @@ def unpack(blob: bytes, source: object) -> tuple[Knowledge, str]:
         }
 
     model = CellModel(**part("model"), uncertainty=Uncertainty(**part("uncertainty")))
-    knowledge = Knowledge(**part("knowledge"), model=model, curves=(Curve(**part("curve")),))
+    knowledge = UncertainModel(**part("knowledge"), model=model, curves=(Curve(**part("curve")),))
     return knowledge, values["learned_from"]
 
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from gateway.arrays import Bools, Floats
-from gateway.estimation.sample import Sample
 from gateway.values.description import Basis
+from gateway.values.sample import Sample
 
 
 class Snapshot(NamedTuple):

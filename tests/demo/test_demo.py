@@ -7,14 +7,14 @@ import numpy as np
 
 from gateway.demo import story
 from gateway.demo.screen import Screen
-from gateway.publish.answers import answers
-from gateway.publish.board import PackBoard
+from gateway.publish.web.answers import answers
+from gateway.publish.web.chart_buffer import PackCharts
 from tests.support.needs import wait_for
 from tests.support.packs import ROOT
 
 
 def test_it_learns_names_the_sensor_and_finds_the_weak_cell():
-    played, board, rows = story.Story(story.settings("mqtt://127.0.0.1", 0), 0), PackBoard(), []
+    played, board, rows = story.Story(story.settings("mqtt://127.0.0.1", 0), 0), PackCharts(), []
     screen = Screen(board)
     while played.truth().time_s < 1.8 * story.DAY_S:
         for report in played.advance():

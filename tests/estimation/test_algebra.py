@@ -18,8 +18,8 @@ from gateway.estimation.methods.ukf import spherical_points, symmetric_points
 from gateway.estimation.observation import Observation, local_model, voltage_jacobian
 from gateway.estimation.options import Options
 from gateway.estimation.priors import Adjoint, Priors
-from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import Step, WindowedSmoother
+from gateway.values.sample import Sample
 from tests.support.packs import lab_test
 
 ONE = np.ones(1)

@@ -9,9 +9,9 @@ from gateway.estimation import kalman, offline, tuning
 from gateway.estimation.dynamics import FADE, OFFSET, SOC, STATE_SIZE, Transition
 from gateway.estimation.fixed_point import FixedPointSmoother
 from gateway.estimation.options import Options
-from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import backward_pass
 from gateway.estimation.string import StringEstimator
+from gateway.values.sample import Sample
 from tests.support.packs import CELL, lab_test
 
 MODEL = load_cell(CELL, 2.0)

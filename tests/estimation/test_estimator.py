@@ -15,7 +15,7 @@ from gateway.estimation.methods import METHODS
 from gateway.estimation.methods.window_search import genetic_search
 from gateway.estimation.options import Options
 from gateway.estimation.pack import follow_display, pack_state
-from gateway.estimation.sample import Sample
+from gateway.values.sample import Sample
 from tests.support.packs import CELL, lab_test
 
 MODEL = load_cell(CELL)

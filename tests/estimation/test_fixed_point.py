@@ -7,8 +7,8 @@ from gateway.cell.cell_file import load_cell
 from gateway.estimation import offline
 from gateway.estimation.estimator import CellEstimator, Options
 from gateway.estimation.fixed_point import FixedPointSmoother
-from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import WindowedSmoother
+from gateway.values.sample import Sample
 from tests.support.packs import CELL, lab_test
 
 

@@ -9,7 +9,7 @@ from gateway.cell.cell_file import load_cell
 from gateway.cell.recurrence import lag
 from gateway.cell.tables import CellTables
 from gateway.errors import InputError
-from gateway.learning.fitting import fit
+from gateway.learning.lab import fit
 from tests.support.packs import CELL, lab_test
 
 SOC, AT_25 = np.linspace(0.25, 0.85, 7), np.array([25.0])

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 from gateway.cell.chemistry import SOC
-from gateway.estimation.tracking.rows import columns_of
-from gateway.learning.chain import Chain, Terms
+from gateway.learning.banded import Chain, Terms
 from gateway.learning.history import History, thinned
 from gateway.learning.learner import learn, try_to_learn
 from gateway.learning.lesson import Lesson
-from gateway.learning.process import LearnerProcess
-from gateway.learning.tutor import Tutor
-from tests.support.rows import Life
+from gateway.learning.scheduler import FitScheduler
+from gateway.learning.worker import WorkerProcess
+from gateway.values.interval import columns_of
+from tests.support.intervals import Life
 
 pytestmark = pytest.mark.xdist_group("learner")
 
@@ -98,7 +98,7 @@ def test_rows_that_defeat_the_fit_give_no_model():
 
 
 def test_the_learners_process_gives_the_same_model():
-    teacher = LearnerProcess()
+    teacher = WorkerProcess()
     found = teacher(lesson(cycled())).result()
     teacher.close()
     assert found.knowledge.curves[0].ocv_v == pytest.approx(outcome().knowledge.curves[0].ocv_v)
@@ -107,14 +107,14 @@ def test_the_learners_process_gives_the_same_model():
 
 @pytest.mark.parametrize("code", ["import os; os.abort()", "print('x')", "while True: pass"])
 def test_a_process_that_crashes_or_hangs_costs_nothing(code):
-    teacher = LearnerProcess((sys.executable, "-c", code), longest_s=1)
+    teacher = WorkerProcess((sys.executable, "-c", code), longest_s=1)
     assert teacher(lesson(cycled())).result() is None
     teacher.close()
 
 
 def test_the_tutor_asks_ever_more_rarely_and_hands_on_only_a_better_model():
     life, asked, adopted = cycled(), [], []
-    tutor = Tutor(life.prior)
+    tutor = FitScheduler(life.prior)
 
     def teacher(given):
         asked.append((len(given.rows), Future()))
@@ -145,7 +145,7 @@ def test_a_new_top_calls_for_a_lesson_once_the_pack_has_come_down_from_it():
         (done := Future()).set_result(None)
         return done
 
-    tutor = Tutor(life.prior)
+    tutor = FitScheduler(life.prior)
     tutor.teacher = teacher
     for step, lead in enumerate(life.leads):  # noqa: B007  (the teacher reads it)
         tutor.take(SimpleNamespace(lead=lead, distrusted_s=None))

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from gateway.publish.answers import answers
-from gateway.publish.board import PackBoard
-from gateway.publish.incidents import Incidents
+from gateway.publish.web.answers import answers
+from gateway.publish.web.chart_buffer import PackCharts
+from gateway.publish.web.incidents import Incidents
 from tests.support.reports import DAY_S, MARCH_S, board_of, days_of_reports, event, report
 
 FULL, LEARNED, WEAKEST, SENSORS = range(4)
@@ -26,7 +26,7 @@ def health(slope_v=0.8, **fields):
 
 
 def test_an_empty_board_claims_nothing():
-    assert [answer.level for answer in answers(PackBoard())] == ["note"] * 4
+    assert [answer.level for answer in answers(PackCharts())] == ["note"] * 4
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from gateway.demo.broker import free_port
 from gateway.errors import InputError
 from gateway.learning.history import NO_ROWS
 from gateway.monitor.payloads import Report
-from gateway.publish.board import PackBoard
-from gateway.publish.chronicler import Chronicler
-from gateway.publish.trace import Trace
+from gateway.publish.web.chart_buffer import PackCharts
+from gateway.publish.web.chart_log import ChartLog
+from gateway.publish.web.trace import Trace
 from gateway.storage.archive import Archive
 from gateway.storage.chronicle import Chronicle
 from tests.support.daemons import daemon, write_config
@@ -29,13 +29,13 @@ FIXTURES = ROOT / "tests/fixtures"
 
 def run(reports=(), journal_rows=NO_ROWS):
     """One run of the daemon, from its start to its stop."""
-    board = PackBoard()
+    board = PackCharts()
     with ThreadPoolExecutor(1) as disk:
-        chronicler = Chronicler(board, Chronicle(PATH), disk)
-        chronicler.resume(journal_rows)
+        chart_log = ChartLog(board, Chronicle(PATH), disk)
+        chart_log.resume(journal_rows)
         for each in reports:
             board.add(each.kind, each.payload)
-        chronicler.save(final=True)
+        chart_log.save(final=True)
     return board
 
 
@@ -94,14 +94,14 @@ def test_damage_costs_only_its_own_lines():
 
 
 def test_a_large_file_is_written_afresh(monkeypatch):
-    monkeypatch.setattr("gateway.publish.chronicler._MOST_BYTES", 20_000)
-    board, sizes = PackBoard(), []
+    monkeypatch.setattr("gateway.publish.web.chart_log._MOST_BYTES", 20_000)
+    board, sizes = PackCharts(), []
     for _ in range(12):
         with ThreadPoolExecutor(1) as disk:
-            chronicler = Chronicler(board, Chronicle(PATH), disk)
+            chart_log = ChartLog(board, Chronicle(PATH), disk)
             for _ in range(2):
                 board.add("revised", revised(range(100), 50).payload)
-                chronicler.save(final=True)
+                chart_log.save(final=True)
                 disk.submit(int).result()
         sizes.append(PATH.stat().st_size)
     assert max(sizes) < 25_000

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from gateway.monitor.payloads import Report, to_json
-from gateway.publish import home_assistant, mqtt
-from gateway.publish.connection import Connection
-from gateway.publish.shrinking import shrunk
-from gateway.publish.suspects import Suspects
+from gateway.publish import home_assistant
+from gateway.publish.mqtt import publisher as mqtt_publisher
+from gateway.publish.mqtt.connection import Connection
+from gateway.publish.mqtt.shrinking import shrunk
+from gateway.publish.mqtt.suspects import Suspects
 from gateway.settings.config import Mqtt
 from gateway.settings.pack import MAX_CELLS
 from gateway.storage.outbox import Message, Outbox
@@ -36,13 +37,13 @@ def cells(seq, count):
 
 @pytest.fixture
 def deliver(monkeypatch):
-    monkeypatch.setattr(mqtt, "_FIRST_RETRY_S", 0.02)
+    monkeypatch.setattr(mqtt_publisher, "_FIRST_RETRY_S", 0.02)
 
     async def main(url, reports, backlog=(), **settings):
         outbox = Outbox("p", None, 10**7)
         outbox.put([Message(r.kind, r.payload["seq"], to_json(r.payload)) for r in backlog])
         with ThreadPoolExecutor(1) as disk:
-            publisher = mqtt.Publisher("p", Connection(Mqtt(url=url, **settings)), outbox, disk)
+            publisher = mqtt_publisher.Publisher("p", Connection(Mqtt(url=url, **settings)), outbox, disk)
             for report in reports:
                 publisher.send(report)
             task = asyncio.create_task(publisher.run())

@@ -17,10 +17,10 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from gateway.errors import InputError
-from gateway.publish.assets import CHART_SCRIPTS, STYLES, asset
-from gateway.publish.board import Board
 from gateway.publish.export import write_json_lines
-from gateway.publish.web import read_token, serve
+from gateway.publish.web.assets import CHART_SCRIPTS, STYLES, asset
+from gateway.publish.web.chart_buffer import ChartBuffer
+from gateway.publish.web.routes import read_token, serve
 from gateway.settings.config import Web
 from gateway.simulation.reference_bus import dbc_text
 from gateway.sources.frame import Frames
@@ -47,7 +47,7 @@ def reports_of(cells):
 
 @contextmanager
 def serving(reports, **settings):
-    board, urls, stop = Board([MARKUP, "other"]), [], threading.Event()
+    board, urls, stop = ChartBuffer([MARKUP, "other"]), [], threading.Event()
     for report in reports:
         board.add(report)
 

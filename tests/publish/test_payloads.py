@@ -9,8 +9,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.monitor.payloads import PAYLOADS, json_schema, to_json
 from gateway.publish import home_assistant
-from gateway.publish.board import Board
 from gateway.publish.metrics import exposition
+from gateway.publish.web.chart_buffer import ChartBuffer
 from gateway.settings.config import Mqtt
 from gateway.sources.frame import Frames
 from tests.support.packs import ROOT, bms, pipeline
@@ -82,7 +82,7 @@ def test_discovery_describes_real_payloads(reports):
 
 def test_metrics_keep_a_name_as_text_and_leave_out_the_unknown(reports):
     name = 'a"} 1 \\ b'
-    board = Board([name])
+    board = ChartBuffer([name])
     for report in reports:
         board.add(report._replace(pack=name))
     families = {

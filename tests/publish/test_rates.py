@@ -10,7 +10,7 @@ import pytest
 
 from gateway.monitor.payloads import to_json
 from gateway.publish import home_assistant
-from gateway.publish.metered import Ration
+from gateway.publish.mqtt.metered import Ration
 from gateway.settings.config import Mqtt
 from gateway.sources.frame import Frames
 from tests.support.packs import bms, pipeline

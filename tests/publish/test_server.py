@@ -4,8 +4,8 @@ import socket
 
 import pytest
 
-from gateway.publish import server
-from gateway.publish.server import Response
+from gateway.publish.web import server
+from gateway.publish.web.server import Response
 
 LARGE = bytes(range(256)) * 40_000
 

@@ -7,13 +7,13 @@ import pytest
 
 from gateway.cell.cell_file import load_cell
 from gateway.errors import InputError
-from gateway.estimation.tracking.rows import Row, columns_of
 from gateway.storage import model_file
 from gateway.storage.archive import Archive
 from gateway.storage.journal import Journal
+from gateway.values.interval import Interval, columns_of
 from tests.support.packs import ROOT, read_output
 
-ROWS = np.arange(20.0)[:, None] + np.zeros(len(Row._fields))
+ROWS = np.arange(20.0)[:, None] + np.zeros(len(Interval._fields))
 STORED = ROOT / "tests/fixtures/learning-1"
 PACK = "--profile", "reference", "--cell", "auto", "--state-dir", "state"
 

@@ -9,7 +9,7 @@ from gateway.errors import InputError
 from gateway.pipeline import Pipeline
 from gateway.settings.config import load_settings
 from gateway.storage.checkpoint import Stamp
-from gateway.storage.keeper import Keeper
+from gateway.storage.checkpointer import Checkpointer
 from gateway.storage.outbox import Outbox
 from gateway.storage.store import Store
 from tests.support.packs import ROOT, bms, pipeline, read_output, run, started
@@ -20,11 +20,11 @@ FILE = Path("state/state.sqlite")
 def session(frames, now, clean=True, **keys):
     pack = pipeline(**keys)
     with closing(Store(FILE.parent)) as store:
-        keeper = Keeper(pack, store, 600)
-        told = pack.tell(0, keeper.resume(now))
+        checkpointer = Checkpointer(pack, store, 600)
+        told = pack.tell(0, checkpointer.resume(now))
         found = run(pack, frames)
         found["events"] = [report.payload for report in told] + found.get("events", [])
-        keeper.write(keeper.capture(0, Stamp(pack.status().time_s, True), clean))
+        checkpointer.write(checkpointer.capture(0, Stamp(pack.status().time_s, True), clean))
     return found
 
 
@@ -80,7 +80,7 @@ def test_a_consistent_checkpoint_is_kept_and_widened(now):
     before = session(source.frames(400), Stamp(0, True))
     unread = pipeline()
     with closing(Store(FILE.parent)) as store:
-        Keeper(unread, store, 600).resume(now)
+        Checkpointer(unread, store, 600).resume(now)
     unread.advance(50_000)
     resumed, last = run(unread, [])["state"][0], before["state"][-1]
     assert resumed["soc_pct"] == pytest.approx(last["soc_pct"], abs=0.5)
@@ -147,7 +147,7 @@ def test_files_of_format_1_open_whole():
     settings = load_settings(Path("old/gateway.toml"))
     pack = Pipeline("stored", settings.packs["stored"])
     with closing(Store(settings.storage.state_dir)) as store:
-        Keeper(pack, store, 600).resume(Stamp(300, True))
+        Checkpointer(pack, store, 600).resume(Stamp(300, True))
         backlog = Outbox("stored", store, 10**6).oldest(10).messages
     expected = read_output("old/last.jsonl")
     pack.advance(300)
@@ -170,13 +170,13 @@ def test_time_away_is_counted_when_the_clock_is_set_after_the_start(away_s, wide
     for is_set in (False, True):
         pack = pipeline()
         with closing(Store(FILE.parent)) as store:
-            keeper = Keeper(pack, store, 600)
-            keeper.resume(guessed := Stamp(25, False, "boot", 5))
-        keeper.capture(5, guessed)
-        assert keeper.awaits_clock
-        found = keeper.review_clock(Stamp(20 + away_s + 30, is_set, "boot", 35))
+            checkpointer = Checkpointer(pack, store, 600)
+            checkpointer.resume(guessed := Stamp(25, False, "boot", 5))
+        checkpointer.capture(5, guessed)
+        assert checkpointer.awaits_clock
+        found = checkpointer.review_clock(Stamp(20 + away_s + 30, is_set, "boot", 35))
         assert [round(v.evidence["away_s"] / away_s, 1) for v in found] == [1.0] * is_set
-        assert keeper.is_due(6) == is_set != keeper.awaits_clock
+        assert checkpointer.is_due(6) == is_set != checkpointer.awaits_clock
         pack.advance(35)
         sigmas.append(run(pack, [])["state"][0]["soc_sigma_pct"])
     assert sigmas[1] > 3 * sigmas[0] if widens else sigmas[1] == sigmas[0]
@@ -187,7 +187,7 @@ def test_a_stored_tracker_and_its_active_alarm_open_whole():
     (expected,) = read_output("old/last.jsonl")["state"]
     pack = Pipeline("stored", load_settings(Path("old/gateway.toml")).packs["stored"])
     with closing(Store(Path("old"))) as store:
-        Keeper(pack, store, 600).resume(Stamp(expected["time"], True))
+        Checkpointer(pack, store, 600).resume(Stamp(expected["time"], True))
     pack.advance(0)
     found = run(pack, [])["state"][0]
     assert (found["soc_pct"], found["soc_sigma_pct"]) == pytest.approx(

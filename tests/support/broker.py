@@ -81,7 +81,7 @@ class Subscriber:
         self.messages = []
         subscribed = threading.Event()
         client = self.client = Client(
-            CallbackAPIVersion.VERSION2, "keeper" * persistent, clean_session=not persistent
+            CallbackAPIVersion.VERSION2, "checkpointer" * persistent, clean_session=not persistent
         )
         client.on_connect = lambda *_: client.subscribe(topic, qos=1)
         client.on_subscribe = lambda *_: subscribed.set()

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gateway.cell.cell_file import load_cell
-from gateway.estimation.sample import Sample
 from gateway.values.description import PackDescription, Sensor
 from gateway.values.readings import Role
+from gateway.values.sample import Sample
 from gateway.values.snapshot import Snapshot
 
 MODEL = load_cell("samsung-inr18650-20r", 10)

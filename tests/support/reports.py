@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from gateway.monitor.payloads import Report
-from gateway.publish.board import PackBoard
+from gateway.publish.web.chart_buffer import PackCharts
 from tests.support.packs import bms, pipeline, run
 
 DAY_S, MARCH_S = 86_400, 1_772_323_200
@@ -43,7 +43,7 @@ def days_of_reports(days, start_s=MARCH_S, sinking_pct_a_day=0.0, small_by=0.0):
 
 
 def board_of(reports):
-    board = PackBoard()
+    board = PackCharts()
     for each in reports:
         board.add(each.kind, each.payload)
     return board

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from gateway.publish.connection import Connection
+from gateway.publish.mqtt.connection import Connection
 from gateway.settings.config import Mqtt
 from tests.support.broker import Broker
 from tests.support.daemons import daemon, logged, write_config

@@ -7,8 +7,8 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.estimation.estimator import CellEstimator
-from gateway.estimation.sample import Sample
 from gateway.estimation.smoother import WindowedSmoother
+from gateway.values.sample import Sample
 
 POPULATION, GENERATIONS = 10, 8
 _ELITE, _MUTATION_CHANCE, _MUTATION_SHARE = 2, 0.4, 0.2

@@ -6,12 +6,13 @@ import numpy as np
 
 from gateway.arrays import Floats, Value
 from gateway.cell import chemistry
-from gateway.cell.knowledge import MODE_COUNT, Knowledge
 from gateway.cell.tables import SOC_MAX, SOC_MIN, SOC_STEP, CellTables
+from gateway.cell.uncertain_model import MODE_COUNT, UncertainModel
 from gateway.estimation import tuning
-from gateway.estimation.sample import LOST_CORRELATION_S, LOST_SIGMA_C
 from gateway.estimation.tracking.bank import Bank
-from gateway.estimation.tracking.rows import Row, branch_currents_a, lag_doubts_a
+from gateway.estimation.tracking.rows import branch_currents_a, lag_doubts_a
+from gateway.values.interval import Interval
+from gateway.values.sample import LOST_CORRELATION_S, LOST_SIGMA_C
 
 SOC, LOG_FADE, OFFSET = 0, 1, 2
 """LOG_FADE is the log of the model's capacity over the true one. OFFSET is a C-rate."""
@@ -31,7 +32,7 @@ PASSING = [SOC, HYSTERESIS, MIDDLE_LAG, SLOW_LAG, BIAS]
 """The states that a jump in SoC makes unknown."""
 
 
-def count_variance(row: Row[Value], capacity_ah: float) -> Floats:
+def count_variance(row: Interval[Value], capacity_ah: float) -> Floats:
     """Of the SoC counted since the previous row."""
     return np.asarray(
         row.charge_variance_as2 / (3600 * capacity_ah) ** 2
@@ -40,7 +41,7 @@ def count_variance(row: Row[Value], capacity_ah: float) -> Floats:
     )
 
 
-def drift_variance(row: Row[float], capacity_ah: float) -> list[float]:
+def drift_variance(row: Interval[float], capacity_ah: float) -> list[float]:
     """What a row adds to the variances of the SoC, the fade and the offset."""
     return [
         min(float(count_variance(row, capacity_ah)), 0.05),
@@ -49,21 +50,21 @@ def drift_variance(row: Row[float], capacity_ah: float) -> list[float]:
     ]
 
 
-def hysteresis_drive(row: Row[Value], capacity_ah: float) -> Floats:
+def hysteresis_drive(row: Interval[Value], capacity_ah: float) -> Floats:
     """The SoC discharged, without short pulses, and without what may be a sensor's offset."""
     net_c = (row.middle_a + row.slow_a) / 2 / capacity_ah
     hours = np.minimum(row.elapsed_s, row.measured_s) / 3600
     return np.asarray(net_c**3 / (net_c**2 + tuning.HYSTERESIS_IDLE_C**2) * hours)
 
 
-def bias_rate(row: Row[Value], capacity_ah: float) -> Floats:
+def bias_rate(row: Interval[Value], capacity_ah: float) -> Floats:
     """The passing error of the voltage is a new one after a rate of 1."""
     moved = np.abs(row.charge_as) / 3600 / capacity_ah
     per_s = 1 / tuning.TRACKER_BIAS_S + _blind_share(row, capacity_ah) / LOST_CORRELATION_S
     return np.asarray(moved / tuning.TRACKER_BIAS_SPAN + row.elapsed_s * per_s)
 
 
-def _blind_share(row: Row[Value], capacity_ah: float) -> Floats:
+def _blind_share(row: Interval[Value], capacity_ah: float) -> Floats:
     """How much of the row had voltages, and no idea of the current."""
     unmeasured = np.maximum(1 - row.measured_s / np.maximum(row.elapsed_s, 1e-6), 0)
     doubt = np.minimum(row.current_variance_a2 / (LOST_SIGMA_C * capacity_ah) ** 2, 1)
@@ -71,7 +72,7 @@ def _blind_share(row: Row[Value], capacity_ah: float) -> Floats:
 
 
 class Equations:
-    def __init__(self, knowledge: Knowledge, resolution_v: float) -> None:
+    def __init__(self, knowledge: UncertainModel, resolution_v: float) -> None:
         self._floor_v2 = tuning.BIAS_FLOOR_V**2 + resolution_v**2 / 12
         self._knowledge, self._model = knowledge, knowledge.model
         self._tables = CellTables(model := knowledge.model)
@@ -86,7 +87,7 @@ class Equations:
         """From the model's curve, by curve and SoC: that of the mean, then those of the modes."""
         self._hysteresis_share = np.array([curve.hysteresis_share for curve in knowledge.curves])
 
-    def predict(self, bank: Bank, row: Row[float], warmed_c: float) -> Bank:
+    def predict(self, bank: Bank, row: Interval[float], warmed_c: float) -> Bank:
         model, state = self._model, bank.state.copy()
         counted = -row.charge_as / 3600 / model.capacity_ah
         counted *= model.coulombic_efficiency if counted > 0 else 1
@@ -118,7 +119,7 @@ class Equations:
         covariance = transition @ bank.covariance @ transition.transpose(0, 2, 1)
         return bank._replace(state=state, covariance=covariance + np.diag(variance))
 
-    def observe(self, bank: Bank, row: Row[float]) -> tuple[Floats, Floats, Floats]:
+    def observe(self, bank: Bank, row: Interval[float]) -> tuple[Floats, Floats, Floats]:
         """For each hypothesis: H, the innovation and its noise variance."""
         state, model, curve = bank.state.T, self._model, bank.kind // 2
         reach = np.maximum(1.5 * np.sqrt(bank.covariance[:, SOC, SOC]), 0.005)
@@ -170,7 +171,7 @@ class Equations:
         )
         return jacobian.T, row.voltage_v - predicted_v, noise_v2
 
-    def _unknown_drop_v(self, row: Row[float], slowest_v: Floats) -> Floats:
+    def _unknown_drop_v(self, row: Interval[float], slowest_v: Floats) -> Floats:
         """What is not known of the polarisation adds to it, since it cannot be less than nil."""
         known = self._knowledge
         colder_c = max(min(known.seen_c[0], tuning.MILD_C) - row.temperature_c, 0)

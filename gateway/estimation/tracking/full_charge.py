@@ -4,7 +4,7 @@ import numpy as np
 
 from gateway.arrays import Floats, Value
 from gateway.cell.model import CellModel
-from gateway.estimation.tracking.rows import Row
+from gateway.values.interval import Interval
 
 _TAPERED_C, _IDLE_C = 0.1, 0.01
 _CHARGER_TOLERANCE_V = 0.02
@@ -15,7 +15,7 @@ _TAPER_H = 0.2
 _SIGMA, _INDEPENDENT_S = 0.003, 900.0
 
 
-def is_full(row: Row[float], model: CellModel) -> bool:
+def is_full(row: Interval[float], model: CellModel) -> bool:
     """The current has tapered, at a voltage that only a full cell holds."""
     charging_c = -min(row.current_a, row.middle_a) / model.capacity_ah
     sure = row.current_variance_a2 < (_TAPERED_C * model.capacity_ah) ** 2
@@ -27,7 +27,7 @@ def is_full(row: Row[float], model: CellModel) -> bool:
     return full_v <= row.voltage_v < model.voltage_max_v + 0.15
 
 
-def soc_when_full(row: Row[Value], capacity_ah: float) -> tuple[Floats, Floats]:
+def soc_when_full(row: Interval[Value], capacity_ah: float) -> tuple[Floats, Floats]:
     """The SoC of a full row, and its variance. Rows within some minutes share one vote."""
     to_come = _TAPER_H * np.maximum(-row.current_a / capacity_ah, 0)
     shared = np.maximum(_INDEPENDENT_S / np.maximum(row.elapsed_s, 1), 1)

@@ -8,15 +8,16 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.cell import chemistry
-from gateway.cell.knowledge import Knowledge
 from gateway.cell.model import CellModel
 from gateway.cell.prior import Prior
-from gateway.estimation.sample import Sample
+from gateway.cell.uncertain_model import UncertainModel
 from gateway.estimation.tracking.bank import Bank
 from gateway.estimation.tracking.full_charge import is_full
 from gateway.estimation.tracking.revision import Reviser, Revision
-from gateway.estimation.tracking.rows import Row, RowMaker
+from gateway.estimation.tracking.rows import RowMaker
 from gateway.estimation.tracking.tracker import Shared, Tracker
+from gateway.values.interval import Interval
+from gateway.values.sample import Sample
 
 _SURE_OF_FAMILY = 0.9
 _CONTRADICTION_SIGMAS, _LEAST_CONTRADICTION = 3.0, 0.05
@@ -26,13 +27,13 @@ _REARMED_BELOW_SOC, _RARE_LOAD_C = 0.97, 0.75
 class Lead(NamedTuple):
     """What the tracker says of the median cell at one step."""
 
-    knowledge: Knowledge
+    knowledge: UncertainModel
     model: CellModel
     """The knowledge's own, or a typical cell of the family that the voltages point to."""
     family: str
     shared: Shared | None
     """None before the first voltage."""
-    row: Row[float] | None = None
+    row: Interval[float] | None = None
     """The row that this step completed."""
     contradicted: bool = False
     """The voltage contradicted the SoC held, which was dropped."""
@@ -81,7 +82,7 @@ class Leader:
         )
         return Lead(knowledge, self._model, self._family, shared)
 
-    def _track(self, row: Row[float]) -> Lead:
+    def _track(self, row: Interval[float]) -> Lead:
         sure = self._tracker.shares_of(self._model) > _SURE_OF_FAMILY
         row = row._replace(full=float(sure and is_full(row, self._model)))
         is_strained = self._tracker.step(row)
@@ -132,7 +133,9 @@ class Leader:
         hidden = self._tracker.knowledge.hidden_variance(revision.soc)
         return revision._replace(soc_sigma=np.sqrt(revision.soc_sigma**2 + hidden))
 
-    def adopt(self, knowledge: Knowledge, bank: Bank | None, rows_since: list[Row[float]]) -> None:
+    def adopt(
+        self, knowledge: UncertainModel, bank: Bank | None, rows_since: list[Interval[float]]
+    ) -> None:
         """`bank` is the new model's at some row, and `rows_since` are those that followed it."""
         old_ah, old = self._tracker.knowledge.model.capacity_ah, self._shared
         self._tracker = Tracker(knowledge, None, self._resolution_v)

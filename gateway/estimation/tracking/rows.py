@@ -4,50 +4,18 @@ The circuit is linear in the currents of a row, so their means predict its mean 
 """
 
 import math
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gateway.arrays import Floats, Value
 from gateway.cell.chemistry import BRANCH_TAU_S
 from gateway.estimation.dynamics import branch_drive_c
-from gateway.estimation.sample import Sample
+from gateway.values.interval import Interval
+from gateway.values.sample import Sample
 
 _LONGEST_S, _SHORTEST_S, _ROW_SOC = 180.0, 20.0, 0.005
 _IDLE_C, _USUAL_LOAD_C, _USUAL_LOAD_MEMORY_S = 0.02, 0.3, 7200.0
-
-
-class Row(NamedTuple, Generic[Value]):
-    """One row, or columns of many. A row stands at the mean time of its readings."""
-
-    time_s: Value
-    # Since the previous row:
-    elapsed_s: Value
-    charge_as: Value
-    """Discharged."""
-    measured_s: Value
-    """With the current sensor reporting."""
-    charge_variance_as2: Value
-    gap_s: Value
-    """With the pack out of sight."""
-    # Means over the readings:
-    voltage_v: Value
-    temperature_c: Value
-    current_a: Value
-    fast_a: Value
-    """The current, lagged by the first of `BRANCH_TAU_S`; then by the other two."""
-    middle_a: Value
-    slow_a: Value
-    current_variance_a2: Value
-    slow_doubt_a: Value
-    """Sigma of `slow_a`, from not knowing the load before the last gap."""
-    awake_s: Value
-    """Since that gap."""
-    # What the tracker made of it:
-    full: Value
-    """1 at the end of a charge."""
-    soc: Value
-    soc_sigma: Value
 
 
 class Totals(NamedTuple):
@@ -69,7 +37,7 @@ class RowMaker:
         self._unread_s, self._awake_s, self._gap_s = math.inf, 0.0, 0.0
         self._after_gap = True
 
-    def add(self, time_s: float, sample: Sample, r0_ohm: float) -> Row[float] | None:
+    def add(self, time_s: float, sample: Sample, r0_ohm: float) -> Interval[float] | None:
         """`r0_ohm` makes voltages comparable that were read under different currents."""
         self._count(sample)
         self._after_gap |= bool(sample.after_gap)
@@ -147,12 +115,14 @@ class RowMaker:
         moved = abs(self.pending.charge_as - began_as) > _ROW_SOC * 3600 * self._capacity_ah
         return length_s >= min(self._awake_s / 3, _SHORTEST_S if moved else _LONGEST_S)
 
-    def _close(self) -> Row[float]:
+    def _close(self) -> Interval[float]:
         time_s, *means = np.mean(self._readings, axis=0).tolist()
         totals, gap_s = means[: len(self.pending)], self._gap_s
         self.pending = Totals(*(now - then for now, then in zip(self.pending, totals, strict=True)))
         self._readings, self._gap_s = [], 0.0
-        return Row._make([time_s, *totals, gap_s, *means[len(totals) :], 0.0, math.nan, math.nan])
+        return Interval._make(
+            [time_s, *totals, gap_s, *means[len(totals) :], 0.0, math.nan, math.nan]
+        )
 
     def interrupt(self) -> None:
         """The next reading begins a new row, as after a gap."""
@@ -173,11 +143,7 @@ class RowMaker:
         *self._lags_a, self._usual_a, self._usual_net_a, self._doubt_a = loads_a
 
 
-def columns_of(rows: Floats) -> Row[Floats]:
-    return Row._make(rows.T)
-
-
-def lag_doubts_a(row: Row[Value]) -> Floats:
+def lag_doubts_a(row: Interval[Value]) -> Floats:
     """The sigmas of the three lagged currents. The faster a lag, the further it swings."""
     fast_s, middle_s, slow_s = BRANCH_TAU_S
     fading = [np.exp(row.awake_s / slow_s - row.awake_s / tau_s) for tau_s in (fast_s, middle_s)]
@@ -185,7 +151,7 @@ def lag_doubts_a(row: Row[Value]) -> Floats:
     return np.asarray(shares * row.slow_doubt_a)
 
 
-def branch_currents_a(row: Row[float], tau_s: Floats) -> Floats:
+def branch_currents_a(row: Interval[float], tau_s: Floats) -> Floats:
     """For time constants of any length, from those of the row."""
     lags_a = row.current_a, row.fast_a, row.middle_a, row.slow_a
     return np.asarray(np.interp(np.log(tau_s), np.log([1, *BRANCH_TAU_S]), lags_a))

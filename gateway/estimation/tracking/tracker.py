@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.cell.knowledge import Knowledge
 from gateway.cell.model import CellModel
+from gateway.cell.uncertain_model import UncertainModel
 from gateway.estimation import tuning
 from gateway.estimation.tracking import equations as eq
 from gateway.estimation.tracking.bank import BIN_SOC, Bank
 from gateway.estimation.tracking.full_charge import soc_when_full
-from gateway.estimation.tracking.rows import Row, Totals
+from gateway.estimation.tracking.rows import Totals
+from gateway.values.interval import Interval
 
 _GRID = np.arange(0, 1 + BIN_SOC / 2, BIN_SOC)
 _FOUND_ODDS = np.where(_GRID < 1, 1, 4)
@@ -53,7 +54,7 @@ class Tracker:
     """
 
     def __init__(
-        self, knowledge: Knowledge, told_soc: float | None = None, resolution_v: float = 0.0
+        self, knowledge: UncertainModel, told_soc: float | None = None, resolution_v: float = 0.0
     ) -> None:
         self.knowledge, self._equations = knowledge, eq.Equations(knowledge, resolution_v)
         self._newborn = _expected(knowledge)
@@ -63,12 +64,12 @@ class Tracker:
         self._challenged_s = self._thinned_s = self._noise_v2 = 0.0
         self._capacity_ah, self._temperature_c = knowledge.model.capacity_ah, math.nan
 
-    def foretell(self, row: Row[float]) -> float:
+    def foretell(self, row: Interval[float]) -> float:
         """Counts through a row without using its voltage, and returns that less the predicted."""
         self.bank = self._predicted(row)
         return float(self.bank.weight @ self._equations.observe(self.bank, row)[1])
 
-    def _predicted(self, row: Row[float]) -> Bank:
+    def _predicted(self, row: Interval[float]) -> Bank:
         bank = self.bank
         if self.started:
             warmed_c = (
@@ -84,7 +85,7 @@ class Tracker:
         self.started, self._temperature_c = True, row.temperature_c
         return bank
 
-    def step(self, row: Row[float]) -> bool:
+    def step(self, row: Interval[float]) -> bool:
         """Returns whether the model had to bend far to explain the row."""
         bank = self._predicted(row)
         self._challenged_s += row.elapsed_s
@@ -123,7 +124,7 @@ class Tracker:
         return strain > _STRAIN_SIGMAS
 
     def _reweighed(
-        self, bank: Bank, before: Bank, row: Row[float], noise_v2: Floats, strain: float
+        self, bank: Bank, before: Bank, row: Interval[float], noise_v2: Floats, strain: float
     ) -> Bank:
         """Once the SoC is settled, a rival must do more than sit where the model is sharper."""
         soc, weight = before.state[:, eq.SOC], before.weight
@@ -138,7 +139,7 @@ class Tracker:
         is_rival = np.abs(bank.state[:, eq.SOC] - bank.weight @ bank.state[:, eq.SOC]) > BIN_SOC
         return bank.select(~is_rival | (bank.log_weight > _LONG_ODDS))
 
-    def _observe(self, bank: Bank, row: Row[float]) -> tuple[Floats, Floats, Floats]:
+    def _observe(self, bank: Bank, row: Interval[float]) -> tuple[Floats, Floats, Floats]:
         jacobian, innovation_v, noise_v2 = self._equations.observe(bank, row)
         return jacobian, innovation_v, noise_v2 + self._noise_v2
 
@@ -179,7 +180,7 @@ class Tracker:
     def _fingerprint(self) -> float:
         return round(sum(float(curve.ocv_v.sum()) for curve in self.knowledge.curves), 9)
 
-    def counted(self, shared: Shared, row: Row[float]) -> tuple[Shared, Floats]:
+    def counted(self, shared: Shared, row: Interval[float]) -> tuple[Shared, Floats]:
         """What the row's charge alone makes of an earlier result; and the Jacobian of that."""
         totals = Totals(row.elapsed_s, row.charge_as, row.measured_s, 0.0)
         counted, transition = shared.advanced(totals, self._capacity_ah)
@@ -201,7 +202,7 @@ class Tracker:
         return odds.astype(float)
 
 
-def _expected(knowledge: Knowledge) -> Bank:
+def _expected(knowledge: UncertainModel) -> Bank:
     """One hypothesis of each kind, before any reading."""
     odds = np.outer([curve.odds for curve in knowledge.curves], [1, _FAR_OFF_ODDS]).ravel()
     state, sigma = np.zeros((len(odds), eq.STATE_SIZE)), np.ones((len(odds), eq.STATE_SIZE))

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from gateway.estimation.estimate import Estimate
-from gateway.estimation.sample import LOST_CORRELATION_S, LOST_SIGMA_C
 from gateway.estimation.witnesses import remedies
 from gateway.estimation.witnesses.diagnosis import Diagnosis, Expected
 from gateway.estimation.witnesses.response import Fault, Point, Response
@@ -13,6 +12,7 @@ from gateway.estimation.witnesses.stillness import Stillness
 from gateway.estimation.witnesses.testimony import Testimony
 from gateway.values.description import PackDescription
 from gateway.values.findings import Verdict
+from gateway.values.sample import LOST_CORRELATION_S, LOST_SIGMA_C
 from gateway.values.snapshot import Snapshot
 from gateway.values.timing import LONGEST_PERIOD_S, Every, silence_s
 

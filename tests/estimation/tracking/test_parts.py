@@ -10,9 +10,10 @@ from scipy import optimize, stats
 from gateway.cell.chemistry import BRANCH_TAU_S
 from gateway.estimation.tracking.bank import Bank
 from gateway.estimation.tracking.revision import Reviser
-from gateway.estimation.tracking.rows import RowMaker, columns_of
+from gateway.estimation.tracking.rows import RowMaker
 from gateway.estimation.tracking.tracker import Shared
-from tests.support.rows import sample
+from gateway.values.interval import columns_of
+from tests.support.intervals import sample
 
 
 def random_bank(seed, count=6):

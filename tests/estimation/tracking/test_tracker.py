@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.support.rows import Life
+from tests.support.intervals import Life
 
 NCA, NMC, LFP = "panasonic-18650pf", "samsung-inr18650-20r", "a123-apr18650"
 

@@ -30,7 +30,7 @@ class Curve(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class UncertainModel:
     """The model's own `uncertainty` holds only the errors that pass."""
 
     source: Literal["file", "library", "learned"]
@@ -82,7 +82,7 @@ def modes_of(covariance_v2: Floats) -> Floats:
     return np.asarray(modes / np.linalg.norm(modes, axis=0) * sigma_v)
 
 
-def from_library(families: list[Family], capacity_ah: float) -> Knowledge:
+def from_library(families: list[Family], capacity_ah: float) -> UncertainModel:
     """The model is that of the first family."""
     model = chemistry.typical_cell(families[0], capacity_ah)
     passing_v = model.uncertainty.noise_v * (_ROUGH_SIGMA_V / 0.005)
@@ -99,7 +99,7 @@ def from_library(families: list[Family], capacity_ah: float) -> Knowledge:
         for family in families
     )
     model = replace(model, uncertainty=passing)
-    return Knowledge("library", model, curves, 0.09, 0.8, axis_sigma=(0.06, 0.01))
+    return UncertainModel("library", model, curves, 0.09, 0.8, axis_sigma=(0.06, 0.01))
 
 
 def family_of_file(model: CellModel) -> Family:
@@ -117,11 +117,11 @@ def family_of_file(model: CellModel) -> Family:
     )
 
 
-def from_file(model: CellModel) -> Knowledge:
+def from_file(model: CellModel) -> UncertainModel:
     family = family_of_file(model)
     curve = Curve(family.name, 1.0, family.ocv_v, modes_of(family.total_covariance_v2))
     seen_c = float(model.temperature_c[0]), float(model.temperature_c[-1])
-    return Knowledge(
+    return UncertainModel(
         "file",
         model,
         (curve,),

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from gateway.errors import InputError
 from gateway.files import replacing
-from gateway.learning.fitting.fit import Fit
+from gateway.learning.lab.fit import Fit
 
 try:
     from matplotlib.figure import Figure

@@ -3,7 +3,7 @@
 import math
 
 from gateway.monitor.payloads import Report
-from gateway.publish.shrinking import with_fewer_times
+from gateway.publish.mqtt.shrinking import with_fewer_times
 
 _INTERVALS_S = {
     "events": 0.0,

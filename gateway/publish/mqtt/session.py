@@ -8,7 +8,7 @@ from typing import Any
 
 import aiomqtt
 
-from gateway.publish.connection import Connection
+from gateway.publish.mqtt.connection import Connection
 
 _MOST_IN_FLIGHT = 20
 # The fixed header, the topic's length, the packet identifier and an empty list of properties.

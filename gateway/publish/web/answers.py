@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gateway.publish import weakest
-from gateway.publish.board import PackBoard
-from gateway.publish.incidents import Incident
-from gateway.publish.wording import BAND_SIGMAS, Answer, number, span
+from gateway.publish.web import weakest
+from gateway.publish.web.chart_buffer import PackCharts
+from gateway.publish.web.incidents import Incident
+from gateway.publish.web.wording import BAND_SIGMAS, Answer, number, span
 
 _FLAT_V_PER_PCT, _SLOPE_OVER_PCT = 0.002, 5.0
 _NEARLY_EMPTY_PCT, _NEARLY_FULL_PCT = 5.0, 97.0
@@ -33,15 +33,15 @@ _REMEDIES = {
 }
 
 
-def answers(board: PackBoard) -> list[Answer]:
+def answers(board: PackCharts) -> list[Answer]:
     return [_how_full(board), _learned(board), weakest.answer(board), _sensors(board)]
 
 
-def _learning(board: PackBoard) -> Any:
+def _learning(board: PackCharts) -> Any:
     return board.latest.get("health", {}).get("learning")
 
 
-def _how_full(board: PackBoard) -> Answer:
+def _how_full(board: PackCharts) -> Answer:
     question, state = "How full is it?", board.latest.get("state", {})
     if math.isnan(soc_pct := number(state.get("soc_pct"))):
         return Answer(question, "note", "Not known", ["No usable cell voltage has been seen."])
@@ -102,7 +102,7 @@ def _is_flat(curve: Any, soc_pct: float) -> bool:
     return bool(high_v - low_v < _FLAT_V_PER_PCT * _SLOPE_OVER_PCT)
 
 
-def _learned(board: PackBoard) -> Answer:
+def _learned(board: PackCharts) -> Answer:
     question, learning = "What has it learned?", _learning(board)
     capacity = _capacity(board.latest.get("state", {}), board.latest.get("health", {}))
     if not learning:
@@ -139,7 +139,7 @@ def _capacity(state: Any, health: Any) -> list[str]:
     return [f"{figure} are usable. The smallest cell has {share_pct:.0f} % of its rated capacity."]
 
 
-def _sensors(board: PackBoard) -> Answer:
+def _sensors(board: PackCharts) -> Answer:
     question, state = "Is a sensor in doubt?", board.latest.get("state", {})
     incidents = [entry for entry in board.incidents.listed() if entry.kind == "sensor"]
     if doubts := [entry for entry in incidents if entry.active]:

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 
 from gateway.arrays import Floats
-from gateway.learning.tutor import Memory
+from gateway.learning.scheduler import Memory
 from gateway.pipeline import ReadingPipeline
 from gateway.storage import checkpoint
 from gateway.storage.archive import Archive
@@ -20,7 +20,7 @@ _ARCHIVE_S = 480.0
 _UNKNOWN_AWAY_S = 4 * 3600.0
 
 
-class Keeper:
+class Checkpointer:
     """Saves by the clock, and sooner when SoC has moved, so a power cut loses little of either."""
 
     def __init__(self, pipeline: ReadingPipeline, store: Store, interval_s: float) -> None:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.arrays import Floats, middle
-from gateway.publish.board import PackBoard
-from gateway.publish.incidents import Incident
-from gateway.publish.wording import Answer, span, times
+from gateway.publish.web.chart_buffer import PackCharts
+from gateway.publish.web.incidents import Incident
+from gateway.publish.web.wording import Answer, span, times
 
 _QUESTION = "Which cell is weakest?"
 _DAY_S, _WEEK_S = 86_400.0, 7 * 86_400.0
@@ -33,7 +33,7 @@ class _Trend(NamedTuple):
     span_s: float
 
 
-def weakest_cell(board: PackBoard) -> int | None:
+def weakest_cell(board: PackCharts) -> int | None:
     """Counted from 1: of the cells that an event names, if any, the one that runs out first."""
     first_out: int | None = board.latest.get("health", {}).get("limiting_cell")
     named = [incident.cell for incident in _named(board) if incident.cell]
@@ -42,7 +42,7 @@ def weakest_cell(board: PackBoard) -> int | None:
     return min(named, key=lambda cell: np.nan_to_num(_soc_gap_pct(board, cell)))
 
 
-def answer(board: PackBoard) -> Answer:
+def answer(board: PackCharts) -> Answer:
     if (cell := weakest_cell(board)) is None:
         if board.latest.get("state", {}).get("basis", "cells") == "cells":
             return Answer(_QUESTION, "note", "Not known yet", ["No cell has been read so far."])
@@ -66,7 +66,7 @@ def answer(board: PackBoard) -> Answer:
     return Answer(_QUESTION, "act" if own else "note", headline, details)
 
 
-def _named(board: PackBoard) -> list[Incident]:
+def _named(board: PackCharts) -> list[Incident]:
     """A small cell is level with the others at each full charge, so its event comes and goes."""
     recent_s = board.latest.get("state", {}).get("time", 0) - _WEEK_S
     return [
@@ -84,16 +84,16 @@ def _against_median(values: Floats, cell: int) -> tuple[float, float]:
     return values.item(cell - 1), middle(known)
 
 
-def _now(board: PackBoard, topic: str, field: str, cell: int) -> tuple[float, float]:
+def _now(board: PackCharts, topic: str, field: str, cell: int) -> tuple[float, float]:
     return _against_median(np.array(board.latest.get(topic, {}).get(field, []), float), cell)
 
 
-def _soc_gap_pct(board: PackBoard, cell: int) -> float:
+def _soc_gap_pct(board: PackCharts, cell: int) -> float:
     own, median = _now(board, "cells", "soc_pct", cell)
     return own - median
 
 
-def _standing(board: PackBoard, cell: int) -> str:
+def _standing(board: PackCharts, cell: int) -> str:
     """From the present figures, since an event's text is as old as its start."""
     health, gap_pct = board.latest.get("health", {}), _soc_gap_pct(board, cell)
     own = {incident.event for incident in _named(board) if incident.cell == cell}
@@ -122,7 +122,7 @@ def _standing(board: PackBoard, cell: int) -> str:
     return f"{subject} {', '.join(first)}{' and ' * bool(first)}{last} than the median cell."
 
 
-def _course(board: PackBoard, cell: int, by_resistance: bool) -> tuple[str, bool]:
+def _course(board: PackCharts, cell: int, by_resistance: bool) -> tuple[str, bool]:
     """A sentence on how the cell has changed, and whether that is for the worse."""
     if (trend := _trend(board, cell, by_resistance)) is None:
         return "It takes a few days to tell whether it is getting worse.", False
@@ -136,7 +136,7 @@ def _course(board: PackBoard, cell: int, by_resistance: bool) -> tuple[str, bool
     return f"It has fallen behind by {rate:.1f} points a {unit} {period}.", True
 
 
-def _trend(board: PackBoard, cell: int, by_resistance: bool) -> _Trend | None:
+def _trend(board: PackCharts, cell: int, by_resistance: bool) -> _Trend | None:
     """Fits the cell's lag as a + b * SoC + c * time. A small cell shows in b, a worsening in c."""
     time_s, soc_pct = board.cell_history("soc_pct")
     if len(time_s) < _LEAST_ROWS:

@@ -25,7 +25,7 @@ _WATCHED = *_CELLS, Role.CURRENT, Role.PACK_VOLTAGE, Role.BMS_SOC, *_CLUES
 _Row = tuple[Role, int, float]
 
 
-class StandIns:
+class FallbackVoltages:
     """Takes decoded readings, and adds stand-ins and any change of basis or of cell count."""
 
     def __init__(self, mapping: Mapping) -> None:

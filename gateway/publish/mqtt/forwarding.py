@@ -9,8 +9,8 @@ from typing import Any
 
 from gateway.errors import InputError
 from gateway.monitor.payloads import Report
-from gateway.publish.connection import Connection
-from gateway.publish.mqtt import Publisher
+from gateway.publish.mqtt.connection import Connection
+from gateway.publish.mqtt.publisher import Publisher
 from gateway.settings.config import Mqtt
 from gateway.storage.outbox import MEMORY_BYTES, Outbox
 

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.cell.knowledge import Knowledge
 from gateway.cell.prior import Prior
+from gateway.cell.uncertain_model import UncertainModel
 from gateway.estimation.estimate import Estimate
 from gateway.estimation.tracking.bank import Bank
 from gateway.estimation.tracking.lead import Lead
-from gateway.estimation.tracking.rows import Row, columns_of
 from gateway.learning.history import History
 from gateway.learning.lesson import Lesson, Outcome
+from gateway.values.interval import Interval, columns_of
 
 Teacher = Callable[[Lesson], "Future[Outcome | None]"]
 """Runs the learner. Its result is None if the fit failed."""
@@ -33,9 +33,9 @@ _PLACED_SIGMA, _MOST_MOVED_UNPLACED = 0.08, 1.5
 
 
 class Adoption(NamedTuple):
-    knowledge: Knowledge
+    knowledge: UncertainModel
     bank: Bank | None
-    rows_since: list[Row[float]]
+    rows_since: list[Interval[float]]
 
 
 class Memory(NamedTuple):
@@ -44,17 +44,17 @@ class Memory(NamedTuple):
     rows: Floats
     taken_back: int = 0
     """Rows that were handed over before these, and have proved false since."""
-    knowledge: Knowledge | None = None
+    knowledge: UncertainModel | None = None
 
 
-class Tutor:
+class FitScheduler:
     def __init__(self, prior: Prior) -> None:
         self._prior, self._capacity_ah = prior, prior.knowledge.model.capacity_ah
         self.teacher: Teacher | None = None
         self._history = History(self._capacity_ah)
         self._asked: tuple[Future[Outcome | None], float] | None = None
-        self._rows_since: list[Row[float]] = []
-        self._unsaved: Knowledge | None = None
+        self._rows_since: list[Interval[float]] = []
+        self._unsaved: UncertainModel | None = None
         # Since the pack was first seen, and at the last lesson.
         self._moved = self._tried_moved = self._fitted_moved = self._untried_s = 0.0
         # The range of the last lesson, and the highest SoC since.
@@ -82,7 +82,7 @@ class Tutor:
         self._fitted_moved, self._unsaved = moved, outcome.knowledge
         return Adoption(outcome.knowledge, outcome.bank, self._rows_since)
 
-    def _is_due(self, row: Row[float]) -> bool:
+    def _is_due(self, row: Interval[float]) -> bool:
         new = self._moved - self._tried_moved
         if new < _LEAST_BETWEEN_FITS or len(self._history) < _LEAST_ROWS:
             return False

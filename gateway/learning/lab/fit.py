@@ -9,11 +9,11 @@ from scipy import optimize
 from gateway.arrays import Floats, Ints
 from gateway.cell.model import DIRECTION_THRESHOLD_C, CellModel, Uncertainty
 from gateway.cell.recording import Recording
-from gateway.learning.fitting import rows as test_rows
-from gateway.learning.fitting.grid import Grid
-from gateway.learning.fitting.regression import LEAST_OCV_SLOPE_V, OcvCurve, Regression, Tables
-from gateway.learning.fitting.rows import Rows
-from gateway.learning.fitting.spread import Spread, residual_spread
+from gateway.learning.lab import rows as test_rows
+from gateway.learning.lab.grid import Grid
+from gateway.learning.lab.regression import LEAST_OCV_SLOPE_V, OcvCurve, Regression, Tables
+from gateway.learning.lab.rows import Rows
+from gateway.learning.lab.spread import Spread, residual_spread
 
 # First guess, lowest and highest. A slower branch than these would soak up errors in the OCV.
 _TAU_RANGES_S = {

@@ -10,11 +10,11 @@ from urllib.parse import urlsplit
 
 from gateway.errors import InputError
 from gateway.monitor.payloads import to_json
-from gateway.publish.assets import CHART_SCRIPTS, STYLES, asset
-from gateway.publish.board import CELL_MEASURES, Board
 from gateway.publish.metrics import exposition
-from gateway.publish.server import Request, Response, listening
-from gateway.publish.summary import summary
+from gateway.publish.web.assets import CHART_SCRIPTS, STYLES, asset
+from gateway.publish.web.chart_buffer import CELL_MEASURES, ChartBuffer
+from gateway.publish.web.server import Request, Response, listening
+from gateway.publish.web.summary import summary
 from gateway.settings.config import Web
 from gateway.settings.credentials import read_secret
 
@@ -76,7 +76,7 @@ def _refusal(request: Request, token: str | None) -> Response | None:
     return None
 
 
-def _pack(request: Request, board: Board) -> Response:
+def _pack(request: Request, board: ChartBuffer) -> Response:
     name = request.query.get("name", next(iter(board.packs)))
     if name not in board.packs:
         return _NO_SUCH_PACK
@@ -89,7 +89,7 @@ def _pack(request: Request, board: Board) -> Response:
     return Response(200, to_json(body), _JSON)
 
 
-def _history(request: Request, board: Board) -> Response:
+def _history(request: Request, board: ChartBuffer) -> Response:
     """It is large, so the page asks for it less often, and for one measure of the cells."""
     if (pack := board.packs.get(request.query.get("name", next(iter(board.packs))))) is None:
         return _NO_SUCH_PACK
@@ -97,7 +97,7 @@ def _history(request: Request, board: Board) -> Response:
     return Response(200, to_json(pack.history(measures)), _JSON)
 
 
-def _healthz(request: Request, board: Board) -> Response:
+def _healthz(request: Request, board: ChartBuffer) -> Response:
     qualities = {
         name: pack.latest["state"]["quality"]
         if time.monotonic() - pack.updated_s < _STALLED_S
@@ -108,7 +108,7 @@ def _healthz(request: Request, board: Board) -> Response:
     return Response(503 if "stale" in qualities.values() else 200, json.dumps(body).encode(), _JSON)
 
 
-def _metrics(request: Request, board: Board) -> Response:
+def _metrics(request: Request, board: ChartBuffer) -> Response:
     return Response(200, exposition(board), "text/plain; version=0.0.4; charset=utf-8")
 
 
@@ -121,7 +121,7 @@ _ROUTES = {
 
 
 @asynccontextmanager
-async def serve(settings: Web, board: Board) -> AsyncIterator[str]:
+async def serve(settings: Web, board: ChartBuffer) -> AsyncIterator[str]:
     """Yields the page's address."""
     token = read_token(settings)
     files = {

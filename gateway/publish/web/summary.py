@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from gateway.publish.answers import answers, with_remedy
-from gateway.publish.board import CELL_MEASURES, PackBoard
-from gateway.publish.weakest import weakest_cell
+from gateway.publish.web.answers import answers, with_remedy
+from gateway.publish.web.chart_buffer import CELL_MEASURES, PackCharts
+from gateway.publish.web.weakest import weakest_cell
 
 
-def summary(board: PackBoard) -> dict[str, Any]:
+def summary(board: PackCharts) -> dict[str, Any]:
     return {
         **{kind: board.latest[kind] for kind in ("state", "health", "bus") if kind in board.latest},
         "cells": dict(zip(CELL_MEASURES, board.cells_now().T.copy(), strict=True)),

@@ -10,11 +10,11 @@ import orjson
 from gateway.errors import InputError
 from gateway.files import open_text
 from gateway.monitor.payloads import PAYLOADS, to_json
-from gateway.publish.answers import answers, with_remedy
-from gateway.publish.assets import CHART_SCRIPTS, STYLES, asset
-from gateway.publish.board import CELL_MEASURES, PackBoard
-from gateway.publish.summary import summary
-from gateway.publish.wording import BAND_SIGMAS, Answer, span, times
+from gateway.publish.web.answers import answers, with_remedy
+from gateway.publish.web.assets import CHART_SCRIPTS, STYLES, asset
+from gateway.publish.web.chart_buffer import CELL_MEASURES, PackCharts
+from gateway.publish.web.summary import summary
+from gateway.publish.web.wording import BAND_SIGMAS, Answer, span, times
 
 _LONGEST_LINE = 16 * 2**20
 _MOST_INCIDENTS = 30
@@ -23,7 +23,7 @@ _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inl
 
 class _Story:
     def __init__(self) -> None:
-        self.board = PackBoard(live=False)
+        self.board = PackCharts(live=False)
         self.start_s: float | None = None
         self.first_soc_pct: float | None = None
         self.qualities: Counter[str] = Counter()

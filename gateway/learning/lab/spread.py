@@ -7,8 +7,8 @@ from scipy.ndimage import gaussian_filter
 
 from gateway.arrays import Floats
 from gateway.cell.recurrence import lag
-from gateway.learning.fitting.grid import Grid
-from gateway.learning.fitting.rows import Rows
+from gateway.learning.lab.grid import Grid
+from gateway.learning.lab.rows import Rows
 
 _SLOW_S = 60.0
 _LEAST_SIGMA_V = 0.002

@@ -13,7 +13,7 @@ _COMMAND = (sys.executable, "-m", "gateway.learning")
 _LONGEST_S = 600.0
 
 
-class LearnerProcess:
+class WorkerProcess:
     """A teacher for the daemon. One lesson runs at a time, whatever the number of packs."""
 
     def __init__(self, command: tuple[str, ...] = _COMMAND, longest_s: float = _LONGEST_S) -> None:

@@ -8,7 +8,7 @@ from scipy.optimize import isotonic_regression
 from gateway.cell.cell_file import load_cell
 from gateway.cell.model import CellModel
 from gateway.errors import InputError
-from gateway.learning.fitting.regression import OcvCurve
+from gateway.learning.lab.regression import OcvCurve
 
 _LFP_BELOW_V = 3.45
 

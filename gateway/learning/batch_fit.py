@@ -11,8 +11,8 @@ from gateway.cell.tables import CellTables
 from gateway.estimation import tuning
 from gateway.estimation.tracking.equations import bias_rate, count_variance, hysteresis_drive
 from gateway.estimation.tracking.full_charge import soc_when_full
-from gateway.estimation.tracking.rows import Row, lag_doubts_a
-from gateway.learning.chain import Chain, Terms
+from gateway.estimation.tracking.rows import lag_doubts_a
+from gateway.learning.banded import Chain, Terms
 from gateway.learning.parameters import (
     KNOTS,
     LOG_FADE,
@@ -26,6 +26,7 @@ from gateway.learning.parameters import (
     hats,
     rising,
 )
+from gateway.values.interval import Interval
 
 _MOST_ITERATIONS, _SETTLED_SOC = 14, 0.001
 # Else a flat stretch could open, and strand a trip on its far side.
@@ -59,7 +60,7 @@ class Solution(NamedTuple):
 class HistoryFit:
     """The voltages of the rows that are `hidden` are not used, so that they can test the result."""
 
-    def __init__(self, rows: Row[Floats], base: CellTables, hidden: Bools) -> None:
+    def __init__(self, rows: Interval[Floats], base: CellTables, hidden: Bools) -> None:
         self.rows, self._base, self._shown = rows, base, ~hidden
         model, capacity_ah = base.model, base.model.capacity_ah
         self._capacity_ah = capacity_ah

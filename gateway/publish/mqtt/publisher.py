@@ -14,10 +14,10 @@ import aiomqtt
 from gateway import log
 from gateway.monitor.payloads import Report, to_json
 from gateway.publish import home_assistant
-from gateway.publish.connection import Connection, explain
-from gateway.publish.session import Session, open_session
-from gateway.publish.shrinking import shrunk
-from gateway.publish.suspects import Key, Suspects
+from gateway.publish.mqtt.connection import Connection, explain
+from gateway.publish.mqtt.session import Session, open_session
+from gateway.publish.mqtt.shrinking import shrunk
+from gateway.publish.mqtt.suspects import Key, Suspects
 from gateway.storage.outbox import Message, Outbox
 
 _MOST_LIVE, _LIVE_BATCH, _BACKLOG_BATCH = 2000, 50, 100

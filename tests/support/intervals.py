@@ -4,9 +4,9 @@ import numpy as np
 
 from gateway.cell.cell_file import load_cell
 from gateway.cell.prior import Prior
-from gateway.estimation.sample import Sample
 from gateway.estimation.tracking.lead import Leader
 from gateway.simulation.pack import Defects, SimulatedPack
+from gateway.values.sample import Sample
 
 RATED_AH = 100.0
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from gateway.arrays import Floats, Ints
 from gateway.monitor.payloads import Report
-from gateway.publish.incidents import Incidents
-from gateway.publish.trace import Trace, Values
+from gateway.publish.web.incidents import Incidents
+from gateway.publish.web.trace import Trace, Values
 
 # The chronicle stores these columns by position: add new ones at the end.
 STATE_COLUMNS = (
@@ -31,7 +31,7 @@ _STORED_EVERY_S = {"states": 120.0, "revised": 0.0, "cells": 3600.0}
 _ROWS_AN_ENTRY, _ROWS_TAKEN = 50, 500
 
 
-class PackBoard:
+class PackCharts:
     """A live pack's history is finest near the present; a recording's is even throughout."""
 
     def __init__(self, live: bool = True) -> None:
@@ -146,9 +146,9 @@ class PackBoard:
                 yield {"trace": name, "times": time_s[rows], "rows": values[rows]}
 
 
-class Board:
+class ChartBuffer:
     def __init__(self, packs: list[str]) -> None:
-        self.packs = {name: PackBoard() for name in packs}
+        self.packs = {name: PackCharts() for name in packs}
         self.broker_connected = False
 
     def add(self, report: Report) -> None:

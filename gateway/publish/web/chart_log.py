@@ -6,9 +6,9 @@ from typing import Any
 
 from gateway import log
 from gateway.arrays import Floats
-from gateway.estimation.tracking.rows import columns_of
-from gateway.publish.board import PackBoard
+from gateway.publish.web.chart_buffer import PackCharts
 from gateway.storage.chronicle import Chronicle
+from gateway.values.interval import columns_of
 
 # Each append rewrites a page of the card. A car's trip may be no longer than this.
 _APPEND_EVERY_S = 600.0
@@ -17,10 +17,10 @@ _MOST_BYTES = 4 * 2**20
 _JOURNAL_MARGIN_S = 3600.0
 
 
-class Chronicler:
+class ChartLog:
     """Disk work runs on `disk`. A disk that fails costs only the page's history."""
 
-    def __init__(self, board: PackBoard, chronicle: Chronicle, disk: Executor) -> None:
+    def __init__(self, board: PackCharts, chronicle: Chronicle, disk: Executor) -> None:
         self._board, self._chronicle, self._disk = board, chronicle, disk
         self._saved_s, self._needs_rewriting, self._failing = time.monotonic(), False, False
 

@@ -8,9 +8,9 @@ from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 from gateway.monitor.payloads import Report
-from gateway.publish.connection import Connection
-from gateway.publish.metered import Ration
-from gateway.publish.mqtt import Publisher
+from gateway.publish.mqtt.connection import Connection
+from gateway.publish.mqtt.metered import Ration
+from gateway.publish.mqtt.publisher import Publisher
 from gateway.storage.outbox import Outbox
 from gateway.storage.sequence import Sequence
 from gateway.values.findings import Verdict

@@ -9,8 +9,8 @@ from gateway.arrays import Floats, Ints
 from gateway.cell.model import DIRECTION_THRESHOLD_C
 from gateway.cell.recurrence import lag
 from gateway.errors import InputError
-from gateway.learning.fitting.grid import Grid, bends, hats
-from gateway.learning.fitting.rows import Rows
+from gateway.learning.lab.grid import Grid, bends, hats
+from gateway.learning.lab.rows import Rows
 
 _TABLE_SOC = (0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 1)
 _TOP_OCV_SOC = (0.96, 0.97, 0.98, 0.985, 0.99, 0.995, 0.9975, 1)

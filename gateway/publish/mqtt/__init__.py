@@ -1,0 +1,1 @@
+"""Delivery to an MQTT broker: the connection, the publisher and its limits."""

@@ -1,0 +1,1 @@
+"""The live page, the report, and what they show."""
