@@ -11,11 +11,11 @@ from gateway.monitor.view import View
 from gateway.values.findings import Verdict, with_hysteresis
 
 _LEAST_PEERS = 4
-_OUTLIER_SIGMAS, _OUTLIER_DELAY_S, _OUTLIER_END_SHARE = 5.0, 300.0, 0.6
+_OUTLIER_SIGMAS, _OUTLIER_END_SHARE = 5.0, 0.6
 _LEAST_RESISTANCE_EXCESS, _LEAST_CAPACITY_LACK, _LEAST_LEAK_PER_DAY = 0.25, 0.08, 0.003
 _LEAST_CHARGE_LACK, _CELL_MISMATCH_V = 0.02, 0.006
 # A BMS often reports whole percent.
-_BMS_MARGIN_PCT, _BMS_DELAY_S = 1.0, 60.0
+_BMS_MARGIN_PCT = 1.0
 
 
 def bms_disagrees(view: View) -> Iterator[Verdict]:
@@ -27,8 +27,6 @@ def bms_disagrees(view: View) -> Iterator[Verdict]:
         with_hysteresis(outside_pct > _BMS_MARGIN_PCT, outside_pct < 0),
         f"The BMS says {bms_pct:.0f} %, outside our {soc_pct:.1f} ± {band_pct:.1f} %.",
         {"bms_soc_pct": bms_pct, "soc_pct": round(soc_pct, 1), "band_pct": round(band_pct, 1)},
-        start_after_s=_BMS_DELAY_S,
-        end_after_s=_BMS_DELAY_S,
     )
 
 
@@ -69,8 +67,6 @@ def _outliers(
             {"difference_pct": round(100 * own, 2), "others_scatter_pct": round(100 * scatter, 2)},
             cell,
             subject=cell,
-            start_after_s=_OUTLIER_DELAY_S,
-            end_after_s=_OUTLIER_DELAY_S,
         )
 
 

@@ -13,8 +13,8 @@ from gateway.monitor import learning
 from gateway.monitor.meter import Meter
 from gateway.monitor.payloads import Quality
 from gateway.monitor.view import View, extremes, mean_of_known
+from gateway.values.events import spec_of
 
-DEGRADING_EVENTS = frozenset({"cell_sum_mismatch", "series_doubtful", "two_senders"})
 _IDLE_C = 0.005
 
 
@@ -127,6 +127,6 @@ def _quality(view: View, active_events: list[str]) -> Quality:
     is_silent = view.snapshot.awake_s is None
     if is_silent or math.isnan(view.estimate.pack.soc) or (no_current and no_voltage):
         return "stale"
-    if no_current or view.unread.any() or not DEGRADING_EVENTS.isdisjoint(active_events):
+    if no_current or view.unread.any() or any(spec_of(e).degrades for e in active_events):
         return "degraded"
     return "ok"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gateway.values.events import spec_of
 from gateway.values.findings import Verdict
 
 Key = tuple[str, int | str | None]
@@ -28,7 +29,8 @@ class Events:
             key = verdict.event, verdict.subject
             self._carried.discard(key)
             active = key in self.active
-            delay_s = verdict.end_after_s if active else verdict.start_after_s
+            spec = spec_of(verdict.event)
+            delay_s = spec.end_after_s if active else max(spec.start_after_s, verdict.start_after_s)
             if verdict.event == "checkpoint_restored":
                 # These get no second start, and a reader may not have seen the first.
                 carried = [event_body(each, "start") for each in self.active.values()]
@@ -75,6 +77,7 @@ def event_body(verdict: Verdict, phase: str) -> dict[str, Any]:
     return {
         "event": verdict.event,
         "phase": phase,
+        "severity": spec_of(verdict.event).severity,
         "cell": None if verdict.cell is None else verdict.cell + 1,
         "subject": verdict.subject if isinstance(verdict.subject, str) else None,
         "text": f"Over: {verdict.text}" if phase == "end" else verdict.text,

@@ -11,8 +11,7 @@ from gateway.values.findings import Verdict, about_cells, with_hysteresis
 from gateway.values.readings import Role
 from gateway.values.timing import LONGEST_PERIOD_S
 
-_MISMATCH_STARTS, _MISMATCH_ENDS, _MISMATCH_DELAY_S = 0.03, 0.02, 10.0
-_SENSOR_LOST_S, _SENSOR_BACK_S = 30.0, 60.0
+_MISMATCH_STARTS, _MISMATCH_ENDS = 0.03, 0.02
 # These events withhold readings themselves, and say why.
 _WITHHOLDING = ("two_senders", "contactor_open")
 
@@ -62,12 +61,7 @@ class MissingTemperatures:
             text = "No usable temperature from sensor {}. It is not fitted, or its wire is open."
             lost = self._fitted & np.isnan(snapshot.sensors_c)
             verdict = about_cells("temperature_missing", text, lost)
-            yield verdict._replace(
-                evidence={"sensors": int(lost.sum())},
-                cell=None,
-                start_after_s=_SENSOR_LOST_S,
-                end_after_s=_SENSOR_BACK_S,
-            )
+            yield verdict._replace(evidence={"sensors": int(lost.sum())}, cell=None)
 
 
 def cell_sum(view: View) -> Iterator[Verdict]:
@@ -86,5 +80,4 @@ def cell_sum(view: View) -> Iterator[Verdict]:
         f"The sum of the cells is {apart:+.1%} off the pack voltage. Check the cell count and the "
         "scales.",
         {"difference_pct": round(100 * apart, 1)},
-        start_after_s=_MISMATCH_DELAY_S,
     )

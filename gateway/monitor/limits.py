@@ -10,7 +10,6 @@ from gateway.values.description import PackDescription
 from gateway.values.findings import Verdict
 from gateway.values.readings import OPEN_THERMISTOR_BELOW_C, Role
 
-_DELAY_S, _CLEAR_S = 3.0, 10.0
 _MARGINS = {"V": 0.05, "degC": 2.0}
 # A charger holds the cells at the limit itself, and their readings scatter about it.
 _TOLERANCES = {"V": 0.005, "degC": 0.0}
@@ -53,7 +52,7 @@ class Limits:
             if beyond.any():
                 yield _alarm(view, event, int(np.nanargmax(excess)), values, limit, unit)
             else:
-                yield Verdict(event, None if offenders.any() else False, end_after_s=_CLEAR_S)
+                yield Verdict(event, None if offenders.any() else False)
 
     def save(self) -> dict[str, Floats]:
         return {f"offenders_{event}": flags * 1.0 for event, flags in self._offenders.items()}
@@ -73,4 +72,4 @@ def _alarm(view: View, event: str, worst: int, values: Floats, limit: float, uni
         cell = int(np.abs(view.snapshot.sample.temperature_c - value).argmin())
     text = f"{what} is at {value:.4g} {unit}, {side} the limit of {limit:.4g} {unit}."
     evidence = {f"value_{suffix}": round(value, 4), f"limit_{suffix}": round(limit, 4)}
-    return Verdict(event, True, text, evidence, cell, start_after_s=_DELAY_S)
+    return Verdict(event, True, text, evidence, cell)

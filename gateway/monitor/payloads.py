@@ -9,6 +9,7 @@ from pydantic import Field, GetPydanticSchema, TypeAdapter
 from typing_extensions import TypedDict
 
 from gateway.arrays import Floats
+from gateway.values.events import Severity
 
 SCHEMA = 1
 
@@ -157,6 +158,7 @@ class EventBody(TypedDict):
 
     event: str
     phase: Literal["start", "end", "once"]
+    severity: NotRequired[Severity]
     cell: int | None
     subject: str | None
     text: str

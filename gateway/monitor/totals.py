@@ -7,8 +7,6 @@ from typing import Any
 from gateway.values.description import PackDescription
 from gateway.values.findings import Count, Verdict
 
-_CLEAN_FOR_S = 600.0
-
 
 @dataclass
 class _Tally:
@@ -43,7 +41,7 @@ class Totals:
                 listed = ", ".join(f"{cause} {count}" for cause, count in causes.items())
                 text = f"Missing or corrupt frames of {origin} ({listed})."
                 verdict = Verdict("bad_frames", origin in troubled, text, dict(causes))
-                verdicts.append(verdict._replace(subject=origin, end_after_s=_CLEAN_FOR_S))
+                verdicts.append(verdict._replace(subject=origin))
         return verdicts
 
     def body(self) -> dict[str, Any]:

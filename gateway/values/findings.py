@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
     subject: str | int | None = None
     """A name or a cell, where the event runs separately for each."""
     start_after_s: float = 0.0
-    end_after_s: float = 0.0
+    """Where the condition must hold for longer than the table of events says."""
     time_s: float = -math.inf
     """Needed only from a stage that handles many steps at once."""
 

@@ -39,6 +39,6 @@ def test_events_do_not_chatter():
     events, phases = Events(), {}
     for time_s, value in enumerate([11, 9, 11, 11, 11, 9, 11, 7, 9, 7, 7, 7, 7]):
         holds = with_hysteresis(value > 10, value < 8)
-        for change in events.judge(time_s, [Verdict("x", holds, start_after_s=2, end_after_s=2)]):
+        for change in events.judge(30 * time_s, [Verdict("bms_disagrees", holds)]):
             phases[time_s] = change["phase"]
     assert phases == {4: "start", 11: "end"}

@@ -43,7 +43,9 @@ def deliver(monkeypatch):
         outbox = Outbox("p", None, 10**7)
         outbox.put([Message(r.kind, r.payload["seq"], to_json(r.payload)) for r in backlog])
         with ThreadPoolExecutor(1) as disk:
-            publisher = mqtt_publisher.Publisher("p", Connection(Mqtt(url=url, **settings)), outbox, disk)
+            publisher = mqtt_publisher.Publisher(
+                "p", Connection(Mqtt(url=url, **settings)), outbox, disk
+            )
             for report in reports:
                 publisher.send(report)
             task = asyncio.create_task(publisher.run())

@@ -9,6 +9,7 @@ from gateway.publish.web import weakest
 from gateway.publish.web.chart_buffer import PackCharts
 from gateway.publish.web.incidents import Incident
 from gateway.publish.web.wording import BAND_SIGMAS, Answer, number, span
+from gateway.values.events import spec_of
 
 _FLAT_V_PER_PCT, _SLOPE_OVER_PCT = 0.002, 5.0
 _NEARLY_EMPTY_PCT, _NEARLY_FULL_PCT = 5.0, 97.0
@@ -24,12 +25,6 @@ _CHEMISTRIES = {
 _BASES = {
     "lowest_and_highest": "Only the lowest and the highest cell are reported.",
     "pack_voltage": "Only the pack's voltage is reported, so a weak cell would go unseen.",
-}
-# For the events whose own text only says what was seen.
-_REMEDIES = {
-    "current_missing": "Check the sensor's wiring, and that its message is on the bus.",
-    "voltage_frozen": "Check the module that reads it, or restart the BMS.",
-    "voltage_missing": "Check the sense wires, and the module that reads them.",
 }
 
 
@@ -176,4 +171,6 @@ def _sensor_name(incident: Incident) -> str:
 
 
 def with_remedy(incident: Incident) -> str:
-    return f"{incident.text} {_REMEDIES.get(incident.event, '')}".strip()
+    # A weak cell's remedy stands in its own answer.
+    remedy = "" if incident.kind == "cell" else spec_of(incident.event).remedy
+    return f"{incident.text} {remedy}".strip()

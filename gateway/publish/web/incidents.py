@@ -3,39 +3,21 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from gateway.values.events import spec_of
+
 Kind = Literal["sensor", "cell", "alarm", "routine"]
 _Key = tuple[str, str | None, int | None]
 
 _MOST_INCIDENTS = 200
-_SENSOR_EVENTS = {
-    "cell_sum_mismatch",
-    "series_doubtful",
-    "temperature_missing",
-    "two_senders",
-    "voltage_frozen",
-    "voltage_implausible",
-    "voltage_missing",
-}
-_CELL_EVENTS = {"capacity_low", "charge_low", "resistance_high", "self_discharge_high"}
-# These come with ordinary use, and call for nothing. An event that is not listed is an alarm.
-_ROUTINE_EVENTS = {
-    "bad_frames",
-    "bms_disagrees",
-    "bus_silent",
-    "checkpoint_restored",
-    "contactor_open",
-    "full_charge",
-    "soc_restarted",
-    "time_away_known",
-}
 
 
 def kind_of(event: str) -> Kind:
-    if event in _ROUTINE_EVENTS or event.startswith("model_"):
+    spec = spec_of(event)
+    if spec.severity == "info":
         return "routine"
-    if event in _SENSOR_EVENTS or event.startswith("current_"):
+    if spec.concern in ("sensor", "setting"):
         return "sensor"
-    return "cell" if event in _CELL_EVENTS else "alarm"
+    return "cell" if spec.concern == "cell" else "alarm"
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from gateway.arrays import Floats, middle
 from gateway.publish.web.chart_buffer import PackCharts
 from gateway.publish.web.incidents import Incident
 from gateway.publish.web.wording import Answer, span, times
+from gateway.values.events import EVENTS
 
 _QUESTION = "Which cell is weakest?"
 _DAY_S, _WEEK_S = 86_400.0, 7 * 86_400.0
@@ -19,12 +20,6 @@ _LEAST_SOC_CHANGE_PCT, _LEAST_RESISTANCE_CHANGE_PCT, _SCATTERS = 1.0, 10.0, 2.0
 # A new cell model can move a large lag by this share of itself.
 _LEAST_SHARE = 0.3
 _MOST_NAMED = 4
-_REMEDIES = {
-    "capacity_low": "Balancing will not bring its capacity back: have it tested.",
-    "resistance_high": "Check its connections first; if they are sound, have it tested.",
-    "self_discharge_high": "Have it tested soon: a cell that leaks may be damaged inside.",
-    "charge_low": "Charge fully and let the BMS balance. If it falls back, have it tested.",
-}
 
 
 class _Trend(NamedTuple):
@@ -56,7 +51,7 @@ def answer(board: PackCharts) -> Answer:
         return Answer(_QUESTION, "good", "No cell stands out", details)
     if passed := [entry for entry in named if entry.cell == cell and not entry.active]:
         details.append(f"It has stood out {times(passed[0].count)}.")
-    details += [_REMEDIES[event] for event in _REMEDIES if event in own][:1]
+    details += [spec.remedy for event, spec in EVENTS.items() if event in own][:1]
     if others := sorted({incident.cell for incident in named if incident.cell} - {cell}):
         listed = ", ".join(map(str, others[:_MOST_NAMED])) + " and more" * (
             len(others) > _MOST_NAMED

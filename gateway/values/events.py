@@ -1,0 +1,140 @@
+"""The table of events: how grave each is, how long it must hold, and what to do about it."""
+
+from typing import Literal, NamedTuple
+
+Severity = Literal["info", "warning", "alarm"]
+"""`info` calls for nothing, a `warning` for a look when there is time, an `alarm` for one now."""
+Concern = Literal["limit", "cell", "sensor", "setting", "estimate", "bus", "gateway"]
+
+
+class EventSpec(NamedTuple):
+    severity: Severity
+    concern: Concern
+    title: str
+    """For people, in place of the name."""
+    remedy: str = ""
+    """Empty where there is nothing to do, or the event's own text says what."""
+    degrades: bool = False
+    """While it holds, `quality` is not `ok`."""
+    start_after_s: float = 0.0
+    """The condition must hold so long without a break. Likewise its absence, for the end."""
+    end_after_s: float = 0.0
+
+
+def _limit(title: str, remedy: str) -> EventSpec:
+    return EventSpec("alarm", "limit", title, remedy, start_after_s=3, end_after_s=10)
+
+
+def _cell(title: str, remedy: str) -> EventSpec:
+    return EventSpec("warning", "cell", title, remedy, start_after_s=300, end_after_s=300)
+
+
+def _current(title: str) -> EventSpec:
+    # A voltage that only lags its current has answered within this delay.
+    return EventSpec("warning", "sensor", title, degrades=True, start_after_s=5)
+
+
+def _setting(title: str) -> EventSpec:
+    return EventSpec("warning", "setting", title, degrades=True)
+
+
+_MEASURE = "Take it as real until you have measured that cell."
+_CARD = "Free some space, or replace the card."
+
+EVENTS: dict[str, EventSpec] = {
+    "voltage_low": _limit("Cell voltage too low", f"Stop the discharge. {_MEASURE}"),
+    "voltage_high": _limit("Cell voltage too high", f"Stop the charge. {_MEASURE}"),
+    "temperature_low": _limit("Too cold", "Do not charge until the cells have warmed."),
+    "temperature_high": _limit("Too hot", "Take the load off, and check cooling and terminals."),
+    "capacity_low": _cell(
+        "A cell has less capacity", "Balancing will not bring its capacity back: have it tested."
+    ),
+    "resistance_high": _cell(
+        "A cell has more resistance",
+        "Check its connections first; if they are sound, have it tested.",
+    ),
+    "self_discharge_high": _cell(
+        "A cell loses charge", "Have it tested soon: a cell that leaks may be damaged inside."
+    ),
+    "charge_low": _cell(
+        "A cell holds less charge",
+        "Charge fully and let the BMS balance. If it falls back, have it tested.",
+    ),
+    "voltage_implausible": EventSpec("warning", "sensor", "A cell voltage cannot be true"),
+    "voltage_frozen": EventSpec(
+        "warning",
+        "sensor",
+        "A cell voltage is frozen",
+        "Check the module that reads it, or restart the BMS.",
+    ),
+    "voltage_missing": EventSpec(
+        "warning",
+        "sensor",
+        "A cell voltage is missing",
+        "Check the sense wires, and the module that reads them.",
+    ),
+    "readings_frozen": EventSpec(
+        "warning",
+        "sensor",
+        "All readings are frozen",
+        "Restart the BMS, or the program that reads it.",
+        degrades=True,
+    ),
+    "temperature_missing": EventSpec(
+        "warning", "sensor", "A temperature is missing", start_after_s=30, end_after_s=60
+    ),
+    "current_missing": EventSpec(
+        "warning",
+        "sensor",
+        "The current is missing",
+        "Check the sensor's wiring, and that its message is on the bus.",
+    ),
+    "current_reversed": _current("The current's sign is reversed"),
+    "current_scale": _current("The current is out of scale"),
+    "current_wraps": _current("The current wraps around"),
+    "current_unsigned": _current("The current has no sign"),
+    "current_stuck": _current("The current is stuck"),
+    "current_implausible": _current("The current cannot be true"),
+    "cell_sum_mismatch": EventSpec(
+        "warning", "sensor", "The cells do not add up", degrades=True, start_after_s=10
+    ),
+    "two_senders": EventSpec("warning", "sensor", "Two packs share one address", degrades=True),
+    "series_doubtful": _setting("The number of cells does not fit"),
+    "chemistry_doubtful": _setting("The chemistry does not fit"),
+    "capacity_doubtful": EventSpec("warning", "setting", "The capacity does not fit"),
+    "capacity_changed": EventSpec("warning", "setting", "The capacity has changed"),
+    "poor_fit": EventSpec(
+        "warning",
+        "estimate",
+        "The readings do not fit the model",
+        "Check capacity_ah, series, cell and limits against the battery, and the current sensor.",
+        degrades=True,
+    ),
+    "bms_disagrees": EventSpec(
+        "info", "estimate", "The BMS's own SoC differs", start_after_s=60, end_after_s=60
+    ),
+    "full_charge": EventSpec("info", "estimate", "Fully charged"),
+    "model_updated": EventSpec("info", "estimate", "A better model was learned"),
+    "soc_restarted": EventSpec("info", "estimate", "The SoC was found anew"),
+    "filter_restarted": EventSpec("warning", "gateway", "The estimator was restarted"),
+    "learning_behind": EventSpec("warning", "gateway", "Learning cannot keep up"),
+    "contactor_open": EventSpec("info", "bus", "The contactor is open", start_after_s=3),
+    "bus_silent": EventSpec("info", "bus", "No readings arrive"),
+    "bad_frames": EventSpec("info", "bus", "Some readings were lost", end_after_s=600),
+    "message_missing": EventSpec("warning", "bus", "A message has stopped"),
+    "bus_off": EventSpec("alarm", "bus", "The CAN controller left the bus"),
+    "interface_down": EventSpec("alarm", "bus", "The source cannot be read"),
+    "checkpoint_restored": EventSpec("info", "gateway", "Resumed"),
+    "checkpoint_dropped": EventSpec("info", "gateway", "Started afresh"),
+    "time_away_known": EventSpec("info", "gateway", "The time away is now known"),
+    "storage_degraded": EventSpec("warning", "gateway", "State is not being saved", _CARD),
+    "storage_damaged": EventSpec("warning", "gateway", "Stored state was damaged", _CARD),
+    "outbox_dropped": EventSpec("warning", "gateway", "Waiting messages were dropped"),
+    "message_set_aside": EventSpec("warning", "gateway", "Messages were set aside"),
+    "publish_refused": EventSpec("warning", "gateway", "The broker refuses messages"),
+}
+
+
+def spec_of(event: str) -> EventSpec:
+    """A stored event may come from another release, which knew other names."""
+    return EVENTS.get(event) or EventSpec("warning", "gateway", event.replace("_", " "))
