@@ -48,10 +48,12 @@ class Events:
                     changes.append(event_body(verdict, "start"))
         return changes
 
-    def lapsed(self, awake_s: float) -> list[Verdict]:
-        """The ends of carried faults that no check has found again since the pack woke."""
-        keys = self.active if self._carried and awake_s > _FOUND_AGAIN_WITHIN_S else ()
-        return [Verdict(key[0], False, subject=key[1]) for key in keys if key in self._carried]
+    def end_lapsed(self, awake_s: float) -> list[dict[str, Any]]:
+        """Ends the carried faults that no check has found again since the pack woke."""
+        if not self._carried or awake_s <= _FOUND_AGAIN_WITHIN_S:
+            return []
+        lapsed, self._carried = [key for key in self.active if key in self._carried], set()
+        return [event_body(self.active.pop(key), "end") for key in lapsed]
 
     def save(self) -> dict[str, NDArray[Any]]:
         rows = [(v.event, v.text, v.evidence, v.cell, v.subject) for v in self.active.values()]

@@ -141,10 +141,11 @@ class Monitor:
 
         checks = [*STEP_CHECKS, self._limits.check, *HEALTH_CHECKS * health]
         checks += [*REVIEW_CHECKS, self._temperatures.check] * review
-        verdicts += self._events.lapsed(snapshot.awake_s or 0.0)
         verdicts += self._count(findings) + (self._totals.review() if review else [])
         verdicts += [verdict for check in checks for verdict in check(view)]
-        due = [("events", change) for change in self._events.judge(now_s, verdicts)]
+        changes = self._events.judge(now_s, verdicts)
+        changes += self._events.end_lapsed(snapshot.awake_s or 0.0)
+        due = [("events", change) for change in changes]
         for window in estimate.windows:
             if np.isfinite(window.soc).any():
                 due.append(("smoothed", bodies.smoothed(view, window, offset_s)))

@@ -38,7 +38,7 @@ def test_an_alarm_ends_only_when_its_own_cell_is_seen_back_inside(between):
 
 def test_a_fault_that_is_not_found_again_after_a_restart_gets_its_end():
     monitor = Monitor(PACK)
-    shown(monitor, [1], 3.8, [Verdict("current_scale", True), Verdict("bus_off", True)])
+    shown(monitor, [1], 3.8, [Verdict("two_senders", True), Verdict("bus_off", True)])
     monitor = restarted(monitor)
     assert shown(monitor, range(1, 500, 50), 3.8, [Verdict("bus_off", True)]) == []
-    assert shown(monitor, [700], 3.8) == [("current_scale", "end", None)]
+    assert shown(monitor, [700], 3.8) == [("two_senders", "end", None)]
