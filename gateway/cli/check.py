@@ -43,7 +43,7 @@ def check(
     from gateway.pipeline import Pipeline
     from gateway.publish.mqtt.connection import Connection
     from gateway.publish.web.routes import read_token
-    from gateway.replay import Replay
+    from gateway.replay import replay_log
     from gateway.sources.adapters import mode_warning
     from gateway.sources.logs.reader import LogReader
 
@@ -54,8 +54,8 @@ def check(
     if settings.web.enabled:
         read_token(settings.web)
     if log:
-        replay = Replay(settings, LogReader(log, rate_hz, units.get("time")), channels)
-        pipelines = replay.pipelines
+        replay = replay_log(settings, LogReader(log, rate_hz, units.get("time")), channels)
+        pipelines = list(replay.pipelines)
         for _ in with_progress(replay):
             pass
     else:

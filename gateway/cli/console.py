@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 import click
 
+_BAR_TICKS = 1000
+
 
 def note(text: str) -> None:
     click.echo(f"Note: {text}", err=True)
@@ -17,6 +19,21 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     with click.progressbar(length=max(total, 1), label=label, file=sys.stderr) as bar:
         yield bar.update
         bar.update(total)
+
+
+@contextmanager
+def share_progress(label: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function that is told which share of the work is done."""
+    shown = 0
+
+    def show(share: float) -> None:
+        nonlocal shown
+        if (ticks := int(share * _BAR_TICKS) - shown) > 0:
+            advance(ticks)
+            shown += ticks
+
+    with progress(label, _BAR_TICKS) as advance:
+        yield show
 
 
 def print_table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

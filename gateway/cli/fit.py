@@ -181,10 +181,10 @@ def _follow(
 ) -> "RowFitter":
     from gateway.cli.sources import with_progress
     from gateway.learning.from_rows import RowFitter
-    from gateway.replay import Replay
+    from gateway.replay import replay_log
     from gateway.sources.logs.reader import LogReader
 
-    replay = Replay(settings, LogReader(log, rate_hz, time_unit), channels)
+    replay = replay_log(settings, LogReader(log, rate_hz, time_unit), channels)
     (pipeline,) = replay.pipelines
     fitter = RowFitter(pipeline.description.prior)
     pipeline.on_step = lambda step: fitter.add(step.estimate.lead)

@@ -8,20 +8,20 @@ import numpy as np
 
 from gateway.cell.cell_file import load_cell
 from gateway.cell.model import CellModel
-from gateway.cli.console import note, progress
+from gateway.cli.console import note
 from gateway.cli.options import Source
 from gateway.cli.sources import with_progress
 from gateway.decoding import description as bus_description
 from gateway.decoding.mapping import Mapping as BusMapping
 from gateway.errors import InputError, suggest
-from gateway.history.description import as_on_bus, describe
-from gateway.history.replay import HistoryReplay
 from gateway.monitor.payloads import Report
 from gateway.pipeline import ReadingPipeline
-from gateway.replay import Replay
+from gateway.replay import replay_history, replay_log
 from gateway.settings.config import Settings, build_settings, load_settings
 from gateway.settings.pack import Pack
+from gateway.sources.history.description import as_on_bus, describe
 from gateway.sources.history.reader import History, read_history
+from gateway.sources.history.source import HistorySource
 from gateway.sources.logs.reader import LogReader, NotALogError
 from gateway.sources.tables.table import NoTableError
 from gateway.sources.tables.values import Hints
@@ -78,7 +78,7 @@ class LogRun:
                 "--column, --current-positive, --temperature-c and any --unit but time."
             )
         self.settings = _configured(source)
-        self._replay = Replay(self.settings, reader, channels)
+        self._path, self._replay = reader.path, replay_log(self.settings, reader, channels)
         self.pipelines = self._replay.pipelines
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
@@ -86,14 +86,14 @@ class LogRun:
         totals = (pipeline.status().bus for pipeline in self.pipelines)
         if not any(bus["frames"] > bus["causes"].get("error_frame", 0) for bus in totals):
             raise InputError(
-                f"{self._replay.reader.path}: no frame in it has a mapped identifier. Check the "
+                f"{self._path}: no frame in it has a mapped identifier. Check the "
                 "profile or DBC against this bus."
             )
 
     def summary(self, pipeline: ReadingPipeline) -> str:
         bus = pipeline.status().bus
         return (
-            f"after {self._replay.last_s - self._replay.first_s:.0f} s; "
+            f"after {self._replay.source.last_s - self._replay.source.first_s:.0f} s; "
             f"{bus['frames']} frames, {bus['missing']} missing, {bus['corrupt']} corrupt"
         )
 
@@ -124,8 +124,9 @@ class HistoryRun:
         self._unlike_bus = bool(bus and not on_bus)
         # A config's step is for the live bus, so only the option fixes a history's.
         step_s = source.pack_overrides.get("estimator", {}).get("step_s")
-        self._replay = HistoryReplay(history, on_bus or described, step_s)
-        self.pipelines = [self._replay.pipeline]
+        self._source = HistorySource(path.name, history, on_bus or described, step_s)
+        self._replay = replay_history(self._source)
+        self.pipelines = self._replay.pipelines
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
         if store and self._unlike_bus:
@@ -133,18 +134,13 @@ class HistoryRun:
                 f"{self._path} and the bus give different cells, so the daemon will take the "
                 "learned model from this run, but not the SoC."
             )
-        shown = 0
-        with progress(f"Replaying {self._path.name}", self._replay.step_count) as advance:
-            for reports in self._replay.run(store):
-                advance(self._replay.steps_done - shown)
-                shown = self._replay.steps_done
-                yield reports
+        yield from with_progress(self._replay, store)
 
     def summary(self, pipeline: ReadingPipeline) -> str:
         time_s = self._history.time_s
         return (
             f"after {time_s[-1] - time_s[0]:.0f} s; {len(time_s)} rows in "
-            f"{self._replay.step_count} steps, {self._history.gap_after.sum()} gaps"
+            f"{self._source.step_count} steps, {self._history.gap_after.sum()} gaps"
         )
 
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from gateway.cli.console import progress
+from gateway.cli.console import share_progress
 from gateway.cli.options import pack_overrides
 from gateway.errors import InputError
 from gateway.monitor.payloads import Report
@@ -25,10 +26,8 @@ def settings_from(
     return load_settings(config, profile, pack_overrides(cell, capacity_ah), overrides)
 
 
-def with_progress(replay: Replay, store: Store | None = None) -> Iterator[list[Report]]:
-    reader, shown = replay.reader, 0
-    with progress(f"Reading {reader.path.name}", reader.path.stat().st_size) as advance:
+def with_progress(replay: Replay[Any], store: Store | None = None) -> Iterator[list[Report]]:
+    with share_progress(f"Replaying {replay.source.name}") as show:
         for reports in replay.run(store):
-            advance(max(reader.bytes_read - shown, 0))
-            shown = max(reader.bytes_read, shown)
+            show(replay.source.share_done)
             yield reports

@@ -5,8 +5,8 @@ from contextlib import suppress
 import numpy as np
 
 from gateway.errors import InputError
-from gateway.history.steps import stepped_rows
 from gateway.sources.history.reader import read_history
+from gateway.sources.history.steps import stepped_rows
 from gateway.sources.lab.reader import Hints, read_ocv_table, read_recording
 from tests.support.fuzzing import fuzz
 

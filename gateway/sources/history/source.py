@@ -1,4 +1,4 @@
-"""A history through the same pipeline as a bus: rows in, reports out."""
+"""A history as a source for `replay`: rows in, batches of readings out."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,53 +7,50 @@ import numpy as np
 
 from gateway.arrays import Floats, Ints
 from gateway.decoding.mapping import TEMPERATURE_RANGE_C
-from gateway.history.current import JUST_AFTER_S, current_stream
-from gateway.history.description import ORIGIN
-from gateway.history.steps import stepped_rows
-from gateway.monitor.payloads import Report
-from gateway.pipeline import ReadingPipeline
-from gateway.replay import StoredState
+from gateway.sources.history.current import JUST_AFTER_S, current_stream
+from gateway.sources.history.description import ORIGIN
 from gateway.sources.history.reader import History
-from gateway.storage.store import Store
+from gateway.sources.history.steps import stepped_rows
 from gateway.values.current_quality import IMPOSSIBLE_C
 from gateway.values.description import PackDescription
 from gateway.values.findings import Count
 from gateway.values.readings import REFUSED, Readings, Role
 
-_STEPS_A_BATCH = 250
 
-
-class HistoryReplay:
+class HistorySource:
     """Every row's current is counted. The other values are read only at the rows that step.
 
     With `step_s` the steps are that far apart; without, they follow what happens in the table.
     """
 
-    def __init__(self, history: History, pack: PackDescription, step_s: float | None) -> None:
+    def __init__(
+        self, name: str, history: History, pack: PackDescription, step_s: float | None
+    ) -> None:
         self._history = history
         self._rows = np.flatnonzero(stepped_rows(history, pack.model.capacity_ah, step_s))
         self._current = current_stream(history, pack.period_s)
         # A step takes the readings from before its time.
         steps_s = np.append(history.time_s[self._rows] + JUST_AFTER_S, self._current.silent_s)
-        self.pipeline = ReadingPipeline(replace(pack, step_times_s=np.sort(steps_s)))
-        self.step_count, self.steps_done = len(self._rows), 0
+        self.pack = replace(pack, step_times_s=np.sort(steps_s))
+        self.name, self.step_count = name, len(self._rows)
+        self.first_s = self.last_s = history.time_s.item(0)
+        self.share_done = 0.0
 
-    def run(self, store: Store | None = None) -> Iterator[list[Report]]:
-        """Reports in batches. With a store, it resumes from there and saves at the end."""
-        state, time_s = StoredState([self.pipeline], store), self._history.time_s
-        yield state.resume(time_s.item(0))
+    def batches(self, most_steps: int) -> Iterator[tuple[Readings, list[Count]]]:
         rows_done = 0
-        for first in range(0, self.step_count, _STEPS_A_BATCH):
-            rows = self._rows[first : first + _STEPS_A_BATCH]
-            readings, counts = self._readings(rows_done, rows)
-            self.steps_done, rows_done = first + len(rows), rows.item(-1) + 1
-            yield self.pipeline.take(readings, counts)
-        yield self.pipeline.finish()
-        state.save(time_s.item(-1))
+        for first in range(0, self.step_count, most_steps):
+            rows = self._rows[first : first + most_steps]
+            self.last_s = self._history.time_s.item(rows.item(-1))
+            self.share_done = (first + len(rows)) / self.step_count
+            yield self._readings(rows_done, rows)
+            rows_done = rows.item(-1) + 1
+
+    def finish(self) -> list[Count]:
+        return []
 
     def _readings(self, rows_done: int, rows: Ints) -> tuple[Readings, list[Count]]:
         """All since the rows that are done, up to the last of these."""
-        history, model = self._history, self.pipeline.description.model
+        history, model = self._history, self.pack.model
         rows_s = history.time_s[rows]
         since_s = history.time_s[rows_done - 1] if rows_done else -np.inf
         span = slice(*self._current.time_s.searchsorted([since_s, rows_s[-1]], "right"))

@@ -1,1 +1,0 @@
-"""The driver that runs a table of decoded values through the pipeline, as `replay` does a log."""
