@@ -137,4 +137,5 @@ EVENTS: dict[str, EventSpec] = {
 
 def spec_of(event: str) -> EventSpec:
     """A stored event may come from another release, which knew other names."""
-    return EVENTS.get(event) or EventSpec("warning", "gateway", event.replace("_", " "))
+    concern: Concern = "sensor" if event.startswith("current_") else "gateway"
+    return EVENTS.get(event) or EventSpec("warning", concern, event.replace("_", " "))
