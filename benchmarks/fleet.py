@@ -65,7 +65,7 @@ async def play(edges: list[Broker], centre: Broker, reports: list[Report], start
 
 
 def main(count: int) -> bool:
-    log.set_level("error")
+    log.configure("error")
     reports = simulated_reports(CELLS, DURATION_S)
     received: dict[str, list[int]] = defaultdict(list)
     delays_s: list[float] = []

@@ -25,7 +25,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from benchmarks.tables import print_table
-from gateway import daemon
+from gateway import daemon, live_pack
 from gateway.learning.worker import WorkerProcess
 from gateway.settings.config import Settings, build_settings
 from gateway.sources.frame import Frames
@@ -78,7 +78,9 @@ def live(
 
     setattr(owner, name, announced)
     daemon.drain = drain
-    daemon.time = SimpleNamespace(monotonic=lambda: count() * BATCH_S, time=time.time)
+    daemon.time = live_pack.time = SimpleNamespace(
+        monotonic=lambda: count() * BATCH_S, time=time.time
+    )
     daemon.Daemon._wait_s = lambda *_, **__: 0.002 if moment != "in saving a model" else 0.05
     daemon._CHORES_S = 0.05
 

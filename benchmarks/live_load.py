@@ -82,7 +82,7 @@ def daemon(log: str, url: str, fits: bool = False) -> dict[str, float]:
         cpu = await asyncio.to_thread(cpu_share, feeder, time.sleep)
         gateway.stopping.set()
         await running
-        totals = gateway.board.packs["p"].latest["bus"]
+        totals = gateway.charts.packs["p"].latest["bus"]
         return {
             "cpu": cpu,
             "fit_s": resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime,

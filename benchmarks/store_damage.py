@@ -32,7 +32,7 @@ def changes(sound: bytes) -> Iterator[tuple[int, int]]:
 
 
 if __name__ == "__main__":
-    log.set_level("error")
+    log.configure("error")
     outcomes: Counter[str] = Counter()
     with tempfile.TemporaryDirectory(dir="/dev/shm") as work, suppress(KeyboardInterrupt):
         sound = damage.sound_file(Path(work, "sound"))

@@ -1,11 +1,18 @@
 """Errors that the user can fix."""
 
+import shlex
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class InputError(Exception):
     """Bad input. The message names the file, the place and the remedy."""
+
+
+def install_command(package: str) -> str:
+    """For a package that is optional. It names this Python, which may not be on the PATH."""
+    return shlex.join([sys.executable, "-m", "pip", "install", package])
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:

@@ -28,7 +28,7 @@ def _own_environment(monkeypatch, tmp_path):
         monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "home-state"))
     monkeypatch.chdir(tmp_path)
-    log.set_level("info")
+    log.configure("info")
 
 
 @pytest.fixture(scope="session")

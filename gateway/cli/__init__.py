@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from gateway import log
 from gateway.errors import InputError
 from gateway.sources.mf4 import defer_asammdf
 
@@ -26,6 +27,33 @@ COMMANDS = {
 }
 
 
+LOG_CHOICES = "gateway.log"
+"""The key, in click's `Context.meta`, of what flags and variables have chosen for the log."""
+
+
+def _choose_for_log(ctx: click.Context, param: click.Parameter, value: str | None) -> None:
+    chosen = ctx.meta.setdefault(LOG_CHOICES, {})
+    if value:
+        chosen[str(param.name).removeprefix("log_")] = value
+    log.configure(**chosen)
+
+
+_LOG_OPTIONS = [
+    click.Option(
+        [f"--log-{key}"],
+        type=click.Choice(choices, case_sensitive=False),
+        envvar=f"BMS_LOG__{key.upper()}",
+        callback=_choose_for_log,
+        expose_value=False,
+        help=text,
+    )
+    for key, choices, text in (
+        ("level", log.LEVELS, "The least grave entries to log. Default: info."),
+        ("format", log.FORMATS, "Of the log, on standard error. Default: text."),
+    )
+]
+
+
 class _BadInput(click.ClickException):
     exit_code = 2
 
@@ -38,6 +66,7 @@ class _Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         command: click.Command = getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
+        command.params += [option for option in _LOG_OPTIONS if option not in command.params]
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -71,6 +100,7 @@ def main() -> None:
     # Little here is cyclic, and searching the libraries' objects for it slows the start.
     gc.set_threshold(20_000)
     defer_asammdf()
+    log.catch_uncaught()
     try:
         cli(prog_name="bms-gateway")
     finally:

@@ -1,13 +1,15 @@
 """The `run` command: the daemon."""
 
 import asyncio
+import logging
 import os
 from pathlib import Path
 
 import click
 
+from gateway import log
 from gateway.allocator import return_freed_memory
-from gateway.cli import options
+from gateway.cli import LOG_CHOICES, options
 from gateway.sources.mf4 import defer_asammdf
 
 
@@ -32,6 +34,9 @@ def run(
     from gateway.daemon import Daemon
 
     settings = settings_from(config, profile, cell, capacity_ah, broker)
+    log.configure(**dict(settings.log) | click.get_current_context().meta[LOG_CHOICES])
+    # The readers of files silence python-can, but what its drivers say of an adapter matters.
+    logging.getLogger("can").setLevel(logging.NOTSET)
     storage = settings.storage
     storage.state_dir = state_dir or storage.state_dir or default_state_dir()
 

@@ -1,11 +1,8 @@
 """An MQTT broker on a free loopback port."""
 
-import logging
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-
-from amqtt.broker import Broker
 
 
 def free_port(preferred: int = 0) -> int:
@@ -19,9 +16,9 @@ def free_port(preferred: int = 0) -> int:
 
 @asynccontextmanager
 async def embedded_broker(port: int) -> AsyncIterator[str]:
-    """Yields its URL."""
-    for name in ("amqtt", "transitions"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
+    """Yields its URL. Raises ImportError without the `demo` extra."""
+    from amqtt.broker import Broker
+
     broker = Broker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},

@@ -14,6 +14,7 @@ from rich.live import Live
 from gateway.demo import story
 from gateway.demo.broker import embedded_broker, free_port
 from gateway.demo.screen import Screen
+from gateway.errors import install_command
 from gateway.monitor.payloads import PAYLOADS, Report
 from gateway.publish.mqtt.connection import Connection
 from gateway.publish.mqtt.outlet import Outlet
@@ -26,6 +27,10 @@ from gateway.storage.sequence import Sequence
 _SPEED, _LATER_SPEED = story.LENGTH_S / 45, 240.0
 _SHOWN_EVERY_S = 1.0
 _SNAPSHOT_KINDS = ("state", "cells", "health", "bus")
+_NO_BROKER = (
+    "none, so nothing is published. Give --broker URL, or for one of the demo's own, run: "
+    + install_command("amqtt")
+)
 
 
 async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
@@ -33,25 +38,32 @@ async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     async with AsyncExitStack() as stack:
-        url = broker_url or await stack.enter_async_context(embedded_broker(free_port()))
-        settings, board = story.settings(url, free_port(Web().port)), ChartBuffer([story.NAME])
-        page_url = await stack.enter_async_context(serve(settings.web, board))
-        outlet = await stack.enter_async_context(_publishing(settings.mqtt))
+        url = broker_url
+        if url is None:
+            with suppress(ImportError):
+                url = await stack.enter_async_context(embedded_broker(free_port()))
+        settings = story.settings(url or Mqtt().url, free_port(Web().port))
+        charts = ChartBuffer([story.NAME])
+        page_url = await stack.enter_async_context(serve(settings.web, charts))
+        outlet = await stack.enter_async_context(_publishing(settings.mqtt)) if url else None
         played = story.Story(settings, start_s=story.first_morning_s(time.time()))
-        screen = Screen(board.packs[story.NAME])
+        screen = Screen(charts.packs[story.NAME])
+        topics = f"{settings.mqtt.topic_prefix}/{story.NAME}/#"
+        broker = f"{url}, topics {topics}" if url else _NO_BROKER
         console.print(
-            f"{screen.introduction}\nPage:   {page_url}\n"
-            f"Broker: {url}, topics {settings.mqtt.topic_prefix}/{story.NAME}/#\n",
+            f"{screen.introduction}\nPage:   {page_url}\nBroker: {broker}\n",
             markup=False,
+            soft_wrap=True,
         )
         live = stack.enter_context(Live(console=console, auto_refresh=False))
         end_s, shown_s = time.monotonic() + (duration_s or math.inf), -math.inf
         async for reports in _paced(played, stopping, end_s):
             for report in reports:
-                board.add(report)
-            for report in _thinned(reports):
-                outlet.send(report)
-            board.broker_connected = outlet.publisher.connected
+                charts.add(report)
+            if outlet:
+                for report in _thinned(reports):
+                    outlet.send(report)
+                charts.broker_connected = outlet.publisher.connected
             screen.follow(played.truth())
             if time.monotonic() - shown_s >= _SHOWN_EVERY_S:
                 shown_s = time.monotonic()

@@ -21,18 +21,18 @@ class Screen:
         "The gateway is told only its nameplate and voltage limits. Ctrl-C stops it."
     )
 
-    def __init__(self, board: PackCharts) -> None:
-        self._board, self._truth = board, story.Truth(0.0, 0.0)
+    def __init__(self, charts: PackCharts) -> None:
+        self._charts, self._truth = charts, story.Truth(0.0, 0.0)
         self._bands_by_day: dict[int, list[float]] = defaultdict(list)
 
     def follow(self, truth: story.Truth) -> None:
-        """After the board has taken the reports up to that moment."""
+        """After the charts have taken the reports up to that moment."""
         self._truth = truth
         if truth.time_s < story.LENGTH_S:
             self._bands_by_day[int(truth.time_s // story.DAY_S)].append(self._band_pct())
 
     def line(self) -> str:
-        _, _, weakest, sensors = answers(self._board)
+        _, _, weakest, sensors = answers(self._charts)
         found = [
             f"{title}: {answer.headline.lower()}"
             for title, answer in (("in doubt", sensors), ("weakest", weakest))
@@ -44,8 +44,8 @@ class Screen:
         ).rstrip()
 
     def panel(self) -> Table:
-        state, bus = self._board.latest["state"], self._board.latest["bus"]
-        _, learned, weakest, sensors = answers(self._board)
+        state, bus = self._charts.latest["state"], self._charts.latest["bus"]
+        _, learned, weakest, sensors = answers(self._charts)
         days = ", ".join(f"±{fmean(bands):.1f}" for bands in self._bands_by_day.values())
         has_frozen = self._truth.time_s >= story.FROZEN_FROM_S
         table = Table.grid(padding=(0, 2))
@@ -86,10 +86,10 @@ class Screen:
         return table
 
     def _band_pct(self) -> float:
-        return float(BAND_SIGMAS * self._board.latest["state"]["soc_sigma_pct"])
+        return float(BAND_SIGMAS * self._charts.latest["state"]["soc_sigma_pct"])
 
     def _estimate(self) -> str:
-        return f"{self._board.latest['state']['soc_pct']:.1f} ± {self._band_pct():.1f} %"
+        return f"{self._charts.latest['state']['soc_pct']:.1f} ± {self._band_pct():.1f} %"
 
     def _clock(self) -> str:
         minutes = round((self._truth.time_s + story.FIRST_HOUR * story.HOUR_S) / 60)

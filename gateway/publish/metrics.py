@@ -21,14 +21,14 @@ class _Entry(NamedTuple):
     """A number, or an array with one for each cell."""
 
 
-def _entries(board: ChartBuffer) -> dict[str, list[_Entry]]:
+def _entries(charts: ChartBuffer) -> dict[str, list[_Entry]]:
     entries: dict[str, list[_Entry]] = defaultdict(list)
 
     def add(name: str, value: Any, **labels: str) -> None:
         entries[name].append(_Entry(labels, value))
 
-    add("broker_connected", board.broker_connected)
-    for pack, shown in board.packs.items():
+    add("broker_connected", charts.broker_connected)
+    for pack, shown in charts.packs.items():
         for kind, prefix in (("state", ""), ("health", "health_"), ("cells", "cell_")):
             for key, value in shown.latest.get(kind, {}).items():
                 if key not in _ENVELOPE and not isinstance(value, str | list | dict | None):
@@ -69,10 +69,10 @@ class _Family(Collector):
         yield family
 
 
-def exposition(board: ChartBuffer) -> bytes:
+def exposition(charts: ChartBuffer) -> bytes:
     """Written a family at a time: a container's samples, all at once, would take tens of MB."""
     texts = []
-    for name, entries in _entries(board).items():
+    for name, entries in _entries(charts).items():
         registry = CollectorRegistry()
         registry.register(_Family(name, entries))
         texts.append(generate_latest(registry))

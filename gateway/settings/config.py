@@ -9,10 +9,10 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
+from gateway import log
 from gateway.errors import InputError, suggest
 from gateway.settings import bundled_files
 from gateway.settings.documents import Section, fold_keys, read_toml, validate
-from gateway.settings.environment import overrides_from
 from gateway.settings.pack import Pack, as_list
 
 FORMAT_VERSION = 1
@@ -87,6 +87,15 @@ class Storage(Section):
     outbox_mb: float = Field(default=100.0, ge=0.1)
 
 
+def _lower_case(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+class Log(Section):
+    level: Annotated[log.Level, BeforeValidator(_lower_case)] = "info"
+    format: Annotated[log.Format, BeforeValidator(_lower_case)] = "text"
+
+
 class Bus(Section):
     interface: str = "socketcan"
     channel: str | int | None = None
@@ -99,6 +108,7 @@ class Settings(Section):
     mqtt: Mqtt = Field(default_factory=Mqtt)
     web: Web = Field(default_factory=Web)
     storage: Storage = Field(default_factory=Storage)
+    log: Log = Field(default_factory=Log)
     buses: dict[str, Bus] = Field(default_factory=lambda: {"can0": Bus()}, min_length=1)
     packs: dict[Annotated[str, AfterValidator(_topic_level)], Pack] = Field(min_length=1)
 
@@ -146,7 +156,7 @@ def build_settings(
     pack_overrides: Mapping[str, Any] | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Settings:
-    if environment := overrides_from(os.environ):
+    if environment := _variables():
         source = f"{source} (with BMS_ variables)"
     merged = merge(merge(data, environment), overrides or {})
     if isinstance(merged.get("packs"), Mapping):
@@ -162,6 +172,15 @@ def build_settings(
             if isinstance(value, Path):
                 setattr(section, key, folder / value.expanduser())
     return settings
+
+
+def _variables() -> dict[str, Any]:
+    """pydantic-settings takes 50 ms to load, which is spared where it has nothing to read."""
+    if not any(name.upper().startswith("BMS_") for name in os.environ):
+        return {}
+    from gateway.settings.environment import read_variables
+
+    return read_variables()
 
 
 def _complete(pack: dict[str, Any], folder: Path, source: object) -> dict[str, Any]:

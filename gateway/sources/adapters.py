@@ -8,6 +8,7 @@ from typing import Any
 
 import can
 
+from gateway.errors import install_command
 from gateway.settings.config import Bus
 
 # The option that sets the mode, its value for listening only, and its value otherwise.
@@ -93,7 +94,7 @@ def explain_failure(name: str, bus: Bus, error: Exception) -> str:
             "under systemd it needs the drop-in adapter.conf"
         )
     elif bus.interface in _ON_A_SERIAL_PORT:
-        remedy = "Install pyserial, as with `pip install 'bms-gateway[serial]'`"
+        remedy = f"Install pyserial, as with `{install_command('pyserial')}`"
     else:
         remedy = f"Install what python-can's manual lists for {bus.interface}"
     return f"{channel_of(name, bus)}: {str(error).rstrip('.')}. {remedy}"

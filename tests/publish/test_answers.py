@@ -6,13 +6,13 @@ import pytest
 from gateway.publish.web.answers import answers
 from gateway.publish.web.chart_buffer import PackCharts
 from gateway.publish.web.incidents import Incidents
-from tests.support.reports import DAY_S, MARCH_S, board_of, days_of_reports, event, report
+from tests.support.reports import DAY_S, MARCH_S, charts_of, days_of_reports, event, report
 
 FULL, LEARNED, WEAKEST, SENSORS = range(4)
 
 
 def said(reports, question):
-    answer = answers(board_of(reports))[question]
+    answer = answers(charts_of(reports))[question]
     return " ".join([f"{answer.headline}.", *answer.details])
 
 

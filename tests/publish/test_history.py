@@ -21,7 +21,7 @@ from gateway.storage.chronicle import Chronicle
 from tests.support.daemons import daemon, write_config
 from tests.support.needs import wait_for
 from tests.support.packs import ROOT
-from tests.support.reports import DAY_S, MARCH_S, board_of, days_of_reports, event, report
+from tests.support.reports import DAY_S, MARCH_S, charts_of, days_of_reports, event, report
 
 PATH = Path("learning/p.chronicle")
 FIXTURES = ROOT / "tests/fixtures"
@@ -29,14 +29,14 @@ FIXTURES = ROOT / "tests/fixtures"
 
 def run(reports=(), journal_rows=NO_ROWS):
     """One run of the daemon, from its start to its stop."""
-    board = PackCharts()
+    charts = PackCharts()
     with ThreadPoolExecutor(1) as disk:
-        chart_log = ChartLog(board, Chronicle(PATH), disk)
+        chart_log = ChartLog(charts, Chronicle(PATH), disk)
         chart_log.resume(journal_rows)
         for each in reports:
-            board.add(each.kind, each.payload)
+            charts.add(each.kind, each.payload)
         chart_log.save(final=True)
-    return board
+    return charts
 
 
 def revised(times_s, soc_pct):
@@ -44,8 +44,8 @@ def revised(times_s, soc_pct):
     return Report("p", "revised", fields)
 
 
-def times_of(board):
-    return board.history([])["states"]["times"].tolist()
+def times_of(charts):
+    return charts.history([])["states"]["times"].tolist()
 
 
 def test_a_trace_is_bounded_keeps_its_span_and_is_finest_near_the_present():
@@ -61,25 +61,25 @@ def test_a_trace_is_bounded_keeps_its_span_and_is_finest_near_the_present():
 
 
 def test_a_clock_that_wakes_in_1970_erases_nothing():
-    board = board_of([*days_of_reports(1), report("state", 20), report("state", 21)])
-    assert times_of(board) == times_of(board_of(days_of_reports(1)))
-    board.add("state", report("state", 20 + DAY_S).payload)
-    assert times_of(board) == [20 + DAY_S]
+    charts = charts_of([*days_of_reports(1), report("state", 20), report("state", 21)])
+    assert times_of(charts) == times_of(charts_of(days_of_reports(1)))
+    charts.add("state", report("state", 20 + DAY_S).payload)
+    assert times_of(charts) == [20 + DAY_S]
 
 
 def test_history_and_events_come_back_and_later_revisions_replace_earlier_ones():
     first = [*days_of_reports(2), revised([0, 100, 200], 50), event("charge_low", MARCH_S, cell=3)]
     before = run(first).history(["soc_pct"])
     run([revised([100, 300], 55)])
-    board = run()
-    after = board.history(["soc_pct"])
+    charts = run()
+    after = charts.history(["soc_pct"])
     np.testing.assert_equal(after["states"], before["states"])
     np.testing.assert_equal(after["cells"]["soc_pct"], before["cells"]["soc_pct"][::2])
     assert after["hindsight"]["soc_pct"].tolist() == [50, 55, 55]
-    assert not board.incidents.listed()[0].active
+    assert not charts.incidents.listed()[0].active
     restored = event("checkpoint_restored", MARCH_S + 9 * DAY_S, "once").payload
-    board.add("events", restored | {"carried": [first[-1].payload]})
-    incident = board.incidents.listed()[0]
+    charts.add("events", restored | {"carried": [first[-1].payload]})
+    incident = charts.incidents.listed()[0]
     assert (incident.active, incident.count, incident.last_s) == (True, 1, MARCH_S)
 
 
@@ -87,20 +87,20 @@ def test_damage_costs_only_its_own_lines():
     run(days_of_reports(1))
     PATH.write_bytes(PATH.read_bytes()[:-30])
     run([event("storage_damaged", MARCH_S, "once")])
-    board = run()
-    assert len(times_of(board)) == 49
-    assert len(board.cell_history("soc_pct")[0]) == 0
-    assert len(board.incidents.listed()) == 1
+    charts = run()
+    assert len(times_of(charts)) == 49
+    assert len(charts.cell_history("soc_pct")[0]) == 0
+    assert len(charts.incidents.listed()) == 1
 
 
 def test_a_large_file_is_written_afresh(monkeypatch):
     monkeypatch.setattr("gateway.publish.web.chart_log._MOST_BYTES", 20_000)
-    board, sizes = PackCharts(), []
+    charts, sizes = PackCharts(), []
     for _ in range(12):
         with ThreadPoolExecutor(1) as disk:
-            chart_log = ChartLog(board, Chronicle(PATH), disk)
+            chart_log = ChartLog(charts, Chronicle(PATH), disk)
             for _ in range(2):
-                board.add("revised", revised(range(100), 50).payload)
+                charts.add("revised", revised(range(100), 50).payload)
                 chart_log.save(final=True)
                 disk.submit(int).result()
         sizes.append(PATH.stat().st_size)
@@ -125,12 +125,12 @@ def test_the_journal_gives_the_history_that_the_page_never_saw():
 def test_format_1_opens_and_a_newer_one_is_refused_untouched():
     PATH.parent.mkdir()
     shutil.copy(FIXTURES / "chronicle-1/p.chronicle", PATH)
-    board = run()
-    history = board.history(["soc_pct"])
+    charts = run()
+    history = charts.history(["soc_pct"])
     assert history["states"]["soc_pct"][[0, 24]].tolist() == [90, 30]
     assert history["cells"]["soc_pct"][12, 0] == pytest.approx(29.8)
     assert history["hindsight"]["soc_pct"].tolist() == [50, 50]
-    assert [(entry.event, entry.cell) for entry in board.incidents.listed()] == [("charge_low", 3)]
+    assert [(entry.event, entry.cell) for entry in charts.incidents.listed()] == [("charge_low", 3)]
     PATH.write_bytes(newer := b"bms-gateway chronicle 002\n")
     with pytest.raises(InputError, match="format 2"):
         run(days_of_reports(1))

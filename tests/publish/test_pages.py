@@ -47,12 +47,12 @@ def reports_of(cells):
 
 @contextmanager
 def serving(reports, **settings):
-    board, urls, stop = ChartBuffer([MARKUP, "other"]), [], threading.Event()
+    charts, urls, stop = ChartBuffer([MARKUP, "other"]), [], threading.Event()
     for report in reports:
-        board.add(report)
+        charts.add(report)
 
     async def main():
-        async with serve(Web(port=0, **settings), board) as url:
+        async with serve(Web(port=0, **settings), charts) as url:
             urls.append(url)
             await asyncio.to_thread(stop.wait)
 
@@ -204,12 +204,12 @@ def test_a_long_report_without_dates_counts_whole_days(page, cli):
 
 
 def test_the_chart_library_is_uplots_own_release():
-    """Version 1.6.31. The package that carries it is not trusted to have left it as it was."""
+    """Version 1.6.16. The package that carries it is not trusted to have left it as it was."""
     assert [sha256(asset(names[0])).hexdigest() for names in (CHART_SCRIPTS, STYLES)] == [
-        "2d27e8ad3d228164525ce213f9dc716f39b4e3aee0cc773fb3491c96cf4921a2",
-        "df630c6a8d6f8eeaff264b50f73ce5b114f646ffd9a0bb74f049b0a00135fa04",
+        "655bc8aa33781e8721c5af6b59f1699c03c9bda951aa74a6ab518ac20cc4326d",
+        "3f121cd4a997b634e07a887658850018e475c26f0bddd874109a8d382c19de87",
     ]
-    assert "youplot" not in sys.modules
+    assert "uplot" not in sys.modules
 
 
 def test_access_rules():

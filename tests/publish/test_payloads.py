@@ -82,11 +82,11 @@ def test_discovery_describes_real_payloads(reports):
 
 def test_metrics_keep_a_name_as_text_and_leave_out_the_unknown(reports):
     name = 'a"} 1 \\ b'
-    board = ChartBuffer([name])
+    charts = ChartBuffer([name])
     for report in reports:
-        board.add(report._replace(pack=name))
+        charts.add(report._replace(pack=name))
     families = {
-        f.name: f.samples for f in text_string_to_metric_families(exposition(board).decode())
+        f.name: f.samples for f in text_string_to_metric_families(exposition(charts).decode())
     }
     assert [(s.labels, s.value) for s in families["bms_soc_pct"]] == [
         ({"pack": name}, reports[-1].payload["soc_pct"])

@@ -109,3 +109,17 @@ def test_variables_carry_lists_and_whole_tables(monkeypatch):
     settings = load(PACK)
     assert (settings.web.port, settings.web.enabled) == (81, False)
     assert settings.packs["Van-1"].cells.signals == ["A", "B"]
+
+
+def test_a_variable_overrides_a_key_of_a_table_given_whole_whatever_their_order(monkeypatch):
+    monkeypatch.setenv("BMS_PACKS__VAN_1__CELLS__COUNT", "4")
+    monkeypatch.setenv("BMS_PACKS__VAN_1__CELLS", '{"count": 5, "signals": "V*"}')
+    cells = load(PACK).packs["Van-1"].cells
+    assert (cells.count, cells.signals) == (4, ["V*"])
+
+
+@pytest.mark.parametrize("text", ["mqtt://localhost", "5"])
+def test_a_table_that_is_not_json_names_its_variable(monkeypatch, text):
+    monkeypatch.setenv("BMS_MQTT", text)
+    with pytest.raises(InputError, match="BMS_MQTT: not a JSON table"):
+        load(PACK)

@@ -71,7 +71,9 @@ def test_a_missing_pyserial_is_named(monkeypatch):
     monkeypatch.setattr("can.interfaces.slcan.serial", None)
     with pytest.raises(can.CanError) as error:
         can.Bus("port", "slcan")
-    assert "[serial]" in adapters.explain_failure("can0", Bus(interface="slcan"), error.value)
+    assert "-m pip install pyserial" in adapters.explain_failure(
+        "can0", Bus(interface="slcan"), error.value
+    )
 
 
 @pytest.mark.parametrize(

@@ -42,8 +42,8 @@ def days_of_reports(days, start_s=MARCH_S, sinking_pct_a_day=0.0, small_by=0.0):
     return reports
 
 
-def board_of(reports):
-    board = PackCharts()
+def charts_of(reports):
+    charts = PackCharts()
     for each in reports:
-        board.add(each.kind, each.payload)
-    return board
+        charts.add(each.kind, each.payload)
+    return charts

@@ -176,11 +176,8 @@ def test_readiness_and_a_watchdog_that_stops_with_the_loop(broker):
             wait_for(lambda: systemd.recv(99) == b"STOPPING=1")
 
 
-def test_a_failing_pipeline_ends_the_process_rather_than_leaving_it_pinging(broker):
-    script = (
-        "from gateway.pipeline import Pipeline; Pipeline.advance = None; from gateway.cli import "
-        "main; main()"
-    )
+def test_a_fault_outside_the_packs_ends_the_process_rather_than_leaving_it_pinging(broker):
+    script = "from gateway import daemon; daemon.drain = None; from gateway.cli import main; main()"
     assert (
         subprocess.run(
             [sys.executable, "-c", script, "run", "--config", write_config(broker.url)],

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from gateway.errors import InputError
+from gateway.errors import InputError, install_command
 from gateway.files import replacing
 from gateway.learning.lab.fit import Fit
 
 try:
     from matplotlib.figure import Figure
 except ImportError:
-    raise InputError('plots need matplotlib. In the checkout, run: pip install ".[plot]"') from None
+    raise InputError(f"plots need an extra package: {install_command('matplotlib')}") from None
 
 
 def plot_fit(fit: Fit, path: Path) -> None:

@@ -14,8 +14,6 @@ from gateway.errors import InputError
 from gateway.settings.config import Mqtt
 from gateway.settings.credentials import read_secret
 
-_QUIET = logging.getLogger("gateway.aiomqtt")
-_QUIET.disabled = True
 _LOGIN_REFUSED = (0x86, 0x87)
 
 
@@ -91,5 +89,5 @@ class Connection:
             timeout=settings.timeout_s,
             keepalive=int(3 * settings.timeout_s),
             max_queued_incoming_messages=16,
-            logger=_QUIET,
+            logger=logging.getLogger("aiomqtt"),  # Its own would pass nothing below a warning.
         )

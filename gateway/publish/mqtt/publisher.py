@@ -117,6 +117,7 @@ class Publisher:
                     # Jitter keeps a fleet from coming back all at once.
                     await asyncio.sleep(retry_s * random.uniform(0.25, 0.75))
         finally:
+            self.connected, self._spilling = False, True
             self._spill()
 
     async def close(self, task: asyncio.Task[None]) -> None:

@@ -23,6 +23,7 @@ class Session:
     ) -> None:
         self.client = client
         self.most_in_flight = _MOST_IN_FLIGHT
+        client.pending_calls_threshold = 2 * _MOST_IN_FLIGHT  # It warns of more than these.
         self._most_packet_bytes = most_packet_bytes
         # aiomqtt passes on neither CONNACK's properties nor PUBACK's reason; paho has both.
         paho: Any = client._client

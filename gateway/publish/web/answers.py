@@ -1,4 +1,4 @@
-"""A pack's board in; the answers to an owner's questions out, in words."""
+"""A pack's charts in; the answers to an owner's questions out, in words."""
 
 import math
 from typing import Any
@@ -28,16 +28,16 @@ _BASES = {
 }
 
 
-def answers(board: PackCharts) -> list[Answer]:
-    return [_how_full(board), _learned(board), weakest.answer(board), _sensors(board)]
+def answers(charts: PackCharts) -> list[Answer]:
+    return [_how_full(charts), _learned(charts), weakest.answer(charts), _sensors(charts)]
 
 
-def _learning(board: PackCharts) -> Any:
-    return board.latest.get("health", {}).get("learning")
+def _learning(charts: PackCharts) -> Any:
+    return charts.latest.get("health", {}).get("learning")
 
 
-def _how_full(board: PackCharts) -> Answer:
-    question, state = "How full is it?", board.latest.get("state", {})
+def _how_full(charts: PackCharts) -> Answer:
+    question, state = "How full is it?", charts.latest.get("state", {})
     if math.isnan(soc_pct := number(state.get("soc_pct"))):
         return Answer(question, "note", "Not known", ["No usable cell voltage has been seen."])
     band_pct = BAND_SIGMAS * state["soc_sigma_pct"]
@@ -45,7 +45,7 @@ def _how_full(board: PackCharts) -> Answer:
     details = [
         f"Give or take {band_pct:.1f} points: 19 times in 20, the truth lies between "
         f"{low_pct:.0f} and {high_pct:.0f} %.",
-        _why_no_surer(state, _learning(board)),
+        _why_no_surer(state, _learning(charts)),
         _BASES.get(state["basis"], ""),
     ]
     told = [sentence for sentence in details if sentence]
@@ -97,9 +97,9 @@ def _is_flat(curve: Any, soc_pct: float) -> bool:
     return bool(high_v - low_v < _FLAT_V_PER_PCT * _SLOPE_OVER_PCT)
 
 
-def _learned(board: PackCharts) -> Answer:
-    question, learning = "What has it learned?", _learning(board)
-    capacity = _capacity(board.latest.get("state", {}), board.latest.get("health", {}))
+def _learned(charts: PackCharts) -> Answer:
+    question, learning = "What has it learned?", _learning(charts)
+    capacity = _capacity(charts.latest.get("state", {}), charts.latest.get("health", {}))
     if not learning:
         headline = "The cell model is as configured" if capacity else "Nothing yet"
         return Answer(question, "note", headline, capacity)
@@ -134,9 +134,9 @@ def _capacity(state: Any, health: Any) -> list[str]:
     return [f"{figure} are usable. The smallest cell has {share_pct:.0f} % of its rated capacity."]
 
 
-def _sensors(board: PackCharts) -> Answer:
-    question, state = "Is a sensor in doubt?", board.latest.get("state", {})
-    incidents = [entry for entry in board.incidents.listed() if entry.kind == "sensor"]
+def _sensors(charts: PackCharts) -> Answer:
+    question, state = "Is a sensor in doubt?", charts.latest.get("state", {})
+    incidents = [entry for entry in charts.incidents.listed() if entry.kind == "sensor"]
     if doubts := [entry for entry in incidents if entry.active]:
         details = [with_remedy(entry) for entry in doubts[:_MOST_SENSORS_TOLD]]
         if (more := len(doubts) - _MOST_SENSORS_TOLD) > 0:

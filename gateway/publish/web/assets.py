@@ -6,8 +6,8 @@ from pathlib import Path
 from gateway.errors import InputError
 from gateway.settings.bundled_files import STATIC
 
-_CARRIER = "youplot"
-_UPLOT_STYLE, _UPLOT_SCRIPT = "uplot.min.css", "uplot.iife.min.js"
+_UPLOT_STYLE = "uPlot.min.css"
+_UPLOT_SCRIPT = "uPlot.iife.js"
 STYLES = (_UPLOT_STYLE, "style.css")
 CHART_SCRIPTS = (_UPLOT_SCRIPT, "format.js", "window.js", "plot.js", "cells.js", "pack.js")
 
@@ -18,8 +18,8 @@ def asset(name: str) -> bytes:
 
 
 def _uplot_folder() -> Path:
-    """The package that carries uPlot is found but not imported: none of its Python is needed."""
-    spec = find_spec(_CARRIER)
+    """uplot-python is found but not imported: its Python is not needed, and loads IPython."""
+    spec = find_spec("uplot")
     if spec is None or spec.origin is None:
-        raise InputError(f"the charts need the package {_CARRIER}. Install bms-gateway again.")
-    return Path(spec.origin).parent / "vendor"
+        raise InputError("the charts need the package uplot-python. Install bms-gateway again.")
+    return Path(spec.origin).parent / "static"

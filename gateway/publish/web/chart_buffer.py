@@ -94,14 +94,14 @@ class PackCharts:
             | {measure: self.cell_history(measure)[1].copy() for measure in measures},
         }
 
-    def hand_over(self, whole: bool) -> list[dict[str, Any]]:
+    def state(self, whole: bool) -> list[dict[str, Any]]:
         """Entries for the chronicle: of all the history, or of what is new since the last call."""
-        incidents = [{"incident": incident} for incident in self.incidents.hand_over(whole)]
+        incidents = [{"incident": incident} for incident in self.incidents.state(whole)]
         return [*self._row_entries(whole), *incidents]
 
-    def take_back(self, entry: dict[str, Any]) -> None:
+    def restore(self, entry: dict[str, Any]) -> None:
         if "incident" in entry:
-            self.incidents.take_back(entry["incident"])
+            self.incidents.restore(entry["incident"])
         elif entry["trace"] == "cells":
             self._extend_cells(entry["times"], np.array(entry["rows"], np.float32))
         else:
@@ -140,7 +140,7 @@ class PackCharts:
 
     def _row_entries(self, whole: bool) -> Iterator[dict[str, Any]]:
         for name, spacing_s in _STORED_EVERY_S.items():
-            time_s, values = self._traces[name].hand_over(spacing_s, whole)
+            time_s, values = self._traces[name].state(spacing_s, whole)
             for first in range(0, len(time_s), _ROWS_AN_ENTRY):
                 rows = slice(first, first + _ROWS_AN_ENTRY)
                 yield {"trace": name, "times": time_s[rows], "rows": values[rows]}

@@ -1,4 +1,4 @@
-"""Keeps a pack's board over restarts: its history goes to the chronicle, and comes back."""
+"""Keeps a pack's charts over restarts, in the `.chronicle` file."""
 
 import time
 from concurrent.futures import Executor
@@ -12,7 +12,7 @@ from gateway.values.interval import columns_of
 
 # Each append rewrites a page of the card. A car's trip may be no longer than this.
 _APPEND_EVERY_S = 600.0
-# Several times what a board holds, so that rewriting adds little to the day's writes.
+# Several times what a chart buffer holds, so that rewriting adds little to the day's writes.
 _MOST_BYTES = 4 * 2**20
 _JOURNAL_MARGIN_S = 3600.0
 
@@ -20,25 +20,25 @@ _JOURNAL_MARGIN_S = 3600.0
 class ChartLog:
     """Disk work runs on `disk`. A disk that fails costs only the page's history."""
 
-    def __init__(self, board: PackCharts, chronicle: Chronicle, disk: Executor) -> None:
-        self._board, self._chronicle, self._disk = board, chronicle, disk
+    def __init__(self, charts: PackCharts, chronicle: Chronicle, disk: Executor) -> None:
+        self._charts, self._chronicle, self._disk = charts, chronicle, disk
         self._saved_s, self._needs_rewriting, self._failing = time.monotonic(), False, False
 
     def resume(self, journal_rows: Floats) -> None:
         """The journal adds what the page never saw, such as a history that was replayed."""
         try:
             for entry in self._chronicle.read():
-                self._board.take_back(entry)
+                self._charts.restore(entry)
         except OSError as error:
             log.warning("the page's history cannot be read", reason=str(error))
-        self._board.hand_over(whole=False)  # All that is on the disk already.
+        self._charts.state(whole=False)  # All that is on the disk already.
         rows = columns_of(journal_rows)
         columns = {
             "soc_pct": (100 * rows.soc.clip(0, 1)).round(2),
             "soc_sigma_pct": (100 * rows.soc_sigma).round(2),
             "current_a": rows.current_a.round(3),
         }
-        self._needs_rewriting = self._board.fill_in(
+        self._needs_rewriting = self._charts.fill_in(
             rows.time_s.round(1), columns, _JOURNAL_MARGIN_S
         )
 
@@ -47,7 +47,7 @@ class ChartLog:
         if final or time.monotonic() - self._saved_s >= _APPEND_EVERY_S:
             whole, self._needs_rewriting = self._needs_rewriting, False
             self._saved_s = time.monotonic()
-            if entries := self._board.hand_over(whole):
+            if entries := self._charts.state(whole):
                 self._disk.submit(self._write, entries, whole)
 
     def _write(self, entries: list[dict[str, Any]], whole: bool) -> None:

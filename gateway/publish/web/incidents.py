@@ -67,11 +67,11 @@ class Incidents:
             key=lambda entry: (entry.kind == "routine", not entry.active, -entry.last_s),
         )
 
-    def hand_over(self, whole: bool) -> list[Incident]:
+    def state(self, whole: bool) -> list[Incident]:
         changed, self._changed = self._changed, set()
         return [entry for key, entry in self._entries.items() if whole or key in changed]
 
-    def take_back(self, fields: dict[str, Any]) -> None:
+    def restore(self, fields: dict[str, Any]) -> None:
         """As over: only the monitor knows what still holds after a restart."""
         self._put(replace(Incident(**fields), kind=kind_of(fields["event"]), active=False))
 

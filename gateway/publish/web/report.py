@@ -21,15 +21,15 @@ _MOST_INCIDENTS = 30
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
 
 
-class _Story:
+class _Replayed:
     def __init__(self) -> None:
-        self.board = PackCharts(live=False)
+        self.charts = PackCharts(live=False)
         self.start_s: float | None = None
         self.first_soc_pct: float | None = None
         self.qualities: Counter[str] = Counter()
 
     def add(self, kind: str, payload: Any) -> None:
-        self.board.add(kind, payload)
+        self.charts.add(kind, payload)
         if kind == "state":
             self.qualities[payload["quality"]] += 1
             if self.start_s is None:
@@ -38,16 +38,16 @@ class _Story:
                 self.first_soc_pct = payload["soc_pct"]
 
 
-def _findings(story: _Story) -> list[str]:
-    latest = story.board.latest
+def _findings(replayed: _Replayed) -> list[str]:
+    latest = replayed.charts.latest
     state, health, bus = latest["state"], latest.get("health", {}), latest.get("bus")
     found = []
-    if story.first_soc_pct is None or state["soc_pct"] is None:
+    if replayed.first_soc_pct is None or state["soc_pct"] is None:
         found.append("No usable cell voltage was seen, so there is no state of charge.")
     else:
         found.append(
-            f"Over {span(state['time'] - story.start_s)} the pack went from "
-            f"{story.first_soc_pct:.0f} % to {state['soc_pct']:.1f} %."
+            f"Over {span(state['time'] - replayed.start_s)} the pack went from "
+            f"{replayed.first_soc_pct:.0f} % to {state['soc_pct']:.1f} %."
         )
         if state["bms_soc_pct"] is not None:
             band_pct = BAND_SIGMAS * state["soc_sigma_pct"]
@@ -70,23 +70,23 @@ def _findings(story: _Story) -> list[str]:
             if causes
             else f"All {bus['frames']} frames were sound, and none was missing."
         )
-    if poor := story.qualities.total() - story.qualities["ok"]:
+    if poor := replayed.qualities.total() - replayed.qualities["ok"]:
         found.append(
-            f"{poor} of {story.qualities.total()} estimates rested on incomplete or stale data."
+            f"{poor} of {replayed.qualities.total()} estimates rested on incomplete or stale data."
         )
     return found
 
 
-def _events(story: _Story) -> str:
+def _events(replayed: _Replayed) -> str:
     """Those that call for action, one by one; the routine ones, only counted."""
     incidents, routine, items = [], Counter[str](), []
-    for incident in story.board.incidents.listed():
+    for incident in replayed.charts.incidents.listed():
         if incident.kind == "routine":
             routine[incident.event] += incident.count
         else:
             incidents.append(incident)
     for incident in incidents[:_MOST_INCIDENTS]:
-        notes = [f"After {span(max(incident.last_s - (story.start_s or 0), 0))}"]
+        notes = [f"After {span(max(incident.last_s - (replayed.start_s or 0), 0))}"]
         notes += [f"{times(incident.count)} in all"] * (incident.count > 1)
         notes += ["still so at the end"] * incident.active
         items.append(
@@ -110,20 +110,20 @@ def _card(answer: Answer) -> str:
     )
 
 
-def _article(pack: str, story: _Story, source: str) -> str:
-    cards = "".join(_card(answer.typeset()) for answer in answers(story.board))
-    findings = "".join(f"<li>{escape(text)}</li>" for text in _findings(story))
+def _article(pack: str, replayed: _Replayed, source: str) -> str:
+    cards = "".join(_card(answer.typeset()) for answer in answers(replayed.charts))
+    findings = "".join(f"<li>{escape(text)}</li>" for text in _findings(replayed))
     return (
         f'<header><h1>{escape(pack)}</h1><span class="faint">at the end of {escape(source)}</span>'
         f'</header><main><div class="answers">{cards}</div>'
         '<div class="charts"></div>'
-        f"<section><h2>Events</h2>{_events(story)}</section>"
+        f"<section><h2>Events</h2>{_events(replayed)}</section>"
         f'<section><h2>Findings</h2><ul class="findings">{findings}</ul></section></main>'
     )
 
 
-def _read(path: Path) -> dict[str, _Story]:
-    stories: dict[str, _Story] = {}
+def _read(path: Path) -> dict[str, _Replayed]:
+    packs: dict[str, _Replayed] = {}
     with open_text(path) as stream:
         for number, line in enumerate(iter(lambda: stream.readline(_LONGEST_LINE), ""), 1):
             try:
@@ -131,29 +131,29 @@ def _read(path: Path) -> dict[str, _Story]:
                     entry = orjson.loads(line)
                     pack, kind = entry["topic"].split("/")[-2:]
                     if kind in PAYLOADS:
-                        (stories.get(pack) or stories.setdefault(pack, _Story())).add(
+                        (packs.get(pack) or packs.setdefault(pack, _Replayed())).add(
                             kind, entry["payload"]
                         )
             except (ValueError, LookupError, TypeError, AttributeError):
-                if stories and not line.endswith("\n") and len(line) < _LONGEST_LINE:
-                    break  # A replay that was cut short still has a story.
+                if packs and not line.endswith("\n") and len(line) < _LONGEST_LINE:
+                    break  # A replay that was cut short still makes a report.
                 raise InputError(
                     f"{path}, line {number}: not a replay's JSON line. Make the file with "
                     "`replay -o OUT.jsonl`."
                 ) from None
-    return {pack: story for pack, story in stories.items() if "state" in story.board.latest}
+    return {pack: replayed for pack, replayed in packs.items() if "state" in replayed.charts.latest}
 
 
 def render(path: Path) -> str:
-    if not (stories := _read(path)):
+    if not (packs := _read(path)):
         raise InputError(
             f"{path}: no state message in it. Make the file with `replay -o OUT.jsonl`."
         )
     try:
-        articles = "".join(_article(pack, story, path.name) for pack, story in stories.items())
+        articles = "".join(_article(pack, replayed, path.name) for pack, replayed in packs.items())
         data = [
-            {"summary": summary(story.board), "history": story.board.history(CELL_MEASURES)}
-            for story in stories.values()
+            {"summary": summary(replayed.charts), "history": replayed.charts.history(CELL_MEASURES)}
+            for replayed in packs.values()
         ]
     except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{path}: its payloads are incomplete. Run the replay again.") from None

@@ -76,40 +76,40 @@ def _refusal(request: Request, token: str | None) -> Response | None:
     return None
 
 
-def _pack(request: Request, board: ChartBuffer) -> Response:
-    name = request.query.get("name", next(iter(board.packs)))
-    if name not in board.packs:
+def _pack(request: Request, charts: ChartBuffer) -> Response:
+    name = request.query.get("name", next(iter(charts.packs)))
+    if name not in charts.packs:
         return _NO_SUCH_PACK
-    body = summary(board.packs[name]) | {
+    body = summary(charts.packs[name]) | {
         "name": name,
-        "packs": list(board.packs),
-        "age_s": time.monotonic() - board.packs[name].updated_s,
-        "broker_connected": board.broker_connected,
+        "packs": list(charts.packs),
+        "age_s": time.monotonic() - charts.packs[name].updated_s,
+        "broker_connected": charts.broker_connected,
     }
     return Response(200, to_json(body), _JSON)
 
 
-def _history(request: Request, board: ChartBuffer) -> Response:
+def _history(request: Request, charts: ChartBuffer) -> Response:
     """It is large, so the page asks for it less often, and for one measure of the cells."""
-    if (pack := board.packs.get(request.query.get("name", next(iter(board.packs))))) is None:
+    if (pack := charts.packs.get(request.query.get("name", next(iter(charts.packs))))) is None:
         return _NO_SUCH_PACK
     measures = [name for name in CELL_MEASURES if name == request.query.get("measure")]
     return Response(200, to_json(pack.history(measures)), _JSON)
 
 
-def _healthz(request: Request, board: ChartBuffer) -> Response:
+def _healthz(request: Request, charts: ChartBuffer) -> Response:
     qualities = {
         name: pack.latest["state"]["quality"]
         if time.monotonic() - pack.updated_s < _STALLED_S
         else "stale"
-        for name, pack in board.packs.items()
+        for name, pack in charts.packs.items()
     }
-    body = {"packs": qualities, "broker_connected": board.broker_connected}
+    body = {"packs": qualities, "broker_connected": charts.broker_connected}
     return Response(503 if "stale" in qualities.values() else 200, json.dumps(body).encode(), _JSON)
 
 
-def _metrics(request: Request, board: ChartBuffer) -> Response:
-    return Response(200, exposition(board), "text/plain; version=0.0.4; charset=utf-8")
+def _metrics(request: Request, charts: ChartBuffer) -> Response:
+    return Response(200, exposition(charts), "text/plain; version=0.0.4; charset=utf-8")
 
 
 _ROUTES = {
@@ -121,7 +121,7 @@ _ROUTES = {
 
 
 @asynccontextmanager
-async def serve(settings: Web, board: ChartBuffer) -> AsyncIterator[str]:
+async def serve(settings: Web, charts: ChartBuffer) -> AsyncIterator[str]:
     """Yields the page's address."""
     token = read_token(settings)
     files = {
@@ -133,7 +133,7 @@ async def serve(settings: Web, board: ChartBuffer) -> AsyncIterator[str]:
         if refusal := _refusal(request, token):
             return refusal
         if request.path in _ROUTES:
-            return _ROUTES[request.path](request, board)
+            return _ROUTES[request.path](request, charts)
         return files.get(request.path) or Response(404, b"No such page.\n")
 
     async with listening(settings.host, settings.port, answer, _HEADERS) as port:

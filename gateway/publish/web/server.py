@@ -87,8 +87,8 @@ class _Server:
         headers = {name.decode(): value.decode(errors="replace") for name, value in request.headers}
         try:
             return self._answer(Request(unquote(url.path), dict(parse_qsl(url.query)), headers))
-        except Exception as error:  # The page is an extra: its faults must not stop the daemon.
-            log.error("a request failed", path=url.path, reason=repr(error))
+        except Exception:  # The page is an extra: its faults must not stop the daemon.
+            log.exception("a request failed", path=url.path)
             return Response(500, b"The gateway's log has the reason.\n")
 
 

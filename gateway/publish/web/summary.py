@@ -8,13 +8,17 @@ from gateway.publish.web.chart_buffer import CELL_MEASURES, PackCharts
 from gateway.publish.web.weakest import weakest_cell
 
 
-def summary(board: PackCharts) -> dict[str, Any]:
+def summary(charts: PackCharts) -> dict[str, Any]:
     return {
-        **{kind: board.latest[kind] for kind in ("state", "health", "bus") if kind in board.latest},
-        "cells": dict(zip(CELL_MEASURES, board.cells_now().T.copy(), strict=True)),
-        "answers": [answer.typeset() for answer in answers(board)],
-        "weakest_cell": weakest_cell(board),
+        **{
+            kind: charts.latest[kind]
+            for kind in ("state", "health", "bus")
+            if kind in charts.latest
+        },
+        "cells": dict(zip(CELL_MEASURES, charts.cells_now().T.copy(), strict=True)),
+        "answers": [answer.typeset() for answer in answers(charts)],
+        "weakest_cell": weakest_cell(charts),
         "incidents": [
-            replace(incident, text=with_remedy(incident)) for incident in board.incidents.listed()
+            replace(incident, text=with_remedy(incident)) for incident in charts.incidents.listed()
         ],
     }

@@ -9,7 +9,7 @@ from gateway.arrays import Bools, Floats
 
 Values = NDArray[np.float32]
 _SHARE_KEPT, _COARSENING, _COLUMNS_MOVED = 0.75, 1.25, 32
-# A board with no clock of its own can wake in 1970, and must not lose its history to that.
+# A computer with no clock of its own can wake in 1970, and must not lose its history to that.
 _MOST_ERASED_S, _DOUBTED_FOR_S = 3600.0, 86_400.0
 
 
@@ -21,7 +21,7 @@ class Trace:
         self._time_s, self._values = np.empty(0), np.empty((0, width), np.float32)
         self._count, self._spacing_s = 0, 2.0**-7
         self._doubted_since_s = self._new_from_s = math.inf
-        self._handed_over_s = -math.inf
+        self._stored_s = -math.inf
 
     def __len__(self) -> int:
         return self._count
@@ -49,15 +49,15 @@ class Trace:
         if self._count > self.most_rows:
             self._thin()
 
-    def hand_over(self, spacing_s: float, whole: bool) -> tuple[Floats, Values]:
+    def state(self, spacing_s: float, whole: bool) -> tuple[Floats, Values]:
         """Copies of all rows, or of the new ones: at most one in each `spacing_s`, if not 0."""
         chosen = whole | (self.time_s >= self._new_from_s)
         if spacing_s and not whole:
-            last = self._handed_over_s // spacing_s
+            last = self._stored_s // spacing_s
             chosen[chosen] = np.diff(self.time_s[chosen] // spacing_s, prepend=last) != 0
         self._new_from_s = math.inf
         if chosen.any():
-            self._handed_over_s = self.time_s[chosen].item(-1)
+            self._stored_s = self.time_s[chosen].item(-1)
         return self.time_s[chosen], self.values[chosen]
 
     def _doubts(self, now_s: float) -> bool:

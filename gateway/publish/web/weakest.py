@@ -28,25 +28,25 @@ class _Trend(NamedTuple):
     span_s: float
 
 
-def weakest_cell(board: PackCharts) -> int | None:
+def weakest_cell(charts: PackCharts) -> int | None:
     """Counted from 1: of the cells that an event names, if any, the one that runs out first."""
-    first_out: int | None = board.latest.get("health", {}).get("limiting_cell")
-    named = [incident.cell for incident in _named(board) if incident.cell]
+    first_out: int | None = charts.latest.get("health", {}).get("limiting_cell")
+    named = [incident.cell for incident in _named(charts) if incident.cell]
     if not named or first_out in named:
         return first_out
-    return min(named, key=lambda cell: np.nan_to_num(_soc_gap_pct(board, cell)))
+    return min(named, key=lambda cell: np.nan_to_num(_soc_gap_pct(charts, cell)))
 
 
-def answer(board: PackCharts) -> Answer:
-    if (cell := weakest_cell(board)) is None:
-        if board.latest.get("state", {}).get("basis", "cells") == "cells":
+def answer(charts: PackCharts) -> Answer:
+    if (cell := weakest_cell(charts)) is None:
+        if charts.latest.get("state", {}).get("basis", "cells") == "cells":
             return Answer(_QUESTION, "note", "Not known yet", ["No cell has been read so far."])
         reason = "This pack does not report each cell's voltage, so they cannot be told apart."
         return Answer(_QUESTION, "note", "The cells are not visible", [reason])
-    named = _named(board)
+    named = _named(charts)
     own = [incident.event for incident in named if incident.cell == cell]
-    course, is_worse = _course(board, cell, by_resistance=own == ["resistance_high"])
-    details = [_standing(board, cell), course]
+    course, is_worse = _course(charts, cell, by_resistance=own == ["resistance_high"])
+    details = [_standing(charts, cell), course]
     if not own and not is_worse:
         return Answer(_QUESTION, "good", "No cell stands out", details)
     if passed := [entry for entry in named if entry.cell == cell and not entry.active]:
@@ -61,12 +61,12 @@ def answer(board: PackCharts) -> Answer:
     return Answer(_QUESTION, "act" if own else "note", headline, details)
 
 
-def _named(board: PackCharts) -> list[Incident]:
+def _named(charts: PackCharts) -> list[Incident]:
     """A small cell is level with the others at each full charge, so its event comes and goes."""
-    recent_s = board.latest.get("state", {}).get("time", 0) - _WEEK_S
+    recent_s = charts.latest.get("state", {}).get("time", 0) - _WEEK_S
     return [
         entry
-        for entry in board.incidents.listed()
+        for entry in charts.incidents.listed()
         if entry.kind == "cell" and (entry.active or (entry.count > 1 and entry.last_s > recent_s))
     ]
 
@@ -79,19 +79,19 @@ def _against_median(values: Floats, cell: int) -> tuple[float, float]:
     return values.item(cell - 1), middle(known)
 
 
-def _now(board: PackCharts, topic: str, field: str, cell: int) -> tuple[float, float]:
-    return _against_median(np.array(board.latest.get(topic, {}).get(field, []), float), cell)
+def _now(charts: PackCharts, topic: str, field: str, cell: int) -> tuple[float, float]:
+    return _against_median(np.array(charts.latest.get(topic, {}).get(field, []), float), cell)
 
 
-def _soc_gap_pct(board: PackCharts, cell: int) -> float:
-    own, median = _now(board, "cells", "soc_pct", cell)
+def _soc_gap_pct(charts: PackCharts, cell: int) -> float:
+    own, median = _now(charts, "cells", "soc_pct", cell)
     return own - median
 
 
-def _standing(board: PackCharts, cell: int) -> str:
+def _standing(charts: PackCharts, cell: int) -> str:
     """From the present figures, since an event's text is as old as its start."""
-    health, gap_pct = board.latest.get("health", {}), _soc_gap_pct(board, cell)
-    own = {incident.event for incident in _named(board) if incident.cell == cell}
+    health, gap_pct = charts.latest.get("health", {}), _soc_gap_pct(charts, cell)
+    own = {incident.event for incident in _named(charts) if incident.cell == cell}
     facts = []
     if abs(gap_pct) >= 0.05:
         facts.append(f"holds {abs(gap_pct):.1f} points {'less' if gap_pct < 0 else 'more'} charge")
@@ -99,14 +99,14 @@ def _standing(board: PackCharts, cell: int) -> str:
         ("capacity_low", "cell_capacity_pct", "capacity"),
         ("resistance_high", "cell_resistance_pct", "resistance"),
     ):
-        value, median = _now(board, "health", field, cell)
+        value, median = _now(charts, "health", field, cell)
         if event in own and median > 0 and not math.isnan(value):
             excess_pct = 100 * (value / median - 1)
             facts.append(
                 f"has {abs(excess_pct):.0f} % {'more' if excess_pct > 0 else 'less'} {noun}"
             )
     if "self_discharge_high" in own:
-        leak_pct, _ = _now(board, "health", "cell_self_discharge_pct_per_day", cell)
+        leak_pct, _ = _now(charts, "health", "cell_self_discharge_pct_per_day", cell)
         facts += [f"loses {leak_pct:.1f} points a day more"] * (leak_pct > 0)
     subject = (
         f"Cell {cell} runs out first. It" if health.get("limiting_cell") == cell else f"Cell {cell}"
@@ -117,9 +117,9 @@ def _standing(board: PackCharts, cell: int) -> str:
     return f"{subject} {', '.join(first)}{' and ' * bool(first)}{last} than the median cell."
 
 
-def _course(board: PackCharts, cell: int, by_resistance: bool) -> tuple[str, bool]:
+def _course(charts: PackCharts, cell: int, by_resistance: bool) -> tuple[str, bool]:
     """A sentence on how the cell has changed, and whether that is for the worse."""
-    if (trend := _trend(board, cell, by_resistance)) is None:
+    if (trend := _trend(charts, cell, by_resistance)) is None:
         return "It takes a few days to tell whether it is getting worse.", False
     period = f"over the last {span(trend.span_s)}"
     if not trend.worsening_pct:
@@ -131,16 +131,16 @@ def _course(board: PackCharts, cell: int, by_resistance: bool) -> tuple[str, boo
     return f"It has fallen behind by {rate:.1f} points a {unit} {period}.", True
 
 
-def _trend(board: PackCharts, cell: int, by_resistance: bool) -> _Trend | None:
+def _trend(charts: PackCharts, cell: int, by_resistance: bool) -> _Trend | None:
     """Fits the cell's lag as a + b * SoC + c * time. A small cell shows in b, a worsening in c."""
-    time_s, soc_pct = board.cell_history("soc_pct")
+    time_s, soc_pct = charts.cell_history("soc_pct")
     if len(time_s) < _LEAST_ROWS:
         return None
     own, median_soc_pct = np.array([_against_median(row, cell) for row in soc_pct]).T
     lag_pct, least_pct = median_soc_pct - own, _LEAST_SOC_CHANGE_PCT
     if by_resistance:
         own, median = np.array(
-            [_against_median(row, cell) for row in board.cell_history("r0_ohm")[1]]
+            [_against_median(row, cell) for row in charts.cell_history("r0_ohm")[1]]
         ).T
         lag_pct, least_pct = 100 * (own / median - 1), _LEAST_RESISTANCE_CHANGE_PCT
     age_s = time_s[-1] - time_s

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gateway.errors import InputError
+from gateway.errors import InputError, install_command
 from gateway.sources.frame import ERROR, Frame, Frames
 from gateway.sources.logs.layout import data_identifier
 from gateway.sources.mf4 import mf4_reader
@@ -54,7 +54,7 @@ def binary_batches(
                 batch = []
     except NotImplementedError:
         raise InputError(
-            f"{path}: MF4 needs an extra package: pip install 'bms-gateway[mf4]'"
+            f"{path}: MF4 needs an extra package: {install_command('asammdf')}"
         ) from None
     except Exception as error:  # These readers raise whatever the damage happens to cause.
         damaged(f"this {kind} file is damaged or cut short ({error})")

@@ -9,7 +9,7 @@ const MEASURES = [
   { key: "capacity_pct", name: "Capacity", unit: "%", apart: "points", factor: 1, decimals: 1, span: 8 },
   { key: "temperature_c", name: "Temperature", unit: "°C", factor: 1, decimals: 1, span: 5 },
 ];
-const CELL_STEPS = [1, 2, 5, 10, 20, 50, 100, 200, 500], HELD_INTERVALS = 5;
+const CELL_STEPS = [1, 2, 5, 10, 20, 50, 100, 200, 500], HELD_INTERVALS = 5, BAR_SHARE = 0.8, WIDEST_BAR = 60;
 
 class CellCharts {
   // `onMeasure` is called when the history of another measure is needed.
@@ -83,15 +83,10 @@ class CellCharts {
   }
 
   addBars() {
-    const barColour = (cell) => {
-      const isNamed = this.summary.incidents.some((entry) => entry.active && entry.kind !== "routine" && entry.cell === cell);
-      return colour(isNamed ? "bad" : cell === this.cell ? "ink" : "ours");
-    };
-    const colours = { unit: 3, values: (plot) => plot.data[0].map(barColour) }; // Unit 3 is a colour.
-    const paths = uPlot.paths.bars({ size: [0.8, 60, 1], disp: { fill: colours, stroke: colours } });
     return new Plot(this.node, {
       name: "Each cell now, as a bar from the median", view: this.cells, height: 170,
-      series: [line("ours", { paths, width: 0, fill: () => colour("ours"), fillTo: () => this.middle })],
+      series: [line("ours", { paths: () => null })],
+      paint: (plot) => this.now && this.paintBars(plot),
       range: (plot, low, high) => spanning(this.leastSpan)(plot, Math.min(low ?? this.middle, this.middle), Math.max(high ?? this.middle, this.middle)),
       xAxis: { incrs: CELL_STEPS, space: 30, grid: { show: false } },
       empty: "This is not known for any cell. Capacities are known only after some deep cycles.",
@@ -101,6 +96,24 @@ class CellCharts {
         return [[`Cell ${cell} now: ${this.value(value)}`], [value === null ? "" : `${this.apart(value - this.middle)} of ${this.value(this.middle)}`]];
       },
     });
+  }
+
+  // uPlot's own bars all have one colour.
+  paintBars(plot) {
+    const { ctx, bbox } = plot, toX = (cell) => plot.valToPos(cell, "x", true), toY = (value) => plot.valToPos(value, "y", true);
+    const width = Math.min(Math.max(BAR_SHARE * (toX(2) - toX(1)), 1), WIDEST_BAR * devicePixelRatio), base = toY(this.middle);
+    const named = this.summary.incidents.filter((entry) => entry.active && entry.kind !== "routine").map((entry) => entry.cell);
+    const [bad, ink, ours] = ["bad", "ink", "ours"].map(colour);
+    ctx.save();
+    ctx.beginPath();
+    ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
+    ctx.clip();
+    this.now.forEach((value, n) => {
+      if (value === null) return;
+      ctx.fillStyle = named.includes(n + 1) ? bad : n + 1 === this.cell ? ink : ours;
+      ctx.fillRect(toX(n + 1) - width / 2, base, width, toY(value) - base);
+    });
+    ctx.restore();
   }
 
   addMap() {
