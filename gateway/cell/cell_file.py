@@ -68,7 +68,8 @@ def load_cell(name_or_file: str, capacity_ah: float | None = None) -> CellModel:
         if capacity_ah is None:
             raise InputError(
                 f"cell '{name_or_file}' has no size of its own. "
-                "Give the capacity with --capacity-ah, or capacity_ah in the config."
+                "Give the whole battery's capacity with --capacity-ah, or capacity_ah in the "
+                "config."
             )
         return chemistry.stand_in(name, capacity_ah)
     path = built_in.get(name, Path(name_or_file))

@@ -12,6 +12,7 @@ from gateway.cli.console import print_table, progress
 from gateway.errors import InputError
 
 if TYPE_CHECKING:
+    from gateway.cli.inspection import FirstFrames
     from gateway.pipeline import Pipeline
     from gateway.settings.config import Settings
 
@@ -36,7 +37,7 @@ def check(
     units: dict[str, str],
 ) -> None:
     """Validate a config, and show each mapped signal's value, rate and faults."""
-    from gateway.cli.inspection import inspect
+    from gateway.cli.inspection import FirstFrames, WatchedLog, inspect
     from gateway.cli.sources import settings_from, with_progress
     from gateway.decoding.routes import Routes
     from gateway.monitor.payloads import to_json
@@ -45,7 +46,8 @@ def check(
     from gateway.publish.web.routes import read_token
     from gateway.replay import replay_log
     from gateway.sources.adapters import mode_warning
-    from gateway.sources.logs.reader import LogReader
+    from gateway.sources.channels import ChannelMap
+    from gateway.sources.frame import Frames
 
     if log and listen_s:
         raise InputError("give --log or --listen-s, not both.")
@@ -54,14 +56,17 @@ def check(
     if settings.web.enabled:
         read_token(settings.web)
     if log:
-        replay = replay_log(settings, LogReader(log, rate_hz, units.get("time")), channels)
+        reader = WatchedLog(log, rate_hz, units.get("time"))
+        replay = replay_log(settings, reader, channels)
         pipelines = list(replay.pipelines)
         for _ in with_progress(replay):
             pass
+        first = ChannelMap(settings.buses, channels).apply(Frames.joined(reader.first.batches))
     else:
         pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
-        _listen(settings, pipelines, listen_s or 0)
-    packs = {pipeline.name: inspect(pipeline, bool(log or listen_s)) for pipeline in pipelines}
+        _listen(settings, pipelines, listen_s or 0, kept := FirstFrames())
+        first = Frames.joined(kept.batches)
+    packs = {each.name: inspect(each, bool(log or listen_s), first) for each in pipelines}
     used = [bus for bus in settings.buses if any(Routes(p.mapping).on(bus) for p in pipelines)]
     warnings = [text for bus in used if (text := mode_warning(bus, settings.buses[bus]))]
     if as_json:
@@ -73,7 +78,9 @@ def check(
         click.echo(f"! {warning}")
 
 
-def _listen(settings: "Settings", pipelines: list["Pipeline"], duration_s: float) -> None:
+def _listen(
+    settings: "Settings", pipelines: list["Pipeline"], duration_s: float, first: "FirstFrames"
+) -> None:
     from gateway.decoding.routes import Routes
     from gateway.sources.live import drain, open_buses
 
@@ -86,7 +93,7 @@ def _listen(settings: "Settings", pipelines: list["Pipeline"], duration_s: float
     with progress("Listening", tenths) as advance:
         for _ in range(tenths):
             time.sleep(0.1)
-            frames = drain(buses)
+            frames = first.keep(drain(buses))
             for pipeline in pipelines:
                 pipeline.feed(frames)
             advance(1)
@@ -124,7 +131,7 @@ def _print(name: str, found: dict[str, Any]) -> None:
     )
     click.echo(
         f"\n{name}: {what} of {found['capacity_ah']:g} Ah, {found['temperature_count']} "
-        "temperatures."
+        f"temperatures. The cell model is {found['cell']}."
     )
     if found["cells_seen"] is not None:
         click.echo(

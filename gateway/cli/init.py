@@ -42,12 +42,16 @@ def init(
     import tomllib
 
     from gateway.decoding.dbc import Catalogue
+    from gateway.discovery.document import table_name
     from gateway.discovery.draft import Wishes, draft_config
     from gateway.discovery.from_profile import draft_from_profile
     from gateway.discovery.messages import bus_name
+    from gateway.discovery.review import review
     from gateway.discovery.survey import MOST_FRAMES, Survey
     from gateway.pipeline import Pipeline
     from gateway.settings.config import build_settings
+    from gateway.sources.channels import ChannelMap
+    from gateway.sources.frame import Frames
     from gateway.sources.logs.reader import LogReader
 
     if not log and (channels or not dbcs):
@@ -64,14 +68,16 @@ def init(
         draft = draft_from_profile(survey, wishes)
     else:
         draft = draft_config(catalogue, survey, wishes)
-    text = draft.text()
     try:
-        pack = build_settings(tomllib.loads(text), output.parent, output).packs[name]
-        Pipeline(name, pack, catalogue if dbcs else None)
+        settings = build_settings(tomllib.loads(draft.text()), output.parent, output)
+        mapping = Pipeline(name, settings.packs[name], catalogue if dbcs else None).mapping
+        frames = Frames.joined(survey.batches) if survey else Frames.of([])
+        for found in review(mapping, ChannelMap(settings.buses, buses).apply(frames)):
+            draft.doubt(table_name("packs", name), found.text)
     except InputError as error:
         draft.lacks = draft.lacks or str(error)
     with keeping_backup(output, click.echo):
-        write_text(output, text)
+        write_text(output, draft.text())
     click.echo(f"Wrote {output}.")
     for line in draft.summary:
         click.echo(f"  {line}")

@@ -1,12 +1,17 @@
 """What `check` reports: each mapped signal's value, rate and faults."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from gateway.discovery.review import review
+from gateway.discovery.survey import MOST_FRAMES
 from gateway.monitor.view import extremes
 from gateway.pipeline import Pipeline
+from gateway.sources.frame import Frames
+from gateway.sources.logs.reader import LogReader
 from gateway.values.readings import Role
 
 UNITS = {
@@ -20,7 +25,8 @@ UNITS = {
 }
 
 
-def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
+def inspect(pipeline: Pipeline, listened: bool, first: Frames) -> dict[str, Any]:
+    """`first` are the first of the frames that it was fed."""
     pack, mapping, rates_hz = pipeline.description, pipeline.mapping, pipeline.rates_hz()
     (view, bus, active), last = pipeline.status(), pipeline.last_values()
     seen_v = last[Role.CELL] = view.voltages.last_v if view else last[Role.CELL]
@@ -59,6 +65,8 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
     if listened and unseen:
         others = f" and {len(unseen) - 1} more" if len(unseen) > 1 else ""
         problems.append(f"No valid value was seen for {unseen[0]}{others}.")
+    raised = {verdict.event for verdict in active}
+    problems += [doubt.text for doubt in review(mapping, first) if doubt.event not in raised]
     problems += [verdict.text for verdict in active if verdict.event != "bad_frames"]
     return {
         "cell_count": fitted or pack.cell_count,
@@ -66,6 +74,7 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
         "series": view.series if view else pack.series or pack.cell_count,
         "basis": basis,
         "temperature_count": sum(row["role"] == "temperature" for row in signals),
+        "cell": mapping.pack.cell,
         "capacity_ah": pack.model.capacity_ah,
         "cell_min_v": round(extremes(seen_v)[0], 4),
         "cell_max_v": round(extremes(seen_v)[1], 4),
@@ -75,3 +84,26 @@ def inspect(pipeline: Pipeline, listened: bool) -> dict[str, Any]:
         "problems": problems,
         "signals": signals,
     }
+
+
+class FirstFrames:
+    """Keeps as many frames as `init` would look at."""
+
+    def __init__(self) -> None:
+        self.batches, self._count = [Frames.of([])], 0
+
+    def keep(self, batch: Frames) -> Frames:
+        if self._count < MOST_FRAMES:
+            self.batches.append(batch)
+            self._count += len(batch)
+        return batch
+
+
+class WatchedLog(LogReader):
+    """A log may come down a pipe, so its first frames are kept as they pass."""
+
+    first: FirstFrames
+
+    def __iter__(self) -> Iterator[Frames]:
+        self.first = FirstFrames()
+        return map(self.first.keep, super().__iter__())

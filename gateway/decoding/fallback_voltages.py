@@ -88,7 +88,7 @@ class FallbackVoltages:
         elif role == Role.PACK_VOLTAGE:
             verdicts += self._find_series(time_s, value)
             if may_stand_in and configured == "lowest_and_highest" and self._series:
-                low_v, high_v = self._mapping.model.plausible_v
+                low_v, high_v = self._mapping.cell_range_v
                 if self._mapping.pack.cells.optional and low_v <= value / self._series <= high_v:
                     basis = "pack_voltage"
                     new = [(Role.CELL, cell, value / self._series) for cell in (0, 1)]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gateway.cell.cell_file import load_cell
+from gateway.cell.plausibility import plausible_v
 from gateway.decoding import checksums
 from gateway.decoding.corrections import corrected_field
 from gateway.decoding.dbc import Catalogue, Entry
@@ -18,6 +19,7 @@ from gateway.decoding.mapped import (
     check_soundness,
     multiplexer_conditions,
 )
+from gateway.decoding.profile_cell import with_fitting_cell
 from gateway.decoding.units import Quantity
 from gateway.errors import InputError, suggest
 from gateway.settings import pack as pack_settings
@@ -43,6 +45,7 @@ class Mapping:
     """A pack's table of the config in; its cell model, sources and messages out."""
 
     def __init__(self, pack: Pack, key: str, catalogue: Catalogue | None = None) -> None:
+        pack = with_fitting_cell(pack)
         self.finds_series = pack.series is None
         """If so, `pack.series` is only the count that is assumed until the bus shows another."""
         if self.finds_series and pack.find_series.among and not pack.cells.signals:
@@ -51,6 +54,7 @@ class Mapping:
         cell = load_cell(pack.cell, pack.capacity_ah)
         self.model = cell.scaled_to(cell.capacity_ah * pack.parallel)
         """One element of the string: `parallel` cells as one."""
+        self.cell_range_v = plausible_v(self.model)
         self._catalogue = catalogue or Catalogue([Path(file) for file in pack.dbc])
         self._corrections = [
             (pattern, correction)
@@ -82,7 +86,7 @@ class Mapping:
         return [source for source in self.sources if source.role == role]
 
     def _map_cells(self) -> Basis:
-        pack, range_v = self.pack, self.model.plausible_v
+        pack, range_v = self.pack, self.cell_range_v
         if pack.cells.signals:
             self._group(Role.CELL, "cells", pack.cells, range_v)
             return "cells"
@@ -113,7 +117,7 @@ class Mapping:
                 patterns |= {Clue.LOWEST: find.lowest, Clue.HIGHEST: find.highest}
         clues = []
         for clue, pattern in patterns.items():
-            possible = (1.0, 10_000.0) if clue == Clue.CHARGE_LIMIT else self.model.plausible_v
+            possible = (1.0, 10_000.0) if clue == Clue.CHARGE_LIMIT else self.cell_range_v
             if pattern and (found := [e for e in self._catalogue.entries if e.matches(pattern)]):
                 source = self._source(Role.CLUE, found[0], possible)
                 clues.append(replace(source, index=clue.value, optional=True))

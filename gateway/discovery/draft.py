@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.cell.cell_file import load_cell
+from gateway.cell.plausibility import likely_series, may_be_lead_acid
 from gateway.decoding.dbc import Catalogue, Entry
 from gateway.decoding.fields import Field
 from gateway.discovery.current import write_current
@@ -21,6 +22,7 @@ from gateway.discovery.traction import TractionSet
 from gateway.settings.config import FORMAT_VERSION, Mqtt
 from gateway.settings.pack import MAX_CELLS, as_list
 
+SET_CAPACITY = "set it to the whole battery's capacity, in Ah."
 _GUESSED_CAPACITY_AH = 100.0
 _SURELY_NOT_LFP_V, _UNLIKELY_C = 3.66, 65.0
 
@@ -218,13 +220,12 @@ class _Draft:
             return
         if np.isnan(series):
             pack_v = self._finder.typical(self._pack_voltage) if self._pack_voltage else np.nan
-            # 96 is by far the commonest string in cars, and 15 or 16 LFP cells in homes.
-            series = 96 if 310 < pack_v < 405 else pack_v / (3.3 if 46 < pack_v < 56 else 3.8)
-            series = series if 1 <= series <= MAX_CELLS else 16
-            self._cell_v = pack_v / round(series)
+            series = min(likely_series(pack_v), MAX_CELLS) if pack_v > 1 else 16
             self.document.doubt(
                 self.table(),
-                "The number of cells in series is a guess, and SoC depends on it: set series.",
+                "The number of cells in series is a guess, and SoC depends on it: set series."
+                + " Lead-acid, which may have this voltage too, is not supported."
+                * may_be_lead_acid(pack_v),
             )
         self.document.set(self.table(), "series", round(series))
 
@@ -234,7 +235,7 @@ class _Draft:
         is_generic = cell.lower() == "auto" or cell.lower().startswith("generic-")
         if capacity_ah is None and is_generic:
             capacity_ah = _GUESSED_CAPACITY_AH
-            self.document.doubt(pack, "capacity_ah is a placeholder: set it from the pack's label.")
+            self.document.doubt(pack, f"capacity_ah is a placeholder: {SET_CAPACITY}")
         capacity_ah = capacity_ah or load_cell(cell).capacity_ah
         if cell == "auto":
             self.document.comment(pack, "The voltages will tell the chemistry. Name it if you can.")

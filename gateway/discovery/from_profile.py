@@ -1,7 +1,8 @@
 """A config drafted from a log alone, on the built-in profile that fits it."""
 
+from gateway.cell.plausibility import is_usual
 from gateway.discovery.document import Document, table_name
-from gateway.discovery.draft import Wishes, new_document
+from gateway.discovery.draft import SET_CAPACITY, Wishes, new_document
 from gateway.discovery.messages import bus_name, write_buses
 from gateway.discovery.profiles import fitting_profiles
 from gateway.discovery.survey import Survey
@@ -42,7 +43,14 @@ def draft_from_profile(survey: Survey, wishes: Wishes) -> Document:
         document.summary.append(f"Cells in series: {best.series}")
     if wishes.cell:
         document.set(table, "cell", wishes.cell_key)
+    elif best.cells_v and not is_usual(best.pack.cell, best.cells_v):
+        document.doubt(
+            table,
+            f"{best.cells_v:.2f} V is unusual for the profile's cell, {best.pack.cell}, so the "
+            "voltages will tell the chemistry. Name it if you can, and set limits.",
+        )
+        document.set(table, "cell", "auto")
     if wishes.capacity_ah is None:
-        document.doubt(table, "capacity_ah is the profile's typical value: set it from the label.")
+        document.doubt(table, f"capacity_ah is the profile's typical value: {SET_CAPACITY}")
     document.set(table, "capacity_ah", wishes.capacity_ah or best.pack.capacity_ah)
     return document

@@ -4,6 +4,7 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
+from gateway.cell.plausibility import is_any_cell
 from gateway.decoding.decoder import Decoder
 from gateway.decoding.mapping import Mapping
 from gateway.discovery.current import sign_by_voltage
@@ -28,6 +29,8 @@ class Fit(NamedTuple):
     """How many of the profile's messages the log has."""
     cells: int
     """How many voltages it gives the estimator, not counting a pack voltage that stands in."""
+    cells_v: float | None
+    """Their median, if they are measured and not worked out from the pack voltage."""
     has_current: bool
     channels: list[str]
     """The log's channels that carry the profile's signals."""
@@ -63,23 +66,29 @@ def _fit(name: str, frames: Frames, survey: Survey) -> Fit | None:
     heard = [count for count in counts if count.total == "frames" and count.amount]
     corrupt = sum(count.amount for count in counts if count.total == "corrupt")
     cells, current = readings.only(Role.CELL), readings.only(Role.CURRENT)
-    cell_count, model = len(np.unique(cells.index)), mapping.model
+    cell_count = len(np.unique(cells.index))
     if (
         cell_count < (1 if len(current) else _CELLS_WITHOUT_CURRENT)
         or len(readings.rows(Role.REFUSED_CELL)) > len(cells)
         or corrupt > _MOST_CORRUPT * sum(count.amount for count in heard)
-        or not model.voltage_min_v <= np.median(cells.value) <= model.voltage_max_v + 0.2
     ):
         return None
     first = cells[cells.index == cells.index[0]]
     bases, series = readings.only(Role.BASIS).value, readings.only(Role.SERIES).value
     stands_in = len(bases) and get_args(Basis)[int(bases[-1])] == "pack_voltage"
+    is_measured = not stands_in and mapping.basis != "pack_voltage"
+    cell_v, model = float(np.median(cells.value)), mapping.model
+    # The count that divides a pack voltage is the profile's, and is only right for its own cell.
+    is_its_own = model.voltage_min_v <= cell_v <= model.voltage_max_v + 0.2
+    if not (is_its_own or (is_measured and is_any_cell(cell_v))):
+        return None
     doubts = [f for f in findings if isinstance(f, Verdict) and f.event == "series_doubtful"]
     return Fit(
         name,
         pack,
         len({count.origin for count in heard}),
         0 if stands_in else cell_count,
+        cell_v if is_measured else None,
         len(current) > 0,
         sorted(filter(None, {survey.channel(source.entry) for source in mapping.sources})),
         sign_by_voltage((current.time_s, current.value), (first.time_s, first.value)),

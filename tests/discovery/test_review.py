@@ -1,0 +1,109 @@
+"""What `init` and `check` say at once, and a profile's cell that gives way. All is simulated."""
+
+import json
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from gateway.pipeline import Pipeline
+from gateway.settings.config import build_settings
+from tests.decoding.test_home_batteries import home_bus
+from tests.support.packs import read_output, run, signal, words, write_dbc
+
+NMC_LIMITS = {"cell_min_v": 3.0, "cell_max_v": 4.2}
+
+
+def write_log(frames):
+    digits = lambda can_id: 3 if can_id < 0x800 else 8  # noqa: E731
+    Path("a.log").write_text(
+        "".join(f"({t + 1:.3f}) can0 {i:0{digits(i)}X}#{data.hex()}\n" for t, _, i, data in frames)
+    )
+
+
+def init(cli, *arguments):
+    printed = cli("init", *arguments, "--log", "a.log", "-o", "c.toml").stdout
+    return tomllib.loads(Path("c.toml").read_text())["packs"]["main"], printed
+
+
+def checked(cli, *lines, log=("--log", "a.log")):
+    if lines:
+        Path("c.toml").write_text("\n".join(["[packs.main]", *lines]))
+    return json.loads(cli("check", "--config", "c.toml", "--json", *log).stdout)["packs"]["main"]
+
+
+def on_profile(profile, **keys):
+    packs = {"p": {"profile": profile, **keys}}
+    return Pipeline("p", build_settings({"packs": packs}, Path(), "test").packs["p"])
+
+
+def nmc_bus(cell_mv=3830):
+    return home_bus(0.014 * cell_mv, limit_v=57.4, more=[(0x373, words(cell_mv, cell_mv, 0, 0))])
+
+
+@pytest.mark.parametrize(
+    ("profile", "keys", "cell"),
+    [
+        ("victron", {"limits": NMC_LIMITS}, "generic-nmc"),
+        ("victron", {"limits": {"cell_min_v": 2.8, "cell_max_v": 3.55}}, "generic-lfp"),
+        ("jk-bms", {"limits": {"cell_min_v": 1.5, "cell_max_v": 2.8}}, "auto"),
+        ("orion-bms2", {"limits": {"cell_max_v": 3.65}}, "generic-lfp"),
+        ("orion-bms2", {"limits": NMC_LIMITS, "cell": "generic-lfp"}, "generic-lfp"),
+    ],
+)
+def test_a_profiles_cell_yields_to_the_limits_and_the_owners_does_not(profile, keys, cell):
+    assert on_profile(profile, **keys).description.model.library_name == cell
+
+
+def test_the_profiles_likely_counts_yield_with_it():
+    found = run(on_profile("pylontech", limits=NMC_LIMITS), home_bus(53.62, limit_v=57.4))
+    assert found["state"][-1]["cell_min_v"] == pytest.approx(3.83)
+
+
+@pytest.mark.parametrize("cell_mv", [1100, 4400])
+def test_decoding_refuses_no_voltage_that_another_chemistry_may_have(cell_mv):
+    assert run(on_profile("victron"), nmc_bus(cell_mv))["bus"][-1]["causes"].get("range", 0) == 0
+
+
+@pytest.mark.parametrize(("cell_mv", "cell"), [(3830, "auto"), (4150, "auto"), (3300, None)])
+def test_init_keeps_a_profiles_cell_only_if_the_voltages_suit_it(cli, cell_mv, cell):
+    write_log(nmc_bus(cell_mv))
+    pack, _ = init(cli)
+    assert (pack["profile"], pack.get("cell")) == ("victron", cell)
+
+
+def test_check_and_init_give_the_line_to_write(cli):
+    write_log(home_bus(26.5, -10))
+    problems = checked(cli, 'profile = "pylontech"', "series = 16")["problems"]
+    assert any("26.5 V on 16 cells" in each and "series = 8" in each for each in problems)
+    write_log(home_bus(53, -10, limit_v=56.8))
+    assert "in kWh, set capacity_ah = 279" in init(cli, "--capacity-ah", 14.3)[1]
+    assert "capacity_ah = 279" in checked(cli)["problems"][0]
+    lead_acid = 'profile = "jk-bms"', "limits = { cell_min_v = 1.75, cell_max_v = 2.4 }"
+    assert "Lead-acid is not supported" in checked(cli, *lead_acid, log=())["problems"][0]
+
+
+@pytest.mark.parametrize(("pack_v", "may_be_lead"), [(13.25, False), (12.5, True)])
+def test_a_12_v_battery_is_not_taken_for_three_full_cells(cli, pack_v, may_be_lead):
+    write_log(home_bus(pack_v))
+    volts, amps = signal("PackVoltage", "0|16@1+", "0.01,0"), signal("Amps", "16|16@1-", unit="A")
+    pack, printed = init(cli, write_dbc("a.dbc", "BO_ 854 Pack: 6 A", volts, amps))
+    assert (pack["series"], pack["cell"], "Lead-acid" in printed) == (4, "auto", may_be_lead)
+
+
+@pytest.mark.parametrize(
+    ("case", "has_own_config", "soc_pct"),
+    [
+        ("nmc-on-lfp-profile", True, 45),
+        ("nmc-on-lfp-profile", False, 45),
+        ("init-12v-lfp-as-nmc", False, 86),
+    ],
+)
+def test_the_measured_cases_hold_their_truth(cli, data, case, has_own_config, soc_pct):
+    folder = data.parent / "cases" / case
+    Path("a.log").write_bytes((folder / "bus.log").read_bytes())
+    init(cli, *folder.glob("*.dbc"), *(("--capacity-ah", 66) if "profile" in case else ()))
+    config = folder / "gateway.toml" if has_own_config else "c.toml"
+    cli("replay", "a.log", "--config", config, "-o", "out.jsonl")
+    state = read_output("out.jsonl")["state"][-1]
+    assert abs(state["soc_pct"] - soc_pct) < 1.96 * state["soc_sigma_pct"]
