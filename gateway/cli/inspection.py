@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gateway.discovery.review import review
+from gateway.discovery.review import advise_on_senders, review
 from gateway.discovery.survey import MOST_FRAMES
 from gateway.monitor.view import extremes
 from gateway.pipeline import Pipeline
@@ -62,6 +62,8 @@ def inspect(pipeline: Pipeline, listened: bool, first: Frames) -> dict[str, Any]
     ]
     if listened and not fitted:
         problems.append("No cell voltage was seen. Check the bus, its bit rate and the DBC.")
+    if advice := advise_on_senders(mapping, first, is_heard=bus["frames"] > 0):
+        problems.append(advice)
     if listened and unseen:
         others = f" and {len(unseen) - 1} more" if len(unseen) > 1 else ""
         problems.append(f"No valid value was seen for {unseen[0]}{others}.")

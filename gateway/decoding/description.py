@@ -21,6 +21,7 @@ def describe(name: str, mapping: Mapping) -> PackDescription:
         sensors.setdefault(source.role, []).append(sensor)
     pacing = carriers.get((Role.CURRENT, 0), carriers[Role.CELL, 0]).stream
     first_id = min(mapped.can_id for (role, _), mapped in carriers.items() if role == Role.CELL)
+    instance = f", instance {pack.instance.value}" if pack.instance else ""
     return PackDescription(
         name=name,
         model=mapping.model,
@@ -35,7 +36,7 @@ def describe(name: str, mapping: Mapping) -> PackDescription:
         estimator=pack.estimator,
         limits=pack.limits,
         cells_interval_s=pack.cells_interval_s,
-        label=f"{Path(pack.cell).stem.lower()}, {first_id:#x}",
+        label=f"{Path(pack.cell).stem.lower()}, {first_id:#x}{instance}",
     )
 
 

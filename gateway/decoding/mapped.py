@@ -51,6 +51,8 @@ class MappedMessage:
     can_id: int
     settings: pack_settings.Message
     counter: tuple[Bits, int] | None
+    instance: tuple[Bits, int] | None = None
+    """A frame is this pack's only if those bits have that value."""
     sources: list[Source] = field(default_factory=list)
     origin: str = ""
     """Its name in the totals, which is unique within the pack."""
@@ -77,7 +79,7 @@ class MappedMessage:
 
     @property
     def bits_read(self) -> list[Bits]:
-        used = [self.counter[0]] if self.counter else []
+        used = [each[0] for each in (self.counter, self.instance) if each]
         for source in self.sources:
             used += [source.field.bits, *(bits for bits, _ in source.conditions)]
             used += source.field.flag[:1] if source.field.flag else []
@@ -130,6 +132,6 @@ def check_soundness(mapped: MappedMessage, key: str) -> None:
     fit = all(bits.fits(message.length) for bits in mapped.bits_read)
     if not fit or mapped.bytes_needed > message.length:
         raise InputError(
-            f"{key}.messages.{message.name}: the counter, checksum or multiplexer lies beyond its "
-            f"{message.length} bytes. Correct its place."
+            f"{key}.messages.{message.name}: the counter, checksum, instance or multiplexer lies "
+            f"beyond its {message.length} bytes. Correct its place."
         )

@@ -55,11 +55,11 @@ class Mapping:
         self.model = cell.scaled_to(cell.capacity_ah * pack.parallel)
         """One element of the string: `parallel` cells as one."""
         self.cell_range_v = plausible_v(self.model)
-        self._catalogue = catalogue or Catalogue([Path(file) for file in pack.dbc])
+        self.catalogue = catalogue or Catalogue([Path(file) for file in pack.dbc])
         self._corrections = [
             (pattern, correction)
             for pattern, correction in pack.corrections.items()
-            if self._catalogue.find(pattern, f"{key}.corrections")
+            if self.catalogue.find(pattern, f"{key}.corrections")
         ]
         self.sources: list[Source] = []
         self.basis = self._map_cells()
@@ -70,7 +70,7 @@ class Mapping:
         sign = -1 if pack.current.positive == "charge" else 1
         self._single(Role.CURRENT, "current.signal", pack.current.signal, (-most_a, most_a), sign)
         if pack.current.direction_signal:
-            entry = self._catalogue.find_one(
+            entry = self.catalogue.find_one(
                 pack.current.direction_signal, f"{key}.current.direction_signal"
             )
             raw = Field(Bits.of(entry.signal), entry.signal.is_signed, False, 1, 0)
@@ -118,7 +118,7 @@ class Mapping:
         clues = []
         for clue, pattern in patterns.items():
             possible = (1.0, 10_000.0) if clue == Clue.CHARGE_LIMIT else self.cell_range_v
-            if pattern and (found := [e for e in self._catalogue.entries if e.matches(pattern)]):
+            if pattern and (found := [e for e in self.catalogue.entries if e.matches(pattern)]):
                 source = self._source(Role.CLUE, found[0], possible)
                 clues.append(replace(source, index=clue.value, optional=True))
         return clues
@@ -132,7 +132,7 @@ class Mapping:
         factor: float = 1.0,
     ) -> None:
         if pattern:
-            entry = self._catalogue.find_one(pattern, f"{self.key}.{key}")
+            entry = self.catalogue.find_one(pattern, f"{self.key}.{key}")
             source = self._source(role, entry, possible, factor)
             self.sources.append(replace(source, index=len(self.of_role(role))))
 
@@ -145,7 +145,7 @@ class Mapping:
     ) -> None:
         key = f"{self.key}.{name}"
         found = (
-            e for pattern in group.signals for e in self._catalogue.find(pattern, f"{key}.signals")
+            e for pattern in group.signals for e in self.catalogue.find(pattern, f"{key}.signals")
         )
         entries = [e for e in dict.fromkeys(found) if not any(map(e.matches, group.exclude))]
         if group.signals and not entries:
@@ -217,7 +217,7 @@ class Mapping:
             if id(source.entry.message) not in mapped:
                 mapped[id(source.entry.message)] = self._message(source.entry)
             mapped[id(source.entry.message)].sources.append(source)
-        names = [m.name for file in self._catalogue.files for m in file.messages]
+        names = [m.name for file in self.catalogue.files for m in file.messages]
         for pattern in self.pack.messages:
             if not any(fnmatchcase(name.lower(), pattern.lower()) for name in names):
                 raise InputError(
@@ -230,6 +230,12 @@ class Mapping:
                 message.origin += "'"
             taken.add(message.origin)
             check_soundness(message, self.key)
+        parted = [message for message in mapped.values() if message.instance]
+        if self.pack.instance and (not parted or any(message.is_reply for message in parted)):
+            raise InputError(
+                f"{self.key}.instance.signal: name a signal in one of the messages that are read "
+                f"({', '.join(sorted(taken)[:5])}), and not in a diagnostic reply."
+            )
         return list(mapped.values())
 
     def _message(self, entry: Entry) -> MappedMessage:
@@ -254,4 +260,14 @@ class Mapping:
         if not 0 <= number <= ID_BITS:
             raise InputError(f"{self.key}.id_offset takes {message.name} out of range. Correct it.")
         extended = message.is_extended_frame or number > 0x7FF
-        return MappedMessage(message, identifier(number, extended), settings, counter)
+        can_id = identifier(number, extended)
+        return MappedMessage(message, can_id, settings, counter, self._instance(entry))
+
+    def _instance(self, entry: Entry) -> tuple[Bits, int] | None:
+        if (instance := self.pack.instance) is None:
+            return None
+        for pattern in instance.signal:
+            for signal in entry.message.signals:
+                if Entry(entry.file, entry.message, signal).matches(pattern):
+                    return Bits.of(signal), instance.value
+        return None

@@ -1,16 +1,16 @@
 """A profile names the cell that is typical of its bus. The owner's limits say more."""
 
+import tomllib
+
 from gateway.cell.plausibility import cell_for_limits, same_voltage_series
 from gateway.settings import bundled_files
-from gateway.settings.config import FORMAT_VERSION
-from gateway.settings.documents import read_toml
 from gateway.settings.pack import Pack
 
 
 def with_fitting_cell(pack: Pack) -> Pack:
     """Where the limits rule out the profile's cell, theirs replaces it, and its likely counts."""
     path = bundled_files.by_name(bundled_files.PROFILES).get((pack.profile or "").lower())
-    profile = read_toml(path, FORMAT_VERSION) if path else {}
+    profile = tomllib.loads(path.read_text(encoding="utf-8")) if path else {}
     if (typical := pack.cell.lower()) != profile.get("cell"):
         return pack
     cell = cell_for_limits(typical, pack.limits.cell_min_v, pack.limits.cell_max_v)

@@ -1,8 +1,9 @@
-"""Which of a pack's messages a frame is, from its bus and its identifier."""
+"""Which of a pack's messages a frame is, from its bus, its identifier and its instance."""
 
 import numpy as np
 
-from gateway.arrays import Ints
+from gateway.arrays import Bools, Ints
+from gateway.decoding.fields import Bits
 from gateway.decoding.mapping import Mapping
 from gateway.errors import InputError
 from gateway.sources.frame import ANY_BUS, ERROR, EXTENDED, Frames
@@ -47,7 +48,18 @@ class Routes:
                 if len(buses) > 1:
                     ours &= frames.channel == bus
                 owner[ours] = positions[nearest[ours]]
+        for position, mapped in enumerate(self._messages):
+            if mapped.instance:
+                rows = np.flatnonzero(owner == position)
+                owner[rows[of_other_instance(frames[rows], *mapped.instance)]] = -1
         return owner
+
+
+def of_other_instance(frames: Frames, bits: Bits, value: int) -> Bools:
+    """A frame too short to say is nobody else's, so that it counts as corrupt."""
+    if not bits.fits(frames.data.shape[1]):
+        return np.zeros(len(frames), bool)
+    return np.asarray((bits.raw(frames.data) != value) & (frames.length >= bits.bytes_needed))
 
 
 def _includes(buses: list[str], bus: str) -> bool:

@@ -14,6 +14,7 @@ from gateway.discovery.current import write_current
 from gateway.discovery.document import Document, table_name
 from gateway.discovery.families import pattern_for
 from gateway.discovery.groups import write_group, write_indexed
+from gateway.discovery.instances import find_instances, only_instance
 from gateway.discovery.messages import write_messages
 from gateway.discovery.names import CELL, HIGHEST, LOWEST, name_of, says
 from gateway.discovery.signals import Finder, reach
@@ -57,6 +58,9 @@ def new_document() -> Document:
 
 
 def draft_config(catalogue: Catalogue, survey: Survey | None, wishes: Wishes) -> Document:
+    instances = survey and find_instances(catalogue, survey, catalogue.entries)
+    if survey and instances:
+        survey = only_instance(survey, instances.entries, instances.values[0])
     draft = _Draft(Finder(catalogue, survey), wishes.name)
     document = draft.document
     document.set(draft.table(), "dbc", [_from(wishes.folder, f.path) for f in catalogue.files])
@@ -64,6 +68,10 @@ def draft_config(catalogue: Catalogue, survey: Survey | None, wishes: Wishes) ->
     draft.cell_model(wishes)
     draft.current(traction)
     draft.temperatures_and_soc()
+    read = {id(entry.message) for entry in draft.used}
+    if instances and any(id(entry.message) in read for entry in instances.entries):
+        document.doubt(draft.table(), instances.text)
+        document.set(draft.table(), "instance", instances.setting)
     write_messages(document, wishes.name, draft.used, survey, wishes.buses)
     return document
 

@@ -21,8 +21,15 @@ def draft_from_profile(survey: Survey, wishes: Wishes) -> Document:
     best, *others = fits
     document.set(table, "profile", best.name)
     document.summary.append(f"Profile: {best.name}")
+    if best.pack.id_offset:
+        document.set(table, "id_offset", best.pack.id_offset)
+        document.summary.append(f"Address: {best.pack.id_offset}")
+    for offset in (fit.pack.id_offset for fit in others if fit.name == best.name):
+        document.doubt(
+            table, f"There is another such BMS. Give it a pack table with id_offset = {offset}."
+        )
     sign = best.pack.current.positive
-    for other in (fit for fit in others if fit.messages == best.messages):
+    for other in (fit for fit in others if fit.messages == best.messages and fit.name != best.name):
         differs = ", with the opposite sign of current" * (other.pack.current.positive != sign)
         if other.sign_agrees is not False:
             document.doubt(table, f"The profile {other.name} fits too{differs}.")

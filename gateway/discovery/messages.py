@@ -66,6 +66,9 @@ def write_messages(
             )
             for bit in bits.occupied
         }
+        # NMEA 2000's sequence ID may stand still, and wraps at no power of two.
+        for signal in entry.message.signals:
+            taken |= Bits.of(signal).occupied if signal.name.lower() == "sid" else set()
         payloads = [data for _, data in frames]
         checksum = guards.find_checksum(payloads, entry.message.frame_id, taken)
         if checksum:

@@ -19,6 +19,10 @@ from gateway.values.readings import Role
 
 _MOST_FRAMES, _MOST_CORRUPT, _CELLS_WITHOUT_CURRENT = 100_000, 0.3, 8
 
+# A BMS that adds its address to every identifier, and the one that it always sends.
+_ADDRESSED_IDS = {"jk-bms": 0x2F4}
+_LAST_ADDRESS = 15
+
 
 class Fit(NamedTuple):
     """What one profile makes of the log."""
@@ -41,7 +45,11 @@ class Fit(NamedTuple):
 
 def fitting_profiles(survey: Survey) -> list[Fit]:
     frames = Frames.joined(survey.batches)[:_MOST_FRAMES]
-    fits = (_fit(name, frames, survey) for name in bundled_files.by_name(bundled_files.PROFILES))
+    fits = (
+        _fit(name, address, frames, survey)
+        for name in bundled_files.by_name(bundled_files.PROFILES)
+        for address in _addresses(name, frames)
+    )
     # Of the home batteries, which share their identifiers, most count a charge as positive.
     return sorted(
         filter(None, fits),
@@ -55,8 +63,15 @@ def fitting_profiles(survey: Survey) -> list[Fit]:
     )
 
 
-def _fit(name: str, frames: Frames, survey: Survey) -> Fit | None:
-    pack = load_settings(profile=name).packs[name]
+def _addresses(name: str, frames: Frames) -> list[int]:
+    if name not in _ADDRESSED_IDS:
+        return [0]
+    found = np.unique(frames.can_id) - _ADDRESSED_IDS[name]
+    return sorted({0, *found[(found >= 0) & (found <= _LAST_ADDRESS)].tolist()})
+
+
+def _fit(name: str, address: int, frames: Frames, survey: Survey) -> Fit | None:
+    pack = load_settings(profile=name).packs[name].model_copy(update={"id_offset": address})
     mapping = Mapping(pack, name)
     decoder = Decoder(mapping)
     readings, findings = decoder.decode(frames)
@@ -90,7 +105,7 @@ def _fit(name: str, frames: Frames, survey: Survey) -> Fit | None:
         0 if stands_in else cell_count,
         cell_v if is_measured else None,
         len(current) > 0,
-        sorted(filter(None, {survey.channel(source.entry) for source in mapping.sources})),
+        survey.channels_of(message.can_id for message in mapping.messages),
         sign_by_voltage((current.time_s, current.value), (first.time_s, first.value)),
         int(series[-1]) or None if len(series) else None,
         doubts[-1] if doubts and doubts[-1].holds else None,

@@ -1,5 +1,6 @@
 """A mapped pack and its first frames in; what they show to be wrong with its settings, out."""
 
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -8,9 +9,33 @@ from gateway.cell import plausibility
 from gateway.cell.plausibility import NO_TRACE, Doubt, Stated, Trace
 from gateway.decoding.decoder import Decoder
 from gateway.decoding.mapping import Mapping
-from gateway.sources.frame import Frames
+from gateway.decoding.routes import Routes
+from gateway.discovery.instances import find_instances
+from gateway.discovery.profiles import fitting_profiles
+from gateway.discovery.survey import Survey
+from gateway.sources.frame import Frames, identifier
 from gateway.values.description import Basis
 from gateway.values.readings import Role
+
+
+def advise_on_senders(mapping: Mapping, frames: Frames, is_heard: bool) -> str | None:
+    """Where the pack's identifiers are nobody's on this bus, or those of several batteries."""
+    if not len(frames) or mapping.pack.instance:
+        return None
+    if not is_heard:
+        for fit in fitting_profiles(Survey([frames])):
+            offset = f" and id_offset = {fit.pack.id_offset}" * bool(fit.pack.id_offset)
+            return f'This bus fits a built-in profile: set profile = "{fit.name}"{offset}.'
+        return None
+    # The survey knows a message by the DBC's identifier.
+    owner = Routes(mapping).owners(frames)
+    dbc_ids = [
+        identifier(m.message.frame_id, m.message.is_extended_frame) for m in mapping.messages
+    ]
+    own = replace(frames[owner >= 0], can_id=np.array(dbc_ids)[owner[owner >= 0]])
+    mapped = (source.entry for source in mapping.sources)
+    instances = find_instances(mapping.catalogue, Survey([own]), mapped)
+    return instances.text if instances else None
 
 
 def review(mapping: Mapping, frames: Frames) -> list[Doubt]:

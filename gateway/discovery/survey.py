@@ -1,11 +1,11 @@
 """The first frames of a log, kept in memory so that `init` can try signals on them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping, Sized
 
 import numpy as np
 
-from gateway.arrays import Bytes, Floats
+from gateway.arrays import Bools, Bytes, Floats
 from gateway.decoding.dbc import Entry
 from gateway.decoding.fields import Bits, Field, as_rows
 from gateway.decoding.mapped import multiplexer_conditions
@@ -25,7 +25,7 @@ class Survey:
     def __init__(
         self,
         batches: Iterable[Frames],
-        advance: Callable[[int], None],
+        advance: Callable[[int], None] = lambda count: None,
         only_channels: Collection[str] = (),
     ) -> None:
         self.batches: list[Frames] = []
@@ -66,9 +66,20 @@ class Survey:
             (found for can_id, found in self._frames.items() if can_id & mask == wanted & mask), {}
         )
 
+    def is_of(self, entry: Entry, frames: Frames) -> Bools:
+        """Which frames are of the signal's message. J1939's may come from any address."""
+        wanted = identifier(entry.message.frame_id, entry.message.is_extended_frame)
+        mask = (
+            PGN_MASK if wanted & EXTENDED and wanted not in self._frames else ID_BITS
+        ) | EXTENDED
+        return np.asarray(frames.can_id & mask == wanted & mask)
+
     def channel(self, entry: Entry) -> str | None:
-        found = self.by_channel(entry)
-        return max(found, key=lambda channel: len(found[channel]), default=None)
+        return _busiest(self.by_channel(entry))
+
+    def channels_of(self, can_ids: Iterable[int]) -> list[str]:
+        """The busiest channel of each of these identifiers."""
+        return sorted(filter(None, {_busiest(self._frames.get(each, {})) for each in can_ids}))
 
     def _on_busiest_channel(self, entry: Entry) -> list[tuple[float, bytes]]:
         return self.by_channel(entry).get(self.channel(entry) or "", [])
@@ -117,3 +128,7 @@ class Survey:
         if not field.fits(data.shape[1]):
             return np.empty(0), np.empty(0)
         return time_s, field.read(data)
+
+
+def _busiest(by_channel: Mapping[str, Sized]) -> str | None:
+    return max(by_channel, key=lambda channel: len(by_channel[channel]), default=None)

@@ -84,6 +84,11 @@ class FindSeries(Section):
     highest: str | None = None
 
 
+class Instance(Section):
+    signal: Names = Field(min_length=1)
+    value: int = Field(ge=0, lt=2**32)
+
+
 class Correction(Section):
     scale: float | None = None
     offset: float | None = None
@@ -176,6 +181,7 @@ class Pack(Section):
     buses: Names = Field(default_factory=list)
     id_offset: int = 0
     id_mask: int = Field(default=0x1FFFFFFF, gt=0, le=0x1FFFFFFF)
+    instance: Instance | None = None
     cell: str = "auto"
     capacity_ah: float | None = Field(default=None, gt=0, le=1e6)
     parallel: int = Field(default=1, ge=1)

@@ -85,12 +85,13 @@ def test_broken_and_short_replies_are_counted():
     }
 
 
-def test_a_leaf_s_cells_and_temperatures():
+@pytest.mark.parametrize(("sensor", "degrees"), [("020d13", 19), ("010532", 50), ("02d8ff", -1)])
+def test_a_leaf_s_cells_and_temperatures(sensor, degrees):
     cells = b"\x61\x02" + b"".join((3900 + n).to_bytes(2) for n in range(96)) + bytes(4)
-    sensors = bytes.fromhex("6104 020013 020013 ffffff 020013 1300")
+    sensors = bytes.fromhex(f"6104 {sensor} {sensor} ffffff {sensor} 1300")
     found = run(pipeline("nissan-leaf-cells"), timed([cells, sensors] * 2, 0x7BB))
     assert found["cells"][-1]["voltage_v"] == pytest.approx(3.9 + np.arange(96) / 1000)
-    assert found["state"][-1]["temperature_c"] == pytest.approx(20.2, abs=0.1)
+    assert found["state"][-1]["temperature_c"] == degrees
     assert found["bus"][-1]["corrupt"] == 0
 
 

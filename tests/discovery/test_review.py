@@ -107,3 +107,64 @@ def test_the_measured_cases_hold_their_truth(cli, data, case, has_own_config, so
     cli("replay", "a.log", "--config", config, "-o", "out.jsonl")
     state = read_output("out.jsonl")["state"][-1]
     assert abs(state["soc_pct"] - soc_pct) < 1.96 * state["soc_sigma_pct"]
+
+
+def jk_bus(*addresses):
+    frames = [(0x2F4, words(528, 4000, 60, 0)), (0x4F4, bytes.fromhex("EA0C01DA0C020000"))]
+    frames += [(0x18E028F4 + (n << 16), words(*[3300] * 4)) for n in range(4)]
+    return [(n, "", i + at, data) for n in range(10) for at in addresses for i, data in frames]
+
+
+@pytest.mark.parametrize("address", [1, 12])
+def test_a_jk_is_found_at_its_address(cli, address):
+    write_log(jk_bus(address))
+    pack, _ = init(cli)
+    assert (pack["profile"], pack["id_offset"]) == ("jk-bms", address)
+    assert checked(cli)["cells_seen"] == 16
+    assert f"id_offset = {address}." in " ".join(checked(cli, 'profile = "jk-bms"')["problems"])
+
+
+def test_a_second_jk_is_named(cli):
+    write_log(jk_bus(0, 2))
+    pack, printed = init(cli)
+    assert "id_offset" not in pack
+    assert "another such BMS. Give it a pack table with id_offset = 2" in printed
+
+
+@pytest.mark.parametrize(("house", "starter"), [(0, 1), (3, 2)])
+def test_batteries_on_one_identifier_are_parted_by_their_instance(cli, house, starter):
+    instance = signal("BatteryInstance", "0|8@1+", "1,0", "")
+    dbc = write_dbc(
+        "a.dbc",
+        *("BO_ 1 Battery: 5 A", instance, signal("Voltage", "8|16@1-", "0.01,0")),
+        signal("Current", "24|16@1-", "0.1,0", "A"),
+        *("BO_ 2 Details: 2 A", signal("DcInstance", "0|8@1+", "1,0", "")),
+        signal("Soc", "8|8@1+", "1,0", "%"),
+    )
+    frames = [(1, house, words(2650, 109)), (1, starter, words(1262, 0x7FFF))]
+    frames += [(2, house, b"\x50"), (2, starter, b"\x63")]
+    write_log(
+        (n + k / 50, "", can_id, bytes([number]) + data)
+        for n in range(30)
+        for k, (can_id, number, data) in enumerate(frames)
+    )
+    pack, _ = init(cli, dbc)
+    assert (pack["instance"]["value"], pack["series"]) == (house, 8)
+    found = checked(cli)
+    assert [row["value"] for row in found["signals"]] == [3.3125, 10.9, 26.5, 80]
+    assert (found["frames"], found["missing"], found["corrupt"]) == (60, 0, 0)
+    config = Path("c.toml").read_text()
+    (line,) = (line for line in config.splitlines() if line.startswith("instance = "))
+    Path("c.toml").write_text(config.replace(f"\n{line}", ""))
+    assert any(line in problem for problem in checked(cli)["problems"])
+    Path("c.toml").write_text(config.replace(line, 'instance = { signal = "No", value = 0 }'))
+    assert "instance.signal" in cli("check", "--config", "c.toml", code=2).stderr
+
+
+def test_the_measured_case_of_two_instances(cli, data):
+    folder = data.parent / "cases/n2k-instances"
+    Path("a.log").write_bytes((folder / "bus.log").read_bytes())
+    assert init(cli, folder / "bus.dbc")[0]["instance"] == {"signal": "Instance", "value": 0}
+    found = checked(cli)
+    values = {row["role"]: abs(row["value"]) for row in found["signals"]}
+    assert (values["pack_voltage"], values["current"], found["corrupt"]) == (26.5, 10.9, 0)
