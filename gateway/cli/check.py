@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from gateway.pipeline import Pipeline
     from gateway.settings.config import Settings
 
+_LONGEST_OPENING_S = 10.0
+
 
 @click.command()
 @options.source
@@ -45,7 +47,7 @@ def check(
     from gateway.publish.mqtt.connection import Connection
     from gateway.publish.web.routes import read_token
     from gateway.replay import replay_log
-    from gateway.sources.adapters import mode_warning
+    from gateway.sources.adapters import explain_silence, mode_warning
     from gateway.sources.channels import ChannelMap
     from gateway.sources.frame import Frames
 
@@ -55,6 +57,7 @@ def check(
     Connection(settings.mqtt)
     if settings.web.enabled:
         read_token(settings.web)
+    silent: list[str] = []
     if log:
         reader = WatchedLog(log, rate_hz, units.get("time"))
         replay = replay_log(settings, reader, channels)
@@ -64,11 +67,12 @@ def check(
         first = ChannelMap(settings.buses, channels).apply(Frames.joined(reader.first.batches))
     else:
         pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
-        _listen(settings, pipelines, listen_s or 0, kept := FirstFrames())
+        silent = _listen(settings, pipelines, listen_s or 0, kept := FirstFrames())
         first = Frames.joined(kept.batches)
     packs = {each.name: inspect(each, bool(log or listen_s), first) for each in pipelines}
     used = [bus for bus in settings.buses if any(Routes(p.mapping).on(bus) for p in pipelines)]
     warnings = [text for bus in used if (text := mode_warning(bus, settings.buses[bus]))]
+    warnings += [explain_silence(bus, settings.buses[bus]) for bus in silent]
     if as_json:
         click.echo(to_json({"packs": packs, "warnings": warnings}))
         return
@@ -80,15 +84,20 @@ def check(
 
 def _listen(
     settings: "Settings", pipelines: list["Pipeline"], duration_s: float, first: "FirstFrames"
-) -> None:
+) -> list[str]:
+    """Returns the buses on which nothing was heard."""
     from gateway.decoding.routes import Routes
     from gateway.sources.live import drain, open_buses
 
     buses = open_buses(settings.buses, [Routes(pipeline.mapping) for pipeline in pipelines])
     if not duration_s:
-        return
+        return []
     for bus in buses:
         bus.start()
+    # A serial adapter takes seconds to open.
+    until_s = time.monotonic() + _LONGEST_OPENING_S
+    while time.monotonic() < until_s and not all(b.opened.is_set() or b.problem for b in buses):
+        time.sleep(0.05)
     tenths = math.ceil(10 * duration_s)
     with progress("Listening", tenths) as advance:
         for _ in range(tenths):
@@ -103,6 +112,7 @@ def _listen(
             raise InputError(f"buses.{bus.name}: {bus.problem}.")
     for pipeline in pipelines:
         pipeline.finish()
+    return [bus.name for bus in buses if not bus.has_heard]
 
 
 def _print(name: str, found: dict[str, Any]) -> None:

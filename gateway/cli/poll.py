@@ -3,7 +3,7 @@
 import signal
 import threading
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -13,7 +13,7 @@ from gateway.errors import InputError, suggest
 from gateway.sources.mf4 import defer_asammdf
 
 if TYPE_CHECKING:
-    from gateway.settings.config import Settings
+    from gateway.settings.config import Bus, Settings
     from gateway.settings.poll import Poll
 
 _REOPEN_S = 5.0
@@ -31,7 +31,7 @@ def poll(config: Path | None, profile: str | None, name: str | None, dry_run: bo
     from gateway.cli.sources import settings_from
     from gateway.decoding.mapping import Mapping
     from gateway.polling.tester import Tester
-    from gateway.sources.adapters import channel_of, driver_options, explain_failure
+    from gateway.sources.adapters import explain_failure, open_bus
 
     settings = settings_from(config, profile)
     name, table = _chosen_pack(settings, name)
@@ -44,25 +44,35 @@ def poll(config: Path | None, profile: str | None, name: str | None, dry_run: bo
         click.echo(f"{bus_name}: {table.request_id:#x} {request.hex(' ')} every {period_s:g} s")
     if dry_run:
         return
-    if bus.listen_only:
-        raise InputError(
-            f"buses.{bus_name} has listen_only = true, and poll must transmit. Set it to false."
-        )
+    _require_transmitting(bus_name, bus)
     stopping, reported = threading.Event(), None
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
-    # Our own frames, if they came back, would be taken for another tester's.
-    driver: dict[str, Any] = driver_options(bus) | {"receive_own_messages": False}
     while not stopping.is_set():
         try:
-            with can.Bus(
-                channel_of(bus_name, bus), bus.interface, ignore_config=True, **driver
-            ) as opened:
+            # Our own frames, if they came back, would be taken for another tester's.
+            with open_bus(bus_name, bus, receive_own_messages=False) as opened:
                 tester.serve(opened, stopping)
         except (can.CanError, OSError, ImportError) as error:
             if (problem := explain_failure(bus_name, bus, error)) != reported:
                 log.error("cannot use the bus; trying again", reason=(reported := problem))
             stopping.wait(_REOPEN_S)
+            _require_transmitting(bus_name, bus)
+
+
+def _require_transmitting(name: str, bus: "Bus") -> None:
+    from gateway.sources.adapters import channel_of, listens_only
+
+    is_mute = listens_only(name, bus)
+    if is_mute and bus.interface == "socketcan":
+        raise InputError(
+            f"the link {channel_of(name, bus)} is listen-only, and poll must transmit. Set "
+            "ListenOnly=no in 80-can.network, or bring it up with `listen-only off`."
+        )
+    if is_mute or bus.listen_only:
+        raise InputError(
+            f"buses.{name} is set to listen only, and poll must transmit. Set listen_only = false."
+        )
 
 
 def _chosen_pack(settings: "Settings", name: str | None) -> tuple[str, "Poll"]:

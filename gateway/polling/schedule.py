@@ -1,23 +1,42 @@
-"""What is heard on the bus in; which request may be sent, and when, out. It has no clock."""
+"""What is heard on the bus in; which request may be sent, and when, out. It has no clock.
+
+Whatever fails or stands still is asked again after a share of the time for which it has done so.
+A short fault then costs a short wait, and a long one few requests.
+"""
 
 import math
 from enum import Enum
 
 from gateway.settings.poll import MOST_REQUESTS_HZ, Poll
 
-LISTEN_FIRST_S, YIELD_S = 3.0, 30.0
-SILENT_S, RETRY_S, MOST_UNANSWERED = 3.0, 30.0, 3
-# Requests can keep a parked vehicle awake, and drain its 12 V battery.
-PARKED_A, PARKED_S, REST_S = 0.2, 120.0, 300.0
-_REFUSED_PERIOD_S = 60.0
+LISTEN_FIRST_S = 3.0
+YIELD_S = 30.0
+SILENT_S = 3.0
+MOST_UNANSWERED = 3
+PARKED_A = 0.2
+PARKED_S = 120.0
+_STEADY_TRAFFIC_S = 5.0
+_RETRY_SHARE = 0.5
+_LONGEST_RETRY_S = 30.0
+_GIVE_UP_S = 600.0
+_LONGEST_REFUSED_S = 60.0
+_PARKED_SHARE = 0.1
+# Even seldom requests can keep a vehicle awake, so now and then there are none at all.
+_QUIET_S = 300.0
+_FIRST_QUIET_AFTER_S = 900.0
 
 
 class State(Enum):
     LISTENING = "listening for another tester"
     ASKING = "asking"
     YIELDING = "another tester is asking; waiting until it has finished"
-    ASLEEP = "the vehicle is asleep; waiting until it wakes"
-    RESTING = "the vehicle is parked; pausing so that it can fall asleep"
+    ASLEEP = "the bus has fallen silent: the vehicle is asleep; waiting until it wakes"
+    UNANSWERED = (
+        "the bus talks, but the BMS does not answer. Check that the adapter may transmit, and "
+        "request_id and reply_id"
+    )
+    UNHEARD = "nothing answers: the vehicle is asleep, or the adapter cannot reach it"
+    PARKED = "the vehicle is parked; asking seldom, so that it can fall asleep"
 
 
 class Schedule:
@@ -25,53 +44,91 @@ class Schedule:
 
     def __init__(self, settings: Poll, now_s: float) -> None:
         self._periods_s, self._wake_check_s = settings.periods_s, settings.wake_check_s or math.inf
+        self._parked_check_s = settings.parked_check_s
         self._due_s = dict.fromkeys(self._periods_s, now_s)
+        self._refused_s: dict[bytes, float] = {}
         self._listened_s = now_s + LISTEN_FIRST_S
-        self._asked_s = self._tester_s = self._rested_s = -math.inf
-        self._traffic_s: float | None = None  # Behind a gateway there never is any.
-        self._parked_s, self._unanswered = math.inf, 0
+        self._asked_s = self._tester_s = self._traffic_s = self._traffic_began_s = -math.inf
+        self._unanswered, self._unanswered_s = 0, math.inf
+        self._parked_s, self._replies_show_load = math.inf, False
+        self._watch = min(self._periods_s, key=self._periods_s.__getitem__)
+        """The one request that goes on while parked: that which brings the current, if one does."""
 
     def hear_traffic(self, now_s: float) -> None:
         """A frame that is no part of a diagnosis."""
-        if self._traffic_s is None or now_s - self._traffic_s > SILENT_S:
-            self._unanswered, self._parked_s, self._rested_s = 0, math.inf, -math.inf
+        if now_s - self._traffic_s > SILENT_S:
+            self._traffic_began_s, self._parked_s = now_s, math.inf
+            self._unanswered, self._unanswered_s = 0, math.inf
         self._traffic_s = now_s
 
     def hear_tester(self, now_s: float) -> None:
         self._tester_s = now_s
 
-    def hear_current(self, now_s: float, current_a: float) -> None:
-        if abs(current_a) > PARKED_A:
-            self._parked_s, self._rested_s = math.inf, -math.inf
-        elif now_s >= self._rested_s:
-            self._parked_s = min(self._parked_s, now_s)
-            if now_s - self._parked_s >= PARKED_S:
-                self._parked_s, self._rested_s = math.inf, now_s + REST_S
+    def hear_current(self, now_s: float, current_a: float, request: bytes | None = None) -> None:
+        """`request` is that which brought it, if it did not come by itself."""
+        is_loaded = abs(current_a) > PARKED_A
+        self._parked_s = math.inf if is_loaded else min(self._parked_s, now_s)
+        self._watch, self._replies_show_load = request or self._watch, is_loaded and bool(request)
 
     def hear_reply(self, request: bytes, reply: bytes | None) -> None:
-        """None if it did not come. A request that is refused is asked only now and then."""
-        self._unanswered = self._unanswered + 1 if reply is None else 0
-        if reply is not None and reply[0] != request[0] + 0x40:
-            self._due_s[request] = max(self._due_s[request], self._asked_s + _REFUSED_PERIOD_S)
+        """None if it did not come."""
+        if reply is None:
+            self._unanswered += 1
+            self._unanswered_s = min(self._unanswered_s, self._asked_s)
+            if self._unanswered >= MOST_UNANSWERED:
+                self._replies_show_load = False
+            return
+        self._unanswered, self._unanswered_s = 0, math.inf
+        if reply[0] == request[0] + 0x40:
+            self._refused_s.pop(request, None)
+            return
+        refused_for_s = self._asked_s - self._refused_s.setdefault(request, self._asked_s)
+        wait_s = min(_RETRY_SHARE * refused_for_s, _LONGEST_REFUSED_S)
+        self._due_s[request] = max(self._due_s[request], self._asked_s + wait_s)
 
     def state(self, now_s: float) -> State:
         if now_s - self._tester_s < YIELD_S:
             return State.YIELDING
         if now_s < self._listened_s:
             return State.LISTENING
-        has_traffic = self._traffic_s is not None and now_s - self._traffic_s <= SILENT_S
-        if self._traffic_s is not None and not has_traffic:
+        has_traffic = now_s - self._traffic_s <= SILENT_S
+        # Behind a vehicle's own gateway there is no traffic, or only a stray frame.
+        had_traffic = self._traffic_s - self._traffic_began_s >= _STEADY_TRAFFIC_S
+        if had_traffic and not has_traffic and not self._replies_show_load:
             return State.ASLEEP
-        retry_s = RETRY_S if has_traffic else self._wake_check_s
-        if self._unanswered >= MOST_UNANSWERED and now_s - self._asked_s < retry_s:
-            return State.ASLEEP
-        return State.RESTING if now_s < self._rested_s else State.ASKING
+        if self._unanswered >= MOST_UNANSWERED:
+            return State.UNANSWERED if has_traffic else State.UNHEARD
+        return State.PARKED if now_s - self._parked_s >= PARKED_S else State.ASKING
 
     def take_request(self, now_s: float) -> bytes | None:
         """The request that has waited longest, if one may be sent now."""
+        state = self.state(now_s)
         request = min(self._due_s, key=self._due_s.__getitem__)
-        is_due = now_s >= max(self._due_s[request], self._asked_s + 1 / MOST_REQUESTS_HZ)
-        if not is_due or self.state(now_s) is not State.ASKING:
+        if state in (State.PARKED, State.ASLEEP):
+            request = self._watch
+        wait_s = max(self._wait_s(state, now_s), 1 / MOST_REQUESTS_HZ)
+        if now_s < self._due_s[request] or wait_s == math.inf or now_s - self._asked_s < wait_s:
             return None
         self._asked_s, self._due_s[request] = now_s, now_s + self._periods_s[request]
         return request
+
+    def _wait_s(self, state: State, now_s: float) -> float:
+        """The least time from one request to the next."""
+        if state in (State.YIELDING, State.LISTENING):
+            return math.inf
+        unanswered_for_s = self._asked_s - self._unanswered_s
+        if state is State.ASLEEP or (state is State.UNHEARD and unanswered_for_s > _GIVE_UP_S):
+            return self._wake_check_s
+        retry_s = 0.0 if self._unanswered < MOST_UNANSWERED else _RETRY_SHARE * unanswered_for_s
+        if state is State.UNANSWERED:
+            retry_s = min(retry_s, _LONGEST_RETRY_S)
+        return max(retry_s, self._parked_wait_s(now_s - self._parked_s))
+
+    def _parked_wait_s(self, parked_for_s: float) -> float:
+        """A quiet spell begins each time that the time parked has doubled."""
+        if parked_for_s < PARKED_S:
+            return 0.0
+        doublings = math.floor(math.log2(parked_for_s / _FIRST_QUIET_AFTER_S))
+        if doublings >= 0 and parked_for_s - _FIRST_QUIET_AFTER_S * 2**doublings < _QUIET_S:
+            return math.inf
+        return min(_PARKED_SHARE * parked_for_s, self._parked_check_s)

@@ -11,7 +11,7 @@ from gateway import log
 from gateway.decoding.decoder import Decoder
 from gateway.decoding.mapping import Mapping
 from gateway.polling.schedule import Schedule, State
-from gateway.settings.poll import TO_ALL_IDS, Poll
+from gateway.settings.poll import TO_ALL_IDS, Poll, is_diagnostic
 from gateway.sources.frame import ANY_BUS, Frame, Frames, from_message
 from gateway.values.readings import Role
 
@@ -27,6 +27,12 @@ class Tester:
         self._settings, self._decoder = settings, Decoder(mapping)
         self._schedule = Schedule(settings, time.monotonic())
         self._is_extended = settings.request_id > 0x7FF
+        self._is_current_asked_for = any(
+            source.role == Role.CURRENT
+            for message in mapping.messages
+            if message.is_reply
+            for source in message.sources
+        )
         self._frames: list[Frame] = []
         self._decoded_s = self._asked_s = self._timeout_s = -math.inf
         self._request: bytes | None = None
@@ -48,10 +54,11 @@ class Tester:
                         message.arbitration_id, message.dlc, bytes(message.data), self._is_extended
                     )
                 )
-            self._watch_current(now_s)
+            if now_s - self._decoded_s >= _DECODE_S:
+                self._watch_current(now_s)
             if (state := self._schedule.state(now_s)) is not self._state:
                 self._state = state
-                log.info(state.value)
+                log.write("warning" if state is State.UNANSWERED else "info", state.value)
             if self._request and state is State.YIELDING:
                 self._request = None
                 inbox.clear()
@@ -89,7 +96,8 @@ class Tester:
         if message.arbitration_id in (self._settings.request_id, *TO_ALL_IDS):
             self._schedule.hear_tester(now_s)
         elif message.arbitration_id != self._settings.reply_id:
-            self._schedule.hear_traffic(now_s)
+            if not is_diagnostic(message.arbitration_id):
+                self._schedule.hear_traffic(now_s)
         elif self._request:
             self._timeout_s = max(self._timeout_s, now_s + _REPLY_TIMEOUT_S)
             return True
@@ -109,11 +117,13 @@ class Tester:
                 self._refused.add(request)
                 log.warning("the BMS refused a request", request=request.hex(), reply=reply.hex())
             self._schedule.hear_reply(request, reply)
+            self._watch_current(now_s)
             self._request = None
 
     def _watch_current(self, now_s: float) -> None:
-        if self._frames and now_s - self._decoded_s >= _DECODE_S:
+        if self._frames:
             readings, _ = self._decoder.decode(Frames.of(self._frames))
             self._frames, self._decoded_s = [], now_s
             if len(current_a := readings.only(Role.CURRENT).value):
-                self._schedule.hear_current(now_s, float(abs(current_a).max()))
+                request = self._request if self._is_current_asked_for else None
+                self._schedule.hear_current(now_s, float(abs(current_a).max()), request)

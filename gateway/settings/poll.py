@@ -31,6 +31,11 @@ def read_request(text: str) -> bytes:
     return request
 
 
+def is_diagnostic(can_id: int) -> bool:
+    """By the usual numbering, it is a tester's or an ECU's answer to one."""
+    return 0x700 <= can_id <= 0x7FF or can_id >> 17 == 0x18DA0000 >> 17
+
+
 def _diagnostic_id(number: int) -> int:
     if number in TO_ALL_IDS or not any(number in each for each in _DIAGNOSTIC_IDS):
         raise ValueError(
@@ -50,6 +55,7 @@ class Poll(Section):
     bus: str | None = None
     padding: int = Field(default=0, ge=0, le=0xFF)
     wake_check_s: float | None = Field(default=None, ge=60)
+    parked_check_s: float = Field(default=60.0, ge=5)
 
     @property
     def periods_s(self) -> dict[bytes, float]:

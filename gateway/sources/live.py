@@ -1,5 +1,6 @@
 """A live bus, read by a thread of its own into a bounded queue. It sends no frame."""
 
+import math
 import socket
 import struct
 import threading
@@ -13,6 +14,7 @@ from operator import itemgetter
 import can
 from can.typechecking import CanFilter
 
+from gateway import log
 from gateway.decoding.routes import Routes
 from gateway.errors import InputError, suggest
 from gateway.settings.config import Bus
@@ -23,6 +25,7 @@ QUEUE_FRAMES = 32_000
 """Four seconds of a saturated 1 Mbit/s bus."""
 _POLL_S = 0.5
 _RETRY_S = 1.0
+_SILENCE_S = 15.0
 _RECEIVE_BUFFER_BYTES = 4 << 20
 _SO_MEMINFO, _MEMINFO_DROPS = 55, 8
 _MOST_KERNEL_FILTERS = 512
@@ -44,6 +47,7 @@ class LiveBus:
         self.mode_warning: str | None = None
         """Set once open, if the controller may put anything on the wire."""
         self.opened = threading.Event()
+        self.has_heard = False
         self._settings = settings
         self._channel = adapters.channel_of(name, settings)
         self._is_socketcan = settings.interface == "socketcan"
@@ -74,17 +78,10 @@ class LiveBus:
         return new
 
     def _run(self) -> None:
-        options = adapters.driver_options(self._settings)
         while not self._stopping.is_set():
             try:
                 index = self._interface_index()
-                with can.Bus(
-                    self._channel,
-                    self._settings.interface,
-                    ignore_config=True,
-                    can_filters=self._filters,
-                    **options,
-                ) as bus:
+                with adapters.open_bus(self.name, self._settings, can_filters=self._filters) as bus:
                     self._read(bus, index)
             except Exception as error:  # Each of python-can's drivers fails in its own way.
                 self.problem = adapters.explain_failure(self.name, self._settings, error)
@@ -103,11 +100,13 @@ class LiveBus:
         host_time_s = _kernel_time_s if self._is_socketcan else adapters.AdapterClock().host_time_s
         queue, name = self._queue, self.name
         last_s = checked_s = 0.0
+        explain_s = time.monotonic() + _SILENCE_S
         dropped_before = self._dropped["kernel"]
         while not self._stopping.is_set():
             message = bus.recv(_POLL_S)
             now_s = time.monotonic()
             if message is not None:
+                self.has_heard = True
                 last_s = max(last_s, host_time_s(message.timestamp, now_s))
                 if len(queue) >= QUEUE_FRAMES:
                     self._dropped["queue"] += 1
@@ -117,6 +116,9 @@ class LiveBus:
                     queue.append((last_s, name, ERROR, frame[3]) if is_bare else frame)
             if now_s - checked_s >= _POLL_S:
                 checked_s, self.problem = now_s, None
+                if now_s > explain_s and not self.has_heard:
+                    explain_s = math.inf
+                    log.warning(adapters.explain_silence(name, self._settings))
                 # A socket on a removed interface stays silent even after it is re-created.
                 if self._interface_index() != index:
                     raise OSError("the interface was replaced")

@@ -9,6 +9,7 @@ import pytest
 
 from gateway.polling import schedule, tester
 from gateway.settings.poll import read_request
+from gateway.sources import adapters
 from gateway.sources.frame import from_message
 from tests.support.ecu import Ecu, in_background, kona_replies
 from tests.support.needs import wait_for
@@ -18,9 +19,9 @@ VIRTUAL = '[buses.car]\ninterface = "virtual"\n'
 
 
 @contextmanager
-def polled(monkeypatch, replies):
+def polled(monkeypatch, replies, **keys):
     monkeypatch.setattr(schedule, "LISTEN_FIRST_S", 0.0)
-    mapping = pipeline("hyundai-kona").mapping
+    mapping = pipeline("hyundai-kona", **keys).mapping
     asker = tester.Tester(mapping.pack.poll, mapping)
     with can.Bus("car", "virtual") as ours, can.Bus("car", "virtual") as theirs:
         ecu = Ecu(theirs, replies)
@@ -57,6 +58,7 @@ def test_it_falls_silent_for_another_tester_and_lets_its_reply_alone(monkeypatch
 
 
 def test_it_stops_when_the_bms_no_longer_answers(monkeypatch, capsys):
+    monkeypatch.setattr(schedule, "_GIVE_UP_S", 0.0)
     monkeypatch.setattr(tester, "_REPLY_TIMEOUT_S", 0.05)
     with polled(monkeypatch, {}) as ecu:
         ecu.awake = False
@@ -65,6 +67,23 @@ def test_it_stops_when_the_bms_no_longer_answers(monkeypatch, capsys):
         count = len(ecu.heard)
         time.sleep(0.7)
     assert len(ecu.heard) == count
+
+
+def test_while_parked_it_asks_for_the_current_alone_and_sees_the_car_drive_off(monkeypatch, capsys):
+    monkeypatch.setattr(schedule, "PARKED_S", 0.5)
+    periods_s = {"220101": 0.4, "220102": 0.2, "220103": 0, "220104": 0, "220105": 0}
+    with polled(monkeypatch, kona_replies(), poll={"requests": periods_s}) as ecu:
+        wait_for(lambda: "parked" in capsys.readouterr().err)
+        count = len(ecu.requests()) + 1
+        wait_for(lambda: len(ecu.requests()) >= count + 2)
+        assert set(ecu.requests()[count:]) == {b"\x22\x01\x01"}
+        ecu.replies = kona_replies(current_a=30)
+        wait_for(lambda: b"\x22\x01\x02" in ecu.requests()[count:])
+
+
+def test_a_link_that_listens_only_is_named(cli, monkeypatch):
+    monkeypatch.setattr(adapters, "_link_modes", lambda link: ["LISTEN-ONLY"])
+    assert "can0 is listen-only" in cli("poll", "--profile", "hyundai-kona", code=2).stderr
 
 
 def test_of_all_services_only_three_are_let_through():

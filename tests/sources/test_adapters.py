@@ -10,27 +10,67 @@ import numpy as np
 import pytest
 
 from gateway.settings.config import Bus
-from gateway.sources import adapters
+from gateway.sources import adapters, live
+from tests.support.needs import wait_for
+from tests.support.slcan import Canable, Lawicel
 
 
-def sent_on_opening(interface, listen_only, **options):
+@pytest.mark.parametrize(("listen_only", "mode"), [(True, 2), (None, 0)])
+def test_a_seeed_adapter_is_sent_the_mode(listen_only, mode):
     adapter, port = pty.openpty()
-    settings = Bus(interface=interface, listen_only=listen_only, options=options)
-    with can.Bus(
-        os.ttyname(port), interface, ignore_config=True, **adapters.driver_options(settings)
-    ):
+    settings = Bus(interface="seeedstudio", channel=os.ttyname(port), listen_only=listen_only)
+    with adapters.open_bus("can0", settings):
         sent = b""
-        while len(sent) < (20 if interface == "seeedstudio" else 2):
+        while len(sent) < 20:
             sent += os.read(adapter, 99)
     os.close(adapter)
     os.close(port)
-    return sent
+    assert sent[13] == mode
 
 
-@pytest.mark.parametrize(("listen_only", "slcan", "seeed"), [(True, b"L\r", 2), (None, b"O\r", 0)])
-def test_serial_adapters_are_sent_the_mode(listen_only, slcan, seeed):
-    assert sent_on_opening("slcan", listen_only, sleep_after_open=0) == slcan
-    assert sent_on_opening("seeedstudio", listen_only)[13] == seeed
+def check_through(cli, firmware, keys="listen_only = true", options="", code=0):
+    with firmware.plugged_in() as port:
+        Path("c.toml").write_text(
+            'packs.p.profile = "pylontech"\n[buses.can0]\ninterface = "slcan"\n'
+            f'channel = "{port}"\n'
+            f"{keys}\noptions = {{ sleep_after_open = 0, bitrate = 500000{options} }}"
+        )
+        return cli("check", "--config", "c.toml", "--listen-s", 0.3, "--json", code=code)
+
+
+def frames_heard(result):
+    return json.loads(result.stdout)["packs"]["p"]["frames"]
+
+
+@pytest.mark.parametrize("firmware", [Canable, Lawicel])
+def test_both_kinds_of_slcan_firmware_listen_only_and_are_active_only_when_asked(cli, firmware):
+    adapter = firmware()
+    assert frames_heard(check_through(cli, adapter)) > 0
+    assert set(adapter.modes) == {"silent"}
+    assert frames_heard(check_through(cli, adapter, "listen_only = false")) > 0
+    assert adapter.modes[-1] == "active"
+
+
+def test_unknown_slcan_firmware_stays_closed_and_its_silence_is_explained(cli):
+    adapter = Canable(version=b"1.0 a clone")
+    assert "canable = true" in json.loads(check_through(cli, adapter).stdout)["warnings"][0]
+    assert adapter.modes == []
+    assert frames_heard(check_through(cli, adapter, options=", canable = true")) > 0
+    assert adapter.modes == ["silent"]
+
+
+def test_slcan_firmware_that_refuses_to_listen_is_not_opened_active(cli):
+    adapter = Lawicel(opens={b"O": "active"})
+    assert "refuses to listen only" in check_through(cli, adapter, code=2).stderr
+    assert adapter.modes == []
+
+
+def test_a_running_bus_explains_its_silence(monkeypatch, capsys):
+    monkeypatch.setattr(live, "_SILENCE_S", 0)
+    bus = live.LiveBus("quiet", Bus(interface="virtual"), [])
+    bus.start()
+    wait_for(lambda: "buses.quiet: no frame has been heard" in capsys.readouterr().err)
+    bus.stop()
 
 
 @pytest.mark.parametrize("interface", adapters._MODES)
