@@ -33,7 +33,7 @@ def open_binary(path: Path) -> io.BufferedReader:
         raise InputError(f"{path}: {error.strerror}. Check the path and permissions.") from None
 
 
-def unzipped(raw: io.BufferedReader, path: Path) -> tuple[io.BufferedIOBase, bytes]:
+def unzipped(raw: io.BufferedReader, path: object) -> tuple[io.BufferedIOBase, bytes]:
     """The content as a stream, through gzip if need be, and its first bytes, still unread."""
     try:
         stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == GZIP_MAGIC else raw

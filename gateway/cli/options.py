@@ -25,6 +25,7 @@ class Within(click.FloatRange):
 
 
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+INPUT_OR_FOLDER = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 POSITIVE = Within(min=0, min_open=True)
@@ -86,7 +87,9 @@ def pack_overrides(cell: str | None, capacity_ah: float | None) -> dict[str, Any
 
 
 capacity = click.option(
-    "--capacity-ah", type=POSITIVE, help="Capacity of a cell; the cell model is scaled to it."
+    "--capacity-ah",
+    type=POSITIVE,
+    help="The whole battery's capacity; the cell model is scaled to it.",
 )
 cell = click.option(
     "--cell", metavar="NAME_OR_FILE", help="A built-in cell, such as generic-nmc, or a cell file."
@@ -132,7 +135,7 @@ def table_reading(*roles: str) -> Callable[[Command], Command]:
             "units",
             multiple=True,
             metavar="ROLE=UNIT",
-            callback=pairs("time", "current", "voltage", "temperature"),
+            callback=pairs("time", "current", "power", "voltage", "temperature"),
             help="State a column's unit, as in current=mA or time=ms, or a date order: time=dmy.",
         ),
         click.option(
@@ -148,7 +151,9 @@ def table_reading(*roles: str) -> Callable[[Command], Command]:
     )
 
 
-lab_reading = table_reading("time", "current", "voltage", "temperature", "reference", "soc")
+lab_reading = table_reading(
+    "time", "current", "power", "direction", "voltage", "temperature", "reference", "soc"
+)
 estimation = _together(
     click.option(
         "--cell", required=True, metavar="NAME_OR_FILE", help="A built-in cell or a cell file."

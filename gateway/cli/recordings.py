@@ -1,6 +1,6 @@
 """What `replay` runs: a bus log or a history, told apart by content, with the pack's settings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from gateway.cell.cell_file import load_cell
 from gateway.cell.model import CellModel
-from gateway.cli.console import note
+from gateway.cell.prior import Prior
+from gateway.cli.console import note, share_progress
 from gateway.cli.options import Source
 from gateway.cli.sources import with_progress
 from gateway.decoding import description as bus_description
@@ -20,9 +21,11 @@ from gateway.replay import replay_history, replay_log
 from gateway.settings.config import Settings, build_settings, load_settings
 from gateway.settings.pack import Pack
 from gateway.sources.history.description import as_on_bus, describe
-from gateway.sources.history.reader import History, read_history
+from gateway.sources.history.export import Export, read_export
+from gateway.sources.history.reader import History, battery_in
 from gateway.sources.history.source import HistorySource
 from gateway.sources.logs.reader import LogReader, NotALogError
+from gateway.sources.tables.folders import TableFile, table_files
 from gateway.sources.tables.table import NoTableError
 from gateway.sources.tables.values import Hints
 from gateway.storage.store import Store
@@ -30,18 +33,30 @@ from gateway.values.description import PackDescription
 from gateway.values.readings import Role
 
 _DEFAULT_NAME = "main"
+_MOST_NOTES = 20
 
 
 def open_recording(
-    path: Path, source: Source, hints: Hints, rate_hz: float | None, channels: Mapping[str, str]
+    paths: Sequence[Path],
+    source: Source,
+    hints: Hints,
+    rate_hz: float | None,
+    channels: Mapping[str, str],
 ) -> "LogRun | HistoryRun":
+    files = table_files(paths)
+    if len(files) > 1 or files[0].member:
+        try:
+            return HistoryRun(files, source, hints)
+        except NoTableError as no_table:
+            raise InputError(f"{no_table}\nBus logs are replayed one by one, unzipped.") from None
+    path = files[0].path
     reader = LogReader(path, rate_hz, hints.units.get("time"))
     # A pipe can be read only once, so there the options must say which it is.
     if not path.is_file():
         return (
             LogRun(reader, source, hints, channels)
             if source.names_bus
-            else HistoryRun(path, source, hints)
+            else HistoryRun(files, source, hints)
         )
     if not path.stat().st_size:
         raise InputError(f"{path}: it is empty. Record or export it again.")
@@ -49,7 +64,7 @@ def open_recording(
         reader.check_format()
     except NotALogError as no_log:
         try:
-            return HistoryRun(path, source, hints)
+            return HistoryRun(files, source, hints)
         except NoTableError as no_table:
             raise InputError(f"{no_log}\nNor is it a history. {no_table}") from None
     return LogRun(reader, source, hints, channels)
@@ -75,7 +90,8 @@ class LogRun:
         if replace(hints, units={k: v for k, v in hints.units.items() if k != "time"}) != Hints():
             raise InputError(
                 f"{reader.path} is a bus log, whose signals the config describes. Leave out "
-                "--column, --current-positive, --temperature-c and any --unit but time."
+                "--column, --battery, --rows, --current-positive, --temperature-c and any --unit "
+                "but time."
             )
         self.settings = _configured(source)
         self._path, self._replay = reader.path, replay_log(self.settings, reader, channels)
@@ -99,8 +115,8 @@ class LogRun:
 
 
 class HistoryRun:
-    def __init__(self, path: Path, source: Source, hints: Hints) -> None:
-        self._path = path
+    def __init__(self, files: Sequence[TableFile], source: Source, hints: Hints) -> None:
+        path = files[0].path
         self.settings = _configured(source) if source.names_bus else _without_config(path, source)
         if len(self.settings.packs) > 1:
             raise InputError(
@@ -112,36 +128,54 @@ class HistoryRun:
             bus = bus_description.describe(name, BusMapping(pack, f"packs.{name}"))
         model = bus.model if bus else load_cell(pack.cell, pack.capacity_ah)
         hints = replace(hints, capacity_ah=model.capacity_ah)
-        history = self._history = read_history(path, hints, _series(pack, bus), note)
-        _tell_columns(path, history)
-        _check_voltages(path, history, pack.cell, model)
+        series = _series(pack, bus)
+        families = Prior.of(model, pack.limits.cell_min_v, pack.limits.cell_max_v).families
+        label = files[0].name if len(files) == 1 else f"{len(files)} files"
+        export = _read(files, hints, label)
+        battery = battery_in(export, hints, series, families)
+        history = self._history = History(export, battery, hints, series, families, note)
+        _tell_columns(history)
+        _check_voltages(history, pack.cell, model)
         described = describe(name, pack, model, history)
         if hints.temperature_c is not None:
             described = replace(described, assumed_c=hints.temperature_c)
-        elif not history.temperatures_c:
-            note(f"{path}: {described.assumed_c:g} degC is assumed (--temperature-c).")
+        elif not history.survey.temperatures_c:
+            note(f"{history.name}: {described.assumed_c:g} degC is assumed (--temperature-c).")
         on_bus = bus and as_on_bus(described, bus)
         self._unlike_bus = bool(bus and not on_bus)
         # A config's step is for the live bus, so only the option fixes a history's.
         step_s = source.pack_overrides.get("estimator", {}).get("step_s")
-        self._source = HistorySource(path.name, history, on_bus or described, step_s)
+        self._source = HistorySource(label, history, on_bus or described, step_s)
         self._replay = replay_history(self._source)
         self.pipelines = self._replay.pipelines
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
         if store and self._unlike_bus:
             note(
-                f"{self._path} and the bus give different cells, so the daemon will take the "
-                "learned model from this run, but not the SoC."
+                f"{self._history.name} and the bus give different cells, so the daemon will take "
+                "the learned model from this run, but not the SoC."
             )
         yield from with_progress(self._replay, store)
 
     def summary(self, pipeline: ReadingPipeline) -> str:
-        time_s = self._history.time_s
+        history, source = self._history, self._source
         return (
-            f"after {time_s[-1] - time_s[0]:.0f} s; {len(time_s)} rows in "
-            f"{self._source.step_count} steps, {self._history.gap_after.sum()} gaps"
+            f"after {source.last_s - source.first_s:.0f} s; {history.row_count} rows in "
+            f"{source.step_count} steps, {history.gap_count} gaps"
         )
+
+
+def _read(files: Sequence[TableFile], hints: Hints, label: str) -> Export:
+    """The notes wait until the progress bar is done."""
+    notes: list[str] = []
+    try:
+        with share_progress(f"Reading {label}") as show:
+            return read_export(files, hints, notes.append, show)
+    finally:
+        for text in notes[:_MOST_NOTES]:
+            note(text)
+        if len(notes) > _MOST_NOTES:
+            note(f"{len(notes) - _MOST_NOTES} more notes like these are left out.")
 
 
 def _without_config(path: Path, source: Source) -> Settings:
@@ -164,20 +198,20 @@ def _series(pack: Pack, bus: PackDescription | None) -> int | None:
     return None if any(cell.optional for cell in bus.sensors[Role.CELL]) else bus.cell_count
 
 
-def _check_voltages(path: Path, history: History, cell: str, model: CellModel) -> None:
+def _check_voltages(history: History, cell: str, model: CellModel) -> None:
     low_v, high_v = model.plausible_v
-    if not any(np.mean((low_v <= v) & (v <= high_v)) > 0.25 for v in history.cells_v):
+    if not any(np.mean((low_v <= v) & (v <= high_v)) > 0.25 for v in history.survey.cells_v):
         raise InputError(
-            f"{path}: its voltages are not those of cell '{cell}' ({low_v:.1f} to {high_v:.1f} V). "
-            "Check --cell, --series and the columns."
+            f"{history.name}: its voltages are not those of cell '{cell}' ({low_v:.1f} to "
+            f"{high_v:.1f} V). Check --cell, --series and the columns."
         )
 
 
-def _tell_columns(path: Path, history: History) -> None:
+def _tell_columns(history: History) -> None:
     def listed(titles: list[str]) -> str:
         return (
             ", ".join(titles) if len(titles) < 4 else f"{titles[0]} to {titles[-1]} ({len(titles)})"
         )
 
     taken = "".join(f"\n  {role}: {listed(titles)}" for role, titles in history.titles.items())
-    note(f"{path}: these columns are taken (--column ROLE=TITLE to change):{taken}")
+    note(f"{history.name}: these columns are taken (--column ROLE=TITLE to change):{taken}")

@@ -18,11 +18,24 @@ if TYPE_CHECKING:
     from gateway.monitor.payloads import Report
     from gateway.settings.config import Settings
 
-_HISTORY_ROLES = ("time", "current", "cells", "lowest", "highest", "voltage", "temperature", "soc")
+_HISTORY_ROLES = (
+    "time",
+    "current",
+    "power",
+    "direction",
+    "cells",
+    "lowest",
+    "highest",
+    "voltage",
+    "temperature",
+    "soc",
+)
 
 
 @click.command()
-@click.argument("log", metavar="LOG_OR_HISTORY", type=options.INPUT)
+@click.argument(
+    "paths", metavar="LOG_OR_HISTORY...", nargs=-1, required=True, type=options.INPUT_OR_FOLDER
+)
 @options.source
 @click.option(
     "-o",
@@ -50,10 +63,16 @@ _HISTORY_ROLES = ("time", "current", "cells", "lowest", "highest", "voltage", "t
 @click.option(
     "--pack", metavar="NAME", help="Which pack of the config; with no config, the pack's name."
 )
+@click.option("--battery", metavar="NAME", help="Which battery, in a history that has several.")
+@click.option(
+    "--rows",
+    type=click.Choice(["instants", "means-before", "means-after"]),
+    help="What a history's rows are, if it does not say: means are of the time next to each stamp.",
+)
 @options.log_reading
 @options.table_reading(*_HISTORY_ROLES, "reference")
 def replay(
-    log: Path,
+    paths: tuple[Path, ...],
     config: Path | None,
     profile: str | None,
     output: Path | None,
@@ -73,14 +92,17 @@ def replay(
 ) -> None:
     """Run a recorded bus, or a table of decoded values, through the gateway.
 
-    A table needs no config: give --capacity-ah.
+    A table needs no config: give --capacity-ah. Several tables, a folder of them or a zip are
+    merged by time.
     """
     from gateway.cli.recordings import open_recording
     from gateway.settings.documents import files_named_in
+    from gateway.sources.tables.folders import table_files
     from gateway.sources.tables.values import Hints
     from gateway.storage.store import FILE_NAME, Store
 
-    refuse_overwriting(output, log, config, state_dir and state_dir / FILE_NAME)
+    inputs = [file.path for file in table_files(paths)]
+    refuse_overwriting(output, *inputs, config, state_dir and state_dir / FILE_NAME)
     overrides = options.pack_overrides(cell, capacity_ah) | _given(
         series=series,
         limits=_given(cell_min_v=cell_min_v, cell_max_v=cell_max_v),
@@ -89,7 +111,7 @@ def replay(
     if cell_min_v and cell_max_v and cell_min_v >= cell_max_v:
         raise InputError("--cell-min-v must be below --cell-max-v. Swap them.")
     source = options.Source(config, profile, pack, overrides, broker)
-    recording = open_recording(log, source, Hints(**table_hints), rate_hz, channels)
+    recording = open_recording(paths, source, Hints(**table_hints), rate_hz, channels)
     refuse_overwriting(output, *files_named_in(recording.settings))
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(state_dir))) if state_dir else None

@@ -49,6 +49,19 @@ def test_rests_and_steady_loads_take_few_steps_and_change_little(replay, monkeyp
     assert column(few, "soc_pct") == pytest.approx(column(every, "soc_pct")[rows], abs=0.2)
 
 
+def test_a_folder_in_small_blocks_gives_the_same_totals(replay, monkeypatch):
+    whole = replay(wide(bank()), *PACK)
+    Path("days").mkdir()
+    for name, rows in (("b", slice(700)), ("a", slice(700, None))):
+        wide(bank().rows(rows), f"days/{name}.csv")
+    monkeypatch.setattr("gateway.sources.history.timeline.VALUES_A_WINDOW", 2000)
+    parts = replay("days", *PACK)
+    for field in ("time", "energy_in_kwh", "energy_out_kwh"):
+        assert parts["state"][-1][field] == pytest.approx(whole["state"][-1][field], abs=1e-3)
+    assert parts["bus"][-1]["frames"] == len(bank().time_s)
+    assert np.abs(errors_pct(parts, bank())).max() < 2
+
+
 def test_a_reference_column_changes_nothing(replay):
     table = bank().rows(slice(100, 300))
     assert replay(wide(table), *PACK) == replay(wide(table, reference_pct=5), *PACK)
@@ -72,7 +85,7 @@ def test_a_gap_is_time_unseen(replay):
 def test_uneven_rows_lose_no_charge_and_raise_nothing(replay, spacing_s):
     time_s = START_S + np.cumsum(np.tile(np.repeat(spacing_s, 6), 2))
     path = save("t.csv", "time,current_a,cell_1_v", (joined(t, 0.5, 3.8) for t in time_s))
-    found = replay(path, *PACK, "--step-s", 1)
+    found = replay(path, *PACK, "--step-s", 1, "--current-positive", "discharge")
     assert column(found, "time").tolist() == time_s.tolist()
     assert set(started(found)) & {"bus_silent", "current_missing", "voltage_missing"} == set()
     assert column(found, "current_a").tolist() == [0.5] * len(time_s)

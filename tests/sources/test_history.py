@@ -6,16 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.errors import InputError
-from gateway.sources.history.names import guess
-from gateway.sources.history.reader import read_history
-from gateway.sources.tables.values import Hints
 from tests.support import histories
 from tests.support.fuzz_tables import SEEDS, read_anything
-from tests.support.histories import bank, joined, save
-
-
-def read(path, series=None, **hints):
-    return read_history(Path(path), Hints(**hints, capacity_ah=50), series, print)
+from tests.support.histories import bank, joined, read, save
 
 
 @pytest.mark.parametrize(
@@ -42,27 +35,6 @@ def test_one_history_in_each_export(export):
     assert pytest.approx(table.cells_v[rows]) == np.array(found.cells_v).T
     assert np.array(found.temperatures_c) == pytest.approx(np.full((1, len(rows)), 25))
     assert (found.basis, found.series, found.gap_after.any()) == ("cells", 4, False)
-
-
-@pytest.mark.parametrize(
-    ("role", "names"),
-    [
-        ("cells", ["Cell 1 (mV)", "vcell12", "M1_Cell2_Voltage", "单体电压3", "U_7", "CP96"]),
-        (
-            "voltage",
-            ["Pack Volts", "sensor.solar_battery_voltage", "总电压", "sensor.bms2_voltage"],
-        ),
-        ("current", ["Pack Amps", "sensor.smartshunt_current", "I [A]", "Ibat", "总电流"]),
-        ("lowest", ["Min CP mV", "sensor.bms_min_cell_voltage"]),
-        ("temperature", ["Pack T1 C", "sensor.bms_temperature_2", "cell_temp_3"]),
-        (
-            None,
-            ["soc_ref", "true_soc", "12v Bat Amps", "charge_current_limit", "delta_cell_voltage"],
-        ),
-    ],
-)
-def test_names(role, names):
-    assert [(found := guess(name, {})) and found.role for name in names] == [role] * len(names)
 
 
 def test_leaf_spy_as_the_app_wrote_it(data):
@@ -108,19 +80,28 @@ def test_changes_of_current_between_two_voltages_are_counted():
 def test_silence_in_a_record_of_changes_is_a_gap_unless_the_pack_rested(current_a, later_v, is_gap):
     times_s = [*range(0, 100, 10), *range(7200, 7300, 10)]
     cell = [(t, 3.3 if t < 100 else later_v) for t in times_s]
-    found = read(long_table(current=[(0, 5), (20, current_a), (30, current_a)], cell_1=cell))
+    found = read(
+        long_table(current=[(0, 5), (20, current_a), (30, current_a)], cell_1=cell),
+        current_positive="discharge",
+    )
     assert found.time_s[found.gap_after].tolist() == [histories.START_S + 90] * is_gap
 
 
 def test_an_unavailable_current_is_a_gap():
     current = [(0, 5), (10, 6), (100, "unavailable"), (2000, 5)]
-    found = read(long_table(current=current, cell_1=[(t, 3.3) for t in range(0, 2100, 10)]))
+    found = read(
+        long_table(current=current, cell_1=[(t, 3.3) for t in range(0, 2100, 10)]),
+        current_positive="discharge",
+    )
     assert found.time_s[found.gap_after].tolist() == [histories.START_S + 90]
 
 
 def test_hourly_means_before_the_recent_states_are_no_gaps():
     times_s = [*range(0, 36_000, 3600), *range(36_000, 36_500, 10)]
-    found = read(save("t.csv", "t,I,Cell 1", (joined(t, 1, 3.3) for t in times_s)))
+    found = read(
+        save("t.csv", "t,I,Cell 1", (joined(t, 1, 3.3) for t in times_s)),
+        current_positive="discharge",
+    )
     assert not found.gap_after.any()
 
 
@@ -150,11 +131,11 @@ def test_stated_columns_come_before_guessed_ones():
     ("header", "row", "message"),
     [
         ("current,voltage", "1,52.8", "--series. 52.8 V is about 16 LFP cells"),
-        ("power,cell 1", "1,3.3", "no current column.*power"),
-        ("bms1 current,bms2 current,cell 1", "1,2,3.3", "'bms1 current' or 'bms2 current'"),
+        ("energy,cell 1", "1,3.3", "no current column.*energy"),
+        ("bms1 current,bms2 current,cell 1", "1,2,3.3", "2 batteries: '1', '2'.*--battery 1"),
         ("current,left cell 1,right cell 1", "1,3.3,3.3", "--column cells=PATTERN"),
         ("current (A),cell 1", "9000,3.3", "too much for a cell of 50 Ah"),
-        ("current,soc_ref", "1,0.5", "no cells column"),
+        ("current,soc_ref", "1,0.5", "no voltage column"),
     ],
 )
 def test_what_is_missing_or_in_doubt_is_named(header, row, message):

@@ -194,6 +194,17 @@ def test_a_date_apart_as_a_spreadsheet_writes_it(date):
     assert read("Date,Time,Current,Voltage\n" + lines).time_s.tolist() == [0, 2]
 
 
+def test_the_hour_that_local_time_repeats_is_counted_twice():
+    lines = (f"2024-10-27 {clock},1,3.7" for clock in ("02:40", "02:50", "02:00", "02:10"))
+    assert read("Time,Current,Voltage\n" + "\n".join(lines)).time_s.tolist() == [0, 600, 1200, 1800]
+
+
+def test_the_chooser_of_history_serves_lab_files():
+    rows = zip(TEST.time_s, TEST.current_a * TEST.voltage_v, TEST.voltage_v, strict=True)
+    header = "Time,Rig 3 voltage limit,Rig 3 power (W),Rig 3 voltage,Rig 3 temperature"
+    assert_same(read(header + "".join(f"\n{t},4.2,{p},{v},25" for t, p, v in rows)))
+
+
 def test_grouped_numbers():
     for cells in (["1,234.5", "2,000", "0.25"], ["1.234,5", "2.000", "0,25"]):
         found = NumberReader("current", "a", decimal_mark(cells)).read(cells)

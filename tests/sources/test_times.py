@@ -102,9 +102,29 @@ def test_a_date_that_changes_no_interval_is_only_noted():
     assert "--unit time=mdy" in notes[0]
 
 
-def test_the_hour_that_local_time_repeats_is_counted_twice():
-    clock = ["02:40", "02:50", "02:00", "02:10"]
-    assert np.diff(seconds(f"2024-10-27 {time}" for time in clock)).tolist() == [600] * 3
+@pytest.mark.parametrize("start", ["2023-05-07", "2023-07-31", "2023-12-31", "2024-02-28"])
+@pytest.mark.parametrize("step_s", [7, 60, 300])
+@pytest.mark.parametrize("layout", ["%H%M%S", "%m%d%H%M%S", "%y%m%d%H%M%S"])
+def test_a_packed_clock_is_not_taken_for_seconds(start, step_s, layout):
+    first, notes = datetime.fromisoformat(f"{start} 23:50"), []
+    cells = [int((first + timedelta(seconds=step_s * n)).strftime(layout)) for n in range(200)]
+    assert set(np.diff(seconds(cells, notes=notes))) == {step_s}
+    assert "is read as the digits" in notes[0]
+
+
+@given(
+    st.integers(0, 2_000_000_000), st.sampled_from([1, 5, 10, 60, 100, 300]), st.integers(3, 200)
+)
+def test_a_count_of_seconds_is_not_taken_for_a_packed_clock(start_s, step_s, count):
+    cells = [start_s + step_s * n for n in range(count)]
+    assert seconds(cells) == cells
+
+
+def test_four_packed_digits_are_questioned():
+    cells = [1258, 1259, 1300, 1301]
+    with pytest.raises(InputError, match="--unit time=hhmm"):
+        seconds(cells)
+    assert np.diff(seconds(cells, "hhmm")).tolist() == [60] * 3
 
 
 @given(st.lists(st.text("0123456789 :./-,+TZapmMarch年d", max_size=24), min_size=1, max_size=6))

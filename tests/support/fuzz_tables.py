@@ -5,10 +5,10 @@ from contextlib import suppress
 import numpy as np
 
 from gateway.errors import InputError
-from gateway.sources.history.reader import read_history
 from gateway.sources.history.steps import stepped_rows
 from gateway.sources.lab.reader import Hints, read_ocv_table, read_recording
 from tests.support.fuzzing import fuzz
+from tests.support.histories import open_history
 
 SEEDS = [
     b"Time,Current(A),Voltage(V),Temp(C),soc_ref\n0,0,4.1,25,1\n1,2.5,4.0,25,.9\n9,1,4,25,.8\n",
@@ -27,6 +27,14 @@ SEEDS = [
     b"sensor.cell_1,3.3,2024-03-04T10:00:00Z\nsensor.cell_1,3.2,2024-03-04T10:00:10Z\n",
     b"#datatype,x\n,table,_time,_value,_field,_measurement,cell\n,0,1,3.3,voltage,V,1\n"
     b",0,5,3.4,voltage,V,1\n\n,table,_time,_value,_field,_measurement,cell\n,1,1,2,current,A,\n",
+    b"timestamp,Charger [2],Monitor [5],,\nBerlin,Current,Voltage,Power,Status\n,A,V,kW,\n"
+    b"2025-10-26 02:30,1,13.2,0.1,Charge\n2025-10-26 02:00,1,13.1,0.2,Dischg\n"
+    b"2025-10-26 02:30,0,65535,0.3,Dischg\n2025-10-26 03:00,0,13,0,Idle\n",
+    b'time,pack,"A {entity_id: bms_current}",cell 1\n507005950,a,1,3.3\n507010000,a,9,3.2\n'
+    b"507010010,a,1,3.3\n507010020,a,9,3.2\n",
+    b"entity_id,state,last_changed\nsensor.power,1,2024-03-04T10:00:00Z\n"
+    b"sensor.power,,2024-03-04T11:00:00Z\nsensor.power,90,2024-03-04T12:00:00Z\n"
+    b"sensor.cell_1,3.3,2024-03-04T10:00:00Z\nsensor.cell_1,3.2,2024-03-04T12:00:00Z\n",
 ]
 
 
@@ -41,11 +49,12 @@ def read_anything(content, path):
     with suppress(InputError):
         assert np.isfinite(read_ocv_table(path, hints, lambda text: None)).all()
     with suppress(InputError):
-        history = read_history(path, hints, None, lambda text: None)
-        assert (np.diff(history.time_s) > 0).all()
-        assert np.isfinite(history.current_a).all()
-        assert {len(cell_v) for cell_v in history.cells_v} == {len(history.time_s)}
-        assert stepped_rows(history, 50, None)[[0, -1]].all()
+        history = open_history(path, note=lambda text: None)
+        for rows in history.blocks():
+            assert (np.diff(rows.time_s) > 0).all()
+            assert np.isfinite(rows.current_a).all()
+            assert {len(cell_v) for cell_v in rows.cells_v} == {len(rows.time_s)}
+            assert stepped_rows(rows, 50, None, rows.time_s[0])[[0, -1]].all()
 
 
 if __name__ == "__main__":

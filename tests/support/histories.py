@@ -3,12 +3,18 @@
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 
 from gateway.cell.cell_file import load_cell
+from gateway.cell.chemistry import families
 from gateway.simulation.pack import Defects, SimulatedPack
+from gateway.sources.history.export import read_export
+from gateway.sources.history.reader import History, battery_in
+from gateway.sources.tables.folders import table_files
+from gateway.sources.tables.values import Hints
 from tests.support.packs import CELL
 
 START_S, CAPACITY_AH, CELLS = 1_710_410_400, 50, 4
@@ -36,6 +42,28 @@ def bank():
         rows.append((START_S + 10.0 * row, current_a, cells_v, 100 * pack.soc.mean()))
         pack.advance(10.0 * row, 10.0, current_a)
     return Bank(*map(np.array, zip(*rows, strict=True)))
+
+
+def open_history(*paths, series=None, cell="auto", note=print, capacity_ah=CAPACITY_AH, **hints):
+    hints = Hints(**hints, capacity_ah=capacity_ah)
+    export = read_export(table_files([Path(path) for path in paths]), hints, note, lambda _: None)
+    battery = battery_in(export, hints, series, families(cell))
+    return History(export, battery, hints, series, families(cell), note)
+
+
+def read(*paths, **options):
+    """A history's blocks joined, with what was found of it and the notes."""
+    notes = []
+    history = open_history(*paths, note=notes.append, **options)
+    blocks, columns = [vars(block) for block in history.blocks()], {}
+    for name, first in blocks[0].items():
+        if first is not None:
+            # The row that two blocks share has its future in the later one.
+            parts = [np.array(block[name])[..., :-1] for block in blocks[:-1]]
+            first = np.concatenate([*parts, blocks[-1][name]], axis=-1)
+        columns[name] = first
+    found = {name: getattr(history, name) for name in ("basis", "series", "titles")}
+    return SimpleNamespace(**columns, **found, notes=" ".join(notes))
 
 
 def iso(time_s):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.sources.history.reader import History
+from gateway.sources.history.reader import Rows
 from gateway.values.timing import silence_s
 
 JUST_AFTER_S = 1e-4
@@ -27,10 +27,9 @@ class CurrentStream(NamedTuple):
     """For each gap, a moment by which the pipeline will have noticed it."""
 
 
-def current_stream(history: History, period_s: float) -> CurrentStream:
-    rows_s, ahead_a = history.time_s, history.current_a
-    if history.mean_ahead_a is not None:
-        ahead_a = np.where(np.isnan(history.mean_ahead_a), ahead_a, history.mean_ahead_a)
+def current_stream(history: Rows, period_s: float) -> CurrentStream:
+    rows_s = history.time_s
+    ahead_a = np.where(np.isnan(history.mean_ahead_a), history.current_a, history.mean_ahead_a)
     ahead_a = np.where(history.gap_after, 0.0, ahead_a)
     changes_s = rows_s[ahead_a != history.current_a] + 2 * JUST_AFTER_S
     between_s = np.concatenate([changes_s, _repeats_s(history, period_s)])
@@ -49,11 +48,12 @@ def current_stream(history: History, period_s: float) -> CurrentStream:
     return CurrentStream(time_s, current_a, np.array(silent_s))
 
 
-def _repeats_s(history: History, period_s: float) -> Floats:
+def _repeats_s(history: Rows, period_s: float) -> Floats:
     longest_s = max(_LONGEST_REPEAT_S, _GROWTH * period_s)
     repeats_s, allowed_s = [], max(_GROWTH * period_s, _SHORTEST_REPEAT_S)
-    for row in np.flatnonzero(~history.gap_after[:-1]):
-        now_s, next_s = history.time_s.item(row), history.time_s.item(row + 1)
+    seen = ~history.gap_after[:-1]
+    starts_s, ends_s = history.time_s[:-1][seen].tolist(), history.time_s[1:][seen].tolist()
+    for now_s, next_s in zip(starts_s, ends_s, strict=True):
         while True:
             parts = math.ceil((next_s - now_s) / allowed_s)
             spacing_s = (next_s - now_s) / parts

@@ -18,12 +18,13 @@ _SAMPLED_ROWS = 5000
 
 
 def describe(name: str, pack: Pack, model: CellModel, history: History) -> PackDescription:
+    rows = history.survey
     columns: dict[Role, Sequence[Floats | None]] = {
-        Role.CELL: history.cells_v,
-        Role.TEMPERATURE: history.temperatures_c,
-        Role.CURRENT: [history.current_a],
-        Role.PACK_VOLTAGE: [history.pack_v],
-        Role.BMS_SOC: [history.bms_soc_pct],
+        Role.CELL: rows.cells_v,
+        Role.TEMPERATURE: rows.temperatures_c,
+        Role.CURRENT: [rows.current_a],
+        Role.PACK_VOLTAGE: [rows.pack_v],
+        Role.BMS_SOC: [rows.bms_soc_pct],
     }
     sensors = {
         role: [Sensor(ORIGIN, _resolution(values)) for values in group if values is not None]
@@ -35,7 +36,7 @@ def describe(name: str, pack: Pack, model: CellModel, history: History) -> PackD
         sensors={role: group for role, group in sensors.items() if group},
         basis=history.basis,
         series=history.series,
-        period_s=_period_s(history),
+        period_s=history.period_s,
         dead_band_a=pack.current.dead_band_a,
         assumed_c=pack.temperatures.assumed_c,
         estimator=pack.estimator,
@@ -54,11 +55,6 @@ def as_on_bus(table: PackDescription, bus: PackDescription) -> PackDescription |
         return None
     cells = table.sensors[Role.CELL] + [Sensor(ORIGIN, optional=True)] * len(spare)
     return replace(table, sensors=table.sensors | {Role.CELL: cells}, label=bus.label)
-
-
-def _period_s(history: History) -> float:
-    intervals_s = np.diff(history.time_s)[~history.gap_after[:-1]]
-    return float(np.median(intervals_s)) if len(intervals_s) else 1.0
 
 
 def _resolution(values: Floats) -> float:

@@ -1,180 +1,301 @@
-"""A history file as rows of a pack's values, in our units, with its gaps marked."""
+"""One battery of an export as rows in our units, with its gaps marked.
 
-from collections.abc import Sequence
+The rows are made anew for each pass. The first pass keeps a survey, rows spread evenly over the
+whole history, from which the units, the sign and the number of cells are found.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from gateway.arrays import Bools, Floats
-from gateway.cell.gaps import LEAST_GAP_S, unusually_long
+from gateway.cell.chemistry import Family
 from gateway.errors import InputError
-from gateway.sources.history import rows
-from gateway.sources.history.choice import Choice, choose, typical
-from gateway.sources.history.series import MAX_VALUES, Found, Series, read_series
+from gateway.sources.columns.batteries import Battery, SeveralBatteriesError, choose_battery
+from gateway.sources.columns.devices import Signal
+from gateway.sources.history import counting
+from gateway.sources.history.export import Export
+from gateway.sources.history.rows import Block, RowMaker, signals_of
+from gateway.sources.history.timeline import Timeline
 from gateway.sources.tables import physics
-from gateway.sources.tables.sign import discharge_sign
+from gateway.sources.tables.sign import Evidence, discharge_sign, refuse_unsigned
 from gateway.sources.tables.values import Hints, Note
+from gateway.sources.times.column import Times
+from gateway.values.description import Basis
 
-_SHORTEST_ROW_S = 0.01
-# Where only changes are recorded, a pack at rest is silent for long, and others for minutes.
-_QUIET_LOAD_S, _QUIET_REST_S = 300.0, 12 * 3600.0
-_REST_SHARE, _STILL_V = 0.02, 0.01
+_SURVEYED_VALUES = 1_500_000
+_USUAL_CELL_V = 3.5
+_MOST_REPEATED_SHARE = 0.95
 
 
 @dataclass(frozen=True)
-class History:
-    """One entry for each row, in order of time. NaN is a value that the row lacks."""
+class Rows:
+    """In order of time. NaN is a value that the row lacks."""
 
     time_s: Floats
     gap_after: Bools
     """The pack was out of sight from this row to the next."""
     current_a: Floats
     """Positive on discharge. It holds until the next row, unless there is a mean."""
-    mean_ahead_a: Floats | None
-    """From this row to the next, where the current was recorded more often than the voltages."""
-    basis: Literal["cells", "lowest_and_highest", "pack_voltage"]
+    mean_ahead_a: Floats
+    """From this row to the next, where more is known of the current than the rows show."""
     cells_v: list[Floats]
     """For the basis `pack_voltage`, one average cell."""
-    series: int
     pack_v: Floats | None
     temperatures_c: list[Floats]
     bms_soc_pct: Floats | None
-    titles: dict[str, list[str]]
-    """The columns that were taken, by role."""
 
 
-def read_history(path: Path, hints: Hints, series: int | None, note: Note) -> History:
-    """`series` is the number of cells in series, for a table without a voltage for each."""
-    found = read_series(path, hints, note)
-    chosen = choose(path, found, hints, note)
-    series = _series_count(path, chosen, series)
-    voltages = chosen.cells or [s for s in [chosen.pack_voltage] if s]
-    on_change = found.is_long or _seldom_together(chosen.current, voltages)
-    if on_change and not found.is_long:
-        for each in (*found.series, *chosen.temperatures, *filter(None, [chosen.bms_soc])):
-            known = np.isfinite(each.values)
-            each.time_s, each.values = each.time_s[known], each.values[known]
-    current = _net_current(chosen)
-    if on_change:
-        time_s, margin_s = rows.row_times(current, voltages)
-        _check_size(path, len(time_s) * (len(voltages) + len(chosen.temperatures)))
-    else:
-        time_s, margin_s = current.time_s, 0.0
-    # Of rows with one time, the last stands.
-    time_s = time_s[np.diff(time_s, append=np.inf) >= _SHORTEST_ROW_S]
-    time_s = time_s[np.isfinite(rows.held(current, time_s + margin_s))]
-    if len(time_s) < 2:
-        raise InputError(
-            f"{path}: fewer than two rows have a time and a current. Check the columns, or export "
-            "a longer span."
+def battery_in(
+    export: Export, hints: Hints, series: int | None, families: Sequence[Family]
+) -> Battery:
+    """The battery that is meant. A question about that asks for its number of cells too."""
+    candidates = [each.reader.candidate() for each in export.series.values()]
+    try:
+        return choose_battery(
+            export.name,
+            candidates,
+            hints.columns,
+            list(export.titles),
+            hints.battery,
+            can_name=True,
+        )
+    except SeveralBatteriesError as error:
+        first = error.batteries[0]
+        if series or first.known_cells or not first.voltage:
+            raise
+        pack_v = first.voltage.values / first.voltage.divisor
+        counts = counting.possible_counts(pack_v, families)
+        if first.voltage.typical < physics.HIGHEST_CELL_V or len(counts) == 1:
+            raise
+        raise InputError(f"{error} Also, {counting.series_question(pack_v, counts)}") from None
+
+
+class History:
+    """`series` is the stated number of cells in series, and `families` what they may be."""
+
+    def __init__(
+        self,
+        export: Export,
+        battery: Battery,
+        hints: Hints,
+        series: int | None,
+        families: Sequence[Family],
+        note: Note,
+    ) -> None:
+        if hints.temperature_c is not None:
+            battery = replace(battery, temperatures=[])
+        self.name, self._battery, self._note = export.name, battery, note
+        readers = list(export.series.values())
+        taken = [readers[signal.place] for signal in signals_of(battery)]
+        for each in taken:
+            each.reader.check_unit(export.name)
+        if not taken[0].pieces:
+            raise self._too_few()
+        sheets = [export.sheets[file] for file in taken[0].pieces]
+        timeline = Timeline(export, taken, hints.rows, note)
+        self._maker = RowMaker(timeline, battery, readers, any(s.value_title for s in sheets))
+        self._stride = 1 + sum(each.reader.count for each in taken) // _SURVEYED_VALUES
+        survey = self._survey()
+        self._tell_dropped(sum(each.reader.codes for each in taken))
+
+        pack_v, cells_v = self._voltages(survey)
+        known = counting.known_count(pack_v, cells_v, bool(battery.cells), series)
+        # The units are found to a factor of a thousand, so for them a rough count will do.
+        self.series = known or (
+            round(battery.voltage.typical / _USUAL_CELL_V) or 1 if battery.voltage else 1
+        )
+        self.basis = self._basis(pack_v, cells_v)
+        self._to_celsius = [
+            physics.celsius_conversion(self.name, sensor.values, sensor.unit_known, note)
+            for sensor in battery.temperatures
+        ]
+        self._flow_divisor = 1.0
+        ticks_a_second, self._flow_divisor = self._find_units(survey, sheets[0].times, hints)
+        if ticks_a_second != 1:
+            timeline.ticks_a_second = ticks_a_second
+            survey = self._survey()
+        self.series = known or self._count_cells(self._converted(survey), families, hints, series)
+        sign = self._find_sign(self._converted(survey), hints)
+        self._flow_divisor *= sign
+        self.survey = self._converted(survey)
+        self.titles = self._titles(sheets[0].time_title, sign)
+        """The columns that were taken, by role."""
+
+    def blocks(self) -> Iterator[Rows]:
+        """Each begins with the last row of the one before."""
+        return map(self._converted, self._maker.blocks())
+
+    def _too_few(self) -> InputError:
+        return InputError(
+            f"{self.name}: fewer than two rows have a time and a current. Check the columns, or "
+            "export a longer span."
         )
 
-    def on_rows(each: Series) -> Floats:
-        values, each.values = rows.held(each, time_s + margin_s), np.empty(0)
-        return values
-
-    mean_a = rows.means_ahead(current, time_s) if on_change else None
-    as_written = on_rows(current)
-    pack_v = on_rows(chosen.pack_voltage) if chosen.pack_voltage else None
-    cells_v = [on_rows(cell) for cell in chosen.cells]
-    if not cells_v and pack_v is not None:
-        cells_v = [pack_v / series]
-    times = found.times._replace(seconds=time_s)
-    seconds, current_a = physics.in_amps_and_seconds(
-        path, times, as_written, current.unit_known, hints.capacity_ah, note
-    )
-    middle_v = max(cells_v[len(cells_v) // 2 :], key=lambda cell_v: np.count_nonzero(cell_v > 0))
-    sign = 1
-    if not chosen.discharging:
-        sign = discharge_sign(path, current.name, (seconds, current_a, middle_v), hints, note)
-    amps_per_unit = sign * (1 if current_a is as_written else 1e-3)
-    return History(
-        time_s=seconds,
-        gap_after=_gaps(seconds, current_a, middle_v, on_change),
-        current_a=sign * current_a + 0.0,
-        mean_ahead_a=None if mean_a is None else amps_per_unit * mean_a,
-        basis=chosen.basis,
-        cells_v=cells_v,
-        series=series,
-        pack_v=pack_v,
-        temperatures_c=[on_rows(sensor) for sensor in chosen.temperatures],
-        bms_soc_pct=on_rows(chosen.bms_soc) if chosen.bms_soc else None,
-        titles=_titles(found, chosen, sign),
-    )
-
-
-def _check_size(path: Path, values: int) -> None:
-    if values > MAX_VALUES:
-        raise InputError(
-            f"{path}: its rows would hold over {MAX_VALUES:,} values. Split it, and replay the "
-            "parts in turn with one --state-dir."
+    def _survey(self) -> Block:
+        """It also counts the rows and the gaps, and finds the usual time between rows."""
+        self.row_count = self.gap_count = 0
+        parts: list[Floats] = []
+        stretches, intervals_s = [], []
+        for block in self._maker.blocks():
+            first = bool(parts)
+            rows = slice(first + -self.row_count % self._stride, None, self._stride)
+            parts.append(
+                np.array([block.time_s, block.flow, *block.values.values()])[:, rows].copy()
+            )
+            stretches.append(
+                (self.gap_count + block.gap_after.cumsum() - block.gap_after)[rows].copy()
+            )
+            intervals_s.append(np.diff(block.time_s)[~block.gap_after[:-1]][:: self._stride].copy())
+            self.row_count += len(block.time_s) - first
+            self.gap_count += int(block.gap_after.sum())
+        if self.row_count < 2:
+            raise self._too_few()
+        usual_s = np.concatenate(intervals_s)
+        self.period_s = float(np.median(usual_s)) if len(usual_s) else 1.0
+        (time_s, flow, *values), stretch = np.hstack(parts), np.concatenate(stretches)
+        gap_after = np.diff(stretch, append=stretch[-1]) > 0
+        return Block(
+            time_s, gap_after, flow, np.nan * flow, dict(zip(block.values, values, strict=True))
         )
 
+    def _tell_dropped(self, codes: int) -> None:
+        repeated, unread = self._maker.repeated_rows, self._maker.rows_without_flow
+        if repeated > _MOST_REPEATED_SHARE * (repeated + self.row_count) and self.period_s != 60:
+            raise InputError(
+                f"{self.name}: {repeated} rows have only {self.row_count} different times. Name a "
+                "column with the whole time with --column time=TITLE."
+            )
+        for count, what in (
+            (repeated, "rows are dropped, since a later row has the same time"),
+            (unread, "rows are dropped, since they have no current"),
+            (codes, "values are codes such as 65535, and are taken as no reading"),
+        ):
+            if count:
+                self._note(f"{self.name}: {count} {what}.")
 
-def _seldom_together(current: Series, voltages: list[Series]) -> bool:
-    """A wide table joined from separate series has blanks wherever a series had no new value."""
-    fullest = max(np.isfinite(each.values).mean() for each in voltages)
-    return bool(min(np.isfinite(current.values).mean(), fullest) < 0.6)
+    def _voltages(self, block: Block) -> tuple[Floats | None, list[Floats]]:
+        def in_volts(signal: Signal) -> Floats:
+            values = block.values[signal.place] / signal.divisor
+            # Leaf Spy marks a cell that is being balanced with a minus.
+            return np.abs(values) if signal.title.upper().startswith("CP") else values
 
-
-def _net_current(chosen: Choice) -> Series:
-    if chosen.discharging is None:
-        return chosen.current
-    time_s = np.union1d(chosen.current.time_s, chosen.discharging.time_s)
-    out_a, in_a = (np.abs(rows.held(each, time_s)) for each in (chosen.discharging, chosen.current))
-    return replace(chosen.current, time_s=time_s, values=out_a - in_a)
-
-
-def _series_count(path: Path, chosen: Choice, stated: int | None) -> int:
-    pack_v = typical(chosen.pack_voltage) if chosen.pack_voltage else 0.0
-    if chosen.cells:
-        by_voltage = round(pack_v / float(np.median([typical(cell) for cell in chosen.cells])))
-        if chosen.basis == "cells":
-            if 1 < by_voltage < 0.6 * len(chosen.cells):
-                raise InputError(
-                    f"{path}: it has {len(chosen.cells)} cells, but {pack_v:.1f} V is that of "
-                    f"{by_voltage}. If they are of several packs, name one's with --column "
-                    "cells=PATTERN."
-                )
-            partial = by_voltage > 1.1 * len(chosen.cells)
-            return by_voltage if partial else len(chosen.cells)
-        if stated or by_voltage > 1:
-            return stated or by_voltage
-    elif pack_v < physics.HIGHEST_CELL_V:
-        return 1
-    elif stated and pack_v / stated < physics.HIGHEST_CELL_V:
-        return stated
-    about = (
-        f" {pack_v:.1f} V is about {pack_v / 3.3:.0f} LFP cells, or {pack_v / 3.75:.0f} of NMC."
-        if pack_v
-        else ""
-    )
-    raise InputError(
-        f"{path}: it has no voltage for each cell, so give the number of cells in series with "
-        f"--series.{about}"
-    )
-
-
-def _gaps(time_s: Floats, current_a: Floats, cell_v: Floats, on_change: bool) -> Bools:
-    gaps = unusually_long(time_s, _QUIET_LOAD_S if on_change else LEAST_GAP_S)
-    if on_change:
-        resting = np.abs(current_a[:-1]) <= _REST_SHARE * np.percentile(np.abs(current_a), 95)
-        gaps &= ~(
-            resting & (np.abs(np.diff(cell_v)) < _STILL_V) & (np.diff(time_s) < _QUIET_REST_S)
+        voltage = self._battery.voltage
+        return in_volts(voltage) if voltage else None, list(
+            map(in_volts, self._battery.known_cells)
         )
-    return np.append(gaps, False)
+
+    def _basis(self, pack_v: Floats | None, cells_v: list[Floats]) -> Basis:
+        """The extreme cells serve unless most rows have only the pack's voltage."""
+        if self._battery.cells:
+            return "cells"
+        pack_rows = 0 if pack_v is None else np.count_nonzero(pack_v > 0)
+        if len(cells_v) == 2 and 2 * min(np.count_nonzero(v > 0) for v in cells_v) > pack_rows:
+            return "lowest_and_highest"
+        return "pack_voltage"
+
+    def _converted(self, block: Block) -> Rows:
+        battery, (pack_v, cells_v) = self._battery, self._voltages(block)
+        if self.basis == "pack_voltage" and pack_v is not None:
+            cells_v = [pack_v / self.series]
+        divisor: Floats | float = self._flow_divisor
+        if battery.by_power:
+            divisor = divisor * _terminal_v(pack_v, cells_v, self.series)
+        temperatures_c = [
+            physics.in_celsius(block.values[sensor.place], conversion)
+            for sensor, conversion in zip(battery.temperatures, self._to_celsius, strict=True)
+        ]
+        return Rows(
+            time_s=block.time_s,
+            gap_after=block.gap_after,
+            current_a=block.flow / divisor + 0.0,
+            mean_ahead_a=block.mean_ahead / divisor,
+            cells_v=cells_v,
+            pack_v=pack_v,
+            temperatures_c=temperatures_c,
+            bms_soc_pct=block.values[battery.soc.place] / battery.soc.divisor
+            if battery.soc
+            else None,
+        )
+
+    def _find_units(self, survey: Block, times: Times, hints: Hints) -> tuple[float, float]:
+        """What the time and the flow must be divided by."""
+        rows, flow = self._converted(survey), self._battery.flow[0]
+        divisor = 1.0
+        if self._battery.by_power and not flow.unit_known:
+            divisor = physics.power_divisor(
+                f"{self.name}: '{flow.title}'",
+                rows.current_a,
+                _middle_v(rows),
+                hints.capacity_ah,
+                self._note,
+            )
+        ticks_a_second, per_amp = physics.divisors(
+            self.name,
+            times._replace(seconds=rows.time_s),
+            rows.current_a / divisor,
+            flow.unit_known or self._battery.by_power,
+            hints.capacity_ah,
+            self._note,
+        )
+        return ticks_a_second, divisor * per_amp
+
+    def _count_cells(
+        self, rows: Rows, families: Sequence[Family], hints: Hints, stated: int | None
+    ) -> int:
+        pack_v = np.empty(0) if rows.pack_v is None else rows.pack_v
+        peak_a = float(np.percentile(np.abs(rows.current_a), 95))
+        run_ah = physics.longest_run_ah(rows.time_s, rows.current_a, peak_a)
+        counts = counting.possible_counts(pack_v, families, run_ah / (hints.capacity_ah or np.inf))
+        if len(counts) != 1 or stated:
+            raise InputError(f"{self.name}: {counting.series_question(pack_v, counts)}")
+        self._note(f"{self.name}: only {counts[0]} cells fit its voltage (--series if not).")
+        return counts[0]
+
+    def _find_sign(self, rows: Rows, hints: Hints) -> int:
+        battery = self._battery
+        evidence = Evidence(
+            rows.time_s, rows.current_a, _middle_v(rows), rows.gap_after, rows.bms_soc_pct
+        )
+        if len(battery.flow) == 2 or (battery.direction and battery.direction.unit_known):
+            return 1
+        refuse_unsigned(self.name, battery.flow[0].title, evidence, hints, self._note)
+        return discharge_sign(self.name, battery.flow[0].title, evidence, hints, self._note, False)
+
+    def _titles(self, time_title: str, sign: int) -> dict[str, list[str]]:
+        battery = self._battery
+        flow = "power" if battery.by_power else "current"
+        if len(battery.flow) == 1 and not battery.direction:
+            flow += f", {'dis' * (sign > 0)}charge positive"
+        cells = {
+            "cells": "cells",
+            "lowest_and_highest": "lowest and highest cell",
+            "pack_voltage": "cell, to count them" if battery.voltage else "cell",
+        }
+        taken: dict[str, Sequence[Signal | None]] = {
+            cells[self.basis]: battery.known_cells,
+            "voltage": [battery.voltage],
+            flow: battery.flow,
+            "direction": [battery.direction],
+            "temperature": battery.temperatures,
+            "soc, for comparison only": [battery.soc],
+        }
+        titles = {role: [each.title for each in group if each] for role, group in taken.items()}
+        return {"time": [time_title]} | {role: names for role, names in titles.items() if names}
 
 
-def _titles(found: Found, chosen: Choice, sign: int) -> dict[str, list[str]]:
-    direction = "" if chosen.discharging else f", {'dis' * (sign > 0)}charge positive"
-    taken: dict[str, Sequence[Series | None]] = {
-        "cells" if chosen.basis == "cells" else "lowest and highest cell": chosen.cells,
-        "voltage": [chosen.pack_voltage],
-        f"current{direction}": [chosen.current, chosen.discharging],
-        "temperature": chosen.temperatures,
-        "soc, for comparison only": [chosen.bms_soc],
-    }
-    titles = {role: [each.name for each in group if each] for role, group in taken.items()}
-    return {"time": [found.time_title]} | {role: names for role, names in titles.items() if names}
+def _middle_v(rows: Rows) -> Floats:
+    """One cell that has been read, and is not at the end of the string."""
+    return max(rows.cells_v[len(rows.cells_v) // 2 :], key=lambda v: np.count_nonzero(v > 0))
+
+
+def _terminal_v(pack_v: Floats | None, cells_v: list[Floats], series: int) -> Floats:
+    """The voltage that turns power into current. A row without one takes the nearest rows'."""
+    voltage_v = np.median(cells_v, axis=0) * series if pack_v is None else pack_v
+    known = voltage_v > 0
+    known &= voltage_v > (np.median(voltage_v[known]) / 2 if known.any() else 0)
+    rows = np.arange(len(voltage_v))
+    if not known.any():
+        return np.full(len(rows), np.inf)
+    return np.asarray(np.interp(rows, rows[known], voltage_v[known]))

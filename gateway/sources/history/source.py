@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gateway.arrays import Floats, Ints
+from gateway.arrays import Bools, Floats, Ints
 from gateway.decoding.mapping import TEMPERATURE_RANGE_C
-from gateway.sources.history.current import JUST_AFTER_S, current_stream
+from gateway.sources.history.current import JUST_AFTER_S, CurrentStream, current_stream
 from gateway.sources.history.description import ORIGIN
-from gateway.sources.history.reader import History
+from gateway.sources.history.reader import History, Rows
 from gateway.sources.history.steps import stepped_rows
 from gateway.values.current_quality import IMPOSSIBLE_C
 from gateway.values.description import PackDescription
@@ -26,40 +26,51 @@ class HistorySource:
     def __init__(
         self, name: str, history: History, pack: PackDescription, step_s: float | None
     ) -> None:
-        self._history = history
-        self._rows = np.flatnonzero(stepped_rows(history, pack.model.capacity_ah, step_s))
-        self._current = current_stream(history, pack.period_s)
-        # A step takes the readings from before its time.
-        steps_s = np.append(history.time_s[self._rows] + JUST_AFTER_S, self._current.silent_s)
-        self.pack = replace(pack, step_times_s=np.sort(steps_s))
-        self.name, self.step_count = name, len(self._rows)
-        self.first_s = self.last_s = history.time_s.item(0)
-        self.share_done = 0.0
+        self._history, self._period_s = history, pack.period_s
+        self.name, self.share_done = name, 0.0
+        self.first_s = self.last_s = history.survey.time_s.item(0)
+        self._stepped: list[Bools] = []
+        steps_s = []
+        for rows in history.blocks():
+            stepped = stepped_rows(rows, pack.model.capacity_ah, step_s, self.first_s)
+            stepped[0] = not self._stepped
+            self._stepped.append(stepped)
+            # A step takes the readings from before its time.
+            steps_s.append(rows.time_s[stepped] + JUST_AFTER_S)
+            if rows.gap_after.any():
+                steps_s.append(current_stream(rows, self._period_s).silent_s)
+        self.step_count = sum(int(stepped.sum()) for stepped in self._stepped)
+        self.pack = replace(pack, step_times_s=np.sort(np.concatenate(steps_s)))
 
     def batches(self, most_steps: int) -> Iterator[tuple[Readings, list[Count]]]:
-        rows_done = 0
-        for first in range(0, self.step_count, most_steps):
-            rows = self._rows[first : first + most_steps]
-            self.last_s = self._history.time_s.item(rows.item(-1))
-            self.share_done = (first + len(rows)) / self.step_count
-            yield self._readings(rows_done, rows)
-            rows_done = rows.item(-1) + 1
+        steps_done = 0
+        for history, stepped in zip(self._history.blocks(), self._stepped, strict=True):
+            current, all_rows = current_stream(history, self._period_s), np.flatnonzero(stepped)
+            rows_done = int(not stepped[0])
+            for first in range(0, len(all_rows), most_steps):
+                rows = all_rows[first : first + most_steps]
+                steps_done += len(rows)
+                self.last_s = history.time_s.item(rows.item(-1))
+                self.share_done = steps_done / self.step_count
+                yield self._readings(history, current, rows_done, rows)
+                rows_done = rows.item(-1) + 1
 
     def finish(self) -> list[Count]:
         return []
 
-    def _readings(self, rows_done: int, rows: Ints) -> tuple[Readings, list[Count]]:
+    def _readings(
+        self, history: Rows, current: CurrentStream, rows_done: int, rows: Ints
+    ) -> tuple[Readings, list[Count]]:
         """All since the rows that are done, up to the last of these."""
-        history, model = self._history, self.pack.model
-        rows_s = history.time_s[rows]
+        model, rows_s = self.pack.model, history.time_s[rows]
         since_s = history.time_s[rows_done - 1] if rows_done else -np.inf
-        span = slice(*self._current.time_s.searchsorted([since_s, rows_s[-1]], "right"))
+        span = slice(*current.time_s.searchsorted([since_s, rows_s[-1]], "right"))
         most_a = IMPOSSIBLE_C * model.capacity_ah
         parts = [
             _part(
                 Role.CURRENT,
-                self._current.time_s[span],
-                [self._current.current_a[span]],
+                current.time_s[span],
+                [current.current_a[span]],
                 -most_a,
                 most_a,
             )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gateway.arrays import Bools, Floats
-from gateway.sources.history.reader import History
+from gateway.sources.history.reader import Rows
 
 _SHORTEST_STEP_S, _LONGEST_STEP_S = 1.0, 300.0
 # A step is taken once any of these has changed by so much since the last.
@@ -12,13 +12,13 @@ _CURRENT_C, _CHARGE_SHARE, _VOLTAGE_V = 0.03, 0.005, 0.01
 _ROWS_AFTER_GAP, _ROWS_SEARCHED = 10, 600
 
 
-def stepped_rows(history: History, capacity_ah: float, step_s: float | None) -> Bools:
-    """One row in each `step_s` if that is given, and otherwise wherever something happens."""
+def stepped_rows(history: Rows, capacity_ah: float, step_s: float | None, start_s: float) -> Bools:
+    """One row in each `step_s` from `start_s`, or with none wherever something happens."""
     time_s = history.time_s
     edges = history.gap_after | np.append(True, history.gap_after[:-1])
     edges[-1] = True
     if step_s is not None:
-        slots = np.floor((time_s - time_s[0]) / step_s + 1e-3)
+        slots = np.floor((time_s - start_s) / step_s + 1e-3)
         return np.asarray(edges | (np.diff(slots, prepend=-1) > 0))
 
     current_c = history.current_a / capacity_ah
@@ -35,7 +35,7 @@ def stepped_rows(history: History, capacity_ah: float, step_s: float | None) -> 
         ]
     )
     wanted = edges.copy()
-    for first in np.flatnonzero(np.append(True, history.gap_after[:-1])):
+    for first in np.flatnonzero(np.append(time_s[0] == start_s, history.gap_after[:-1])):
         wanted[first : first + _ROWS_AFTER_GAP] = True
     stepped: Bools = edges.copy()
     row = 0

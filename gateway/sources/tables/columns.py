@@ -1,9 +1,11 @@
-"""Which column is which, from the many titles that cyclers and loggers use."""
+"""A header's columns: its clock, its reference SoC, and all that the chooser may want."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+from gateway.sources.columns.names import measure
+from gateway.sources.columns.tags import Heading, heading_of
 from gateway.sources.tables.titles import UNIT_SPELLINGS, fold, split_title
 
 TIME_OF_DAY = r"time|zeit|uhrzeit|heure|hora|时间|時間|時刻|시간|время"
@@ -17,30 +19,11 @@ _NAMES = {
         r"t|seconds|timestamp|zeitstempel|时间戳|(utc|local)time|time(utc|local)",
         r"date(and)?time|dpttime|datum(und)?(uhr)?zeit|(绝对|系统|真实|记录|日期)时间|日時",
         r"last(changed|updated)|date|datum|日期",
+        r"(data|record|sample|collect(ion)?|log|device|update|system)(date)?time(stamp)?|ts|fecha",
+        r"start(ts)?|end",
     ),
     "date": (r"date|datum|fecha|日期|日付|날짜|дата",),
-    "current": (
-        r"(cell|measured|battery)?current(measured)?|(zell|batterie)?strom(stärke|staerke)?",
-        r"(实际|电池)?(电流|電流)|전류|ток|courant|corriente|corrente|stroom",
-        r"i|m?amps|curr?",
-    ),
-    "voltage": (
-        r"(cell|measured|terminal|battery)?voltage(measured)?|(zell|klemmen|batterie)?spannung",
-        r"(实际|电池)?(电压|電壓|電圧)|전압|напряжение|tensi[oó]ne?|voltaje|spanning",
-        r"ecell|ewe",
-        r"potential",
-        r"u|v|m?volts?",
-        r"ocv",
-    ),
-    "temperature": (
-        r"(cell|battery|surface|aux|zell)?temp(erature|eratur|eratura)?\d*(measured)?",
-        r"(电池|辅助|辅助通道)?(温度|溫度)\d*|온도|температура|température",
-        r"t\d+",
-        r"logtemp\d*",
-    ),
-    "state": (r"state|status|md|(工步)?状态|工步类型",),
     "reference": (r"socref(erence)?|ref(erence)?soc|truesoc|soctrue",),
-    "soc": (r"soc|stateofcharge|ladezustand|荷电状态",),
 }
 _PATTERNS = {role: [re.compile(name) for name in names] for role, names in _NAMES.items()}
 
@@ -57,9 +40,9 @@ class Column(NamedTuple):
         title = header[place].strip()
         return cls(place, title, quantity, split_title(title, quantity).unit)
 
-
-def quantity_of(role: str) -> str:
-    return role if role in UNIT_SPELLINGS else "time" if role == "date" else "soc"
+    def heading(self) -> Heading:
+        heading = heading_of(self.title)
+        return heading._replace(unit=heading.unit or self.unit)
 
 
 def places_titled(header: Sequence[str], title: str) -> list[int]:
@@ -70,28 +53,38 @@ def places_titled(header: Sequence[str], title: str) -> list[int]:
     ]
 
 
-def find_columns(header: Sequence[str], stated: Mapping[str, str]) -> dict[str, Column]:
-    """By role. `stated` has the titles that the user gave."""
-    found: dict[str, Column] = {}
-    for role in _NAMES:
-        places = places_titled(header, stated[role]) if role in stated else _places(header, role)
-        if places:
-            found[role] = Column.at(header, places[0], quantity_of(role))
-    return found
+def titled_column(header: Sequence[str], role: str, stated: Mapping[str, str]) -> Column | None:
+    """The `time`, the `date` or the `reference`. `stated` has the titles that the user gave."""
+    quantity = "soc" if role == "reference" else "time"
+    titles = [split_title(title, quantity) for title in header]
+    places = (
+        places_titled(header, stated[role])
+        if role in stated
+        else [
+            place
+            for pattern in _PATTERNS[role]
+            for place, (name, unit) in enumerate(titles)
+            # A lone T is whichever its unit says.
+            if pattern.fullmatch(name)
+            and not (name == "t" and unit in UNIT_SPELLINGS["temperature"])
+        ]
+    )
+    return Column.at(header, places[0], quantity) if places else None
 
 
-def _places(header: Sequence[str], role: str) -> list[int]:
-    titles = [split_title(title, quantity_of(role)) for title in header]
-    places = [
-        place
-        for pattern in _PATTERNS[role]
-        for place, title in enumerate(titles)
-        if pattern.fullmatch(title.name)
-    ]
-    # A lone T is whichever its unit says.
-    warm = [
-        place
-        for place, (name, unit) in enumerate(titles)
-        if name == "t" and unit in UNIT_SPELLINGS["temperature"]
-    ]
-    return places + warm if role == "temperature" else [p for p in places if p not in warm]
+def clock_columns(header: Sequence[str], stated: Mapping[str, str]) -> dict[str, Column]:
+    return {
+        role: found for role in ("time", "date") if (found := titled_column(header, role, stated))
+    }
+
+
+def signal_columns(
+    header: Sequence[str], stated: Mapping[str, str], taken: Collection[int]
+) -> dict[str, Column]:
+    """Those that name a quantity, under the keys `signal N`."""
+    columns = {}
+    for place, title in enumerate(header):
+        own, label, unit = heading_of(title)
+        if place not in taken and (found := measure(own, stated, unit, label)):
+            columns[f"signal {place}"] = Column(place, title.strip(), *found)
+    return columns

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from math import isnan, nan
+from math import nan
 
 import numpy as np
 
@@ -21,6 +21,22 @@ _CLEAN = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \t\u00a0\u202f
 _NUMBER_AND_UNIT = re.compile(r"([-+(]?[\d.,]+(?:[eE][-+]?\d+)?[-)]?)(\D*)")
 _LONGEST_NUMBER = 60
 _LARGEST = 1e20
+
+BLANK = np.inf
+"""Marks a cell with nothing in it, which may mean that the value has not changed."""
+CODE = -np.inf
+"""Marks a number that devices send in place of a reading."""
+_BLANKS = ("", "null", "undefined")
+# The ends of 16 and 32 bits, at the usual scales, and the customary nines.
+_ENDS = np.array([65535, 65534, 32767, -32767, -32768, 2**32 - 1, 2**31 - 1, -(2**31)])
+_CODES = np.concatenate([(_ENDS[:, None] / [1, 10, 100, 1000]).ravel(), [9999, -9999, 99999]])
+_CODE_SET = frozenset(_CODES.tolist())
+_DIRECTIONS = (
+    (re.compile(r"not? ?charg|idle|rest|stand ?by|^r$|静置|搁置"), 0.0),
+    (re.compile(r"^d$|dis ?ch|ds?ch?g|^dch|dsg|d[eé]s?c[ah]+r|entlad|放电"), 1.0),
+    (re.compile(r"^c$|charg|chr?g|carg|laden|充电"), -1.0),
+)
+_SWITCH = {"on": 1.0, "true": 1.0, "yes": 1.0, "off": 0.0, "false": 0.0, "no": 0.0}
 
 
 def _split(cell: str) -> tuple[str, str]:
@@ -62,9 +78,10 @@ def _value(number: str, mark: str) -> float:
 
 
 class NumberReader:
-    """Turns one column's cells into seconds, amps, volts, degC or a fraction; NaN if no number.
+    """Turns one column's cells into s, A, V, W, degC or a fraction; NaN if no number.
 
     `unit` is the short name of the column's unit, if it has one. A cell's own unit comes first.
+    A direction in words is 1 for discharge and -1 for charge, and its unit then counts as known.
     """
 
     def __init__(self, quantity: str, unit: str | None, mark: str) -> None:
@@ -73,22 +90,41 @@ class NumberReader:
         self.unit_known = unit is not None
 
     def read(self, cells: Sequence[str]) -> Floats:
-        values = None
+        values = self.read_marked(cells)
+        return np.where(np.isinf(values), np.nan, values)
+
+    def read_marked(self, cells: Sequence[str]) -> Floats:
+        """The same, but with `BLANK` and `CODE` told from the rest of what is no number."""
         with suppress(ValueError), np.errstate(over="ignore"):
             if self._mark == ".":
-                values = np.array(cells, dtype=float) * self._factor + self._offset
-        if values is None:
-            by_text = {cell: self._read_one(cell) for cell in set(cells)}
-            values = np.array([by_text[cell] for cell in cells], dtype=float)
-        return np.where(np.abs(values) < _LARGEST, values, np.nan)
+                written = np.array(cells, dtype=float)
+                values = np.where(np.abs(written) < _LARGEST, written, np.nan)
+                values = values * self._factor + self._offset
+                if self._quantity != "time" and (np.abs(written) > 32).any():
+                    values[np.isin(written, _CODES)] = CODE
+                return values
+        by_text = {cell: self._read_one(cell) for cell in set(cells)}
+        return np.array([by_text[cell] for cell in cells], dtype=float)
 
     def _read_one(self, cell: str) -> float:
+        if (word := cell.strip().lower()) in _BLANKS:
+            return BLANK
+        if self._quantity == "direction":
+            for pattern, direction in _DIRECTIONS:
+                if pattern.search(word[:_LONGEST_NUMBER]):
+                    self.unit_known |= direction != 0
+                    return direction
+            return _SWITCH.get(word, plain_number(cell, self._mark))
         number, suffix = _split(cell)
         value = _value(number, self._mark)
+        if not abs(value) < _LARGEST:
+            return nan
+        if value in _CODE_SET and self._quantity != "time":
+            return CODE
         if not suffix:
             return value * self._factor + self._offset
         if (unit := UNIT_SPELLINGS[self._quantity].get(suffix)) is None:
             return nan
-        self.unit_known |= not isnan(value)
+        self.unit_known = True
         factor, offset = CONVERSIONS[self._quantity][unit]
         return value * factor + offset

@@ -6,6 +6,7 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.errors import InputError
+from gateway.sources.tables.titles import CONVERSIONS
 from gateway.sources.times.column import Times
 
 HIGHEST_CELL_V = 6.0
@@ -14,29 +15,34 @@ _IMPOSSIBLE_C = 100.0
 _IMPOSSIBLE_CAPACITIES = 10.0
 # These stand in where the capacity is not known yet.
 _LARGEST_CELL_A, _LARGEST_CELL_AH = 2000.0, 1500.0
+# No battery is worked harder than this for a twentieth of the time.
+_MOST_POWER_C = 10.0
+# A cell's voltage moves by 0.02 to 1 V for each C, so a unit that is off by 1000 shows.
+_MOST_RESPONSE_V_PER_C = 5.0
+_SIGNIFICANT_SIGMAS = 3.0
 
 
-def in_amps_and_seconds(
+def divisors(
     source: object,
     times: Times,
     current: Floats,
     unit_known: bool,
     capacity_ah: float | None,
     note: Callable[[str], None],
-) -> tuple[Floats, Floats]:
-    """The times and currents, scaled by a thousand if one had no unit and only that fits."""
+) -> tuple[float, float]:
+    """For the times and the currents: a thousand if one had no unit and only that fits, else 1."""
     time_s, flowing = times.seconds, np.abs(current[np.isfinite(current) & (current != 0)])
     if len(flowing) < 3:
-        return time_s, current
+        return 1, 1
     # A few wild readings are the estimator's to reject.
     peak_a = float(np.percentile(flowing, 95, method="lower"))
-    run_ah = _longest_run_ah(time_s, current, peak_a)
+    run_ah = longest_run_ah(time_s, current, peak_a)
     most_a = _IMPOSSIBLE_C * capacity_ah if capacity_ah else _LARGEST_CELL_A
     most_ah = _IMPOSSIBLE_CAPACITIES * capacity_ah if capacity_ah else _LARGEST_CELL_AH
     if (peak_a <= most_a and run_ah <= most_ah) or not (
         capacity_ah or times.unit_assumed or not unit_known
     ):
-        return time_s, current
+        return 1, 1
     cell = f"a cell of {capacity_ah:g} Ah" if capacity_ah else "a cell"
     evidence = (
         f"{peak_a:.4g} A is too much for {cell}"
@@ -56,10 +62,10 @@ def in_amps_and_seconds(
         note(
             f"{source}: {evidence}, so the current is read as milliamps (--unit current=A if not)."
         )
-        return time_s, current / 1000
+        return 1, 1000
     if far_off and milliseconds and not milliamps:
         note(f"{source}: {evidence}, so the time is read as milliseconds (--unit time=s if not).")
-        return time_s / 1000, current
+        return 1000, 1
     remedies = [
         "the current is in milliamps (--unit current=mA)",
         *["the time is in milliseconds (--unit time=ms)"] * bool(milliseconds),
@@ -68,7 +74,34 @@ def in_amps_and_seconds(
     raise InputError(f"{source}: {evidence}. Either {', or '.join(remedies)}. Say which.")
 
 
-def _longest_run_ah(time_s: Floats, current_a: Floats, peak_a: float) -> float:
+def power_divisor(
+    source: object,
+    current_a: Floats,
+    cell_v: Floats,
+    capacity_ah: float | None,
+    note: Callable[[str], None],
+) -> float:
+    """For a power without a unit: 1 for W, and 0.001 for kW. `current_a` takes it as watts."""
+    known = np.isfinite(current_a) & (cell_v > 0)
+    if not capacity_ah or not current_a[known].any():
+        return 1
+    rate_c, cell_v = current_a[known] / capacity_ah, cell_v[known]
+    if 1000 * np.percentile(np.abs(rate_c[rate_c != 0]), 95) > _MOST_POWER_C:
+        return 1
+    step_c, step_v = np.diff(rate_c), np.diff(cell_v)
+    slope = abs(step_c @ step_v) / (step_c @ step_c or np.inf)
+    sigma = np.sqrt((step_v @ step_v) / (step_c @ step_c) / len(step_c)) if step_c.any() else np.inf
+    if slope + _SIGNIFICANT_SIGMAS * sigma < _MOST_RESPONSE_V_PER_C:
+        return 1
+    if slope - _SIGNIFICANT_SIGMAS * sigma > _MOST_RESPONSE_V_PER_C:
+        note(f"{source} moves the voltage as kW would, and is read so (--unit power=W if not).")
+        return 1e-3
+    raise InputError(
+        f"{source} may be in watts (--unit power=W) or in kilowatts (--unit power=kW). Say which."
+    )
+
+
+def longest_run_ah(time_s: Floats, current_a: Floats, peak_a: float) -> float:
     """The most charge that a real load moves without turning, resting or passing a gap."""
     steps_s, current_a = np.diff(time_s), np.nan_to_num(current_a[1:])
     if not (steps_s > 0).any():
@@ -93,19 +126,25 @@ def in_cell_volts(source: object, voltage: Floats, note: Callable[[str], None]) 
     return voltage
 
 
-def in_celsius(
+def celsius_conversion(
     source: object, temperature: Floats, unit_known: bool, note: Callable[[str], None]
-) -> Floats:
-    """NaN where a value is no battery's temperature."""
+) -> tuple[float, float]:
+    """The factor and the offset for temperatures like these."""
     known = temperature[np.isfinite(temperature)]
     typical = float(np.median(known)) if len(known) and not unit_known else 0.0
     if 230 < typical < 350:
         note(f"{source}: temperatures near {typical:.0f} are read as kelvins.")
-        temperature = temperature - 273.15
-    elif 65 < typical < 140:
+        return CONVERSIONS["temperature"]["k"]
+    if 65 < typical < 140:
         note(
             f"{source}: temperatures near {typical:.0f} are read as Fahrenheit "
             "(--unit temperature=C if not)."
         )
-        temperature = (temperature - 32) * 5 / 9
-    return np.where((temperature > -60) & (temperature < 120), temperature, np.nan)
+        return CONVERSIONS["temperature"]["f"]
+    return CONVERSIONS["temperature"]["c"]
+
+
+def in_celsius(temperature: Floats, conversion: tuple[float, float]) -> Floats:
+    """NaN where a value is no battery's temperature."""
+    temperature_c = temperature * conversion[0] + conversion[1]
+    return np.where((temperature_c > -60) & (temperature_c < 120), temperature_c, np.nan)

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import timedelta
 from itertools import islice
-from pathlib import Path
 from typing import NamedTuple
 
 from gateway.errors import InputError
-from gateway.files import detect_encoding, open_binary, text_blocks, unzipped
+from gateway.files import detect_encoding, text_blocks, unzipped
+from gateway.sources.tables.folders import TableFile
 
-MAX_TEXT_MB = 1000
+MAX_TEXT_MB = 8000
 MAX_WORKBOOK_MB = 200
 """Unpacked. A workbook cannot be streamed."""
 HEADER_WITHIN_ROWS = 500
@@ -21,7 +21,9 @@ HEADER_WITHIN_ROWS = 500
 _WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _CODE_PAGES = ("cp1252", "gb18030", "cp950", "cp932", "cp949", "cp1251")
-_BLOCK_BYTES, _LONGEST_LINE = 1 << 18, 1 << 16
+_BLOCK_BYTES, _LONGEST_LINE = 1 << 18, 1 << 20
+_TELLING_BYTES = 1 << 20
+_CLEARLY = 1.2
 
 Row = list[str]
 
@@ -34,16 +36,16 @@ class Sheet(NamedTuple):
     in_workbook: bool = False
 
 
-def sheets(path: Path) -> Iterator[Sheet]:
+def sheets(file: TableFile) -> Iterator[Sheet]:
     """Each sheet of a workbook, or a text file by each separator and each likely code page."""
-    with open_binary(path) as raw:
-        stream, start = unzipped(raw, path)
+    with file.open() as raw:
+        stream, start = unzipped(raw, file)
         if start.startswith(_WORKBOOK_MAGIC):
-            yield from _workbook_sheets(path, stream)
+            yield from _workbook_sheets(file, stream)
             return
         # Unless the file is UTF-16 or UTF-32, its bytes are kept until a header shows their code.
         wide = detect_encoding(start).startswith(("utf-16", "utf-32"))
-        lines = _lines(path, stream, detect_encoding(start) if wide else "latin-1")
+        lines = _lines(file, raw, stream, detect_encoding(start) if wide else "latin-1")
         head = list(islice(lines, HEADER_WITHIN_ROWS))
         for encoding in [None] if wide else _encodings(head):
             for separator in _SEPARATORS:
@@ -62,16 +64,29 @@ def split_row(line: str, separator: str) -> Row:
         return []
 
 
-def _lines(path: Path, stream: io.BufferedIOBase, encoding: str) -> Iterator[str]:
+def _lines(
+    file: TableFile, raw: io.BufferedReader, stream: io.BufferedIOBase, encoding: str
+) -> Iterator[str]:
     def refuse(reason: str) -> None:
-        raise InputError(f"{path}: {reason}. Copy it again.")
+        raise InputError(f"{file}: {reason}. Copy it again.")
 
     size = 0
     for block in text_blocks(stream, encoding, _BLOCK_BYTES, _LONGEST_LINE, refuse):
         size += len(block)
-        if max(size, path.stat().st_size) > MAX_TEXT_MB * 2**20:
-            raise InputError(f"{path}: over the limit of {MAX_TEXT_MB} MB. Split it.")
-        yield from (line[:_LONGEST_LINE] for line in block.replace("\0", "").split("\n"))
+        file.position = raw.tell() if file.size else 0
+        if (
+            is_past(MAX_TEXT_MB * 2**20, size, file.position, file.size)
+            or file.size > MAX_TEXT_MB * 2**20
+        ):
+            raise InputError(f"{file}: over the limit of {MAX_TEXT_MB} MB. Split it.")
+        lines = block.replace("\0", "").split("\n")
+        yield from (line[:_LONGEST_LINE] for line in lines)
+
+
+def is_past(limit: int, count: int, bytes_read: int, size: int) -> bool:
+    """Whether a count is past its limit, or at this rate will clearly be by the file's end."""
+    foreseen = count * size / bytes_read if bytes_read > _TELLING_BYTES else 0
+    return count > limit or foreseen > _CLEARLY * limit
 
 
 def _encodings(head: list[str]) -> list[str]:
@@ -88,7 +103,7 @@ def _rows(lines: Iterator[str], encoding: str | None, separator: str) -> Iterato
         yield split_row(line, separator)
 
 
-def _workbook_sheets(path: Path, stream: io.BufferedIOBase) -> Iterator[Sheet]:
+def _workbook_sheets(file: TableFile, stream: io.BufferedIOBase) -> Iterator[Sheet]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     limit = MAX_WORKBOOK_MB * 2**20
@@ -99,7 +114,7 @@ def _workbook_sheets(path: Path, stream: io.BufferedIOBase) -> Iterator[Sheet]:
             size = sum(member.file_size for member in zipfile.ZipFile(content).infolist())
         if size > limit:
             raise InputError(
-                f"{path}: over the limit of {MAX_WORKBOOK_MB} MB for an unpacked workbook. Save "
+                f"{file}: over the limit of {MAX_WORKBOOK_MB} MB for an unpacked workbook. Save "
                 "it as CSV."
             )
         content.seek(0)
@@ -111,7 +126,7 @@ def _workbook_sheets(path: Path, stream: io.BufferedIOBase) -> Iterator[Sheet]:
                 head = list(islice(rows, HEADER_WITHIN_ROWS))
                 yield Sheet(head, rows, in_workbook=True)
     except (CalamineError, zipfile.BadZipFile, NotImplementedError, EOFError) as error:
-        raise InputError(f"{path}: not a readable workbook ({error}). Save it as CSV.") from None
+        raise InputError(f"{file}: not a readable workbook ({error}). Save it as CSV.") from None
 
 
 def _text(value: object) -> str:

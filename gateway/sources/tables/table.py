@@ -1,19 +1,22 @@
 """The data table inside a file: found by its header, and streamed as blocks of cells."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from operator import itemgetter
-from pathlib import Path
 from typing import NamedTuple
 
 from gateway.errors import InputError
-from gateway.sources.tables.columns import Column
+from gateway.sources.tables.columns import Column, clock_columns
+from gateway.sources.tables.folders import TableFile
 from gateway.sources.tables.sheet import HEADER_WITHIN_ROWS, Row, Sheet, sheets
 from gateway.sources.tables.titles import UNIT_SPELLINGS, fold_unit
 
 MAX_COLUMNS = 2500
 _CELLS_A_BLOCK = 200_000
+_MOST_HEADER_ROWS = 3
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*")
 
 Columns = dict[str, Column]
 
@@ -32,12 +35,17 @@ class Block(NamedTuple):
 class Table:
     """`blocks` can be run once."""
 
-    path: Path
+    file: TableFile
     header: Row
+    """If it takes several rows, each column's titles are joined."""
     columns: Columns
     _sheet: Sheet
     _header_line: int
     _later_sheets: Iterator[Sheet]
+
+    @property
+    def first_rows(self) -> list[Row]:
+        return self._sheet.head[self._header_line :]
 
     def blocks(self) -> Iterator[Block]:
         """A workbook's later sheets continue the table if they have the same header."""
@@ -46,8 +54,8 @@ class Table:
             found = True
             yield block
         if not found:
-            raise InputError(
-                f"{self.path}: there are no rows under the header. Export the data again."
+            raise NoTableError(
+                f"{self.file}: there are no rows under the header. Export the data again."
             )
 
     def _continued(self) -> Iterator[Block]:
@@ -83,7 +91,7 @@ class Table:
                 continue
             if len(row) > width and not indent and "".join(row[width:]).strip():
                 raise InputError(
-                    f"{self.path}, line {line}: more values than the header has titles. If the "
+                    f"{self.file}, line {line}: more values than the header has titles. If the "
                     "decimal mark is a comma, save the file with semicolons between the values."
                 )
             cells = pick(row if len(row) >= width else row + [""] * (width - len(row)))
@@ -99,33 +107,81 @@ class Table:
 
 
 def find_table(
-    path: Path,
+    file: TableFile,
     recognise: Callable[[Row], Columns],
     lacking: Callable[[Columns], list[str]],
     stated: Mapping[str, str],
 ) -> Table:
-    """The header is the first row in which `recognise` finds columns that lack no role."""
+    """The header is the first in which `recognise` finds columns that lack no role."""
     closest: tuple[list[str], Row] = lacking({}), []
-    ways = sheets(path)
+    ways, widest = sheets(file), 0
     for sheet in ways:
-        for line, header in enumerate(sheet.head, 1):
-            if not 1 < len(header) <= MAX_COLUMNS or not _has_words(header):
+        for line, row in enumerate(sheet.head, 1):
+            if not _has_words(row):
                 continue
-            columns = recognise(header)
+            if len(row) > MAX_COLUMNS:
+                widest = max(widest, len(row) * bool(clock_columns(row[:MAX_COLUMNS], stated)))
+                continue
+            header, last_line = row, line
+            columns = recognise(row)
+            for joined, end in _joined_headers(sheet.head, line, not lacking(columns), stated):
+                if not (lacking(columns) or _has_twins(columns)):
+                    break
+                if not lacking(better := recognise(joined)) and (
+                    lacking(columns) or not _has_twins(better)
+                ):
+                    header, columns, last_line = joined, better, end
             if not (missing := lacking(columns)):
-                units_rows = _take_units(sheet.head[line:], columns)
-                return Table(path, header, columns, sheet, line + units_rows, ways)
+                units_rows = _take_units(sheet.head[last_line:], columns)
+                return Table(file, header, columns, sheet, last_line + units_rows, ways)
             if len(missing) < len(closest[0]) or not closest[1]:
                 closest = missing, header
-    if path.is_file() and not path.stat().st_size:
-        raise NoTableError(f"{path}: it is empty. Export the data again.")
+    if widest:
+        raise InputError(
+            f"{file}: {widest:,} columns are over the limit of {MAX_COLUMNS:,}. Export fewer."
+        )
+    if file.path.is_file() and not file.size:
+        raise NoTableError(f"{file}: it is empty. Export the data again.")
     role, titles = closest[0][0], ", ".join(title.strip()[:30] for title in closest[1][:12])
     named = f" named '{stated[role]}'" if role in stated else ""
     raise NoTableError(
-        f"{path}: found no {role} column{named} in a header within the first {HEADER_WITHIN_ROWS} "
+        f"{file}: found no {role} column{named} in a header within the first {HEADER_WITHIN_ROWS} "
         f"rows{f' (the nearest has {titles})' if titles else ''}. Name it with --column "
         f"{role}=TITLE."
     )
+
+
+def _has_twins(columns: Columns) -> bool:
+    return len({c.title for c in columns.values()}) < len({c.place for c in columns.values()})
+
+
+def _joined_headers(
+    head: list[Row], line: int, with_next: bool, stated: Mapping[str, str]
+) -> Iterator[tuple[Row, int]]:
+    """That line joined with the titles above it, or with those below, each with its last line."""
+    spans = [(line - count, line) for count in range(2, _MOST_HEADER_ROWS + 1)]
+    for first, last in spans + [(line - 1, line + 1)] * with_next:
+        rows = head[first:last] if first >= 0 and last <= len(head) else []
+        if rows and all(map(_is_titles, rows)):
+            yield _joined(rows, stated), last
+
+
+def _joined(rows: list[Row], stated: Mapping[str, str]) -> Row:
+    """A title above the last row spans the blanks to its right, as a merged cell does."""
+    width = min(max(map(len, rows)), MAX_COLUMNS)
+    filled = [[cell.strip() for cell in row[:width]] + [""] * (width - len(row)) for row in rows]
+    clocks = {c.place: c.title for row in filled for c in clock_columns(row, stated).values()}
+    for row in filled[:-1]:
+        for place in range(1, width):
+            row[place] = row[place] or ("" if place - 1 in clocks else row[place - 1])
+    return [
+        clocks.get(place) or " ".join(filter(None, titles))
+        for place, titles in enumerate(zip(*filled, strict=True))
+    ]
+
+
+def _is_titles(row: Row) -> bool:
+    return len(row) > 1 and any(row) and not any(map(_NUMBER.fullmatch, (c[:40] for c in row[:50])))
 
 
 def _has_words(row: Row) -> bool:

@@ -23,12 +23,14 @@ _SPELLINGS = {
         "ua": "微安",
     },
     "voltage": {"v": "volt volts vdc 伏 伏特 в", "mv": "mvolts millivolts 毫伏 мв"},
+    "power": {"w": "watt watts 瓦 вт", "kw": "kilowatt kilowatts 千瓦 квт"},
     "temperature": {
         "c": "degc oc celsius gradc 摄氏度 度 с",
         "k": "kelvin",
         "f": "degf of fahrenheit",
     },
     "soc": {"%": "pct percent"},
+    "direction": {},
 }
 UNIT_SPELLINGS = {
     quantity: {name: unit for unit, others in units.items() for name in (unit, *others.split())}
@@ -40,10 +42,12 @@ CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
     "time": {unit: (seconds, 0) for unit, seconds in SECONDS_IN.items()},
     "current": {"a": (1, 0), "ma": (1e-3, 0), "ua": (1e-6, 0)},
     "voltage": {"v": (1, 0), "mv": (1e-3, 0)},
+    "power": {"w": (1, 0), "kw": (1e3, 0)},
     "temperature": {"c": (1, 0), "k": (1, -273.15), "f": (5 / 9, -160 / 9)},
     "soc": {"%": (0.01, 0)},
+    "direction": {},
 }
-"""The factor and the offset that lead to seconds, amps, volts, degC and a fraction."""
+"""The factor and the offset that lead to seconds, amps, volts, watts, degC and a fraction."""
 
 _LONGEST_TITLE = 200
 _UNIT_APART = re.compile(r"([^(\[{【〔]*)[(\[{【〔](.*)|([^/]*)/(.*)", re.DOTALL)

@@ -1,4 +1,4 @@
-"""A table's columns as arrays in our units, converted block by block to keep memory small."""
+"""What the user says of a table, and its rows' times, taken block by block."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -7,12 +7,12 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from gateway.arrays import Floats, Ints
-from gateway.errors import InputError
-from gateway.sources.tables.columns import TIME_OF_DAY, Column
+from gateway.arrays import Ints
+from gateway.sources.tables.columns import TIME_OF_DAY
 from gateway.sources.tables.numbers import NumberReader, decimal_mark
+from gateway.sources.tables.signals import unknown_unit
 from gateway.sources.tables.table import Block, Table
-from gateway.sources.tables.titles import CONVERSIONS, UNIT_SPELLINGS, fold, fold_unit, split_title
+from gateway.sources.tables.titles import UNIT_SPELLINGS, fold, split_title
 from gateway.sources.times.column import TimeColumn, Times, are_stamps
 from gateway.sources.times.units import EXCEL_EPOCH_DAYS, TimeHint, in_excel_range
 
@@ -34,6 +34,10 @@ class Hints:
     temperature_c: float | None = None
     capacity_ah: float | None = None
     """Where it is known, currents and times are checked against it."""
+    battery: str | None = None
+    """Which of a history's batteries is meant."""
+    rows: str | None = None
+    """What a history's rows are: `instants`, `means-before` or `means-after`."""
 
 
 def mark_of(block: Block, keys: Sequence[str]) -> str:
@@ -42,29 +46,13 @@ def mark_of(block: Block, keys: Sequence[str]) -> str:
     return decimal_mark(cell for key in keys for cell in block.cells[key][::stride])
 
 
-def number_reader(table: Table, column: Column, hints: Hints, mark: str) -> NumberReader:
-    quantity = column.quantity
-    written = fold_unit(hints.units.get(quantity, column.unit))
-    unit = UNIT_SPELLINGS[quantity].get(written)
-    if written and not unit and (quantity in ("current", "voltage") or quantity in hints.units):
-        raise _unknown_unit(table, column, written)
-    return NumberReader(quantity, unit, mark)
-
-
-def _unknown_unit(table: Table, column: Column, unit: str) -> InputError:
-    return InputError(
-        f"{table.path}: column '{column.title}' has the unknown unit '{unit}'. "
-        f"Give --unit {column.quantity}=UNIT, one of {', '.join(CONVERSIONS[column.quantity])}."
-    )
-
-
 class RowTimes:
     """The time and line of each row, from the `time` column and a `date` column beside it."""
 
     def __init__(self, table: Table, hints: Hints, note: Note) -> None:
         self._table, self._column = table, table.columns["time"]
         self._hint = TimeHint.parse(hints.units.get("time"), UNIT_SPELLINGS["time"])
-        self._times = TimeColumn(f"{table.path}: '{self._column.title}'", self._hint, note)
+        self._times = TimeColumn(f"{table.file}: '{self._column.title}'", self._hint, note)
         self._numbers: NumberReader | None = None
         self._with_date = self._written = False
         self._lines: list[Ints] = []
@@ -90,15 +78,21 @@ class RowTimes:
             and are_stamps([_joined(d, t) for d, t in zip(dates, times, strict=False) if d.strip()])
         )
 
+    @property
+    def is_certain(self) -> bool:
+        return self._times.is_certain
+
     def settle(self, dates_matter: bool) -> tuple[Times, Ints]:
+        """Of the rows since the last call."""
         written = self._column.unit
         unit = UNIT_SPELLINGS["time"].get(written)
         if not (unit or self._hint.unit or self._written or _NOT_UNITS.fullmatch(written)):
-            raise _unknown_unit(self._table, self._column, written)
+            raise unknown_unit(self._table.file, self._column.title, "time", written)
         if self._numbers and self._numbers.unit_known:
             unit = "s"
         titled_date = bool(_DATE_TITLE.search(fold(self._column.title)))
-        return self._times.settle(unit, titled_date, dates_matter), np.concatenate(self._lines)
+        lines, self._lines = np.concatenate(self._lines), []
+        return self._times.settle(unit, titled_date, dates_matter), lines
 
 
 def _joined(day: str, clock: str) -> str:
@@ -106,33 +100,3 @@ def _joined(day: str, clock: str) -> str:
     if (count := _DAY_COUNT.fullmatch(day.strip())) and in_excel_range(int(count[1])):
         day = str(date(1970, 1, 1) + timedelta(int(count[1]) - EXCEL_EPOCH_DAYS))
     return f"{day.removesuffix(' 00:00:00')} {clock}"
-
-
-class NumberColumns:
-    """Collects the table's columns of these keys, and remembers a bad cell of each."""
-
-    def __init__(self, table: Table, keys: Sequence[str], hints: Hints) -> None:
-        self._table, self._hints = table, hints
-        self._blocks: dict[str, list[Floats]] = {key: [] for key in keys}
-        self._readers: dict[str, NumberReader] = {}
-        self.mark = "."
-        self.first_bad: dict[str, str] = {}
-
-    def add(self, block: Block) -> None:
-        if not self._readers:
-            self.mark = mark_of(block, [*self._blocks, *({"time"} & block.cells.keys())])
-            for key in self._blocks:
-                column = self._table.columns[key]
-                self._readers[key] = number_reader(self._table, column, self._hints, self.mark)
-        for key, reader in self._readers.items():
-            self._blocks[key].append(values := reader.read(block.cells[key]))
-            if key not in self.first_bad and len(bad := np.flatnonzero(np.isnan(values))):
-                line, cell = block.lines[bad[0]], block.cells[key][bad[0]]
-                self.first_bad[key] = f"line {line}: cannot read the {key} {cell[:40]!r}"
-
-    def take(self, key: str) -> Floats:
-        """Each column can be taken once."""
-        return np.concatenate(self._blocks.pop(key))
-
-    def unit_known(self, key: str) -> bool:
-        return self._readers[key].unit_known

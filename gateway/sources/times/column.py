@@ -1,5 +1,6 @@
 """A table's time column, taken in blocks of text and settled as seconds once all is seen."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -9,13 +10,14 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.errors import InputError
-from gateway.sources.times import units
-from gateway.sources.times.stamps import DATE_ORDERS, DAY_S, is_compact_date, parse_stamp
+from gateway.sources.times import packed, units
+from gateway.sources.times.stamps import DATE_ORDERS, DAY_S, has_zone, is_compact_date, parse_stamp
 from gateway.sources.times.units import UNIT_NAMES, TimeHint
 
 _HOUR_S = 3600.0
 _SAMPLED_CELLS = 200
 _LATEST_S = 1e11
+_ISO_LINES = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?\n)*+")
 
 
 class Times(NamedTuple):
@@ -27,6 +29,10 @@ class Times(NamedTuple):
     """Plain numbers, with nothing to say that they are seconds."""
     epoch_seconds: bool = False
     """The table itself has these very numbers."""
+    local: bool = False
+    """Dated with no zone, so that they may follow summer time."""
+    of_day: bool = False
+    """Times of day, with no date."""
 
 
 def are_stamps(cells: Sequence[str]) -> bool:
@@ -58,14 +64,36 @@ class TimeColumn:
         self._days: list[np.ndarray] = []
         self._day_numbers: dict[tuple[float, ...] | None, int] = {None: 0}
         self._two_parts = 0
+        self._zoned = False
 
     def add(self, cells: Sequence[str], numbers: Callable[[Sequence[str]], Floats]) -> None:
         """`numbers` reads the cells if they are plain numbers."""
         if self._written is None:
             self._written = are_stamps(cells)
+            self._zoned = any(map(has_zone, cells[:_SAMPLED_CELLS]))
         if not self._written:
             self._blocks.append(numbers(cells))
             return
+        clock_s, days = self._read_iso(cells) or self._read_stamps(cells)
+        self._blocks.append(clock_s)
+        self._days.append(days)
+
+    def _read_iso(self, cells: Sequence[str]) -> tuple[Floats, np.ndarray] | None:
+        """The commonest spelling, read all at once."""
+        text = "\n".join(cells) + "\n"
+        if not _ISO_LINES.fullmatch(text):
+            return None
+        try:
+            moments = np.array(text.replace("Z", "").split("\n")[:-1], "datetime64[us]")
+        except ValueError:
+            return None
+        day, clock_us = np.divmod(moments.astype(np.int64), int(DAY_S) * 10**6)
+        dates, places = np.unique(day, return_inverse=True)
+        known = self._day_numbers
+        numbers = [known.setdefault((DAY_S * each,) * 3, len(known)) for each in dates.tolist()]
+        return clock_us / 1e6, np.array(numbers, np.int32)[places]
+
+    def _read_stamps(self, cells: Sequence[str]) -> tuple[Floats, np.ndarray]:
         clock_s, days = np.full(len(cells), np.nan), np.zeros(len(cells), np.int32)
         known = self._day_numbers
         for row, cell in enumerate(cells):
@@ -75,24 +103,56 @@ class TimeColumn:
                 continue
             days[row] = known.setdefault(midnights_s, len(known))
             self._two_parts += two_parts
-        self._blocks.append(clock_s)
-        self._days.append(days)
+        return clock_s, days
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether the cells so far can be settled without those to come."""
+        if not self._written:
+            return not (self._hint.deltas or self._packed_layout(self._blocks[0]))
+        midnights_s = np.array([day for day in self._day_numbers if day]).reshape(-1, 3).T
+        possible = {tuple(order_s) for order_s in midnights_s if np.isfinite(order_s).all()}
+        return bool(midnights_s.size) and (len(possible) == 1 or bool(self._hint.date_order))
 
     def settle(self, titled_unit: str | None, titled_date: bool, dates_matter: bool) -> Times:
-        """The title may give a unit, or say that the numbers are dates."""
-        values = np.concatenate(self._blocks)
+        """The cells since the last call, read as the earlier ones were.
+
+        The title may give a unit, or say that the numbers are dates.
+        """
+        values, days = np.concatenate(self._blocks), np.concatenate(self._days or [np.empty(0)])
+        self._blocks, self._days = [], []
         if not np.isfinite(values).any():
             return Times(values, False)
-        if not self._written:
+        if not self._written and (layout := self._packed_layout(values)):
+            times = self._from_packed(values, layout)
+        elif not self._written:
             times = self._from_numbers(values, titled_unit, titled_date)
-        elif _runs_across_dates(values, days := np.concatenate(self._days)):
+        elif _runs_across_dates(values, days):
             times = Times(values, False)
         elif 2 * np.count_nonzero(days) > np.isfinite(values).sum():
-            times = Times(self._from_dates(values, days, dates_matter), True)
+            times = Times(self._from_dates(values, days, dates_matter), True, local=not self._zoned)
         else:
-            times = Times(self._from_clock(np.where(days == 0, values, np.nan)), False)
+            times = Times(self._from_clock(np.where(days == 0, values, np.nan)), False, of_day=True)
         times.seconds[np.abs(times.seconds) > _LATEST_S] = np.nan
         return times
+
+    def _packed_layout(self, values: Floats) -> str | None:
+        if self._hint.packed or self._hint.unit or self._hint.deltas:
+            return self._hint.packed
+        return packed.packed_layout(values)
+
+    def _from_packed(self, values: Floats, layout: str) -> Times:
+        if layout == "hhmm" and not self._hint.packed:
+            raise InputError(
+                f"{self._source} may be hours and minutes (--unit time=hhmm), minutes and seconds "
+                "(--unit time=hhmmss) or seconds (--unit time=s). Say which."
+            )
+        if not self._hint.packed:
+            self._note(f"{self._source} is read as the digits {layout} (--unit time=s if not).")
+        seconds = packed.unpacked(values, layout)
+        if "dd" not in layout and np.isfinite(seconds).any():
+            return Times(self._from_clock(seconds), False, of_day=True)
+        return Times(seconds, "yy" in layout, local="yy" in layout)
 
     def _from_numbers(self, values: Floats, titled_unit: str | None, titled_date: bool) -> Times:
         known = values[np.isfinite(values)]
@@ -107,8 +167,9 @@ class TimeColumn:
             if unit != "s":
                 self._note(f"{self._source} is read as {UNIT_NAMES[unit]} since 1970.")
         unit = unit or titled_unit or self._unit_from_steps(known, titled_date)
+        self._hint = self._hint._replace(unit=unit or "s")
         if unit == "d" and units.in_excel_range(typical):
-            return Times(((values - units.EXCEL_EPOCH_DAYS) * DAY_S).round(3), True)
+            return Times(((values - units.EXCEL_EPOCH_DAYS) * DAY_S).round(3), True, local=True)
         seconds = units.in_seconds(values, unit or "s")
         return Times(seconds, bool(unit) and unit == epoch, not unit, unit == epoch == "s")
 
@@ -155,9 +216,11 @@ class TimeColumn:
         readings = {o: midnights_s[DATE_ORDERS.index(o)][days] + clock_s for o in orders}
         most = max(np.isfinite(seconds).sum() for seconds in readings.values())
         readings = {o: s for o, s in readings.items() if np.isfinite(s).sum() == most}
-        return self._without_clock_changes(self._choose(readings, dates_matter))
+        order = self._choose(readings, dates_matter)
+        self._hint = self._hint._replace(date_order=order)
+        return np.asarray(readings[order])
 
-    def _choose(self, readings: dict[str, Floats], dates_matter: bool) -> Floats:
+    def _choose(self, readings: dict[str, Floats], dates_matter: bool) -> str:
         """The order in which the rows run on across midnight, or else the only sensible one."""
         steps_s = {o: np.diff(s[np.isfinite(s)]) for o, s in readings.items()}
         travel_s = {order: float(np.abs(steps).sum()) for order, steps in steps_s.items()}
@@ -175,20 +238,7 @@ class TimeColumn:
                 _HOUR_S, 3 * _usual_step_s(steps_s[best])
             ) and _turns(steps_s[order]) <= _turns(steps_s[best]):
                 raise InputError(f"{self._source} may span {both}. Say which.")
-        return readings[best]
-
-    def _without_clock_changes(self, seconds: Floats) -> Floats:
-        """Local time repeats an hour in the autumn, at night."""
-        known = np.flatnonzero(np.isfinite(seconds))
-        steps_s = np.diff(seconds[known])
-        usual_s = _usual_step_s(steps_s)
-        ordered = np.count_nonzero(steps_s < 0) <= 1 + np.abs(steps_s).sum() / (365 * DAY_S)
-        at_night = seconds[known[1:]] % DAY_S < 4 * _HOUR_S
-        repeats = (steps_s < 0) & (np.abs(steps_s + _HOUR_S - usual_s) <= usual_s) & at_night
-        if ordered and repeats.any() and seconds[known[-1]] > seconds[known[0]] - _HOUR_S:
-            self._note(f"{self._source} repeats an hour, which is taken as the end of summer time.")
-            seconds[known[1:]] += _HOUR_S * repeats.cumsum()
-        return seconds
+        return best
 
 
 def _usual_step_s(steps_s: Floats) -> float:

@@ -25,6 +25,7 @@ _CLOCK = re.compile(
 _COMPACT = re.compile(
     r"((?:19|20)\d{6})[t_ -]?([01]\d|2[0-3])([0-5]\d)(?:([0-5]\d)(?:[.,]?(\d+))?|\.0)?(z?)"
 )
+_ZONE = re.compile(r"\dz\b|utc|gmt|:\d\d[\d.,]*\s*(z\b|[+-]\d)")
 _DAY_COUNT = re.compile(r"(\d+)\s*(?:d|days?,?|-|\.|天)")
 _MONTH_NAMES = (
     "jan jän ene gen",
@@ -57,6 +58,10 @@ def is_compact_date(text: str) -> bool:
     """Whether digits such as 20240304235500 spell a date and a time."""
     found = _COMPACT.fullmatch(text.strip().lower())
     return found is not None and _date_readings_s(found[1]) is not None
+
+
+def has_zone(text: str) -> bool:
+    return bool(_ZONE.search(text[:_LONGEST_STAMP].strip().lower()))
 
 
 def parse_stamp(text: str) -> Stamp:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gateway.arrays import Floats, Ints
 from gateway.errors import InputError
+from gateway.sources.times.packed import LAYOUTS
 from gateway.sources.times.stamps import DATE_ORDERS, DAY_S
 
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": DAY_S}
@@ -35,6 +36,7 @@ class TimeHint(NamedTuple):
     unit: str | None = None
     date_order: str | None = None
     deltas: bool = False
+    packed: str | None = None
 
     @classmethod
     def parse(cls, text: str | None, unit_spellings: dict[str, str]) -> "TimeHint":
@@ -42,12 +44,14 @@ class TimeHint(NamedTuple):
         for word in filter(None, (text or "").lower().split("-")):
             if word == "delta":
                 hint = hint._replace(deltas=True)
+            elif word in LAYOUTS:
+                hint = hint._replace(packed=word)
             elif word in DATE_ORDERS:
                 hint = hint._replace(date_order=word)
             elif word in unit_spellings:
                 hint = hint._replace(unit=unit_spellings[word])
             else:
-                known = ", ".join([*SECONDS_IN, "delta", *DATE_ORDERS])
+                known = ", ".join([*SECONDS_IN, "delta", *DATE_ORDERS, *LAYOUTS])
                 raise InputError(f"--unit time={text}: not understood. Give one of {known}.")
         return hint
 
