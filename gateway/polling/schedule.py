@@ -50,7 +50,8 @@ class Schedule:
         self._listened_s = now_s + LISTEN_FIRST_S
         self._asked_s = self._tester_s = self._traffic_s = self._traffic_began_s = -math.inf
         self._unanswered, self._unanswered_s = 0, math.inf
-        self._parked_s, self._replies_show_load = math.inf, False
+        self._parked_s = math.inf
+        self._talks_when_awake = self._replies_show_load = False
         self._watch = min(self._periods_s, key=self._periods_s.__getitem__)
         """The one request that goes on while parked: that which brings the current, if one does."""
 
@@ -60,6 +61,8 @@ class Schedule:
             self._traffic_began_s, self._parked_s = now_s, math.inf
             self._unanswered, self._unanswered_s = 0, math.inf
         self._traffic_s = now_s
+        # Behind a vehicle's own gateway there is no traffic, or only a stray frame.
+        self._talks_when_awake |= now_s - self._traffic_began_s >= _STEADY_TRAFFIC_S
 
     def hear_tester(self, now_s: float) -> None:
         self._tester_s = now_s
@@ -92,9 +95,7 @@ class Schedule:
         if now_s < self._listened_s:
             return State.LISTENING
         has_traffic = now_s - self._traffic_s <= SILENT_S
-        # Behind a vehicle's own gateway there is no traffic, or only a stray frame.
-        had_traffic = self._traffic_s - self._traffic_began_s >= _STEADY_TRAFFIC_S
-        if had_traffic and not has_traffic and not self._replies_show_load:
+        if self._talks_when_awake and not has_traffic and not self._replies_show_load:
             return State.ASLEEP
         if self._unanswered >= MOST_UNANSWERED:
             return State.UNANSWERED if has_traffic else State.UNHEARD

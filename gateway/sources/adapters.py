@@ -99,6 +99,8 @@ class _ModeRefusedError(can.CanError):
 def explain_silence(name: str, bus: Bus) -> str:
     """For a bus that is open, and on which nothing has been heard."""
     text = f"buses.{name}: no frame has been heard. Check the wiring and the bit rate."
+    if bus.interface == "socketcan":
+        text += " Only the pack's own identifiers are listened for, so check its profile or DBC."
     if not listens_only(name, bus):
         return text
     text += " If the BMS has no other listener, it needs this adapter to acknowledge its frames."

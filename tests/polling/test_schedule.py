@@ -45,6 +45,7 @@ def test_it_yields_to_another_tester_from_the_start_or_later():
 def test_it_stops_when_the_bus_falls_silent_though_the_bms_still_answers():
     times_s, _ = asked(100, traffic=[*range(20), *range(80, 100)])
     assert between(times_s, 23, 80) == 0 < between(times_s, 80, 81)
+    assert between(asked(100, traffic=[*range(20), 50])[0], 54, 100) == 0
 
 
 def test_a_stray_frame_or_a_bus_that_falls_silent_under_load_does_not_stop_it():

@@ -50,9 +50,11 @@ def test_poll_asks_run_only_listens_and_the_cells_reach_the_broker(broker):
             poll = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, stderr=log)
             try:
                 wait_for(has_all_cells, PATIENCE_S)
+                # Only a bus that has talked for some seconds is taken to sleep when it stops.
+                wait_for(lambda: ecu.requests().count(b"\x22\x01\x05") >= 3, PATIENCE_S)
                 ecu.awake = False
                 wait_for(lambda: subscriber.payloads("state")[-1]["quality"] == "stale", PATIENCE_S)
-                wait_for(lambda: "asleep" in said.read_text().splitlines()[-1], PATIENCE_S)
+                wait_for(lambda: "silent" in said.read_text().splitlines()[-1], PATIENCE_S)
                 count = len(ecu.heard)
                 time.sleep(3)  # Six periods of the most frequent request.
                 assert len(ecu.heard) == count
