@@ -94,11 +94,20 @@ class FirstFrames:
     def __init__(self) -> None:
         self.batches, self._count = [Frames.of([])], 0
 
+    @property
+    def is_full(self) -> bool:
+        return self._count >= MOST_FRAMES
+
     def keep(self, batch: Frames) -> Frames:
-        if self._count < MOST_FRAMES:
+        if not self.is_full:
             self.batches.append(batch)
             self._count += len(batch)
         return batch
+
+    def take(self) -> list[Frames]:
+        """Hands over what it has, and keeps no more."""
+        batches, self.batches, self._count = self.batches, [], MOST_FRAMES
+        return batches
 
 
 class WatchedLog(LogReader):

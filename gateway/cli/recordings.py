@@ -6,25 +6,30 @@ from pathlib import Path
 
 import numpy as np
 
+from gateway.cell import plausibility
 from gateway.cell.cell_file import load_cell
 from gateway.cell.model import CellModel
 from gateway.cell.prior import Prior
 from gateway.cli.console import note, share_progress
+from gateway.cli.inspection import WatchedLog
 from gateway.cli.options import Source
 from gateway.cli.sources import with_progress
 from gateway.decoding import description as bus_description
 from gateway.decoding.mapping import Mapping as BusMapping
+from gateway.discovery.review import review
 from gateway.errors import InputError, suggest
 from gateway.monitor.payloads import Report
 from gateway.pipeline import ReadingPipeline
 from gateway.replay import replay_history, replay_log
 from gateway.settings.config import Settings, build_settings, load_settings
 from gateway.settings.pack import Pack
+from gateway.sources.channels import ChannelMap
+from gateway.sources.frame import Frames
 from gateway.sources.history.description import as_on_bus, describe
 from gateway.sources.history.export import Export, read_export
 from gateway.sources.history.reader import History, battery_in
 from gateway.sources.history.source import HistorySource
-from gateway.sources.logs.reader import LogReader, NotALogError
+from gateway.sources.logs.reader import NotALogError
 from gateway.sources.tables.folders import TableFile, table_files
 from gateway.sources.tables.table import NoTableError
 from gateway.sources.tables.values import Hints
@@ -34,6 +39,8 @@ from gateway.values.readings import Role
 
 _DEFAULT_NAME = "main"
 _MOST_NOTES = 20
+_REVIEWED_S = 600.0
+"""So much of a log outlasts a BMS's start-up values."""
 
 
 def open_recording(
@@ -50,7 +57,7 @@ def open_recording(
         except NoTableError as no_table:
             raise InputError(f"{no_table}\nBus logs are replayed one by one, unzipped.") from None
     path = files[0].path
-    reader = LogReader(path, rate_hz, hints.units.get("time"))
+    reader = WatchedLog(path, rate_hz, hints.units.get("time"))
     # A pipe can be read only once, so there the options must say which it is.
     if not path.is_file():
         return (
@@ -85,7 +92,7 @@ def _configured(source: Source) -> Settings:
 
 class LogRun:
     def __init__(
-        self, reader: LogReader, source: Source, hints: Hints, channels: Mapping[str, str]
+        self, reader: WatchedLog, source: Source, hints: Hints, channels: Mapping[str, str]
     ) -> None:
         if replace(hints, units={k: v for k, v in hints.units.items() if k != "time"}) != Hints():
             raise InputError(
@@ -95,10 +102,20 @@ class LogRun:
             )
         self.settings = _configured(source)
         self._path, self._replay = reader.path, replay_log(self.settings, reader, channels)
+        self._reader, self._channels = reader, ChannelMap(self.settings.buses, channels)
         self.pipelines = self._replay.pipelines
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
-        yield from with_progress(self._replay, store)
+        source, batches = self._replay.source, with_progress(self._replay, store)
+        for reports in batches:
+            yield reports
+            if source.last_s - source.first_s >= _REVIEWED_S or self._reader.first.is_full:
+                break
+        first = self._channels.apply(Frames.joined(self._reader.first.take()))
+        for pipeline in self.pipelines:
+            for doubt in review(pipeline.mapping, first):
+                note(f"{pipeline.name}: {doubt.text}")
+        yield from batches
         totals = (pipeline.status().bus for pipeline in self.pipelines)
         if not any(bus["frames"] > bus["causes"].get("error_frame", 0) for bus in totals):
             raise InputError(
@@ -135,6 +152,8 @@ class HistoryRun:
         battery = battery_in(export, hints, series, families)
         history = self._history = History(export, battery, hints, series, families, note)
         _tell_columns(history)
+        for doubt in _doubts(history, pack, model, as_flags=not source.config):
+            note(f"{history.name}: {doubt.text}")
         _check_voltages(history, pack.cell, model)
         described = describe(name, pack, model, history)
         if hints.temperature_c is not None:
@@ -181,8 +200,8 @@ def _read(files: Sequence[TableFile], hints: Hints, label: str) -> Export:
 def _without_config(path: Path, source: Source) -> Settings:
     if not source.pack_overrides.keys() & {"cell", "capacity_ah"}:
         raise InputError(
-            f"{path}: for a table of values, give the pack's capacity with --capacity-ah. For a "
-            "bus log, give --config FILE or --profile NAME."
+            f"{path}: for a table of values, give the whole battery's capacity with --capacity-ah. "
+            "For a bus log, give --config FILE or --profile NAME."
         )
     # The table describes its own signals, and no database is loaded for it.
     packs = {source.pack or _DEFAULT_NAME: {"dbc": str(path), "cell": "auto"}}
@@ -196,6 +215,27 @@ def _series(pack: Pack, bus: PackDescription | None) -> int | None:
     if pack.series or not bus or bus.basis != "cells":
         return pack.series
     return None if any(cell.optional for cell in bus.sensors[Role.CELL]) else bus.cell_count
+
+
+def _doubts(
+    history: History, pack: Pack, model: CellModel, as_flags: bool
+) -> list[plausibility.Doubt]:
+    rows, limits = next(history.blocks()), pack.limits
+    stated = plausibility.Stated(
+        plausibility.library_name(model),
+        model.capacity_ah,
+        history.series,
+        limits.cell_min_v,
+        limits.cell_max_v,
+        pack.parallel,
+        as_flags,
+    )
+    cell_v = pack_v = plausibility.NO_TRACE
+    if history.basis != "pack_voltage" or rows.pack_v is None:
+        cell_v = np.tile(rows.time_s, len(rows.cells_v)), np.concatenate(rows.cells_v)
+    if history.basis != "cells" and rows.pack_v is not None:
+        pack_v = rows.time_s, rows.pack_v
+    return plausibility.doubts(stated, cell_v, pack_v, (rows.time_s, rows.current_a))
 
 
 def _check_voltages(history: History, cell: str, model: CellModel) -> None:

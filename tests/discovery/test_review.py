@@ -83,6 +83,30 @@ def test_check_and_init_give_the_line_to_write(cli):
     assert "Lead-acid is not supported" in checked(cli, *lead_acid, log=())["problems"][0]
 
 
+@pytest.mark.parametrize(
+    ("pack_v", "options", "said"),
+    [
+        (26.5, "280 --series 16", "If the pack has 8, give --series 8."),
+        (53.0, "14.3 --series 16", "If 14.3 is in kWh, give --capacity-ah 279."),
+        (12.4, "100 --series 6 --cell-min-v 1.75 --cell-max-v 2.4", "Lead-acid is not supported"),
+        (53.0, "280 --series 16", None),
+    ],
+)
+def test_replay_says_of_a_history_what_it_can_see(cli, pack_v, options, said):
+    rows = (f"{1_700_000_000 + 10 * n},{pack_v - n / 1000},10" for n in range(30))
+    Path("h.csv").write_text("\n".join(["time,voltage_v,current_a", *rows]))
+    more = "--current-positive", "discharge", "--capacity-ah", *options.split()
+    notes = cli("replay", "h.csv", "-o", "out.jsonl", *more).stderr
+    assert said in notes if said else "give --" not in notes
+
+
+def test_replay_says_of_a_log_what_it_can_see(cli):
+    write_log(home_bus(26.5, -10))
+    replay = "replay", "a.log", "--profile", "pylontech", "-o", "out.jsonl", "--series"
+    assert "26.5 V on 16 cells" in cli(*replay, 16).stderr
+    assert "Note" not in cli(*replay, 8).stderr
+
+
 @pytest.mark.parametrize(("pack_v", "may_be_lead"), [(13.25, False), (12.5, True)])
 def test_a_12_v_battery_is_not_taken_for_three_full_cells(cli, pack_v, may_be_lead):
     write_log(home_bus(pack_v))
