@@ -17,4 +17,4 @@ def report(replayed: Path, output: Path) -> None:
 
     refuse_overwriting(output, replayed)
     write_text(output, render(replayed))
-    click.echo(f"Wrote {output}.")
+    click.echo(f"Wrote {click.format_filename(output)}.")

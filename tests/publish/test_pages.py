@@ -256,3 +256,12 @@ def test_a_client_that_never_reads_holds_up_nobody():
     ):
         slow.sendall(b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n" * 200)
         assert status(url + "metrics") == 200
+
+
+def test_a_report_is_made_of_a_file_whose_name_is_not_utf_8(cli):
+    source, output = (Path(os.fsdecode(b"caf\xe9" + end)) for end in (b".jsonl", b".html"))
+    cli("simulate", "-o", "a.log", "--duration-s", 5)
+    cli("replay", "a.log", "--profile", "reference", "-o", "out.jsonl")
+    Path("out.jsonl").rename(source)
+    assert cli("report", source, "-o", output).stdout == "Wrote caf\ufffd.html.\n"
+    assert "at the end of caf\ufffd.jsonl" in output.read_text()

@@ -53,10 +53,12 @@ def test_one_connection_carries_many_requests_and_outlasts_a_fault(capsys):
         (b"GET / HTTP/1.0\r\n\r\n", 200),
         (b"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nab", 405),
         (b"GET //[ HTTP/1.1\r\nHost: a\r\n\r\n", 400),
+        (b"HEAD //[ HTTP/1.1\r\nHost: a\r\n\r\n", 400),
+        (b"HEAD / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nx\r\n", 400),
         (b"\x16\x03\x01 TLS by mistake", 400),
         (b"GET /" + b"a" * 20_000, 400),
     ],
-    ids=["1.0", "body", "target", "TLS", "too long"],
+    ids=["1.0", "body", "target", "HEAD target", "HEAD body", "TLS", "too long"],
 )
 def test_odd_requests_get_an_answer(sent, status):
     def client(port):

@@ -1,5 +1,6 @@
 """A replay's output as one self-contained page, with the answers in words at the top."""
 
+import os
 from collections import Counter
 from html import escape
 from pathlib import Path
@@ -149,8 +150,9 @@ def render(path: Path) -> str:
         raise InputError(
             f"{path}: no state message in it. Make the file with `replay -o OUT.jsonl`."
         )
+    source = os.fsencode(path.name).decode(errors="replace")
     try:
-        articles = "".join(_article(pack, replayed, path.name) for pack, replayed in packs.items())
+        articles = "".join(_article(pack, replayed, source) for pack, replayed in packs.items())
         data = [
             {"summary": summary(replayed.charts), "history": replayed.charts.history(CELL_MEASURES)}
             for replayed in packs.values()
@@ -166,6 +168,6 @@ def render(path: Path) -> str:
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>Battery report: {escape(path.name)}</title>{styles}</head><body>{articles}"
+        f"<title>Battery report: {escape(source)}</title>{styles}</head><body>{articles}"
         f'<script type="application/json" id="data">{embedded}</script>{scripts}</body></html>\n'
     )

@@ -1,6 +1,7 @@
 """Serves GET and HEAD with h11 on the daemon's loop. A web framework would cost it 10 MB."""
 
 import asyncio
+import socket
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 from email.utils import formatdate
@@ -12,7 +13,11 @@ import h11
 
 from gateway import log
 
-_MOST_CONNECTIONS, _PATIENCE_S, _READ_BYTES = 128, 75.0, 16_384
+_MOST_CONNECTIONS = 128
+# asyncio accepts so many at each turn of the loop, and it takes five turns to close one.
+_ACCEPTED_AT_ONCE = 16
+_PATIENCE_S = 75.0
+_READ_BYTES = 16_384
 
 
 class Request(NamedTuple):
@@ -35,7 +40,7 @@ class _Server:
 
     async def converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         if len(self.clients) >= _MOST_CONNECTIONS:
-            self.clients[0].transport.abort()
+            self.clients.pop(0).transport.abort()
         self.clients.append(writer)
         link = h11.Connection(h11.SERVER)
         # With no buffer to fall back on, `drain` returns only when all has been sent.
@@ -45,7 +50,8 @@ class _Server:
                 while await asyncio.wait_for(self._exchange(link, reader, writer), _PATIENCE_S):
                     link.start_next_cycle()
         finally:
-            self.clients.remove(writer)
+            with suppress(ValueError):
+                self.clients.remove(writer)
             writer.transport.abort()
 
     async def _exchange(
@@ -58,8 +64,9 @@ class _Server:
                 link.receive_data(await reader.read(_READ_BYTES))
             if not isinstance(request, h11.Request):
                 return False
+            method = request.method
             link.next_event()  # Its end. A request with a body ends the connection instead.
-            method, response = request.method, self._respond(request)
+            response = self._respond(request)
         except (h11.RemoteProtocolError, ValueError):
             # Never logged, since it may hold the token.
             response = Response(400, b"This is not a well-formed HTTP request.\n")
@@ -98,7 +105,11 @@ async def listening(
 ) -> AsyncIterator[int]:
     """Yields the port. Every response carries `headers`."""
     server = _Server(answer, headers)
-    listener = await asyncio.start_server(server.converse, host, port)
+    listener = await asyncio.start_server(server.converse, host, port, backlog=_ACCEPTED_AT_ONCE)
+    for listening_socket in listener.sockets:
+        # The kernel's queue costs us no descriptors, and spares a burst of clients their retries.
+        with listening_socket.dup() as same:
+            same.listen(socket.SOMAXCONN)
     try:
         yield listener.sockets[0].getsockname()[1]
     finally:
