@@ -60,11 +60,31 @@ def test_a_trace_is_bounded_keeps_its_span_and_is_finest_near_the_present():
     assert 4 * spacing_s[-20:].max() < spacing_s.max() < 1.6 * DAY_S
 
 
-def test_a_clock_that_wakes_in_1970_erases_nothing():
-    charts = charts_of([*days_of_reports(1), report("state", 20), report("state", 21)])
+@pytest.mark.parametrize("first_s", [MARCH_S, 0.0], ids=["once set", "never set"])
+@pytest.mark.parametrize("span_s", [60, 2 * DAY_S])
+def test_a_clock_that_wakes_in_1970_erases_nothing_and_the_history_goes_on(first_s, span_s):
+    before = times_of(run([report("state", first_s + s) for s in (30, 150 + span_s)]))
+    unset = [report("state", 20 + hours * 3600) for hours in range(72)]
+    assert times_of(run(unset))[:2] == before
+    after = times_of(run([report("state", MARCH_S + 9 * DAY_S)]))
+    assert after[:2] == before
+    assert np.diff(after[2:-1]).tolist() == [3600] * 71
+
+
+def test_rows_of_1970_in_a_revision_or_the_journal_displace_nothing():
+    rows = Archive.of_pack(FIXTURES / "learning-1", None).read().rows.copy()
+    rows[:, 0] -= rows[0, 0]
+    before = times_of(run([*days_of_reports(1), revised([0, 100], 50)]))
+    charts = run([revised([20 - MARCH_S, 200], 55)], journal_rows=rows)
+    assert times_of(charts) == before
+    assert charts.history([])["hindsight"]["soc_pct"].tolist() == [50, 50, 55]
+
+
+def test_a_clock_that_is_set_back_is_believed_after_a_day():
+    charts = charts_of([*days_of_reports(1), report("state", MARCH_S - 9 * DAY_S)])
     assert times_of(charts) == times_of(charts_of(days_of_reports(1)))
-    charts.add("state", report("state", 20 + DAY_S).payload)
-    assert times_of(charts) == [20 + DAY_S]
+    charts.add("state", report("state", MARCH_S - 8 * DAY_S).payload)
+    assert times_of(charts) == [MARCH_S - 8 * DAY_S]
 
 
 def test_history_and_events_come_back_and_later_revisions_replace_earlier_ones():

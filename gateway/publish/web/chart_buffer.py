@@ -6,11 +6,12 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gateway.arrays import Floats, Ints
 from gateway.monitor.payloads import Report
 from gateway.publish.web.incidents import Incidents
-from gateway.publish.web.trace import Trace, Values
+from gateway.publish.web.trace import DATED_FROM_S, Trace, Values
 
 # The chronicle stores these columns by position: add new ones at the end.
 STATE_COLUMNS = (
@@ -29,6 +30,7 @@ _LIVE_ROWS, _RECORDING_ROWS = 4000, 12_000
 _LIVE_CELL_ROWS, _RECORDING_CELL_ROWS, _LEAST_CELL_ROWS, _MOST_CELL_READINGS = 250, 400, 40, 40_000
 _STORED_EVERY_S = {"states": 120.0, "revised": 0.0, "cells": 3600.0}
 _ROWS_AN_ENTRY, _ROWS_TAKEN = 50, 500
+_RESUMED_AFTER_S = _STORED_EVERY_S["states"]
 
 
 class PackCharts:
@@ -38,6 +40,7 @@ class PackCharts:
         self.latest: dict[str, Any] = {}
         self.updated_s = -math.inf
         self.incidents = Incidents()
+        self._live, self._undated_offset_s = live, 0.0
         rows = _LIVE_ROWS if live else _RECORDING_ROWS
         self._traces = {
             "states": Trace(rows, live, len(STATE_COLUMNS)),
@@ -50,18 +53,31 @@ class PackCharts:
         if kind == "events":
             self.incidents.add(payload)
         elif kind in ("smoothed", "revised"):
-            self._traces[kind].extend(payload["times"], np.reshape(payload["soc_pct"], (-1, 1)))
+            self._traces[kind].extend(
+                self._placed(payload["times"]), np.reshape(payload["soc_pct"], (-1, 1))
+            )
         else:
             self.latest[kind] = payload
         if kind == "state":
             self.updated_s = time.monotonic()
+            self._follow_clock(payload["time"])
             if payload["quality"] != "stale":
                 row = [payload[key] for key in STATE_COLUMNS]
-                self._traces["states"].extend([payload["time"]], [row])
+                self._traces["states"].extend(self._placed([payload["time"]]), [row])
         elif kind == "cells":
             now = self.cells_now()
             if np.isfinite(now[:, CELL_MEASURES.index("voltage_v")]).any():
-                self._extend_cells([payload["time"]], now.reshape(1, -1))
+                self._extend_cells(self._placed([payload["time"]]), now.reshape(1, -1))
+
+    def _follow_clock(self, now_s: float) -> None:
+        """While the clock is not set, the history goes on from where it ended."""
+        last_s = self._traces["states"].last_s
+        if self._live and now_s < DATED_FROM_S and now_s + self._undated_offset_s < last_s:
+            self._undated_offset_s = last_s + _RESUMED_AFTER_S - now_s
+
+    def _placed(self, time_s: ArrayLike) -> Floats:
+        time_s = np.asarray(time_s, float)
+        return np.where(time_s < DATED_FROM_S, time_s + self._undated_offset_s, time_s)
 
     def cells_now(self) -> Values:
         """(cell, measure)."""
@@ -112,6 +128,8 @@ class PackCharts:
         held, states = self._traces["states"], Trace(_LIVE_ROWS, True, len(STATE_COLUMNS))
         first_s, last_s = held.time_s[[0, -1]] if len(held) else (math.inf, math.inf)
         in_order = time_s == np.maximum.accumulate(time_s)
+        if max(held.last_s, time_s.max(initial=0)) >= DATED_FROM_S:
+            in_order &= time_s >= DATED_FROM_S
         before = np.flatnonzero(in_order & (time_s < first_s - margin_s))
         after = np.flatnonzero(in_order & (time_s > last_s + margin_s))
         if not len(before) + len(after):
@@ -132,7 +150,7 @@ class PackCharts:
         self._traces["states"] = states
         return True
 
-    def _extend_cells(self, time_s: list[float], rows: Values) -> None:
+    def _extend_cells(self, time_s: ArrayLike, rows: Values) -> None:
         cells, cell_count = self._traces["cells"], max(rows.shape[1] // len(CELL_MEASURES), 1)
         affordable = max(_MOST_CELL_READINGS // cell_count, _LEAST_CELL_ROWS)
         cells.most_rows = min(cells.most_rows, affordable)

@@ -1,7 +1,7 @@
 """Keeps a pack's charts over restarts, in the `.chronicle` file."""
 
 import time
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from typing import Any
 
 from gateway import log
@@ -23,6 +23,7 @@ class ChartLog:
     def __init__(self, charts: PackCharts, chronicle: Chronicle, disk: Executor) -> None:
         self._charts, self._chronicle, self._disk = charts, chronicle, disk
         self._saved_s, self._needs_rewriting, self._failing = time.monotonic(), False, False
+        self._writing: Future[None] | None = None
 
     def resume(self, journal_rows: Floats) -> None:
         """The journal adds what the page never saw, such as a history that was replayed."""
@@ -43,12 +44,13 @@ class ChartLog:
         )
 
     def save(self, final: bool = False) -> None:
-        """Does nothing until it is due."""
-        if final or time.monotonic() - self._saved_s >= _APPEND_EVERY_S:
+        """Does nothing until it is due, and the last write is done."""
+        is_busy = self._writing is not None and not self._writing.done()
+        if final or (time.monotonic() - self._saved_s >= _APPEND_EVERY_S and not is_busy):
             whole, self._needs_rewriting = self._needs_rewriting, False
             self._saved_s = time.monotonic()
             if entries := self._charts.state(whole):
-                self._disk.submit(self._write, entries, whole)
+                self._writing = self._disk.submit(self._write, entries, whole)
 
     def _write(self, entries: list[dict[str, Any]], whole: bool) -> None:
         try:

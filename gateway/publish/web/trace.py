@@ -9,7 +9,9 @@ from gateway.arrays import Bools, Floats
 
 Values = NDArray[np.float32]
 _SHARE_KEPT, _COARSENING, _COLUMNS_MOVED = 0.75, 1.25, 32
-# A computer with no clock of its own can wake in 1970, and must not lose its history to that.
+DATED_FROM_S = 1e9
+"""September 2001. A clock that was never set starts in 1970, 1980 or 2000."""
+# A clock that is set back must not erase the history, unless it was the history that was wrong.
 _MOST_ERASED_S, _DOUBTED_FOR_S = 3600.0, 86_400.0
 
 
@@ -31,13 +33,22 @@ class Trace:
         return self._time_s[: self._count]
 
     @property
+    def last_s(self) -> float:
+        return self.time_s.item(-1) if self._count else -math.inf
+
+    @property
     def values(self) -> Values:
         """(row, column). NaN is unknown, as are the last columns of a row that was too short."""
         return self._values[: self._count]
 
     def extend(self, time_s: ArrayLike, rows: ArrayLike) -> None:
-        """The rows, in order of time, replace all that is held from their first time on."""
+        """The rows, in order of time, replace all that is held from their first time on.
+
+        A row with no date never joins or replaces those that have one.
+        """
         time_s, rows = np.asarray(time_s, float), np.asarray(rows, np.float32)
+        if len(time_s) and time_s[0] < DATED_FROM_S <= max(time_s[-1], self.last_s):
+            time_s, rows = time_s[time_s >= DATED_FROM_S], rows[time_s >= DATED_FROM_S]
         if not len(time_s) or self._doubts(time_s.item(-1)):
             return
         first = self._count = int(self.time_s.searchsorted(time_s[0]))
@@ -50,7 +61,7 @@ class Trace:
             self._thin()
 
     def state(self, spacing_s: float, whole: bool) -> tuple[Floats, Values]:
-        """Copies of all rows, or of the new ones: at most one in each `spacing_s`, if not 0."""
+        """Copies of all rows, or of those new since the last call, thinned to `spacing_s`."""
         chosen = whole | (self.time_s >= self._new_from_s)
         if spacing_s and not whole:
             last = self._stored_s // spacing_s
