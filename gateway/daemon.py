@@ -16,11 +16,13 @@ from gateway.publish.systemd import Notifier
 from gateway.publish.web.chart_buffer import ChartBuffer
 from gateway.settings.config import Settings
 from gateway.sources.live import drain, open_buses
+from gateway.storage.disk import in_background
 from gateway.storage.store import Store
 from gateway.values.findings import Count, Finding, Verdict
 
 _CHORES_S = 1.0
 _WARNING_INTERVAL_S = 60.0
+_STALLED_S = 30.0
 # The pipelines are fed when a step is due, since a batch costs little more than a frame.
 _PAST_DUE_S = 0.015
 _RETRY_S = 0.1
@@ -44,7 +46,8 @@ class Daemon:
         connection, folder = Connection(settings.mqtt), settings.storage.state_dir
         # SD cards stall for seconds, so all disk work is on one thread of its own.
         self._disk = ThreadPoolExecutor(1, "disk")
-        self._store = Store(folder) if folder else None
+        self._store = self._disk.submit(Store, folder).result() if folder else None
+        self._disk_asked_s, self._disk_answer = time.monotonic(), self._disk.submit(int)
         self._learner = WorkerProcess()
         shared = Shared(settings, connection, self._store, self._disk, self._learner)
         self._packs = [LivePack(each, self.charts.packs[each.name], shared) for each in pipelines]
@@ -132,11 +135,17 @@ class Daemon:
             for pack in self._packs:
                 await pack.flush()
 
+    def _storage_problem(self, now_s: float) -> str | None:
+        """A stall shows as an empty job that the disk's thread does not get to."""
+        if self._disk_answer.done():
+            self._disk_asked_s, self._disk_answer = now_s, self._disk.submit(int)
+        elif now_s - self._disk_asked_s > _STALLED_S:
+            return "the disk does not answer"
+        return self._store.problem if self._store else None
+
     def _report_troubles(self) -> None:
-        now_s, problem = time.monotonic(), self._store.problem if self._store else None
-        storage = Verdict(
-            "storage_degraded", bool(problem), f"State is not being saved: {problem}."
-        )
+        now_s = time.monotonic()
+        problem = self._storage_problem(now_s)
         by_bus: dict[str, list[Finding]] = {}
         for bus in self.buses:
             text, dropped = f"Cannot read the bus: {bus.problem}.", bus.take_dropped()
@@ -152,11 +161,11 @@ class Daemon:
                 log.warning("frames dropped; totals are in `bus`", bus=bus.name, **dropped)
         for pack in self._packs:
             own = filter(pack.routes.on, by_bus)
-            pack.tell([storage, *(finding for bus in own for finding in by_bus[bus])])
+            pack.report_troubles(problem, [finding for bus in own for finding in by_bus[bus]])
 
     def _close_storage(self) -> None:
         for pack in self._packs:
             pack.outlet.close()
-        self._disk.shutdown()
         if self._store:
-            self._store.close()
+            in_background(self._disk, self._store.close)
+        self._disk.shutdown()

@@ -114,6 +114,13 @@ class LivePack:
                 running.pipeline.wall_offset_s = clock.wall_offset_s()
                 self._dispatch(running.pipeline.tell(time.monotonic() - _IN_TRANSIT_S, findings))
 
+    def report_troubles(self, storage_problem: str | None, of_buses: list[Finding]) -> None:
+        problem = storage_problem
+        text = f"State is not being saved: {problem}."
+        self.tell(
+            [Verdict("storage_degraded", bool(problem), text), self.outlet.refusal(), *of_buses]
+        )
+
     def review_clock(self) -> None:
         checkpointer = self._running.checkpointer if self._running else None
         if checkpointer and checkpointer.awaits_clock:

@@ -59,6 +59,7 @@ class Mqtt(Section):
     key_file: Path | None = None
     timeout_s: float = Field(default=10.0, ge=1, le=600)
     max_message_kb: float = Field(default=128.0, ge=1, le=256_000)
+    backlog_rate_hz: float = Field(default=80.0, ge=0.1)
     metered: bool = False
     home_assistant: bool = False
     home_assistant_interval_s: float = Field(default=60.0, ge=0)

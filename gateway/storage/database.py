@@ -2,7 +2,6 @@
 
 import re
 import sqlite3
-import zlib
 from contextlib import closing
 from functools import cache
 from pathlib import Path
@@ -30,9 +29,6 @@ CREATE TABLE IF NOT EXISTS set_aside (
     id INTEGER PRIMARY KEY, pack TEXT NOT NULL, kind TEXT NOT NULL,
     seq INTEGER NOT NULL, payload BLOB NOT NULL
 );"""
-_HEADER_BYTES = 100
-_WRITE_VERSION, _CHANGE_COUNTER = 18, slice(24, 28)
-_HIGHEST_LIKELY_VERSION = 99
 _FAULTS_OF_THE_DISK = (
     sqlite3.SQLITE_BUSY,
     sqlite3.SQLITE_CANTOPEN,
@@ -57,7 +53,7 @@ def create(path: Path) -> None:
     for leftover in (draft, Path(f"{draft}-journal"), Path(f"{path}-journal")):
         leftover.unlink(missing_ok=True)
     with closing(sqlite3.connect(draft)) as database:
-        upgrade(database, draft)
+        upgrade(database)
     draft.replace(path)
 
 
@@ -68,17 +64,14 @@ def verify(database: sqlite3.Connection, path: Path) -> bool:
     """
     try:
         version = database.execute("PRAGMA user_version").fetchone()[0]
-        header = _header(path)
-        if version > FORMAT_VERSION and _is_believable(version, database, header):
+        if version > FORMAT_VERSION:
             raise InputError(
                 f"{path}: written in format {version}; this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade bms-gateway, or use another state directory."
             )
         schema = _schema(database)
         if (
-            len(header) < _HEADER_BYTES
-            or header[_WRITE_VERSION] > 2  # SQLite would take the file for read-only.
-            or not (schema >= _expected(_TABLES) or schema == _expected(_FIRST_TABLES))
+            not (schema >= _expected(_TABLES) or schema == _expected(_FIRST_TABLES))
             or database.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok"
         ):
             raise DamagedError
@@ -89,36 +82,10 @@ def verify(database: sqlite3.Connection, path: Path) -> bool:
     return bool(version == FORMAT_VERSION and schema >= _expected(_TABLES))
 
 
-def upgrade(database: sqlite3.Connection, path: Path) -> None:
+def upgrade(database: sqlite3.Connection) -> None:
     """Adds the missing tables and writes the version, in one transaction."""
     with database:
         database.executescript(f"BEGIN; {_TABLES} PRAGMA user_version = {FORMAT_VERSION};")
-        seal(database, path)
-
-
-def seal(database: sqlite3.Connection, path: Path) -> None:
-    """Marks the open transaction as written by this format, in a header that it rewrites anyway.
-
-    SQLite counts every transaction there. While the seal matches the count, no other release has
-    written since, and so any other version number is damage.
-    """
-    count = int.from_bytes(_header(path)[_CHANGE_COUNTER])
-    database.execute(f"PRAGMA application_id = {_seal(count + 1)}")
-
-
-def _seal(change_count: int) -> int:
-    return zlib.crc32(f"{FORMAT_VERSION} {change_count}".encode()) >> 1
-
-
-def _is_believable(version: int, database: sqlite3.Connection, header: bytes) -> bool:
-    if found := database.execute("PRAGMA application_id").fetchone()[0]:
-        return bool(found != _seal(int.from_bytes(header[_CHANGE_COUNTER])))
-    return version <= _HIGHEST_LIKELY_VERSION  # The first release set no seal.
-
-
-def _header(path: Path) -> bytes:
-    with path.open("rb", buffering=0) as file:
-        return file.read(_HEADER_BYTES)
 
 
 def _schema(database: sqlite3.Connection) -> set[tuple[str, ...]]:

@@ -3,7 +3,10 @@
 import sqlite3
 import zlib
 from collections import Counter, deque
-from contextlib import suppress
+from collections.abc import Container
+from contextlib import closing, suppress
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 from gateway.storage.database import OUTBOX_TABLE
@@ -25,26 +28,34 @@ class Message(NamedTuple):
 class Batch(NamedTuple):
     messages: list[Message]
     on_disk: bool
-    last_id: int
+    rows: dict[int, tuple[str, int]]
+    """Each row's kind and `seq`, by its id. A damaged row has no message."""
 
 
 class Outbox:
     """One pack's backlog, oldest first, and the count of what had to be dropped from it.
 
-    Use it from one thread at a time.
+    After it is made, use it from one thread: the store's.
     """
 
     def __init__(self, pack: str, store: Store | None, most_bytes: int) -> None:
         self._pack, self._store, self._most_bytes = pack, store, most_bytes
-        self._memory = sqlite3.connect(":memory:", check_same_thread=False, isolation_level=None)
-        self._memory.execute(OUTBOX_TABLE)
         self._memory_bytes = 0
         self._disk_bytes: int | None = None
-        # Rows that were sent but could not be deleted, the disk being read-only.
-        self._sent_id = 0
+        self._undeleted: set[int] = set()
+        """Rows that were sent but could not be deleted, the disk being read-only."""
+        self._searched_id: dict[frozenset[str], int] = {}
+        """By the kinds passed over: up to here the disk holds no other. It spares long searches."""
+        self._file_number = 0
         self._dropped: Counter[str] = Counter()
         """Those that are not yet counted on disk."""
         self._aside: deque[Message] = deque(maxlen=_MOST_SET_ASIDE)
+
+    @cached_property
+    def _memory(self) -> sqlite3.Connection:
+        memory = sqlite3.connect(":memory:", isolation_level=None)
+        memory.execute(OUTBOX_TABLE)
+        return memory
 
     def put(self, messages: list[Message]) -> None:
         rows = [
@@ -100,38 +111,62 @@ class Outbox:
                 (self._pack, _MOST_SET_ASIDE),
             )
 
-    def oldest(self, count: int) -> Batch:
-        query = (
-            "SELECT id, kind, seq, payload FROM outbox WHERE pack = ? AND id > ? ORDER BY id "
-            "LIMIT ?"
-        )
+    def oldest(self, count: int, but: frozenset[str] = frozenset()) -> Batch:
+        """Passes over the kinds in `but`."""
         rows = []
         if self._store is not None:
             with suppress(UnavailableError), self._store.transaction() as disk:
-                rows = disk.execute(query, (self._pack, self._sent_id, count)).fetchall()
+                self._notice_new_file(self._store)
+                rows = self._select(
+                    disk, count, but, self._searched_id.get(but, 0), self._undeleted
+                )
+                (last_id,) = disk.execute("SELECT coalesce(max(id), 0) FROM outbox").fetchone()
+                self._searched_id[but] = rows[0][0] - 1 if rows else last_id
         on_disk = bool(rows)
-        rows = rows or self._memory.execute(query, (self._pack, 0, count)).fetchall()
+        rows = rows or self._select(self._memory, count, but, 0, ())
         messages = []
         for _, kind, seq, payload in rows:
             try:
                 messages.append(Message(kind, seq, zlib.decompress(payload)))
             except zlib.error:
                 self._dropped[kind] += 1
-        return Batch(messages, on_disk, rows[-1][0] if rows else 0)
+        return Batch(messages, on_disk, {row_id: (kind, seq) for row_id, kind, seq, _ in rows})
 
-    def remove(self, batch: Batch) -> None:
-        statement, values = (
-            "DELETE FROM outbox WHERE pack = ? AND id <= ?",
-            (self._pack, batch.last_id),
+    def _select(
+        self,
+        database: sqlite3.Connection,
+        count: int,
+        but: frozenset[str],
+        after_id: int,
+        sent: Container[int],
+    ) -> list[tuple[int, str, int, bytes]]:
+        query = (
+            "SELECT id, kind, seq, payload FROM outbox WHERE pack = ? AND id > ? "
+            f"AND kind NOT IN ({', '.join('?' * len(but))}) ORDER BY id"
         )
+        with closing(database.execute(query, (self._pack, after_id, *but))) as rows:
+            return list(islice((row for row in rows if row[0] not in sent), count))
+
+    def _notice_new_file(self, store: Store) -> None:
+        """Once a damaged file is set aside, the ids begin again."""
+        if self._file_number != store.files_created:
+            self._file_number, self._undeleted, self._searched_id = store.files_created, set(), {}
+
+    def remove(self, batch: Batch, keeping: Container[tuple[str, int]] = ()) -> None:
+        """All of the batch, except the messages whose kind and `seq` are in `keeping`."""
+        statement = "DELETE FROM outbox WHERE id = ?"
+        if not (sent := {row_id for row_id, key in batch.rows.items() if key not in keeping}):
+            return
         if batch.on_disk and self._store is not None:
-            self._sent_id, self._disk_bytes = batch.last_id, None
+            self._undeleted |= sent
+            self._disk_bytes = None
             with suppress(UnavailableError):
                 with self._store.transaction(writes=True) as disk:
-                    disk.execute(statement, values)
-                self._sent_id = 0
+                    self._notice_new_file(self._store)
+                    disk.executemany(statement, zip(self._undeleted))
+                self._undeleted.clear()
         else:
-            self._memory.execute(statement, values)
+            self._memory.executemany(statement, zip(sent))
             self._memory_bytes = self._size(self._memory)
 
     def take_dropped(self) -> Counter[str]:

@@ -1,9 +1,12 @@
-"""The SQLite file under the state directory. Its failures never reach estimation."""
+"""The SQLite file under the state directory. Its failures never reach estimation.
 
-import shutil
+Only SQLite may open it. Closing any other descriptor of the file would drop the process's POSIX
+locks, and a reader would then roll back a transaction that is still being written.
+"""
+
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import IO
@@ -22,7 +25,7 @@ class UnavailableError(Exception):
 
 
 class Store:
-    """Checkpoints, and transactions for the outbox. Use it from one thread at a time.
+    """Checkpoints, and transactions for the outbox. Only the thread that made it may use it.
 
     After any failure the file is opened and checked anew; a damaged one is set aside.
     """
@@ -31,6 +34,7 @@ class Store:
         self.path = folder / FILE_NAME
         self.problem: str | None = None
         self.set_aside: list[Path] = []
+        self.files_created = 0
         self._connection: sqlite3.Connection | None = None
         self._lock: IO[bytes] | None = None
         with suppress(UnavailableError), self.transaction():
@@ -42,8 +46,6 @@ class Store:
             connection = self._connection or self._open()
             with connection:
                 yield connection
-                if connection.in_transaction:
-                    database.seal(connection, self.path)
         except (sqlite3.Error, OSError, database.DamagedError) as error:
             self._disconnect()
             self.problem = f"{self.path}: {str(error) or 'the file is damaged'}"
@@ -73,11 +75,12 @@ class Store:
     def _connect(self) -> sqlite3.Connection:
         if not self.path.exists():
             database.create(self.path)
-        connection = self._connection = sqlite3.connect(self.path, check_same_thread=False)
+            self.files_created += 1
+        connection = self._connection = sqlite3.connect(self.path)
         if not database.verify(connection, self.path):
             # On a disk that cannot be written, the checkpoints can still be read.
             with suppress(sqlite3.OperationalError):
-                database.upgrade(connection, self.path)
+                database.upgrade(connection)
         return connection
 
     def _take_lock(self) -> None:
@@ -110,8 +113,11 @@ class Store:
 
     def copy_aside(self) -> None:
         """For damage inside one record: the rest of the file stays in use."""
-        with suppress(OSError):
-            self._note_aside(shutil.copyfile(self.path, self._spare_name()))
+        with suppress(UnavailableError), self.transaction() as disk:
+            spare = self._spare_name()
+            with closing(sqlite3.connect(spare)) as copy:
+                disk.backup(copy)
+            self._note_aside(spare)
 
     def load_checkpoints(self, pack: str) -> dict[str, bytes]:
         """By identity, newest first."""

@@ -41,8 +41,9 @@ def deliver(monkeypatch):
 
     async def main(url, reports, backlog=(), **settings):
         outbox = Outbox("p", None, 10**7)
-        outbox.put([Message(r.kind, r.payload["seq"], to_json(r.payload)) for r in backlog])
+        waiting = [Message(r.kind, r.payload["seq"], to_json(r.payload)) for r in backlog]
         with ThreadPoolExecutor(1) as disk:
+            disk.submit(outbox.put, waiting)
             publisher = mqtt_publisher.Publisher(
                 "p", Connection(Mqtt(url=url, **settings)), outbox, disk
             )

@@ -14,7 +14,7 @@ def messages(seqs, kind="state"):
 
 def drain(outbox):
     sent = []
-    while (batch := outbox.oldest(7)).last_id:
+    while (batch := outbox.oldest(7)).rows:
         sent += batch.messages
         outbox.remove(batch)
     return sent
@@ -90,3 +90,38 @@ def test_what_was_dropped_or_set_aside_outlasts_a_restart(store):
     with store.transaction() as database:
         kept = database.execute("SELECT kind, seq, payload FROM set_aside").fetchall()
     assert kept == messages(range(20, 30), "cells")
+
+
+@pytest.mark.parametrize("on_disk", [True, False])
+def test_a_kind_is_passed_over_and_a_message_kept_until_it_is_wanted(store, on_disk):
+    outbox = Outbox("p", store if on_disk else None, 10**6)
+    outbox.put(messages(range(3), "cells") + messages(range(3)))
+    outbox.flush()
+    batch = outbox.oldest(9, but=frozenset({"cells"}))
+    assert batch.messages == messages(range(3))
+    outbox.remove(batch, keeping={("state", 1)})
+    assert outbox.oldest(9, but=frozenset({"cells"})).messages == messages([1])
+    assert drain(outbox) == messages(range(3), "cells") + messages([1])
+
+
+def test_what_cannot_be_deleted_is_not_sent_again(store):
+    outbox = Outbox("p", store, 10**6)
+    outbox.put(messages(range(20)))
+    outbox.flush()
+    with store.transaction() as database:
+        database.execute("PRAGMA query_only = 1")
+    assert drain(outbox) == messages(range(20))
+    assert drain(Outbox("p", store, 10**6)) == []
+
+
+def test_it_goes_on_in_the_new_file_after_a_damaged_one_is_set_aside(store):
+    outbox = Outbox("p", store, 10**6)
+    outbox.put(messages(range(20)))
+    outbox.flush()
+    drain(outbox)
+    store.path.write_bytes(b"rubbish" * 999)
+    outbox.put(messages(range(20, 25)))
+    outbox.flush()
+    outbox.flush()
+    assert store.set_aside
+    assert drain(outbox) == messages(range(20, 25))

@@ -1,6 +1,8 @@
 import random
 import shutil
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -16,20 +18,40 @@ RELEASED = ROOT / "tests/fixtures/format-1/state.sqlite"
 
 
 def test_a_changed_byte_in_the_header_or_schema_ends_in_a_store_that_saves():
-    """`python -m benchmarks.store_damage` tries them all."""
+    """Except SQLite's write version and ours, where another value means a newer format."""
     sound, draw = damage.sound_file(Path("sound")), random.Random(1)
     used = [offset for offset in range(100, damage.PAGE_BYTES) if sound[offset]]
     changes = [
         (offset, sound[offset] ^ draw.randrange(1, 256))
         for offset in (*range(100), *draw.sample(used, 100))
+        if offset not in (18, 60, 61, 62, 63)
     ]
     outcomes = {damage.outcome(FILE.parent, sound, *change) for change in changes}
     assert outcomes == {"kept", "set aside"}
 
 
-@pytest.mark.parametrize(("offset", "value"), [(63, 0), (63, 2), (63, 254), (61, 1), (60, 128)])
-def test_a_damaged_version_number_is_mended_and_nothing_is_lost(offset, value):
-    assert damage.outcome(FILE.parent, damage.sound_file(Path("sound")), offset, value) == "kept"
+def test_a_transaction_keeps_its_lock_against_other_processes_until_it_commits(monkeypatch):
+    """Opening and closing the file, even to read it, would drop the lock."""
+    probe = f"import sqlite3; sqlite3.connect('{FILE}', timeout=0).execute('BEGIN IMMEDIATE')"
+    answers = []
+
+    def try_to_lock(statement):
+        if statement == "COMMIT":
+            answers.append(subprocess.run([sys.executable, "-c", probe], capture_output=True))
+
+    with closing(Store(FILE.parent)) as store:
+        with store.transaction() as database:
+            database.set_trace_callback(try_to_lock)
+        store.save_checkpoint("p", "identity", b"saved")
+    assert [b"database is locked" in answer.stderr for answer in answers] == [True]
+
+
+def test_a_copy_that_is_set_aside_holds_the_records():
+    with closing(Store(FILE.parent)) as store:
+        store.save_checkpoint("p", "identity", b"saved")
+        store.copy_aside()
+    with closing(sqlite3.connect(store.set_aside[0])) as copy:
+        assert copy.execute("SELECT data FROM checkpoints").fetchall() == [(b"saved",)]
 
 
 @pytest.mark.parametrize(("released", "version"), [(False, 2), (False, 999), (True, 2)])

@@ -45,10 +45,15 @@ def _tls_context(settings: Mqtt) -> ssl.SSLContext:
     return context
 
 
+def reason_of(error: BaseException) -> int | None:
+    """The reason code with which the broker refused the connection, if it did."""
+    return getattr(getattr(error, "rc", None), "value", None)
+
+
 def explain(error: BaseException) -> str:
     """Why a connection failed, with the remedy."""
     text = f"{error}" + (f": {error.__cause__}" if error.__cause__ else "")
-    if getattr(getattr(error, "rc", None), "value", None) in _LOGIN_REFUSED:
+    if reason_of(error) in _LOGIN_REFUSED:
         return f"the broker refused the login ({error}). Check mqtt.username and the password"
     if "CERTIFICATE_VERIFY_FAILED" not in text:
         return f"{text}. Check the address and that the broker is running"
@@ -73,6 +78,8 @@ class Connection:
         if settings.password is not None:
             self._password = settings.password.get_secret_value()
         self.client_id = settings.client_id or _default_client_id(settings.topic_prefix)
+        self.qos, self.may_retain = 1, True
+        """As far as the broker allowed when it last answered."""
 
     def client(self, pack: str, will_topic: str) -> aiomqtt.Client:
         """A connection has one last will, so each pack has a connection of its own."""
@@ -84,7 +91,7 @@ class Connection:
             password=self._password,
             identifier=f"{self.client_id}-{pack}",
             protocol=version.V5 if settings.protocol == "5" else version.V311,
-            will=aiomqtt.Will(will_topic, "offline", qos=1, retain=True),
+            will=aiomqtt.Will(will_topic, "offline", self.qos, self.may_retain),
             tls_context=self._tls,
             timeout=settings.timeout_s,
             keepalive=int(3 * settings.timeout_s),

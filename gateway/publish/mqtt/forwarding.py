@@ -29,7 +29,7 @@ def forwarding(settings: Mqtt, packs: list[str]) -> Iterator[Callable[[list[Repo
     tasks: dict[Publisher, asyncio.Task[None]] = {}
 
     def failure(publisher: Publisher) -> InputError:
-        problem = publisher.problem or "the broker is too slow to take the messages"
+        problem = publisher.problem or publisher.refusals.problem or "the broker is too slow"
         return InputError(f"{connection.address}: {problem}.")
 
     async def connect() -> None:
@@ -65,9 +65,9 @@ def forwarding(settings: Mqtt, packs: list[str]) -> Iterator[Callable[[list[Repo
         yield lambda reports: call(send(reports))
     finally:
         call(close())
+        for outbox in outboxes.values():
+            disk.submit(outbox.close)
+        disk.shutdown()
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
         loop.close()
-        disk.shutdown()
-        for outbox in outboxes.values():
-            outbox.close()

@@ -1,22 +1,19 @@
 """One pack's way out of the daemon: reports are rationed, numbered and given to its publisher."""
 
-import asyncio
 import math
 import time
-from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, TypeVar
 
 from gateway.monitor.payloads import Report
 from gateway.publish.mqtt.connection import Connection
 from gateway.publish.mqtt.metered import Ration
 from gateway.publish.mqtt.publisher import Publisher
+from gateway.storage.disk import in_background, on_disk
 from gateway.storage.outbox import Outbox
 from gateway.storage.sequence import Sequence
 from gateway.values.findings import Verdict
 
 _SET_ASIDE_NOTICE_S = 3600.0
-Result = TypeVar("Result")
 
 
 class Outlet:
@@ -34,15 +31,20 @@ class Outlet:
         if selected := self._ration.select(report, final) if self._ration else report:
             self.publisher.send(self._sequence.number(selected))
 
+    def refusal(self) -> Verdict:
+        problem = self.publisher.refusals.problem
+        return Verdict("publish_refused", bool(problem), f"Messages are kept for later: {problem}.")
+
     async def flush(self) -> list[Verdict]:
-        await self._on_disk(self._outbox.flush)
+        await on_disk(self._disk, self._outbox.flush)
         if self._sequence.is_running_out():
-            await self._on_disk(self._sequence.claim, self._sequence.wanted())
+            await on_disk(self._disk, self._sequence.claim, self._sequence.wanted())
         # Said once the broker is back, or the notices would crowd the outbox themselves.
         if not self.publisher.connected:
             return []
         verdicts = []
-        if dropped := await self._on_disk(self._outbox.take_dropped):
+        dropped = await on_disk(self._disk, self._outbox.take_dropped)
+        if dropped := dropped + self.publisher.take_dropped():
             text = f"The outbox was full and dropped {dropped.total()} messages."
             verdicts.append(Verdict("outbox_dropped", "once", text, dict(dropped)))
         if time.monotonic() - self._noticed_s >= _SET_ASIDE_NOTICE_S and (
@@ -58,8 +60,5 @@ class Outlet:
 
     def close(self) -> None:
         """After the last report, and after the publisher has closed."""
-        self._disk.submit(self._outbox.close)
-        self._disk.submit(self._sequence.release)
-
-    async def _on_disk(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(self._disk, function, *arguments)
+        in_background(self._disk, self._outbox.close)
+        in_background(self._disk, self._sequence.release)

@@ -1,31 +1,38 @@
 """One pack's link to the broker. Live messages go first; the backlog fills the time between."""
 
 import asyncio
+import math
 import random
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from contextlib import suppress
 from itertools import groupby
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import aiomqtt
 
 from gateway import log
 from gateway.monitor.payloads import Report, to_json
 from gateway.publish import home_assistant
+from gateway.publish.mqtt import refusals
+from gateway.publish.mqtt.backlog import Backlog
 from gateway.publish.mqtt.connection import Connection, explain
 from gateway.publish.mqtt.session import Session, open_session
 from gateway.publish.mqtt.shrinking import shrunk
 from gateway.publish.mqtt.suspects import Key, Suspects
 from gateway.storage.outbox import Message, Outbox
 
-_MOST_LIVE, _LIVE_BATCH, _BACKLOG_BATCH = 2000, 50, 100
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 1.0, 60.0
+_MOST_LIVE = 2000
+_LIVE_BATCH = 50
+_FIRST_RETRY_S = 1.0
+_LONGEST_RETRY_S = 60.0
 _GOODBYE_S = 3.0
+_STATUS = "status"
 _DISCOVERY = "discovery"
 _RETAINED = ("state", home_assistant.SUMMARY)
-Result = TypeVar("Result")
+_NEVER_IN_OUTBOX = {_STATUS, _DISCOVERY, home_assistant.SUMMARY}
 
 
 class _Packet(NamedTuple):
@@ -38,12 +45,13 @@ class _Packet(NamedTuple):
 class Publisher:
     """Takes reports and delivers them at least once, through the outbox if the broker is away.
 
-    A message that the broker cannot take is made smaller, or else set aside in the outbox.
+    A message that the broker refuses waits there too. One that it cannot take at all is made
+    smaller, or else set aside.
     """
 
     def __init__(self, pack: str, connection: Connection, outbox: Outbox, disk: Executor) -> None:
         """The outbox is only ever touched on `disk`, a single thread."""
-        self._pack, self._connection, self._outbox, self._disk = pack, connection, outbox, disk
+        self._pack, self._connection = pack, connection
         self._settings = connection.settings
         self._base = f"{self._settings.topic_prefix}/{pack}"
         self.connected = False
@@ -53,16 +61,16 @@ class Publisher:
         """Set while connected with nothing left to send."""
         self._live: deque[Message] = deque()
         self._work = asyncio.Event()
-        self._has_backlog, self._closing, self._announce = True, False, False
-        self._spilling = self._caught_up = False
+        self._backlog = Backlog(outbox, disk, self._settings.backlog_rate_hz, self._work.set)
+        self.refusals = refusals.Refusals()
+        self._closing = self._spilling = self._caught_up = False
+        self._owes_status = self._announce = False
         self._cell_count = 0
         self._summary = home_assistant.Summary(self._settings.home_assistant_interval_s)
         self._newest_summary: Message | None = None
         self._suspects = Suspects()
-        self._settled: set[Key] = set()
-        """Of the backlog's batch in hand: what a retry after a lost link need not send again."""
         self._set_aside: Counter[str] = Counter()
-        self._logged: set[str] = set()
+        self._ever_set_aside: set[str] = set()
 
     def send(self, report: Report) -> None:
         if report.kind == "cells" and len(report.payload["soc_pct"]) > self._cell_count:
@@ -84,14 +92,14 @@ class Publisher:
         counts, self._set_aside = self._set_aside, Counter()
         return counts
 
-    def _spill(self) -> None:
-        if self._live:
-            self._disk.submit(self._outbox.put, list(self._live))
-            self._live.clear()
-            self._has_backlog = True
+    def take_dropped(self) -> Counter[str]:
+        """Likewise those that were dropped while the disk stalled."""
+        counts, self._backlog.dropped = self._backlog.dropped, Counter()
+        return counts
 
-    async def _on_disk(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(self._disk, function, *arguments)
+    def _spill(self) -> None:
+        self._backlog.put(list(self._live))
+        self._live.clear()
 
     async def run(self) -> None:
         retry_s = _FIRST_RETRY_S
@@ -109,6 +117,9 @@ class Publisher:
                 else:
                     retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
                 self._caught_up = False
+                # Past its rate limit, an MQTT 3.1.1 broker just stops acknowledging.
+                self._backlog.slow_down()
+                self._backlog.release()
                 self.connected, self._spilling = False, True
                 self._spill()
                 self.idle.clear()
@@ -118,6 +129,7 @@ class Publisher:
                     await asyncio.sleep(retry_s * random.uniform(0.25, 0.75))
         finally:
             self.connected, self._spilling = False, True
+            self._backlog.release()
             self._spill()
 
     async def close(self, task: asyncio.Task[None]) -> None:
@@ -141,18 +153,9 @@ class Publisher:
             )
         self.problem = problem
 
-    def _log_once(self, text: str, topic: str, reason: str) -> None:
-        if (entry := f"{text} {topic} {reason}") not in self._logged:
-            self._logged.add(entry)
-            log.error(text, topic=topic, reason=reason)
-
-    def _note_refusal(self, reason: str) -> None:
-        self._log_once("the broker refused a publish; check its ACL", f"{self._base}/#", reason)
-
     async def _session(self) -> None:
-        async with open_session(
-            self._connection, self._pack, f"{self._base}/status", self._note_refusal
-        ) as session:
+        async with open_session(self._connection, self._pack, f"{self._base}/{_STATUS}") as session:
+            await self._say_online(session)
             self.connected, self.problem = True, None
             self._spilling, self._announce = False, True
             self.attempted.set()
@@ -171,49 +174,59 @@ class Publisher:
                 self._announce = True
                 self._work.set()
 
+    async def _say_online(self, session: Session) -> None:
+        packet = _Packet((_STATUS, 0), f"{self._base}/{_STATUS}", b"online", retain=True)
+        self._owes_status = not await self._is_accepted(session, packet)
+
     async def _deliver(self, session: Session) -> None:
         while self._live or not self._closing:
             self._work.clear()
-            if self._announce and self._settings.home_assistant:
-                self._announce = False
-                await self._publish(session, self._discovery(session), set())
-            if summary := self._newest_summary:
-                self._newest_summary = None
-                await self._publish(session, self._packets(session, [summary], late=False), set())
+            held = self.refusals.held()
+            if self._owes_status and _STATUS not in held:
+                await self._say_online(session)
+            if self._settings.home_assistant:
+                await self._deliver_to_home_assistant(session)
             if self._live:
                 await self._deliver_live(session)
-            if self._has_backlog and not self._closing:
-                self._has_backlog = False
-                try:
-                    await self._deliver_backlog(session)
-                except BaseException:
-                    self._has_backlog = True
-                    raise
-            elif not self._live and not self._closing and not self._work.is_set():
-                self._caught_up = True
-                self.idle.set()
+            if self._closing:
+                continue
+            if burst := self._backlog.burst(frozenset(self.refusals.held()) - _NEVER_IN_OUTBOX):
+                packets = self._packets(session, burst, late=True)
+                await self._publish(session, packets, self._backlog.settle)
+            elif not self._live and not self._work.is_set():
+                await self._wait(held | self.refusals.held())
+
+    async def _wait(self, held: dict[str, float]) -> None:
+        """For a new message, the backlog's next burst, or the end of a refused kind's wait."""
+        if self._backlog.is_empty:
+            self._caught_up = True
+            self.idle.set()
+        wait_s = min([self._backlog.due_s, *held.values()]) - time.monotonic()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(None if wait_s == math.inf else wait_s):
                 await self._work.wait()
 
-    async def _deliver_live(self, session: Session) -> None:
-        batch = [self._live.popleft() for _ in range(min(len(self._live), _LIVE_BATCH))]
-        packets, delivered = self._packets(session, batch, late=False), set[Key]()
-        try:
-            await self._publish(session, packets, delivered)
-        except BaseException:
-            owed = {packet.key for packet in packets} - delivered
-            self._live.extendleft(m for m in reversed(batch) if (m.kind, m.seq) in owed)
-            raise
+    async def _deliver_to_home_assistant(self, session: Session) -> None:
+        if self._announce and _DISCOVERY not in self.refusals.held():
+            self._announce = False
+            packets, announced = self._discovery(session), set[Key]()
+            await self._publish(session, packets, announced.add)
+            self._announce |= len(announced) < len(packets)
+        if summary := self._newest_summary:
+            self._newest_summary = None
+            packets = self._packets(session, [summary], late=False)
+            await self._publish(session, packets, lambda key: None)
 
-    async def _deliver_backlog(self, session: Session) -> None:
-        batch = await self._on_disk(self._outbox.oldest, _BACKLOG_BATCH)
-        if batch.last_id:
-            messages = [m for m in batch.messages if (m.kind, m.seq) not in self._settled]
-            packets = self._packets(session, messages, late=True)
-            self._settled |= {(m.kind, m.seq) for m in messages} - {p.key for p in packets}
-            await self._publish(session, packets, self._settled)
-            self._disk.submit(self._outbox.remove, batch)
-            self._settled.clear()
-            self._has_backlog = True
+    async def _deliver_live(self, session: Session) -> None:
+        """What is not accepted goes to the outbox, however this ends."""
+        batch = [self._live.popleft() for _ in range(min(len(self._live), _LIVE_BATCH))]
+        owed = {(message.kind, message.seq) for message in batch}
+        try:
+            packets = self._packets(session, batch, late=False)
+            owed = {packet.key for packet in packets}
+            await self._publish(session, packets, owed.discard)
+        finally:
+            self._backlog.put([message for message in batch if (message.kind, message.seq) in owed])
 
     def _room_bytes(self, session: Session, kind: str, topic: str) -> float:
         return min(session.room_bytes(topic), self._suspects.ceiling_bytes(kind))
@@ -249,22 +262,25 @@ class Publisher:
 
     def _put_aside(self, message: Message) -> None:
         self._set_aside[message.kind] += 1
-        self._disk.submit(self._outbox.set_aside, message)
-        self._log_once(
-            "a message was set aside",
-            message.kind,
-            "it is over mqtt.max_message_kb or the broker's limit, or the broker hangs up on it",
-        )
+        self._backlog.set_aside(message)
+        if message.kind not in self._ever_set_aside:
+            self._ever_set_aside.add(message.kind)
+            reason = "it is over mqtt.max_message_kb, or the broker cannot take it"
+            log.error("a message was set aside", topic=message.kind, reason=reason)
 
-    async def _publish(self, session: Session, packets: list[_Packet], delivered: set[Key]) -> None:
-        """In order, with a suspect alone in flight. Adds what is acknowledged to `delivered`."""
+    async def _publish(
+        self, session: Session, packets: list[_Packet], settle: Callable[[Key], None]
+    ) -> None:
+        """In order, with a suspect alone in flight. `settle` is told what need not go again."""
 
         async def send_each(queue: Iterable[_Packet]) -> None:
-            for key, topic, body, retain in queue:
-                self._suspects.sent(key, len(body))
-                await session.client.publish(topic, body, qos=1, retain=retain)
-                self._suspects.acknowledged(key)
-                delivered.add(key)
+            for packet in queue:
+                if packet.key[0] not in self.refusals.held():
+                    self._suspects.sent(packet.key, len(packet.body))
+                    is_accepted = await self._is_accepted(session, packet)
+                    self._suspects.acknowledged(packet.key)
+                    if is_accepted:
+                        settle(packet.key)
 
         for is_suspect, group in groupby(packets, lambda packet: packet.key in self._suspects):
             run = list(group)
@@ -272,3 +288,17 @@ class Publisher:
             async with asyncio.TaskGroup() as senders:
                 for _ in range(1 if is_suspect else min(session.most_in_flight, len(run))):
                     senders.create_task(send_each(queue))
+
+    async def _is_accepted(self, session: Session, packet: _Packet) -> bool:
+        """Or set aside: a payload that the broker finds invalid would block its topic for good."""
+        kind, seq = packet.key
+        reason = await session.publish(packet.topic, packet.body, packet.retain)
+        if reason.value == refusals.PAYLOAD_INVALID:
+            self._put_aside(Message(kind, seq, packet.body))
+        elif reason.is_failure:
+            self.refusals.refused(kind, packet.topic, reason)
+            if reason.value not in (refusals.NOT_AUTHORIZED, refusals.TOPIC_INVALID):
+                self._backlog.slow_down()
+            return False
+        self.refusals.accepted(kind)
+        return True

@@ -1,47 +1,65 @@
 """One connection to the broker, and publishing within the limits that the broker states."""
 
+import asyncio
 import math
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 import aiomqtt
+from paho.mqtt.reasoncodes import ReasonCode
 
-from gateway.publish.mqtt.connection import Connection
+from gateway import log
+from gateway.publish.mqtt.connection import Connection, reason_of
 
 _MOST_IN_FLIGHT = 20
 # The fixed header, the topic's length, the packet identifier and an empty list of properties.
 _HEADER_BYTES = 10
+_RETAIN_NOT_SUPPORTED = 0x9A
+_QOS_NOT_SUPPORTED = 0x9B
 
 
 class Session:
-    """`most_in_flight` and `room_bytes` follow the config and an MQTT 5 broker's CONNACK."""
+    """Follows the config and an MQTT 5 broker's CONNACK. paho follows its Server Keep Alive."""
 
-    def __init__(
-        self, client: aiomqtt.Client, most_packet_bytes: float, on_refusal: Callable[[str], None]
-    ) -> None:
-        self.client = client
+    def __init__(self, connection: Connection, pack: str, status_topic: str) -> None:
+        self.client = connection.client(pack, status_topic)
         self.most_in_flight = _MOST_IN_FLIGHT
-        client.pending_calls_threshold = 2 * _MOST_IN_FLIGHT  # It warns of more than these.
-        self._most_packet_bytes = most_packet_bytes
+        self._connection = connection
+        self._most_packet_bytes = 1000 * connection.settings.max_message_kb
+        self._answers: dict[int, asyncio.Future[ReasonCode]] = {}
         # aiomqtt passes on neither CONNACK's properties nor PUBACK's reason; paho has both.
-        paho: Any = client._client
-        connected, published = paho.on_connect, paho.on_publish
+        self._paho: Any = self.client._client
+        self._aiomqtt_on_connect: Any = self._paho.on_connect
+        self._paho.on_connect, self._paho.on_publish = self._on_connect, self._on_publish
 
-        def on_connect(paho: Any, data: Any, flags: Any, reason: Any, properties: Any) -> None:
-            stated_bytes = getattr(properties, "MaximumPacketSize", math.inf)
-            self._most_packet_bytes = min(most_packet_bytes, stated_bytes)
-            stated_count = getattr(properties, "ReceiveMaximum", _MOST_IN_FLIGHT)
-            self.most_in_flight = min(_MOST_IN_FLIGHT, stated_count)
-            connected(paho, data, flags, reason, properties)
+    def _on_connect(self, paho: Any, data: Any, flags: Any, reason: Any, stated: Any) -> None:
+        if not reason.is_failure:
+            stated_bytes = getattr(stated, "MaximumPacketSize", math.inf)
+            self._most_packet_bytes = min(self._most_packet_bytes, stated_bytes)
+            self.most_in_flight = min(_MOST_IN_FLIGHT, getattr(stated, "ReceiveMaximum", 65_535))
+            self._connection.qos = min(getattr(stated, "MaximumQoS", 1), 1)
+            self._connection.may_retain = bool(getattr(stated, "RetainAvailable", True))
+        self._aiomqtt_on_connect(paho, data, flags, reason, stated)
 
-        def on_publish(paho: Any, data: Any, mid: int, reason: Any, properties: Any) -> None:
-            if reason.is_failure:
-                on_refusal(str(reason))
-            published(paho, data, mid, reason, properties)
+    def _on_publish(self, paho: Any, data: Any, mid: int, reason: ReasonCode, _: Any) -> None:
+        if (answer := self._answers.pop(mid, None)) and not answer.done():
+            answer.set_result(reason)
 
-        paho.on_connect, paho.on_publish = on_connect, on_publish
+    async def publish(self, topic: str, body: bytes, retain: bool) -> ReasonCode:
+        """The broker's answer. At QoS 0 there is none, and sending counts as success."""
+        connection = self._connection
+        sent = self._paho.publish(topic, body, connection.qos, retain and connection.may_retain)
+        if sent.rc:
+            raise aiomqtt.MqttCodeError(sent.rc, "Could not publish")
+        answer = self._answers[sent.mid] = asyncio.Future[ReasonCode]()
+        try:
+            async with asyncio.timeout(connection.settings.timeout_s):
+                return await answer
+        except TimeoutError:
+            text = "no acknowledgement came in time, as with a lost link or a rate limit"
+            raise aiomqtt.MqttError(text) from None
 
     def room_bytes(self, topic: str) -> float:
         """The largest payload that may be sent on this topic."""
@@ -50,21 +68,42 @@ class Session:
     def hang_up(self) -> None:
         """Without a DISCONNECT, so that the broker sends the last will."""
         with suppress(OSError, AttributeError):
-            self.client._client.socket().shutdown(socket.SHUT_RDWR)  # type: ignore[union-attr]
+            self._paho.socket().shutdown(socket.SHUT_RDWR)
 
 
 @asynccontextmanager
 async def open_session(
-    connection: Connection, pack: str, status_topic: str, on_refusal: Callable[[str], None]
+    connection: Connection, pack: str, status_topic: str
 ) -> AsyncIterator[Session]:
-    """`status_topic` says `online` while the session lasts, and `offline` however it ends."""
-    client = connection.client(pack, status_topic)
-    session = Session(client, 1000 * connection.settings.max_message_kb, on_refusal)
-    async with client:
+    """`status_topic` says `offline` however the session ends."""
+    session = await _connect(connection, pack, status_topic)
+    try:
+        yield session
+        await session.publish(status_topic, b"offline", retain=True)
+    except BaseException:
+        session.hang_up()
+        raise
+    finally:
+        await session.client.__aexit__(None, None, None)
+
+
+async def _connect(connection: Connection, pack: str, status_topic: str) -> Session:
+    """A broker refuses a last will that is beyond its limits before it has stated them."""
+    while True:
+        had_qos, could_retain = connection.qos, connection.may_retain
+        session = Session(connection, pack, status_topic)
         try:
-            await client.publish(status_topic, "online", qos=1, retain=True)
-            yield session
-            await client.publish(status_topic, "offline", qos=1, retain=True)
-        except BaseException:
-            session.hang_up()
-            raise
+            await session.client.__aenter__()
+        except aiomqtt.MqttError as error:
+            if reason_of(error) == _RETAIN_NOT_SUPPORTED and could_retain:
+                connection.may_retain = False
+            elif reason_of(error) == _QOS_NOT_SUPPORTED and had_qos:
+                connection.qos = 0
+            else:
+                raise
+        else:
+            if not connection.qos:
+                log.warning("the broker takes only QoS 0, so messages can be lost", pack=pack)
+            if not connection.may_retain:
+                log.warning("the broker retains no messages", pack=pack)
+            return session
