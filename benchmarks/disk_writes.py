@@ -1,6 +1,7 @@
 """Bytes handed to the disk in a simulated day: python -m benchmarks.disk_writes"""
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -12,12 +13,13 @@ from gateway.settings.config import Storage
 from gateway.simulation.bms import Sensors
 from gateway.storage.checkpoint import Stamp
 from gateway.storage.checkpointer import Checkpointer
+from gateway.storage.energy import EnergyTotals
 from gateway.storage.outbox import Message, Outbox
 from gateway.storage.store import Store
 
 
 def megabytes_a_day(cells: int, load: str, duration_s: float, offline: bool) -> float:
-    """Checkpoints alone, or with the broker away, the outbox alone."""
+    """Checkpoints and energy totals, or with the broker away, the outbox alone."""
     run, defaults = (
         Run("generic-nmc", "generic-nmc", cells, load, Sensors(*[1, 1] if offline else [10, 10])),
         Storage(),
@@ -25,6 +27,8 @@ def megabytes_a_day(cells: int, load: str, duration_s: float, offline: bool) -> 
     with tempfile.TemporaryDirectory() as folder, closing(Store(Path(folder))) as store:
         checkpointer = Checkpointer(run.pipeline, store, defaults.checkpoint_s)
         outbox, flushed_s = Outbox("pack", store, int(defaults.outbox_mb * 2**20)), 0.0
+        disk = ThreadPoolExecutor(1)
+        energy = EnergyTotals(Path(folder), "pack", disk)
         before = proc_figure("io", "wchar")
         for _, kind, payload in run.reports(duration_s):
             now_s = payload["time"]
@@ -33,7 +37,10 @@ def megabytes_a_day(cells: int, load: str, duration_s: float, offline: bool) -> 
                 if now_s - flushed_s >= defaults.outbox_flush_s:
                     flushed_s = now_s
                     outbox.flush()
-            elif checkpointer.is_due(now_s):
+            elif kind == "state":
+                energy.published(payload, now_s)
+                disk.submit(int).result()
+            if not offline and checkpointer.is_due(now_s):
                 checkpointer.write(checkpointer.capture(now_s, Stamp(now_s, True)))
         return (proc_figure("io", "wchar") - before) / 2**20 * DAY_S / duration_s
 

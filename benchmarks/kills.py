@@ -2,7 +2,8 @@
 
 Each life is the real daemon, with Mosquitto and its fitting process. To make that affordable, it
 is forked with its modules loaded, and its clock and bus run as fast as it can take them. Some kills
-are aimed at moments too brief for chance to find. A kill is no power cut: the kernel's cache stays.
+are aimed at moments too brief for chance to find. Another process reads the store every 20 ms, and
+some lives find no broker, so that there is an outbox. A kill is no power cut: the cache stays.
 """
 
 import asyncio
@@ -14,18 +15,22 @@ import select
 import signal
 import sqlite3
 import struct
+import subprocess
 import sys
 import tempfile
 import time
 import traceback
 from collections import Counter
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 from benchmarks.tables import print_table
 from gateway import daemon, live_pack
+from gateway.demo.broker import free_port
 from gateway.learning.worker import WorkerProcess
 from gateway.settings.config import Settings, build_settings
 from gateway.sources.frame import Frames
@@ -42,6 +47,46 @@ MOMENTS = {
     "in a fit": (0.1, (WorkerProcess, "_run"), 0.5),
     "in saving a model": (0.02, (Archive, "_write_model"), 0.006),
 }
+READER = """
+import os, sqlite3, sys, time
+while True:
+    time.sleep(0.02)
+    try:
+        store = sqlite3.connect(f"file:{sys.argv[1]}?mode=rw", uri=True, timeout=0.1)
+        try:
+            answer = store.execute("PRAGMA quick_check(1)").fetchone()[0]
+        finally:
+            store.close()
+    except sqlite3.OperationalError:
+        continue  # Busy, or not yet there.
+    except sqlite3.DatabaseError as error:
+        answer = str(error)
+    os.write(1, b"%a\\n" % answer)
+"""
+SHARE_WITHOUT_BROKER = 0.25
+
+
+@contextmanager
+def reading(store: Path, answers: Path) -> Iterator[None]:
+    """Free to write, as the sqlite3 shell is: it rolls back a journal that seems abandoned."""
+    with (
+        answers.open("wb") as output,
+        subprocess.Popen([sys.executable, "-c", READER, store], stdout=output) as reader,
+    ):
+        try:
+            yield
+        finally:
+            reader.kill()
+
+
+def falls(states: list[dict[str, Any]]) -> int:
+    """How often an energy total is lower than in the `state` before it."""
+    in_order = sorted(states, key=lambda state: state["seq"])
+    return sum(
+        later[key] < earlier[key]
+        for earlier, later in pairwise(in_order)
+        for key in ("energy_in_kwh", "energy_out_kwh")
+    )
 
 
 def one_cycle() -> list[list[Any]]:
@@ -93,10 +138,7 @@ def live(
 def prepare(state: Path, moment: str) -> None:
     if moment == "in a migration" and (state / "state.sqlite").exists():
         with closing(sqlite3.connect(state / "state.sqlite")) as store:
-            store.executescript(
-                "DROP TABLE IF EXISTS dropped; DROP TABLE IF EXISTS set_aside; "
-                "PRAGMA application_id = 0"
-            )
+            store.executescript("DROP TABLE IF EXISTS dropped; DROP TABLE IF EXISTS set_aside")
     elif moment in ("in a fit", "in saving a model"):
         for path in state.glob("learning/*.model"):
             path.unlink()  # A journal without a model is fitted at once.
@@ -109,13 +151,14 @@ def main(kills: int) -> bool:
         tempfile.TemporaryDirectory() as work,
         Broker(Path(work, "broker"), "allow_anonymous true") as broker,
         Path(work, "log").open("ab") as log,
+        reading(Path(work, "state/state.sqlite"), Path(work, "answers")),
     ):
         state, subscriber = Path(work, "state"), broker.subscribe("bms/#")
         estimator = {"step_s": STEP_S, "journal_mb": 0.5}
         config = {
-            "mqtt": {"url": broker.url},
+            "mqtt": {"url": broker.url, "backlog_rate_hz": 1e6},
             "web": {"enabled": False},
-            "storage": {"state_dir": state},
+            "storage": {"state_dir": state, "outbox_flush_s": 0.1},
             "buses": {"can0": {"interface": "virtual"}},
             "packs": {"p": {"profile": "reference", "capacity_ah": 50, "estimator": estimator}},
         }
@@ -126,6 +169,8 @@ def main(kills: int) -> bool:
         ]
         for moment in draw.sample(moments, len(moments)):
             prepare(state, moment)
+            is_away = draw.random() < SHARE_WITHOUT_BROKER
+            settings.mqtt.url = f"mqtt://127.0.0.1:{free_port()}" if is_away else broker.url
             heard, tell = os.pipe()
             if not (child := os.fork()):
                 try:
@@ -148,7 +193,10 @@ def main(kills: int) -> bool:
             done["Kills inside a transaction"] += (state / "state.sqlite-journal").exists()
             for path in state.glob("learning/*.model"):
                 model_file.unpack(path.read_bytes(), path)
-        logged = Path(work, "log").read_text()
+        logged, answers = (
+            Path(work, "log").read_text(),
+            Path(work, "answers").read_text().splitlines(),
+        )
         with closing(sqlite3.connect(state / "state.sqlite")) as store:
             is_sound = store.execute("PRAGMA integrity_check").fetchone() == ("ok",)
     sent: dict[tuple[str, int], object] = {}
@@ -157,14 +205,22 @@ def main(kills: int) -> bool:
         if message.payload.startswith(b"{"):
             payload = json.loads(message.payload) | {"late": None}
             reused += sent.setdefault((message.topic, payload["seq"]), payload) != payload
+    states = subscriber.payloads("p/state")
     faults = {
+        "Reads that found damage": len(answers) - answers.count("'ok'"),
+        "Falling energy totals": falls(states),
         "Damaged files": logged.count("damaged") + (not is_sound),
         "Crashes": logged.count("Traceback"),
         "Reused `seq`": reused,
     }
-    totals = {"Checkpoints restored": logged.count("checkpoint_restored"), "Messages": len(sent)}
+    totals = {
+        "Checkpoints restored": logged.count("checkpoint_restored"),
+        "Messages": len(sent),
+        "Reads": len(answers),
+        "kWh out": max((state["energy_out_kwh"] for state in states), default=0),
+    }
     print_table("Kills", ("Figure", "Count"), [*sorted(done.items()), *(totals | faults).items()])
-    return bool(sent) and not any(faults.values()) and not done["Kills that missed"]
+    return all(totals.values()) and not any(faults.values()) and not done["Kills that missed"]
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ from gateway.settings.config import Settings
 from gateway.sources.frame import Frames
 from gateway.storage import clock
 from gateway.storage.checkpointer import Checkpointer
+from gateway.storage.energy import EnergyTotals
 from gateway.storage.outbox import Outbox
 from gateway.storage.sequence import Sequence, SequenceFile
 from gateway.storage.store import Store
@@ -65,6 +66,7 @@ class LivePack:
         settings, connection, store, disk, _ = shared
         folder = settings.storage.state_dir
         self._sequence = Sequence(PAYLOADS, SequenceFile(folder, self.name) if folder else None)
+        self._energy = EnergyTotals(folder, self.name, disk) if folder else None
         share_bytes = int(settings.storage.outbox_mb * 2**20 / len(settings.packs))
         outbox = Outbox(self.name, store, share_bytes)
         self.outlet = Outlet(self.name, connection, outbox, self._sequence, disk)
@@ -115,7 +117,7 @@ class LivePack:
                 self._dispatch(running.pipeline.tell(time.monotonic() - _IN_TRANSIT_S, findings))
 
     def report_troubles(self, storage_problem: str | None, of_buses: list[Finding]) -> None:
-        problem = storage_problem
+        problem = storage_problem or (self._energy.problem if self._energy else None)
         text = f"State is not being saved: {problem}."
         self.tell(
             [Verdict("storage_degraded", bool(problem), text), self.outlet.refusal(), *of_buses]
@@ -157,6 +159,9 @@ class LivePack:
         for report in reports:
             if report.kind == "events":
                 _log_event(report)
+            elif report.kind == "state" and self._energy:
+                state = self._energy.published(report.payload, time.monotonic(), final)
+                report = report._replace(payload=state)
             self.outlet.send(report, final)
             self._charts.add(report.kind, report.payload)
 
@@ -193,6 +198,8 @@ class LivePack:
     def _discard(self, fault: Exception, wait_s: float) -> None:
         self._running = self._rebuilding = self._saving = None
         self._fault = type(fault).__name__
+        if self._energy:
+            self._energy.meter_restarted()
         log.exception("a fault; the pack will be rebuilt", pack=self.name, in_s=wait_s)
 
     def _recover(self) -> _Running | None:

@@ -1,68 +1,22 @@
 """The `seq` of a pack's messages, never used twice, whatever befalls the checkpoint."""
 
-import hashlib
-import json
-import os
 import time
-import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from gateway.errors import InputError
 from gateway.monitor.payloads import Report
+from gateway.storage.counters import CounterFile
 
-FORMAT_VERSION = 1
 RESERVED = 100_000
 """How many numbers on each topic are claimed on disk before they are used."""
-_SLOT_BYTES, _SLOTS = 4096, 2
 
 
-class SequenceFile:
-    """The next free number of each topic, twice over, each copy with a checksum.
-
-    It is overwritten in place, which a full disk still allows, one copy after the other.
-    """
+class SequenceFile(CounterFile[int]):
+    """The next free number of each topic."""
 
     def __init__(self, folder: Path, pack: str) -> None:
-        self.path = folder / f"seq-{hashlib.sha256(pack.encode()).hexdigest()[:16]}"
-
-    def read(self) -> Counter[str] | None:
-        """None if there is no sound copy."""
-        try:
-            with self.path.open("rb") as file:
-                slots = [file.read(_SLOT_BYTES).rstrip() for _ in range(_SLOTS)]
-        except OSError:
-            return None
-        copies = [json.loads(slot[9:]) for slot in slots if slot == _with_checksum(slot[9:])]
-        highest: Counter[str] = Counter()
-        for copy in copies:
-            if copy["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{self.path}: written by a newer release. Upgrade bms-gateway, or use "
-                    "another state directory."
-                )
-            highest |= Counter(copy["next_seq"])
-        return highest if copies else None
-
-    def write(self, next_seq: Mapping[str, int]) -> bool:
-        """False if the disk would not take it."""
-        text = json.dumps({"format_version": FORMAT_VERSION, "next_seq": next_seq}).encode()
-        slot = _with_checksum(text).ljust(_SLOT_BYTES - 1) + b"\n"
-        try:
-            self.path.touch()
-            with self.path.open("r+b") as file:
-                for _ in range(_SLOTS):
-                    file.write(slot)
-                    file.flush()
-                    os.fsync(file.fileno())
-        except OSError:
-            return False
-        return True
-
-
-def _with_checksum(text: bytes) -> bytes:
-    return b"%08x %s" % (zlib.crc32(text), text)
+        super().__init__(folder, "seq", pack, "next_seq")
 
 
 class Sequence:
@@ -83,7 +37,7 @@ class Sequence:
             return
         filed = self._file.read()
         for kind in self.next_seq:
-            self.next_seq[kind] = max(checkpointed.get(kind, 0), filed[kind] if filed else 0)
+            self.next_seq[kind] = max(checkpointed.get(kind, 0), (filed or {}).get(kind, 0))
         is_unknown = filed is None and (
             state_was_lost or (self._file.path.exists() and not checkpointed)
         )
