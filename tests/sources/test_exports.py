@@ -268,3 +268,47 @@ def test_what_is_past_a_limit_is_refused_from_its_start(monkeypatch, small_parts
     )
     with pytest.raises(InputError, match="over the limit of 400,000 rows"):
         read(path)
+
+
+@pytest.mark.parametrize(
+    ("header", "values"),
+    [
+        ("Updated Time,Voltage(0.01V),Current(100mA)", (100 * PACK_V, 10 * AMPS)),
+        ("created_at,BatVtg,TotBatCur,InvVtg,InvCur", (PACK_V, AMPS, 0 * AMPS + 230, AMPS + 1)),
+        (
+            "Horodatage,vBat,ppv1,pCharge,pDisCharge",
+            (PACK_V, abs(AMPS), np.maximum(-AMPS, 0) * PACK_V, np.maximum(AMPS, 0) * PACK_V),
+        ),
+        (
+            "time,bms_voltage,bms_power,bms_charge_current,bms_discharge_current",
+            (PACK_V, AMPS * PACK_V, np.where(TABLE.soc_pct > 79, 0, 100), 0 * AMPS + 150),
+        ),
+    ],
+)
+def test_titles_of_inverters_and_loggers(header, values):
+    assert_same(read(columns(header, TIME_S, *values), series=4))
+
+
+@pytest.mark.parametrize("header", ["id,ts,val", "item,time,value"])
+def test_the_long_tables_of_other_home_servers(header):
+    names = ["Battery_Current"] * len(AMPS) + ["Battery_Voltage"] * len(AMPS)
+    assert_same(read(columns(header, names, [*TIME_S, *TIME_S], [*AMPS, *PACK_V]), series=4))
+
+
+def test_a_packed_clock_without_seconds_is_no_count_since_1970():
+    time_s = START_S + 2 * (TIME_S - START_S)
+    stamps = [f"{datetime.fromtimestamp(t, UTC):%y%m%d%H%M}" for t in time_s]
+    found = read(columns("time,current,voltage", stamps, AMPS, PACK_V), series=4)
+    assert found.time_s.tolist() == time_s.tolist()
+
+
+def test_a_clock_of_twelve_hours_without_am_or_pm_is_refused():
+    stamps = [f"{datetime.fromtimestamp(t, UTC):%F %I:%M:%S}" for t in TIME_S]
+    with pytest.raises(InputError, match="no AM or PM"):
+        read(columns("time,current,voltage", stamps, AMPS, PACK_V), series=4)
+
+
+@pytest.mark.parametrize("amps", [AMPS + 30_000, AMPS % 6553.6])
+def test_a_current_with_an_offset_or_a_wrap_is_not_taken_for_milliamps(amps):
+    with pytest.raises(InputError, match=r"offset, or wraps|--unit current=mA"):
+        read(columns("time,current,voltage", TIME_S, amps, PACK_V), series=4)

@@ -145,25 +145,32 @@ def _best(signals: Sequence[Signal], role: str) -> list[Signal]:
 
 
 def _flow(signals: Sequence[Signal]) -> list[Signal]:
-    """A current comes before a power, and either with a sign before one without."""
+    """One with a sign comes first, then a pair that gives one; and a current before a power."""
     signals = [s for s in signals if s.name.role in FLOWS and not _is_in_watts(s, signals)]
     signals = [signal for signal in signals if signal.name.rank == STATED] or signals
-    options = []
+    options: list[list[Signal]] = []
     for role in FLOWS:
         net, inward, outward = (
             _best([signal for signal in signals if signal.name.way == way], role)[:1]
             for way in ("", "charging", "discharging")
         )
-        # Two values that are both always far from zero are a BMS's limits.
         pair = inward + outward
-        flows = len(pair) == 2 and any(
-            s.name.rank == STATED or np.abs(s.values).min() <= 0.1 * np.abs(s.values).max()
-            for s in pair
-        )
+        flows = len(pair) == 2 and (any(s.name.rank == STATED for s in pair) or _take_turns(pair))
         lone = [s for s in pair if s.has_both_signs or s.name.rank == STATED]
         options += [option for option in (net, pair if flows else lone[:1]) if option]
     signed = (o for o in options if all(s.values.any() for s in o[1:]) and _is_signed(o))
-    return next(signed, options[0] if options else [])
+    return min(signed, key=len, default=options[0] if options else [])
+
+
+def _take_turns(pair: list[Signal]) -> bool:
+    """Each flow stops while the other runs. Values that do not are a BMS's limits.
+
+    An idle flow is written as zero in both columns, or left blank in both.
+    """
+    sizes = [np.abs(signal.values) for signal in pair]
+    stops = [size.min() <= 0.1 * size.max() for size in sizes]
+    has_zeros = any(size.any() and not size.all() for size in sizes)
+    return all(stops) if has_zeros else any(stops)
 
 
 def _is_in_watts(current: Signal, signals: Sequence[Signal]) -> bool:

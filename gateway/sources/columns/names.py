@@ -57,7 +57,7 @@ _PLAIN_TITLES = {
     "soc": (r"soc|stateofcharge|ladezustand|荷电状态",),
 }
 _KEYWORDS = {
-    "voltage": r"volt(age)?s?|spannung|tensi[oó]ne?|voltaje|spanning|电压|電壓|電圧|напряжение",
+    "voltage": r"volt(age)?s?|vtg|spannung|tensi[oó]ne?|voltaje|spanning|电压|電[壓圧]|напряжение",
     "current": r"curr?|current|amps?|amper(age|es?)|strom|stroom|courant|corri?ente|电流|電流|ток",
     "power": r"power|pwr|watts?|leistung|puissance|poten[cz]i?a|vermogen|功率|мощность",
     "temperature": r"temps?|temp[eé]ratu+r[ea]?s?|ntc|温度|溫度|температура",
@@ -72,7 +72,7 @@ _LOWEST, _HIGHEST = r"min(imum)?|lowest|最低", r"max(imum)?|highest|最高"
 _MEAN = r"avg|average|mean|median"
 _CHARGING = r"charg(e|ing)|chg|lade|充电"
 _DISCHARGING = r"discharg(e|ing)|d(is|s)?chg|dsg|entlade|放电"
-_FILLER = r"total|gesamt|sum|sensors?|probe|measured|actual|net|now|value|last|dc|of|the|de|la"
+_FILLER = r"tot(al)?|gesamt|sum|sensors?|probe|measured|actual|net|now|value|last|dc|of|the|de|la"
 _NO_MEASUREMENT = (
     r"limit(s|ed)?|lim|set(point|ting)?|target|request(ed)?|allowed|available|protection|alarm|"
     r"warning|recovery|threshold|trigger|cutoff|over|under|delta|diff(erence)?|deviation|peak|"
@@ -98,7 +98,8 @@ _RESPELLINGS = [
         (r"(?i)milli[ _]?(v)olts?|milli[ _]?(a)mps?", r" m\1\2 "),
         (r"[°º]\s*([CF])", r" deg\1 "),
         (r"(?<![A-Za-z])(m[AV]h?|kWh?|So[CH]|deg[CF])(?![a-z])", lambda m: f" {m[0].lower()} "),
-        (r"(?i)(?<![a-z])([vuitp])(batt?|pack|cell)(?![a-z]{2})", r"\1 \2"),
+        (r"(?i)dis[ _-]?charg", "Discharg"),
+        (r"(?i)(?<![a-z])([vuitp])(batt?(ery)?|pack|cell|(dis)?charge)(?![a-z]{2})", r"\1 \2"),
         (r"(?i)voltages?|current|power|spannung|strom|leistung|temperatu+r[ea]?s?", r" \g<0> "),
         (r"(?<=[a-z])(volts?|temps?|curr)(?![a-z])", r" \1 "),
         (r"电[压流池芯]|电?功率|温度|单体|最[低高]|[充放]电|状态|总", r" \g<0> "),

@@ -20,9 +20,10 @@ from gateway.sources.tables.values import Hints
 
 MAX_LABELS = 64
 
-_VALUE_TITLES = ("mean", "state", "value", "last", "wert")
+_VALUE_TITLES = ("mean", "state", "value", "last", "wert", "val")
 _NAME = re.compile(
-    r"entity(id)?|statisticid|field|name|sensor|signal|metric|topic|tags|variable|parameter|key|cell"
+    r"entity(id)?|statisticid|field|name|sensor|signal|metric|topic|tags|variable|parameter|key|"
+    r"cell|item(name)?|datapoint|reading|channel"
 )
 _LABEL = re.compile(
     rf"({BATTERY}|device|unit|vehicle|slave|node)(id|no|nr|name|num(ber)?|sn|index|addr(ess)?)?|"
@@ -87,6 +88,9 @@ def _recognise(header: Row, hints: Hints, alone: bool) -> Columns:
 def _long_columns(header: Row, taken: set[int], alone: bool) -> Columns:
     folded = [fold(title) for title in header]
     value = next((folded.index(title) for title in _VALUE_TITLES if title in folded), None)
+    if len(folded) == 3 and "id" in folded:
+        # Beside nothing but a time and a value, it is no row number.
+        folded[folded.index("id")] = "name"
     if value is None or (not any(map(_NAME.fullmatch, folded)) and (alone or len(header) > 2)):
         return {}
     # In InfluxDB every other column is a tag, and may be what tells one cell from another.

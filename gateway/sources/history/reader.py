@@ -239,6 +239,14 @@ class History:
             hints.capacity_ah,
             self._note,
         )
+        if per_amp != 1 and (survey.flow % 1).any():
+            raise InputError(
+                f"{self.name}: '{flow.title}' is too large for amperes, and has fractions. If it "
+                "is in milliamps, give --unit current=mA. If it has an offset, or wraps in place "
+                "of a sign, correct that in the export."
+            )
+        if times.unit_assumed and ticks_a_second == 1:
+            self._note(f"{self.name}: its times are read as seconds (--unit time=min if not).")
         return ticks_a_second, divisor * per_amp
 
     def _count_cells(

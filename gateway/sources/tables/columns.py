@@ -20,6 +20,8 @@ _NAMES = {
         r"date(and)?time|dpttime|datum(und)?(uhr)?zeit|(绝对|系统|真实|记录|日期)时间|日時",
         r"last(changed|updated)|date|datum|日期",
         r"(data|record|sample|collect(ion)?|log|device|update|system)(date)?time(stamp)?|ts|fecha",
+        r"(created|recorded|updated|measured|logged|received)(at|on|time)|horodatage|zeitpunkt",
+        r"fecha(y)?hora|date(et)?heure|data(e)?ora|datumtijd|utc|epoch|unix|uptime",
         r"start(ts)?|end",
     ),
     "date": (r"date|datum|fecha|日期|日付|날짜|дата",),

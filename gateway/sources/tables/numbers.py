@@ -29,8 +29,9 @@ CODE = -np.inf
 _BLANKS = ("", "null", "undefined")
 # The ends of 16 and 32 bits, at the usual scales, and the customary nines.
 _ENDS = np.array([65535, 65534, 32767, -32767, -32768, 2**32 - 1, 2**31 - 1, -(2**31)])
-_CODES = np.concatenate([(_ENDS[:, None] / [1, 10, 100, 1000]).ravel(), [9999, -9999, 99999]])
-_CODE_SET = frozenset(_CODES.tolist())
+_CODES = frozenset([*(_ENDS[:, None] / [1, 10, 100, 1000]).ravel().tolist(), 9999, -9999, 99999])
+# These are common as watts or as milliamps.
+_SMALL_CODES = frozenset([-999, -999.9, 999.9])
 _DIRECTIONS = (
     (re.compile(r"not? ?charg|idle|rest|stand ?by|^r$|静置|搁置"), 0.0),
     (re.compile(r"^d$|dis ?ch|ds?ch?g|^dch|dsg|d[eé]s?c[ah]+r|entlad|放电"), 1.0),
@@ -88,6 +89,8 @@ class NumberReader:
         self._quantity, self._mark = quantity, mark
         self._factor, self._offset = CONVERSIONS[quantity].get(unit or "", (1, 0))
         self.unit_known = unit is not None
+        runs_high = quantity == "power" or self._factor < 1
+        self._codes = () if quantity == "time" else _CODES if runs_high else _CODES | _SMALL_CODES
 
     def read(self, cells: Sequence[str]) -> Floats:
         values = self.read_marked(cells)
@@ -100,8 +103,8 @@ class NumberReader:
                 written = np.array(cells, dtype=float)
                 values = np.where(np.abs(written) < _LARGEST, written, np.nan)
                 values = values * self._factor + self._offset
-                if self._quantity != "time" and (np.abs(written) > 32).any():
-                    values[np.isin(written, _CODES)] = CODE
+                if self._codes and (np.abs(written) > 32).any():
+                    values[np.isin(written, list(self._codes))] = CODE
                 return values
         by_text = {cell: self._read_one(cell) for cell in set(cells)}
         return np.array([by_text[cell] for cell in cells], dtype=float)
@@ -119,7 +122,7 @@ class NumberReader:
         value = _value(number, self._mark)
         if not abs(value) < _LARGEST:
             return nan
-        if value in _CODE_SET and self._quantity != "time":
+        if value in self._codes:
             return CODE
         if not suffix:
             return value * self._factor + self._offset

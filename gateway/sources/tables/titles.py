@@ -21,12 +21,20 @@ _SPELLINGS = {
         "a": "amp amps ampere amperes adc 安 安培 а",
         "ma": "mamps milliamps 毫安 ма",
         "ua": "微安",
+        "10ma": "001a",
+        "100ma": "01a",
     },
-    "voltage": {"v": "volt volts vdc 伏 伏特 в", "mv": "mvolts millivolts 毫伏 мв"},
+    "voltage": {
+        "v": "volt volts vdc 伏 伏特 в",
+        "mv": "mvolts millivolts 毫伏 мв",
+        "10mv": "001v",
+        "100mv": "01v",
+    },
     "power": {"w": "watt watts 瓦 вт", "kw": "kilowatt kilowatts 千瓦 квт"},
     "temperature": {
         "c": "degc oc celsius gradc 摄氏度 度 с",
         "k": "kelvin",
+        "01c": "",
         "f": "degf of fahrenheit",
     },
     "soc": {"%": "pct percent"},
@@ -40,10 +48,16 @@ UNIT_SPELLINGS = {
 
 CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
     "time": {unit: (seconds, 0) for unit, seconds in SECONDS_IN.items()},
-    "current": {"a": (1, 0), "ma": (1e-3, 0), "ua": (1e-6, 0)},
-    "voltage": {"v": (1, 0), "mv": (1e-3, 0)},
+    "current": {
+        "a": (1, 0),
+        "ma": (1e-3, 0),
+        "ua": (1e-6, 0),
+        "10ma": (0.01, 0),
+        "100ma": (0.1, 0),
+    },
+    "voltage": {"v": (1, 0), "mv": (1e-3, 0), "10mv": (0.01, 0), "100mv": (0.1, 0)},
     "power": {"w": (1, 0), "kw": (1e3, 0)},
-    "temperature": {"c": (1, 0), "k": (1, -273.15), "f": (5 / 9, -160 / 9)},
+    "temperature": {"c": (1, 0), "k": (1, -273.15), "f": (5 / 9, -160 / 9), "01c": (0.1, 0)},
     "soc": {"%": (0.01, 0)},
     "direction": {},
 }

@@ -123,6 +123,11 @@ class TimeColumn:
         self._blocks, self._days = [], []
         if not np.isfinite(values).any():
             return Times(values, False)
+        if self._written and _lacks_half_days(values, days):
+            raise InputError(
+                f"{self._source} goes from 12:59 to 1:00 with no AM or PM. Export it with them, "
+                "or with a 24-hour clock."
+            )
         if not self._written and (layout := self._packed_layout(values)):
             times = self._from_packed(values, layout)
         elif not self._written:
@@ -253,6 +258,14 @@ def _runs_across_dates(clock_s: Floats, days: np.ndarray) -> bool:
     longest_s = min(2 * _usual_step_s(steps_s), 120)
     usual = (at_midnight_s > 0) & (at_midnight_s <= longest_s)
     return bool(0 < len(usual) < len(steps_s) / 2 and usual.all() and (steps_s >= 0).all())
+
+
+def _lacks_half_days(clock_s: Floats, days: np.ndarray) -> bool:
+    """Whether all hours are 1 to 12, and the clock jumps between those two within a date."""
+    known = np.isfinite(clock_s)
+    hours = clock_s[known] // _HOUR_S
+    jumps = (np.abs(np.diff(hours)) == 11) & (np.diff(days[known]) == 0)
+    return bool(hours.min() == 1 and hours.max() == 12 and jumps.any() and _turns(np.diff(hours)))
 
 
 def _turns(steps_s: Floats) -> int:

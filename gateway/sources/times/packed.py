@@ -5,7 +5,7 @@ import numpy as np
 from gateway.arrays import Floats
 from gateway.sources.times.stamps import DAY_S
 
-LAYOUTS = ("hhmm", "hhmmss", "ddhhmmss", "mmddhhmmss", "yymmddhhmmss")
+LAYOUTS = ("hhmm", "hhmmss", "ddhhmmss", "mmddhhmmss", "yymmddhhmm", "yymmddhhmmss")
 
 _SAMPLED_ROWS = 100_000
 # A count of seconds ends in 60 to 99 two times in five.
@@ -20,6 +20,8 @@ def packed_layout(values: Floats) -> str | None:
     layout = next((name for name in LAYOUTS if values.max() < 10 ** len(name)), None)
     if layout == "hhmm" and values.max() >= 2400:
         layout = "hhmmss"
+    if layout == "mmddhhmmss" and values.min() >= 13e8:
+        layout = "yymmddhhmm"
     if layout is None or np.isnan(seconds := unpacked(values, layout)).any():
         return None
     whole = np.floor(values)
@@ -31,7 +33,7 @@ def unpacked(values: Floats, layout: str) -> Floats:
     """Seconds; NaN where the digits are no time. A layout without a year starts in 1970."""
     values = np.where((values >= 0) & (values < 10 ** len(layout)), values, np.nan)
     known = np.isfinite(values)
-    digits = np.where(known, values, 0) * (100 if layout == "hhmm" else 1)
+    digits = np.where(known, values, 0) * (100 if layout.endswith("hhmm") else 1)
     year, month, day, hour, minute = (digits // 100**n % 100 for n in (5, 4, 3, 2, 1))
     known &= (digits % 100 < 60) & (minute < 60) & (hour < 24)
     seconds = 3600 * hour + 60 * minute + digits % 100
