@@ -8,8 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing, suppress
 
 from gateway import log
+from gateway.bank.monitor import monitors_of, time_of
 from gateway.learning.worker import WorkerProcess
+from gateway.live_bank import LiveBank
 from gateway.live_pack import LivePack, Shared
+from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline
 from gateway.publish.mqtt.connection import Connection
 from gateway.publish.systemd import Notifier
@@ -40,7 +43,7 @@ class Daemon:
         for name, pack in settings.packs.items():
             if not pack.current.signal:
                 log.warning("no current is mapped; SoC will follow the voltage alone", pack=name)
-        self.charts = ChartBuffer(list(settings.packs))
+        self.charts = ChartBuffer([*settings.packs, *settings.banks])
         self.page_url: str | None = None
         self.stopping = asyncio.Event()
         connection, folder = Connection(settings.mqtt), settings.storage.state_dir
@@ -51,6 +54,15 @@ class Daemon:
         self._learner = WorkerProcess()
         shared = Shared(settings, connection, self._store, self._disk, self._learner)
         self._packs = [LivePack(each, self.charts.packs[each.name], shared) for each in pipelines]
+        rated_ah = {each.name: each.description.model.capacity_ah for each in pipelines}
+        self._banks = [
+            LiveBank(monitor, self.charts.packs[name], shared)
+            for name, monitor in monitors_of(settings, rated_ah).items()
+        ]
+        self._batteries: list[LivePack | LiveBank] = [*self._packs, *self._banks]
+        self._for_banks: list[Report] = []
+        for live_pack in self._packs:
+            live_pack.on_reports = self._for_banks.extend
         self.buses = open_buses(settings.buses, [pack.routes for pack in self._packs])
         self._notifier = Notifier()
         self._mode_warnings: set[str | None] = {None}
@@ -67,14 +79,16 @@ class Daemon:
             cleanup.callback(self._close_storage)
             cleanup.enter_context(closing(self._learner))
             await self._serve_page(cleanup)
-            for pack in self._packs:
-                pack.resume()
+            for battery in self._batteries:
+                battery.resume()
             log.info("starting", packs=list(self._settings.packs), page=self.page_url)
             for bus in self.buses:
                 bus.start()
                 cleanup.callback(bus.stop)
             async with asyncio.TaskGroup() as tasks:
-                links = {p.outlet.publisher: tasks.create_task(p.publish()) for p in self._packs}
+                links = {
+                    b.outlet.publisher: tasks.create_task(b.publish()) for b in self._batteries
+                }
                 chores = [tasks.create_task(self._do_chores()), tasks.create_task(self._flush())]
                 self._notifier.send("READY=1")
                 log.info("running")
@@ -88,6 +102,7 @@ class Daemon:
                 self._pump()
                 for pack in self._packs:
                     pack.finish()
+                self._feed_banks(final=True)
                 await asyncio.gather(*(publisher.close(task) for publisher, task in links.items()))
         log.info("stopped")
 
@@ -117,8 +132,15 @@ class Daemon:
         frames = drain(self.buses)
         for pack in self._packs:
             pack.feed(frames, now_s)
+        self._feed_banks()
         self._notifier.progress(now_s)
         return len(frames)
+
+    def _feed_banks(self, final: bool = False) -> None:
+        self._for_banks.sort(key=time_of)
+        for bank in self._banks:
+            bank.feed(self._for_banks, final)
+        self._for_banks.clear()
 
     async def _do_chores(self) -> None:
         while True:
@@ -132,8 +154,8 @@ class Daemon:
         """Apart from the chores, since it waits for the disk."""
         while True:
             await asyncio.sleep(max(self._settings.storage.outbox_flush_s, _CHORES_S))
-            for pack in self._packs:
-                await pack.flush()
+            for battery in self._batteries:
+                await battery.flush()
 
     def _storage_problem(self, now_s: float) -> str | None:
         """A stall shows as an empty job that the disk's thread does not get to."""
@@ -162,10 +184,12 @@ class Daemon:
         for pack in self._packs:
             own = filter(pack.routes.on, by_bus)
             pack.report_troubles(problem, [finding for bus in own for finding in by_bus[bus]])
+        for bank in self._banks:
+            bank.report_troubles()
 
     def _close_storage(self) -> None:
-        for pack in self._packs:
-            pack.outlet.close()
+        for battery in self._batteries:
+            battery.outlet.close()
         if self._store:
             in_background(self._disk, self._store.close)
         self._disk.shutdown()

@@ -62,13 +62,13 @@ class LivePack:
 
     def __init__(self, pipeline: Pipeline, charts: PackCharts, shared: Shared) -> None:
         self.name, self.routes = pipeline.name, Routes(pipeline.mapping)
+        self.on_reports: abc.Callable[[list[Report]], None] = lambda reports: None
         self._charts, self._shared = charts, shared
         settings, connection, store, disk, _ = shared
         folder = settings.storage.state_dir
         self._sequence = Sequence(PAYLOADS, SequenceFile(folder, self.name) if folder else None)
         self._energy = EnergyTotals(folder, self.name, disk) if folder else None
-        share_bytes = int(settings.storage.outbox_mb * 2**20 / len(settings.packs))
-        outbox = Outbox(self.name, store, share_bytes)
+        outbox = Outbox(self.name, store, settings.outbox_share_bytes)
         self.outlet = Outlet(self.name, connection, outbox, self._sequence, disk)
         self._chart_log: ChartLog | None = None
         self._running: _Running | None = self._equip(pipeline)
@@ -156,9 +156,10 @@ class LivePack:
         return _Running(pipeline, Checkpointer(pipeline, store, interval_s) if store else None)
 
     def _dispatch(self, reports: list[Report], final: bool = False) -> None:
+        self.on_reports(reports)
         for report in reports:
             if report.kind == "events":
-                _log_event(report)
+                log_event(report)
             elif report.kind == "state" and self._energy:
                 state = self._energy.published(report.payload, time.monotonic(), final)
                 report = report._replace(payload=state)
@@ -230,7 +231,7 @@ class LivePack:
         return new
 
 
-def _log_event(report: Report) -> None:
+def log_event(report: Report) -> None:
     """At the level of its severity. The end of any is good news."""
     event, has_ended = report.payload["event"], report.payload["phase"] == "end"
     level = "info" if has_ended else _LOG_LEVELS[spec_of(event).severity]

@@ -1,9 +1,12 @@
 """A recording, be it a bus log or a history, through the same pipelines as a live bus."""
 
+import heapq
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain, groupby, islice
 from typing import Generic, Protocol, TypeVar
 
 from gateway import log
+from gateway.bank.monitor import time_of
 from gateway.learning.inline import fit_at_once
 from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline, ReadingPipeline
@@ -71,6 +74,17 @@ class Replay(Generic[AnyPipeline]):
             checkpointer.write(checkpointer.capture(end.wall_s, end, clean=True))
         if store and store.problem:
             log.warning("state was not saved", reason=store.problem)
+
+
+def side_by_side(runs: Sequence[Iterator[list[Report]]]) -> Iterator[list[Report]]:
+    """Several replays as one, in order of time. A moment's reports stay in one batch."""
+    if len(runs) == 1:
+        yield from runs[0]
+        return
+    merged = heapq.merge(*map(chain.from_iterable, runs), key=time_of)
+    moments = (list(reports) for _, reports in groupby(merged, time_of))
+    while batch := list(chain.from_iterable(islice(moments, _STEPS_A_BATCH))):
+        yield batch
 
 
 def replay_log(

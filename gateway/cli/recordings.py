@@ -1,5 +1,6 @@
 """What `replay` runs: a bus log or a history, told apart by content, with the pack's settings."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -20,15 +21,17 @@ from gateway.discovery.review import review
 from gateway.errors import InputError, suggest
 from gateway.monitor.payloads import Report
 from gateway.pipeline import ReadingPipeline
-from gateway.replay import replay_history, replay_log
-from gateway.settings.config import Settings, build_settings, load_settings
+from gateway.replay import replay_history, replay_log, side_by_side
+from gateway.settings.config import Bank, Settings, build_settings, load_settings
 from gateway.settings.pack import Pack
 from gateway.sources.channels import ChannelMap
+from gateway.sources.columns.batteries import Battery, find_batteries, likeliest
 from gateway.sources.frame import Frames
 from gateway.sources.history.description import as_on_bus, describe
 from gateway.sources.history.export import Export, read_export
 from gateway.sources.history.reader import History, battery_in
 from gateway.sources.history.source import HistorySource
+from gateway.sources.history.steps import LONGEST_STEP_S
 from gateway.sources.logs.reader import NotALogError
 from gateway.sources.tables.folders import TableFile, table_files
 from gateway.sources.tables.table import NoTableError
@@ -37,7 +40,7 @@ from gateway.storage.store import Store
 from gateway.values.description import PackDescription
 from gateway.values.readings import Role
 
-_DEFAULT_NAME = "main"
+_DEFAULT_NAME, _BANK_NAME = "main", "bank"
 _MOST_NOTES = 20
 _REVIEWED_S = 600.0
 """So much of a log outlasts a BMS's start-up values."""
@@ -49,11 +52,12 @@ def open_recording(
     hints: Hints,
     rate_hz: float | None,
     channels: Mapping[str, str],
+    as_bank: bool = False,
 ) -> "LogRun | HistoryRun":
     files = table_files(paths)
     if len(files) > 1 or files[0].member:
         try:
-            return HistoryRun(files, source, hints)
+            return HistoryRun(files, source, hints, as_bank)
         except NoTableError as no_table:
             raise InputError(f"{no_table}\nBus logs are replayed one by one, unzipped.") from None
     path = files[0].path
@@ -61,9 +65,9 @@ def open_recording(
     # A pipe can be read only once, so there the options must say which it is.
     if not path.is_file():
         return (
-            LogRun(reader, source, hints, channels)
+            LogRun(reader, source, hints, channels, as_bank)
             if source.names_bus
-            else HistoryRun(files, source, hints)
+            else HistoryRun(files, source, hints, as_bank)
         )
     if not path.stat().st_size:
         raise InputError(f"{path}: it is empty. Record or export it again.")
@@ -71,10 +75,10 @@ def open_recording(
         reader.check_format()
     except NotALogError as no_log:
         try:
-            return HistoryRun(files, source, hints)
+            return HistoryRun(files, source, hints, as_bank)
         except NoTableError as no_table:
             raise InputError(f"{no_log}\nNor is it a history. {no_table}") from None
-    return LogRun(reader, source, hints, channels)
+    return LogRun(reader, source, hints, channels, as_bank)
 
 
 def _configured(source: Source) -> Settings:
@@ -86,13 +90,20 @@ def _configured(source: Source) -> Settings:
             raise InputError(
                 f"--pack: no pack '{source.pack}'. {suggest(source.pack, settings.packs)}"
             )
-        settings.packs = {source.pack: settings.packs[source.pack]}
+        settings.packs, settings.banks = {source.pack: settings.packs[source.pack]}, {}
     return settings
 
 
 class LogRun:
+    longest_step_s = 0.0
+
     def __init__(
-        self, reader: WatchedLog, source: Source, hints: Hints, channels: Mapping[str, str]
+        self,
+        reader: WatchedLog,
+        source: Source,
+        hints: Hints,
+        channels: Mapping[str, str],
+        as_bank: bool,
     ) -> None:
         if replace(hints, units={k: v for k, v in hints.units.items() if k != "time"}) != Hints():
             raise InputError(
@@ -101,6 +112,11 @@ class LogRun:
                 "but time."
             )
         self.settings = _configured(source)
+        if as_bank and not self.settings.banks:
+            raise InputError(
+                f"{reader.path} is a bus log, whose banks the config describes. Add a table "
+                "[banks.NAME] with its packs there, and leave --bank out."
+            )
         self._path, self._replay = reader.path, replay_log(self.settings, reader, channels)
         self._reader, self._channels = reader, ChannelMap(self.settings.buses, channels)
         self.pipelines = self._replay.pipelines
@@ -132,7 +148,11 @@ class LogRun:
 
 
 class HistoryRun:
-    def __init__(self, files: Sequence[TableFile], source: Source, hints: Hints) -> None:
+    """One battery of an export, or all of them as a bank, each with the same pack's settings."""
+
+    def __init__(
+        self, files: Sequence[TableFile], source: Source, hints: Hints, as_bank: bool
+    ) -> None:
         path = files[0].path
         self.settings = _configured(source) if source.names_bus else _without_config(path, source)
         if len(self.settings.packs) > 1:
@@ -147,41 +167,86 @@ class HistoryRun:
         hints = replace(hints, capacity_ah=model.capacity_ah)
         series = _series(pack, bus)
         families = Prior.of(model, pack.limits.cell_min_v, pack.limits.cell_max_v).families
-        label = files[0].name if len(files) == 1 else f"{len(files)} files"
+        label = self._label = files[0].name if len(files) == 1 else f"{len(files)} files"
         export = _read(files, hints, label)
-        battery = battery_in(export, hints, series, families)
-        history = self._history = History(export, battery, hints, series, families, note)
-        _tell_columns(history)
-        for doubt in _doubts(history, pack, model, as_flags=not source.config):
-            note(f"{history.name}: {doubt.text}")
-        _check_voltages(history, pack.cell, model)
-        described = describe(name, pack, model, history)
-        if hints.temperature_c is not None:
-            described = replace(described, assumed_c=hints.temperature_c)
-        elif not history.survey.temperatures_c:
-            note(f"{history.name}: {described.assumed_c:g} degC is assumed (--temperature-c).")
-        on_bus = bus and as_on_bus(described, bus)
-        self._unlike_bus = bool(bus and not on_bus)
+        if as_bank:
+            batteries = _parallel_batteries(export, hints)
+            self.settings.packs = dict.fromkeys(batteries, pack)
+            self.settings.banks = {_BANK_NAME: Bank(packs=list(batteries))}
+        else:
+            batteries = {name: battery_in(export, hints, series, families)}
         # A config's step is for the live bus, so only the option fixes a history's.
         step_s = source.pack_overrides.get("estimator", {}).get("step_s")
-        self._source = HistorySource(label, history, on_bus or described, step_s)
-        self._replay = replay_history(self._source)
-        self.pipelines = self._replay.pipelines
+        self._histories: dict[str, tuple[History, HistorySource]] = {}
+        self._unlike_bus = False
+        for name, battery in batteries.items():
+            own = replace(export, name=f"{export.name}, {name}") if as_bank else export
+            history = History(own, battery, hints, series, families, note)
+            described = _described(name, pack, model, history, hints, source)
+            on_bus = bus and as_on_bus(described, bus)
+            self._unlike_bus |= bool(bus and not on_bus)
+            self._histories[name] = (
+                history,
+                HistorySource(label, history, on_bus or described, step_s),
+            )
+        self._replays = [replay_history(each) for _, each in self._histories.values()]
+        self.pipelines = [pipeline for each in self._replays for pipeline in each.pipelines]
+        self.longest_step_s = max(
+            LONGEST_STEP_S, *(history.period_s for history, _ in self._histories.values())
+        )
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
         if store and self._unlike_bus:
             note(
-                f"{self._history.name} and the bus give different cells, so the daemon will take "
+                f"{self._label} and the bus give different cells, so the daemon will take "
                 "the learned model from this run, but not the SoC."
             )
-        yield from with_progress(self._replay, store)
+        first, *others = self._replays
+        yield from side_by_side([with_progress(first, store), *(r.run(store) for r in others)])
 
     def summary(self, pipeline: ReadingPipeline) -> str:
-        history, source = self._history, self._source
+        history, source = self._histories[pipeline.name]
         return (
             f"after {source.last_s - source.first_s:.0f} s; {history.row_count} rows in "
             f"{source.step_count} steps, {history.gap_count} gaps"
         )
+
+
+def _parallel_batteries(export: Export, hints: Hints) -> dict[str, Battery]:
+    """By a name that can be a level of a topic."""
+    if hints.battery:
+        raise InputError("--bank takes all the batteries, and --battery one. Give either.")
+    candidates = [each.reader.candidate() for each in export.series.values()]
+    batteries = likeliest(find_batteries(candidates, hints.columns))
+    if len(batteries) < 2:
+        found = f"only one battery, '{batteries[0].name}'" if batteries else "no battery"
+        raise InputError(
+            f"{export.name}: --bank: it has {found}. Each needs a current and a voltage, under "
+            "titles such as pack_1_current and pack_2_current. For one battery, leave --bank out."
+        )
+    named: dict[str, Battery] = {}
+    for number, battery in enumerate(batteries, 1):
+        if battery.doubts:
+            raise InputError(f"{export.name}, {battery.name}: {' Also, '.join(battery.doubts)}")
+        name = re.sub(r"[^\w .-]", "_", battery.name)[:56]
+        named[f"{name}_{number}" if name in (*named, _BANK_NAME, "") else name] = battery
+    return named
+
+
+def _described(
+    name: str, pack: Pack, model: CellModel, history: History, hints: Hints, source: Source
+) -> PackDescription:
+    """It also says what was taken and assumed, and what does not fit."""
+    _tell_columns(history)
+    for doubt in _doubts(history, pack, model, as_flags=not source.config):
+        note(f"{history.name}: {doubt.text}")
+    _check_voltages(history, pack.cell, model)
+    described = describe(name, pack, model, history)
+    if hints.temperature_c is not None:
+        return replace(described, assumed_c=hints.temperature_c)
+    if not history.survey.temperatures_c:
+        note(f"{history.name}: {described.assumed_c:g} degC is assumed (--temperature-c).")
+    return described
 
 
 def _read(files: Sequence[TableFile], hints: Hints, label: str) -> Export:

@@ -65,6 +65,11 @@ _HISTORY_ROLES = (
 )
 @click.option("--battery", metavar="NAME", help="Which battery, in a history that has several.")
 @click.option(
+    "--bank",
+    is_flag=True,
+    help="Join all of a history's batteries in parallel. --capacity-ah is then that of each.",
+)
+@click.option(
     "--rows",
     type=click.Choice(["instants", "means-before", "means-after"]),
     help="What a history's rows are, if it does not say: means are of the time next to each stamp.",
@@ -86,6 +91,7 @@ def replay(
     series: int | None,
     step_s: float | None,
     pack: str | None,
+    bank: bool,
     rate_hz: float | None,
     channels: dict[str, str],
     **table_hints: Any,
@@ -95,6 +101,7 @@ def replay(
     A table needs no config: give --capacity-ah. Several tables, a folder of them or a zip are
     merged by time.
     """
+    from gateway.bank.monitor import monitors_of, with_banks
     from gateway.cli.recordings import open_recording
     from gateway.settings.documents import files_named_in
     from gateway.sources.tables.folders import table_files
@@ -111,11 +118,13 @@ def replay(
     if cell_min_v and cell_max_v and cell_min_v >= cell_max_v:
         raise InputError("--cell-min-v must be below --cell-max-v. Swap them.")
     source = options.Source(config, profile, pack, overrides, broker)
-    recording = open_recording(paths, source, Hints(**table_hints), rate_hz, channels)
+    recording = open_recording(paths, source, Hints(**table_hints), rate_hz, channels, bank)
     refuse_overwriting(output, *files_named_in(recording.settings))
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(state_dir))) if state_dir else None
-        batches = recording.run(store)
+        rated_ah = {p.name: p.description.model.capacity_ah for p in recording.pipelines}
+        banks = monitors_of(recording.settings, rated_ah, recording.longest_step_s).values()
+        batches = with_banks(recording.run(store), banks)
         _deliver(
             _paced(batches, speed) if speed else batches,
             recording.settings,
@@ -131,6 +140,10 @@ def replay(
             f"{recording.summary(pipeline)}.",
             err=True,
         )
+    for each in banks:
+        if not math.isnan(soc_pct := each.soc_pct[0]):
+            band_pct = 1.96 * each.soc_pct[1]
+            click.echo(f"{each.name}: SoC {soc_pct:.1f} ± {band_pct:.1f} %.", err=True)
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -153,7 +166,9 @@ def _deliver(
         if broker:
             from gateway.publish.mqtt.forwarding import forwarding
 
-            forward = stack.enter_context(forwarding(settings.mqtt, list(settings.packs)))
+            forward = stack.enter_context(
+                forwarding(settings.mqtt, [*settings.packs, *settings.banks])
+            )
         if output:
             stream = stack.enter_context(replacing(output))
         if stream and as_csv:

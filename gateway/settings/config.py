@@ -16,6 +16,7 @@ from gateway.settings.documents import Section, fold_keys, read_toml, validate
 from gateway.settings.pack import Pack, as_list
 
 FORMAT_VERSION = 1
+_LONGEST_VENUS_STEP_S = 20
 _FORBIDDEN_IN_LEVEL = re.compile(r"[/+#\x00-\x1f\x7f-\x9f\ufdd0-\ufdef\ufffe\uffff]|^\$")
 
 
@@ -61,6 +62,7 @@ class Mqtt(Section):
     max_message_kb: float = Field(default=128.0, ge=1, le=256_000)
     backlog_rate_hz: float = Field(default=80.0, ge=0.1)
     metered: bool = False
+    venus: bool = False
     home_assistant: bool = False
     home_assistant_interval_s: float = Field(default=60.0, ge=0)
     home_assistant_prefix: Annotated[str, AfterValidator(_topic_prefix)] = "homeassistant"
@@ -71,6 +73,8 @@ class Mqtt(Section):
             raise ValueError("certificates are given but the url is not mqtts://. Change it")
         if (self.password or self.password_file) and not self.username:
             raise ValueError("a password needs a username. Add it")
+        if self.venus and self.metered:
+            raise ValueError("venus needs a message every few seconds. Switch metered off")
         return self
 
 
@@ -104,6 +108,10 @@ class Bus(Section):
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
 
+class Bank(Section):
+    packs: list[str] = Field(min_length=2)
+
+
 class Settings(Section):
     format_version: Literal[1] = 1
     mqtt: Mqtt = Field(default_factory=Mqtt)
@@ -112,6 +120,11 @@ class Settings(Section):
     log: Log = Field(default_factory=Log)
     buses: dict[str, Bus] = Field(default_factory=lambda: {"can0": Bus()}, min_length=1)
     packs: dict[Annotated[str, AfterValidator(_topic_level)], Pack] = Field(min_length=1)
+    banks: dict[Annotated[str, AfterValidator(_topic_level)], Bank] = Field(default_factory=dict)
+
+    @property
+    def outbox_share_bytes(self) -> int:
+        return int(self.storage.outbox_mb * 2**20 / (len(self.packs) + len(self.banks)))
 
     @model_validator(mode="after")
     def _buses_exist(self) -> Self:
@@ -119,6 +132,28 @@ class Settings(Section):
             for bus in [*pack.buses, *(m.bus for m in pack.messages.values() if m.bus)]:
                 if bus not in self.buses:
                     raise ValueError(f"packs.{name}: no [buses.{bus}]. {suggest(bus, self.buses)}")
+        return self
+
+    @model_validator(mode="after")
+    def _banks_are_of_packs(self) -> Self:
+        for name, bank in self.banks.items():
+            if name in self.packs:
+                raise ValueError(f"banks.{name}: a pack has that name, and its topics. Rename one")
+            for pack in bank.packs:
+                if pack not in self.packs:
+                    raise ValueError(f"banks.{name}: no pack '{pack}'. {suggest(pack, self.packs)}")
+                if bank.packs.count(pack) > 1:
+                    raise ValueError(f"banks.{name}: '{pack}' would count twice. Name it once")
+        return self
+
+    @model_validator(mode="after")
+    def _venus_is_served_in_time(self) -> Self:
+        for name, pack in self.packs.items():
+            if self.mqtt.venus and pack.estimator.step_s > _LONGEST_VENUS_STEP_S:
+                raise ValueError(
+                    f"packs.{name}: Venus OS's driver gives up after a minute without a message. "
+                    f"Set estimator.step_s to {_LONGEST_VENUS_STEP_S} or less"
+                )
         return self
 
 

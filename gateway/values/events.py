@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 Severity = Literal["info", "warning", "alarm"]
 """`info` calls for nothing, a `warning` for a look when there is time, an `alarm` for one now."""
-Concern = Literal["limit", "cell", "sensor", "setting", "estimate", "bus", "gateway"]
+Concern = Literal["limit", "cell", "bank", "sensor", "setting", "estimate", "bus", "gateway"]
 
 
 class EventSpec(NamedTuple):
@@ -59,6 +59,19 @@ EVENTS: dict[str, EventSpec] = {
     "charge_low": _cell(
         "A cell holds less charge",
         "Charge fully and let the BMS balance. If it falls back, have it tested.",
+    ),
+    "share_low": EventSpec(
+        "warning",
+        "bank",
+        "A pack carries too little",
+        "Check its breaker, fuse and cables, and whether its BMS has switched it off.",
+    ),
+    "pack_silent": EventSpec(
+        "warning",
+        "bank",
+        "A pack is silent",
+        "Check that it is switched on, and its data cable.",
+        start_after_s=10,
     ),
     "voltage_implausible": EventSpec("warning", "sensor", "A cell voltage cannot be true"),
     "voltage_frozen": EventSpec(

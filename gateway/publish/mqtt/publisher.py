@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import suppress
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import aiomqtt
 
 from gateway import log
 from gateway.monitor.payloads import Report, to_json
-from gateway.publish import home_assistant
+from gateway.publish import home_assistant, venus
 from gateway.publish.mqtt import refusals
 from gateway.publish.mqtt.backlog import Backlog
 from gateway.publish.mqtt.connection import Connection, explain
@@ -68,6 +68,7 @@ class Publisher:
         self._cell_count = 0
         self._summary = home_assistant.Summary(self._settings.home_assistant_interval_s)
         self._newest_summary: Message | None = None
+        self._live_session: Session | None = None
         self._suspects = Suspects()
         self._set_aside: Counter[str] = Counter()
         self._ever_set_aside: set[str] = set()
@@ -81,11 +82,18 @@ class Publisher:
             and (summary := self._summary.add(report.payload))
         ):
             self._newest_summary = Message(home_assistant.SUMMARY, summary["seq"], to_json(summary))
+        if report.kind == "state" and self._settings.venus:
+            self._tell_venus(report.payload)
         self._live.append(Message(report.kind, report.payload["seq"], to_json(report.payload)))
         if self._spilling or len(self._live) > _MOST_LIVE:
             self._spill()
         self.idle.clear()
         self._work.set()
+
+    def _tell_venus(self, state: dict[str, Any]) -> None:
+        """Now or never: its driver would take a late message for the present."""
+        if self.connected and self._live_session and (body := venus.payload(state)):
+            self._live_session.publish_or_lose(f"{self._base}/{venus.TOPIC}", to_json(body))
 
     def take_set_aside(self) -> Counter[str]:
         """How many messages of each kind were set aside since the last call."""
@@ -156,7 +164,7 @@ class Publisher:
     async def _session(self) -> None:
         async with open_session(self._connection, self._pack, f"{self._base}/{_STATUS}") as session:
             await self._say_online(session)
-            self.connected, self.problem = True, None
+            self.connected, self.problem, self._live_session = True, None, session
             self._spilling, self._announce = False, True
             self.attempted.set()
             log.info("connected to the broker", url=self._connection.address, pack=self._pack)

@@ -61,6 +61,10 @@ class Session:
             text = "no acknowledgement came in time, as with a lost link or a rate limit"
             raise aiomqtt.MqttError(text) from None
 
+    def publish_or_lose(self, topic: str, body: bytes) -> None:
+        """At QoS 0 and not retained, so that no broker keeps it for a subscriber that is away."""
+        self._paho.publish(topic, body)
+
     def room_bytes(self, topic: str) -> float:
         """The largest payload that may be sent on this topic."""
         return self._most_packet_bytes - _HEADER_BYTES - len(topic.encode())

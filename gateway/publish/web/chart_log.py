@@ -25,7 +25,7 @@ class ChartLog:
         self._saved_s, self._needs_rewriting, self._failing = time.monotonic(), False, False
         self._writing: Future[None] | None = None
 
-    def resume(self, journal_rows: Floats) -> None:
+    def resume(self, journal_rows: Floats | None = None) -> None:
         """The journal adds what the page never saw, such as a history that was replayed."""
         try:
             for entry in self._chronicle.read():
@@ -33,6 +33,8 @@ class ChartLog:
         except OSError as error:
             log.warning("the page's history cannot be read", reason=str(error))
         self._charts.state(whole=False)  # All that is on the disk already.
+        if journal_rows is None:
+            return
         rows = columns_of(journal_rows)
         columns = {
             "soc_pct": (100 * rows.soc.clip(0, 1)).round(2),

@@ -5,7 +5,7 @@ import numpy as np
 from gateway.arrays import Bools, Floats
 from gateway.sources.history.reader import Rows
 
-_SHORTEST_STEP_S, _LONGEST_STEP_S = 1.0, 300.0
+_SHORTEST_STEP_S, LONGEST_STEP_S = 1.0, 300.0
 # A step is taken once any of these has changed by so much since the last.
 _CURRENT_C, _CHARGE_SHARE, _VOLTAGE_V = 0.03, 0.005, 0.01
 # Just after a gap, the estimate depends most on each reading.
@@ -27,7 +27,7 @@ def stepped_rows(history: Rows, capacity_ah: float, step_s: float | None, start_
     # Scaled so that a change of one calls for a step.
     signals = np.column_stack(
         [
-            time_s / _LONGEST_STEP_S,
+            time_s / LONGEST_STEP_S,
             moved / _CHARGE_SHARE,
             current_c / _CURRENT_C,
             lowest_v / _VOLTAGE_V,

@@ -1,0 +1,124 @@
+"""A bank's packs in; its `state` and `health` out, with the same fields as a pack's."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from gateway.bank.member import Member
+from gateway.monitor.payloads import Health, Numbers
+from gateway.values.events import spec_of
+
+_BASES = ("pack_voltage", "lowest_and_highest", "cells")
+_NO_CELLS = {key: np.empty(0) for key, kind in Health.__annotations__.items() if kind is Numbers}
+_IDLE_C = 0.005
+
+
+def weighted(members: Sequence[Member], values: Iterable[float]) -> float:
+    """The mean by capacity, of the values that are known."""
+    known = [(m.capacity_ah, v) for m, v in zip(members, values, strict=True) if math.isfinite(v)]
+    return sum(c * v for c, v in known) / sum(c for c, _ in known) if known else math.nan
+
+
+def _mean(members: Sequence[Member], key: str) -> float:
+    return weighted(members, (member[key] for member in members))
+
+
+def _known(members: Sequence[Member], key: str) -> list[float]:
+    return [member[key] for member in members if math.isfinite(member[key])] or [math.nan]
+
+
+def soc(members: Sequence[Member]) -> tuple[float, float]:
+    """The SoC and its sigma, in %.
+
+    The packs share a cell type, a voltage curve and a history, so they err alike: their sigmas
+    are averaged, not their variances. Doubt about the capacities adds where the SoCs differ.
+    """
+    soc_pct = weighted(members, (m.soc_pct for m in members))
+    own_pct = weighted(members, (m.soc_sigma_pct for m in members))
+    by_weights_pct = weighted(
+        members, (abs(m.soc_pct - soc_pct) * m.capacity_sigma_ah / m.capacity_ah for m in members)
+    )
+    return soc_pct, math.hypot(own_pct, by_weights_pct)
+
+
+def state(members: Sequence[Member], display_pct: float, events: list[str]) -> dict[str, Any]:
+    live = [member for member in members if member.is_live]
+    soc_pct, sigma_pct = soc(members)
+    is_sound = all(m.quality == "ok" for m in members) and not any(
+        spec_of(event).degrades for event in events
+    )
+    bases = [m.latest["basis"] for m in members if "basis" in m.latest]
+    return {
+        "soc_pct": round(soc_pct, 3),
+        "soc_sigma_pct": round(sigma_pct, 3),
+        "soc_display_pct": round(display_pct, 2),
+        "soc_min_pct": min(_known(live, "soc_min_pct")),
+        "soc_max_pct": max(_known(live, "soc_max_pct")),
+        "bms_soc_pct": round(_mean(live, "bms_soc_pct"), 2),
+        "voltage_v": round(_mean(live, "voltage_v"), 3),
+        "current_a": round(sum(_known(live, "current_a")), 3) + 0.0,
+        "power_w": round(sum(_known(live, "power_w")), 1) + 0.0,
+        "current_offset_a": round(sum(_known(live, "current_offset_a")), 3),
+        "cell_min_v": min(_known(live, "cell_min_v")),
+        "cell_max_v": max(_known(live, "cell_max_v")),
+        "temperature_c": round(_mean(live, "temperature_c"), 1),
+        "capacity_ah": round(sum(m.capacity_ah for m in members), 3),
+        "capacity_sigma_ah": round(sum(m.capacity_sigma_ah for m in members), 3),
+        "energy_in_kwh": round(sum(m.totals["energy_in_kwh"] for m in members), 4),
+        "energy_out_kwh": round(sum(m.totals["energy_out_kwh"] for m in members), 4),
+        "quality": "ok" if is_sound else "degraded" if live else "stale",
+        "basis": min(bases, key=_BASES.index, default=_BASES[0]),
+        "active_events": events,
+        "packs": {member.name: member.quality for member in members},
+    }
+
+
+def health(members: Sequence[Member], load_a: float) -> dict[str, Any]:
+    """`load_a` is the recent current."""
+    live = [member for member in members if member.is_live]
+    rated_ah = sum(member.rated_ah for member in members)
+    soc_pct, _ = soc(members)
+
+    def of_rated(key: str) -> float:
+        """Unknown unless it is known of every pack."""
+        return round(sum(member.rated_ah * member[key] for member in members) / rated_ah, 1)
+
+    # The current is that of the packs that are heard, so it is set against their charge.
+    held_as = 36 * soc_pct * sum(member.capacity_ah for member in live)
+    room_as = 36 * (100 - soc_pct) * sum(member.capacity_ah for member in live)
+    idle_a = _IDLE_C * rated_ah
+    energy_kwh, energy_sigma_kwh = _energy_kwh(members)
+    return _NO_CELLS | {
+        "capacity_pct": of_rated("capacity_pct"),
+        "capacity_sigma_pct": of_rated("capacity_sigma_pct"),
+        "resistance_pct": of_rated("resistance_pct"),
+        "resistance_sigma_pct": of_rated("resistance_sigma_pct"),
+        "imbalance_ah": math.nan,
+        "balancing_gain_ah": round(sum(_known(members, "balancing_gain_ah")), 3),
+        "energy_kwh": round(energy_kwh, 4),
+        "energy_sigma_kwh": round(energy_sigma_kwh, 4),
+        "time_to_empty_s": round(held_as / load_a if load_a > idle_a else math.nan, 0),
+        "time_to_full_s": round(room_as / -load_a if load_a < -idle_a else math.nan, 0),
+        # Nothing steers the current between the packs, so their limits do not add up.
+        "discharge_limit_w": math.nan,
+        "charge_limit_w": math.nan,
+        "limiting_cell": None,
+        "learning": None,
+    }
+
+
+def _energy_kwh(members: Sequence[Member]) -> tuple[float, float]:
+    """With its sigma. A silent pack's charge is valued at the others' voltage."""
+    live = [member for member in members if member.is_live and member["energy_kwh"] >= 0]
+    if not live:
+        return sum(_known(members, "energy_kwh")), sum(_known(members, "energy_sigma_kwh"))
+    silent = [member for member in members if member not in live]
+    kwh_per_ah_pct = _mean(live, "voltage_v") / 1e5
+    return (
+        sum(_known(live, "energy_kwh"))
+        + sum(kwh_per_ah_pct * m.capacity_ah * m.soc_pct for m in silent),
+        sum(_known(live, "energy_sigma_kwh"))
+        + sum(kwh_per_ah_pct * m.capacity_ah * m.soc_sigma_pct for m in silent),
+    )

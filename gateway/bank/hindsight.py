@@ -1,0 +1,43 @@
+"""The packs' `revised` series in; the bank's out, as far as all of them reach."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.bank.member import Member
+
+_KEPT_S = 3 * 86_400.0
+_FIELDS = ("times", "soc_pct", "soc_sigma_pct")
+
+
+class Hindsight:
+    def __init__(self) -> None:
+        self._series: dict[str, Floats] = {}
+        self._sent_s = -math.inf
+
+    def take(self, pack: str, revised: dict[str, Any]) -> None:
+        new = np.array([revised[key] for key in _FIELDS], float)
+        if new.shape[1]:
+            old = self._series.get(pack, new)
+            is_kept = (old[0] < new[0, 0]) & (old[0] > new[0, -1] - _KEPT_S)
+            self._series[pack] = np.hstack([old[:, is_kept], new])
+
+    def revised(self, members: Sequence[Member]) -> dict[str, Any] | None:
+        """None until every pack has been revised beyond what was last given."""
+        if len(self._series) < len(members):
+            return None
+        series = [self._series[member.name] for member in members]
+        first_s, last_s = max(each[0, 0] for each in series), min(each[0, -1] for each in series)
+        times = series[0][0, (first_s <= series[0][0]) & (series[0][0] <= last_s)]
+        if last_s <= self._sent_s or not len(times):
+            return None
+        self._sent_s = last_s
+        weights = [member.capacity_ah for member in members]
+        return {"times": times} | {
+            key: np.average([np.interp(times, s[0], s[row]) for s in series], 0, weights).round(2)
+            for row, key in enumerate(_FIELDS)
+            if row
+        }

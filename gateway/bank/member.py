@@ -1,0 +1,58 @@
+"""One pack of a bank: what it last reported, and where it is taken to be while it is silent."""
+
+import math
+from typing import Any
+
+_BAND_SIGMAS = 1.96
+# The standard deviation of an SoC that may be anywhere from empty to full.
+_UNKNOWN_SIGMA_PCT = 100 / math.sqrt(12)
+TOTALS = ("energy_in_kwh", "energy_out_kwh", "charge_in_ah", "charge_out_ah")
+
+
+class Member:
+    def __init__(self, name: str, rated_ah: float) -> None:
+        self.name, self.rated_ah = name, rated_ah
+        self.latest: dict[str, Any] = {}
+        """Its newest `state` and `health`, as one table."""
+        self.heard_s = -math.inf
+        self.is_live = False
+        self.soc_pct = self.display_pct = math.nan
+        self.totals = dict.fromkeys(TOTALS, 0.0)
+        """What its meters have gained since the bank began. They go back if the pack restarts."""
+
+    def __getitem__(self, key: str) -> float:
+        value = self.latest.get(key)
+        return math.nan if value is None else float(value)
+
+    def take(self, payload: dict[str, Any]) -> None:
+        for key in TOTALS:
+            if (gain := payload.get(key, math.nan) - self[key]) > 0:
+                self.totals[key] += gain
+        self.latest |= payload
+
+    @property
+    def quality(self) -> str:
+        return str(self.latest["quality"]) if self.is_live else "stale"
+
+    @property
+    def capacity_ah(self) -> float:
+        return self["capacity_ah"] if self["capacity_ah"] > 0 else self.rated_ah
+
+    @property
+    def capacity_sigma_ah(self) -> float:
+        sigma_ah = self["capacity_sigma_ah"]
+        return sigma_ah if sigma_ah >= 0 else self.rated_ah * _UNKNOWN_SIGMA_PCT / 100
+
+    @property
+    def soc_sigma_pct(self) -> float:
+        """A silent pack has followed the others or stood still, and its band holds both."""
+        sigma_pct = self["soc_sigma_pct"] + abs(self.soc_pct - self["soc_pct"]) / _BAND_SIGMAS
+        return _UNKNOWN_SIGMA_PCT if math.isnan(sigma_pct) else sigma_pct
+
+    def follow(self, moved_pct: float, others_pct: float) -> None:
+        """While it is silent. Packs in parallel share a voltage, so they move together."""
+        if math.isnan(self["soc_pct"]):
+            self.soc_pct = others_pct
+        else:
+            held_pct = self["soc_pct"] if math.isnan(self.soc_pct) else self.soc_pct
+            self.soc_pct = min(max(held_pct + moved_pct, 0.0), 100.0)
