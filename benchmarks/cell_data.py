@@ -10,9 +10,9 @@ import numpy as np
 from gateway.arrays import Floats
 from gateway.cell.model import CellModel
 from gateway.cell.recording import Recording
-from gateway.estimation.estimator import CellEstimator
-from gateway.estimation.offline import Result, run
-from gateway.estimation.options import Options
+from gateway.estimation.papers.dynamics import Options
+from gateway.estimation.papers.estimator import CellEstimator
+from gateway.estimation.papers.offline import Result, run
 from gateway.learning.lab.fit import Tests, fit_cell
 
 SETTLE_S = 600

@@ -7,7 +7,7 @@ from concurrent.futures import Future
 
 from benchmarks.simulated import DAY_S, Run
 from benchmarks.tables import print_table
-from gateway.learning.lesson import Lesson, Outcome
+from gateway.learning.request import FitFailure, FitRequest, FitResult
 from gateway.simulation.bms import Sensors
 
 DAYS, RECORD_BYTES = 6, 80
@@ -22,20 +22,26 @@ sys.exit(status)
 
 
 def row(load: str) -> tuple[object, ...]:
-    run, lessons = Run("panasonic-18650pf", "auto", 8, load, Sensors(60, 20)), list[Lesson]()
+    run, requests = Run("panasonic-18650pf", "auto", 8, load, Sensors(60, 20)), list[FitRequest]()
 
-    def keep(lesson: Lesson) -> "Future[Outcome | None]":
-        lessons.append(lesson)
-        (nothing := Future()).set_result(None)
+    def keep(request: FitRequest) -> "Future[FitResult | FitFailure]":
+        requests.append(request)
+        (nothing := Future()).set_result(FitFailure("it is only timed", is_numerical=True))
         return nothing
 
     run.pipeline.learn_with(keep)
-    rows = sum(len(run.pipeline.new_memory().rows) for _ in run.reports(DAYS * DAY_S, 2000))
-    command, lesson = [sys.executable, "-c", MEASURED], lessons[-1]
-    done = subprocess.run(command, input=pickle.dumps(lesson), capture_output=True, check=True)
+    rows = sum(len(run.pipeline.new_memory().intervals) for _ in run.reports(DAYS * DAY_S, 2000))
+    command, request = [sys.executable, "-c", MEASURED], requests[-1]
+    done = subprocess.run(command, input=pickle.dumps(request), capture_output=True, check=True)
     cpu_s, peak_mb = map(float, done.stdout.split())
     written_kb = rows * RECORD_BYTES / DAYS / 1000
-    return load, f"{written_kb:.0f} kB", len(lesson.rows), f"{cpu_s:.1f} s", f"{peak_mb:.0f} MB"
+    return (
+        load,
+        f"{written_kb:.0f} kB",
+        len(request.intervals),
+        f"{cpu_s:.1f} s",
+        f"{peak_mb:.0f} MB",
+    )
 
 
 if __name__ == "__main__":

@@ -57,11 +57,16 @@ def write_journals(config: Path, cycles: int = 150) -> None:
     settings = load_settings(config)
     small = Pipeline("p", load_settings(profile="reference").packs["reference"])
     small.feed(Frames.of(frame for batch in one_cycle() for frame in batch))
-    cycle = small.new_memory().rows
+    cycle = small.new_memory().intervals
     rows = np.tile(cycle, (cycles, 1))
     rows[:, 0] += np.repeat(np.arange(-cycles, 0) * CYCLE_S, len(cycle))
     for name, pack in settings.packs.items():
-        archive = Archive(config.with_name("state"), Pipeline(name, pack).description)
+        archive = Archive(
+            config.with_name("state"),
+            name,
+            Pipeline(name, pack).description.model.capacity_ah,
+            pack.estimator.journal_mb,
+        )
         archive.write(Memory(rows), time.time())
 
 

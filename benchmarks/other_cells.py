@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.cell_data import CellData, Score, estimate, mean_score, under
 from benchmarks.tables import print_table
 from gateway.cell.cell_file import load_cell
-from gateway.estimation.tracking.recording import tracked
+from gateway.estimation.papers.offline import with_mean_filter
 
 E2 = {
     "capacity_ah": 5.21271,
@@ -35,7 +35,9 @@ def cross_score(
     cases = [case for case in cases if case.time_s[-1] - case.time_s[0] > 720][:most_tests]
     model = load_cell(cell, data.capacity_ah)
     pairs = zip(estimate(model, cases, None), cases, strict=True)
-    return mean_score(cases, [tracked(result, case, model, None) for result, case in pairs])
+    return mean_score(
+        cases, [with_mean_filter(result, case, model, None) for result, case in pairs]
+    )
 
 
 def rows(folder: Path) -> Iterator[tuple[object, ...]]:

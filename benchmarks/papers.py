@@ -14,10 +14,11 @@ from benchmarks.other_cells import E2
 from benchmarks.tables import print_table
 from gateway.cell.model import CellModel
 from gateway.cell.recording import Recording
-from gateway.estimation import offline
-from gateway.estimation.dynamics import BIAS, Drive, ProcessNoise, Transition
-from gateway.estimation.estimator import CellEstimator
-from gateway.estimation.options import Options
+from gateway.estimation.kalman import Transition
+from gateway.estimation.papers import offline
+from gateway.estimation.papers.dynamics import BIAS, Drive, Options, ProcessNoise
+from gateway.estimation.papers.estimator import CellEstimator
+from gateway.values.recorded import sample_of, side_by_side
 from gateway.values.sample import Sample
 
 
@@ -66,9 +67,9 @@ def wu(folder: Path) -> None:
 def one_step_error_mv(model: CellModel, test: Recording, ffrls: str) -> float:
     """The mean error with which the voltage is predicted, one sample ahead."""
     estimator, errors_v = CellEstimator(model, 1, Options(ffrls=ffrls)), []
-    for fields in offline.side_by_side([test], model):
-        if correction := estimator.step(Sample(*fields))[1].correction:
-            errors_v.append(correction.innovation_v[0])
+    for fields in side_by_side([test], model):
+        if correction := estimator.step(sample_of(fields)).for_smoother.correction:
+            errors_v.append(correction.innovation[0])
     return 1000 * float(np.abs(errors_v).mean())
 
 
@@ -107,7 +108,7 @@ def rzepka(folder: Path) -> None:
             variance = np.array([q, 1e-4, 1e-5, 1e-6, 1e-6, 0, 0, 0])[:, None] * (
                 drive.elapsed_s > 0
             )
-            variance[BIAS] = 1 - moved.diagonal[BIAS] ** 2
+            variance[BIAS] = 1 - moved.decay[BIAS] ** 2
             return ProcessNoise(variance, np.zeros_like(variance[:4]))
 
         row = [
@@ -129,11 +130,11 @@ def wang(folder: Path) -> None:
     data = CellData(folder, "calce_a123")
     model, tests, rows = data.fit(), data.tests(), []
     later = [under("mid_start", test, data.capacity_ah) for test in tests]
-    wide = offline.side_by_side([tests[0]] * 96, model)[:1000]
+    wide = side_by_side([tests[0]] * 96, model)[:1000]
     for method in ("ekf", "ukf", "spherical-ukf"):
         estimator, began_s = CellEstimator(model, 96, Options(method)), time.process_time()
         for fields in wide:
-            estimator.step(Sample(*fields))
+            estimator.step(sample_of(fields))
         cost = f"{1e6 * (time.process_time() - began_s) / len(wide) / 96:.1f} µs"
         rmse = (
             mean_score(c, estimate(model, c, z, method=method)).rmse

@@ -179,6 +179,12 @@ class LivePack:
             and (final or (not self._saving and checkpointer.is_due(stepped_s)))
         ):
             self._save(checkpointer, stepped_s, final)
+        elif (
+            checkpointer
+            and not self._saving
+            and checkpointer.collect(stepped_s, pipeline.wall_offset_s)
+        ):
+            self._saving = self._shared.disk.submit(checkpointer.write_journal)
         if self._chart_log:
             self._chart_log.save(final)
 

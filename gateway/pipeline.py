@@ -12,14 +12,19 @@ from gateway.decoding.dbc import Catalogue
 from gateway.decoding.decoder import Decoder
 from gateway.decoding.description import describe
 from gateway.decoding.mapping import Mapping
-from gateway.estimation.witnessed import Step, WitnessedEstimator
+from gateway.estimation.pack import PackEstimator
+from gateway.estimation.papers import FIXED_GAIN_METHODS
+from gateway.estimation.papers.estimator import FixedGainPack
+from gateway.estimation.tuning import Tuning
 from gateway.integrity.screen import Screen
-from gateway.learning.scheduler import FitScheduler, Memory, Teacher
+from gateway.learning.request import Worker
+from gateway.learning.scheduler import Adoption, FitScheduler, Memory, verdict_on
 from gateway.monitor.monitor import Monitor, Status
 from gateway.monitor.payloads import Report
 from gateway.settings.pack import Pack
 from gateway.sources.frame import Frames
 from gateway.values.description import PackDescription
+from gateway.values.estimate import Step
 from gateway.values.findings import Finding
 from gateway.values.readings import Readings, Role
 from gateway.values.snapshot import Snapshot
@@ -28,11 +33,12 @@ from gateway.values.snapshot import Snapshot
 class ReadingPipeline:
     """Readings from any source in, reports out. `on_step` is shown every step on its way."""
 
-    def __init__(self, pack: PackDescription) -> None:
+    def __init__(self, pack: PackDescription, tuning: Tuning | None = None) -> None:
+        tuning, is_fixed = tuning or Tuning(), pack.estimator.method in FIXED_GAIN_METHODS
         self.name, self.description = pack.name, pack
         self._screen, self._aligner = Screen(pack), Aligner(pack)
-        self._estimator, self._monitor = WitnessedEstimator(pack), Monitor(pack)
-        self._scheduler = FitScheduler(pack.prior)
+        self._estimator = FixedGainPack(pack) if is_fixed else PackEstimator(pack, tuning)
+        self._scheduler, self._monitor = FitScheduler(pack.model.capacity_ah, tuning), Monitor(pack)
         self.on_step: Callable[[Step], None] = lambda step: None
         self.wall_offset_s = 0.0
         """Added to the pipeline's time to give Unix time. Only the labels depend on it."""
@@ -45,8 +51,12 @@ class ReadingPipeline:
 
     def _estimate(self, snapshot: Snapshot) -> Step:
         self.on_step(step := self._estimator.take(snapshot))
-        if adoption := self._scheduler.take(step.estimate):
-            self._estimator.adopt(*adoption)
+        if (outcome := self._scheduler.take(step)) and isinstance(self._estimator, PackEstimator):
+            if isinstance(outcome, Adoption):
+                self._estimator.adopt(outcome.result.model, outcome.result.mean, outcome.since)
+            elif outcome.is_numerical:
+                self._estimator.note_failed_fit()
+            step.findings.append(verdict_on(outcome))
         return step
 
     def finish(self, findings: Sequence[Finding] = ()) -> list[Report]:
@@ -72,38 +82,43 @@ class ReadingPipeline:
     def last_values(self) -> dict[Role, Floats]:
         return self._aligner.last_values()
 
-    def learn_with(self, teacher: Teacher) -> None:
-        self._scheduler.teacher = teacher if self.description.estimator.learn else None
+    def learn_with(self, worker: Worker) -> None:
+        self._scheduler.worker = worker if self.description.estimator.learn else None
 
     def new_memory(self) -> Memory:
-        """The journal's rows and the learned model, as far as they are new since the last call."""
-        return self._scheduler.hand_over()
-
-    def remember(self, memory: Memory) -> None:
-        """Takes back all that `new_memory` has given. It comes before `restore`."""
-        self._scheduler.take_back(memory)
-        if memory.knowledge and self.description.estimator.learn:
-            self._estimator.adopt(memory.knowledge, None, [])
+        """The journal's intervals and the learned model, as far as they are new since last time."""
+        return self._scheduler.unsaved(self._estimator.estimate.mean)
 
     def save(self) -> tuple[dict[str, Floats], dict[str, int]]:
-        """All that has been learned, and the next `seq` of each topic."""
-        return (
-            self._estimator.save() | self._monitor.save() | self._scheduler.save(),
-            self._monitor.next_seq(),
-        )
+        """The state of every stage, and the next `seq` of each topic."""
+        arrays = self._screen.save() | self._aligner.save() | self._estimator.save()
+        return arrays | self._scheduler.save() | self._monitor.save(), self._monitor.next_seq()
 
-    def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
-        """Takes back what `save` gave, and steps over the time that has passed since."""
-        self._aligner.restore(arrays)
-        self._estimator.restore(arrays)
-        self._scheduler.restore(arrays)
-        load_a = self._monitor.restore(arrays, away_s)
-        self._estimator.pass_time(self._aligner.unseen(away_s, load_a))
+    def save_earlier(self) -> dict[str, Floats]:
+        """The states that a rewind can go back to. They are large, and not needed to resume."""
+        return self._estimator.save_earlier()
+
+    def restore(self, memory: Memory, arrays: dict[str, Floats], away_s: float = 0.0) -> bool:
+        """Takes all that `new_memory` has given and what `save` last gave, which may be nothing.
+
+        False if the estimator's state does not suit the settings, and was dropped.
+        """
+        learned = memory.model if self.description.estimator.learn else None
+        is_kept = self._estimator.restore(arrays, away_s, learned)
+        if mean := self._estimator.estimate.mean:
+            # Voltages that were taken for another chemistry, or divided wrongly, teach nothing.
+            is_valid = not learned or mean.prior.shares_readings_with(*learned)
+            memory = memory._replace(model=learned)
+            self._scheduler.restore(memory, arrays, mean, is_kept and is_valid)
+        if arrays and is_kept:
+            self._screen.restore(arrays)
+            self._aligner.restore(arrays, self._estimator.estimate.known)
+            self._monitor.restore(arrays, away_s)
+        return is_kept
 
     def add_time_away(self, away_s: float) -> None:
-        """Widens the estimates for time away that `restore` did not know of. No state relaxes."""
-        sample = self._aligner.unseen(away_s, 0.0)
-        self._estimator.pass_time(sample._replace(elapsed_s=0 * sample.elapsed_s))
+        """Time away that `restore` did not know of."""
+        self._estimator.add_time_away(away_s)
 
     def restore_counters(self, arrays: dict[str, Floats], next_seq: dict[str, int]) -> None:
         """Energy totals and `seq` belong to the topics, and go on even if the pack is another."""
@@ -113,10 +128,16 @@ class ReadingPipeline:
 class Pipeline(ReadingPipeline):
     """The same for a pack on a CAN bus, with the decode stage in front."""
 
-    def __init__(self, name: str, pack: Pack, catalogue: Catalogue | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        pack: Pack,
+        catalogue: Catalogue | None = None,
+        tuning: Tuning | None = None,
+    ) -> None:
         self.mapping = Mapping(pack, f"packs.{name}", catalogue)
         self._decoder = Decoder(self.mapping)
-        super().__init__(describe(name, self.mapping))
+        super().__init__(describe(name, self.mapping), tuning)
 
     def feed(self, frames: Frames) -> list[Report]:
         return self.take(*self._decoder.decode(frames))
@@ -132,9 +153,9 @@ class Pipeline(ReadingPipeline):
         arrays, next_seq = super().save()
         return arrays | self._decoder.save(), next_seq
 
-    def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
+    def restore(self, memory: Memory, arrays: dict[str, Floats], away_s: float = 0.0) -> bool:
         self._decoder.restore(arrays)
-        super().restore(arrays, away_s)
+        return super().restore(memory, arrays, away_s)
 
     def rates_hz(self) -> dict[tuple[Role, int], float]:
         return self._decoder.rates_hz()

@@ -66,6 +66,8 @@ class Replay(Generic[AnyPipeline]):
             reports = [report for p in self.pipelines for report in self._feed(p, batch)]
             if len(self.pipelines) > 1:
                 reports.sort(key=lambda report: report.payload["time"])
+            for checkpointer in checkpointers.values():
+                checkpointer.collect(self.source.last_s, 0.0, at_once=True)
             yield reports
         dropped = self.source.finish()
         yield [report for pipeline in self.pipelines for report in pipeline.finish(dropped)]

@@ -17,12 +17,11 @@ from gateway.alignment.temperatures import TemperatureField
 from gateway.arrays import Bools, Floats
 from gateway.values.description import PackDescription
 from gateway.values.readings import Readings, Role
-from gateway.values.sample import LOST_CORRELATION_S, LOST_SIGMA_C, Sample
+from gateway.values.sample import LOST_SIGMA_C, Sample
 from gateway.values.snapshot import Snapshot
 
 _PAIRED_WITHIN_S, _BMS_SOC_TIMEOUT_S, _TEMPERATURE_TIMEOUT_S = 5.0, 30.0, 300.0
-# A silent bus usually means a pack at rest: one point per root hour.
-_ASLEEP_SIGMA_C, _ASLEEP_CORRELATION_S = 0.01, 3600.0
+_ASLEEP_SIGMA_C = 0.01  # A silent bus usually means a pack at rest.
 _TOTALS = len(Totals._fields)
 
 
@@ -66,24 +65,13 @@ class Aligner:
             Role.BMS_SOC: self._bms_soc.values,
         }
 
-    def restore(self, arrays: dict[str, Floats]) -> None:
-        """An optional cell that had an estimate exists."""
-        self._fitted |= arrays["started"].astype(bool)
+    def save(self) -> dict[str, Floats]:
+        return {"dead_band_a": np.array(self._counter.dead_band_a)}
 
-    def unseen(self, away_s: float, load_a: float) -> Sample:
-        """A sample for time in which the gateway was off, and that load is taken to have run."""
-        ones = np.ones(len(self._fitted))
-        return Sample(
-            elapsed_s=away_s * ones,
-            mean_current_a=load_a * ones,
-            mean_variance_a2=load_a**2 * ones,
-            measured_share=0 * ones,
-            unseen_variance_as2=self._asleep_a2 * _ASLEEP_CORRELATION_S * away_s * ones,
-            current_a=load_a * ones,
-            current_variance_a2=0 * ones,
-            voltage_v=np.nan * ones,
-            temperature_c=self._assumed_c * ones,
-        )
+    def restore(self, arrays: dict[str, Floats], known: Bools) -> None:
+        """An optional cell that is `known` to the estimator exists."""
+        self._fitted |= known
+        self._counter.dead_band_a = float(arrays.get("dead_band_a", 0))
 
     def _snapshots(self, ticks: list[Tick], readings: Readings) -> list[Snapshot]:
         time_s, heard_s, silence_s, awake_s, slept_s, _ = np.array(ticks, float).reshape(-1, 6).T
@@ -161,15 +149,15 @@ class Aligner:
         elapsed_s, since, (current_a, variance_a2) = passed[0], Totals(*passed[1:]), moments[-2:]
         unknown_s = np.maximum(elapsed_s - since.known_s, 0)
         asleep_s = np.minimum(slept_s, unknown_s)
-        asleep_as2 = self._asleep_a2 * _ASLEEP_CORRELATION_S * asleep_s
-        lost_as2 = self._lost_a2 * LOST_CORRELATION_S * (unknown_s - asleep_s)
         span_s, unknown = np.maximum(elapsed_s, 1e-6), np.isnan(current_a)
         return (
             np.maximum(elapsed_s, 0),
             since.charge_as / span_s,
             since.sampling_as2 / np.maximum(span_s, 0.1) ** 2,
             np.minimum(since.measured_s / span_s, 1),
-            since.hidden_as2 + asleep_as2 + lost_as2,
+            unknown_s - asleep_s,
+            asleep_s,
+            since.dead_band_as,
             np.where(unknown, 0, current_a),
             np.where(unknown, np.where(silent, self._asleep_a2, self._lost_a2), variance_a2),
         )

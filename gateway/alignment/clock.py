@@ -9,11 +9,9 @@ from gateway.alignment.pace import Pace
 from gateway.arrays import Floats
 from gateway.values.description import PackDescription
 from gateway.values.readings import Readings, Role
-from gateway.values.timing import silence_s
+from gateway.values.timing import LONG_SILENCE_S, silence_s
 
 _SILENT_STEP_S = 30.0
-# After a silence this long, the pack may have been used or charged out of our sight.
-_LONG_SILENCE_S = 120.0
 
 
 class Tick(NamedTuple):
@@ -72,7 +70,7 @@ class StepClock:
 
     def _wake(self, now_s: float) -> None:
         self._slept_s = max(now_s - self._ticked_s, 0.0)
-        self._after_gap = now_s - self._heard_s > _LONG_SILENCE_S
+        self._after_gap = now_s - self._heard_s > LONG_SILENCE_S
         self._woke_s, self.due_s = now_s, self._next_s(now_s)
 
     def _tick(self, now_s: float) -> Tick:

@@ -13,7 +13,7 @@ from gateway.values.description import PackDescription
 from gateway.values.readings import Readings, Role
 
 _LEAST_TIMEOUT_S, _TIMEOUT_PERIODS = 2.0, 4
-_WIDEST_DEAD_BAND_C, _DEAD_BAND_CORRELATION_S = 0.02, 4 * 3600.0
+_WIDEST_DEAD_BAND_C = 0.02
 _ZERO_A = 1e-9
 
 
@@ -25,8 +25,8 @@ class Totals(NamedTuple):
     """Time with a current reading in force."""
     measured_s: Floats
     """The part of it outside the dead band. Only there does the sensor's offset apply."""
-    hidden_as2: Floats
-    """Variance of the charge that the dead band may have hidden."""
+    dead_band_as: Floats
+    """The most charge that the dead band may have hidden."""
     sampling_as2: Floats
     """Variance of the charge, from what the current did between readings."""
 
@@ -47,8 +47,8 @@ class _Hold(NamedTuple):
         """What each adds to the `Totals` by then. It holds until it times out."""
         known_s = np.minimum(until_s - self.read_s, self.timeout_s) * np.isfinite(self.read_s)
         measured_s = known_s * (np.abs(self.current_a) > _ZERO_A)
-        hidden_as2 = self.dead_band_a**2 * (_DEAD_BAND_CORRELATION_S / 3) * (known_s - measured_s)
-        return np.array([self.current_a * known_s, known_s, measured_s, hidden_as2, 0 * known_s])
+        hidden_as = self.dead_band_a * (known_s - measured_s)
+        return np.array([self.current_a * known_s, known_s, measured_s, hidden_as, 0 * known_s])
 
 
 class ChargeCurve(NamedTuple):
@@ -88,6 +88,8 @@ class ChargeCounter:
         self._widest_band_a = _WIDEST_DEAD_BAND_C * pack.model.capacity_ah
         self._hold = np.array([-math.inf, 0, 0, 0, 0, 0])
         self._totals = np.zeros(len(Totals._fields))
+        self.dead_band_a = 0.0
+        """As stated, or as found so far."""
 
     @property
     def last_a(self) -> float:
@@ -106,7 +108,8 @@ class ChargeCounter:
         gap_s, step_a2 = np.diff(read_s), np.diff(current_a) ** 2
         gap_s[gap_s > timeout_s[:-1]] = 0
         recent_a2 = _running_mean(float(last.step_a2), step_a2, gap_s / (LOAD_MEMORY_S + gap_s))
-        band_a = self._dead_band_a(current_a, float(last.dead_band_a))
+        band_a = self._dead_bands_a(current_a, self.dead_band_a)
+        self.dead_band_a = band_a.item(-1)
         holds = np.array(_Hold(read_s, current_a, timeout_s, band_a, recent_a2, doubt_a2))
 
         added = Totals(*_Hold(*holds[:, :-1]).accrued(new.time_s))
@@ -117,7 +120,7 @@ class ChargeCounter:
         self._hold, self._totals = holds[:, -1].copy(), totals[:, -1].copy()
         return ChargeCurve(new, holds, totals)
 
-    def _dead_band_a(self, current_a: Floats, so_far_a: float) -> Floats:
+    def _dead_bands_a(self, current_a: Floats, so_far_a: float) -> Floats:
         """A sensor that reads either zero or at least x may hide anything up to x."""
         if self._stated_band_a is not None:
             return np.full_like(current_a, self._stated_band_a)

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Floats, Value
 from gateway.cell import chemistry
 from gateway.cell.chemistry import SOC, Family
 from gateway.cell.model import CellModel
@@ -13,6 +13,7 @@ from gateway.cell.model import CellModel
 MODE_COUNT = 12
 _LEAST_SOC_SIGMA = 0.005
 _ROUGH_SIGMA_V = 0.006
+_PLATEAU_KNOTS = SOC.searchsorted([0.299, 0.899])
 
 
 class Curve(NamedTuple):
@@ -26,15 +27,29 @@ class Curve(NamedTuple):
     hysteresis_share: float = 1.0
     """Of the model's hysteresis."""
     full_v: float = np.nan
-    """The upper voltage limit, where it is not the model's."""
+    """The upper voltage limit, where it is not the cell's."""
+    series: int = 0
+    """For a rival to the settings: the pack has this many more cells in series than they say."""
+    chemistry: str = ""
+    """Likewise: its cell has this other name in the library."""
+
+    @property
+    def has_plateau(self) -> bool:
+        """It is flat from 30 to 90 %, as LFP's is."""
+        low_v, high_v = self.ocv_v[_PLATEAU_KNOTS].tolist()
+        return self.family == "lfp" or (self.family == "file" and 0.96 < low_v / high_v < 1.04)
+
+    def is_like(self, other: "Curve") -> bool:
+        """Curves of one voltage window and count differ too little to need separate treatment."""
+        return self.series == other.series and not abs(self.full_v - other.full_v) > 1e-6
 
 
 @dataclass(frozen=True)
 class UncertainModel:
-    """The model's own `uncertainty` holds only the errors that pass."""
+    """The cell's own `uncertainty` holds only the errors that pass."""
 
     source: Literal["file", "library", "learned"]
-    model: CellModel
+    cell: CellModel
     curves: tuple[Curve, ...]
     capacity_sigma: float
     """Relative, on the model's own SoC axis. So is the next."""
@@ -53,7 +68,7 @@ class UncertainModel:
 
     def as_cell_file(self) -> CellModel:
         """The model, with all that is not known of it in its own `uncertainty`."""
-        model, passing = self.model, self.model.uncertainty
+        model, passing = self.cell, self.cell.uncertainty
         curve_v = np.interp(model.soc, SOC, np.linalg.norm(self.curves[0].modes_v, axis=0))
         return replace(
             model,
@@ -65,11 +80,21 @@ class UncertainModel:
             ),
         )
 
+    @property
+    def fingerprint(self) -> float:
+        """Tells this model from another, for a stored state. It does not change with the size."""
+        own = (curve for curve in self.curves if not (curve.series or curve.chemistry))
+        return round(sum(float(curve.ocv_v.sum()) for curve in own), 9)
+
+    def scaled(self, share: float) -> "UncertainModel":
+        """For a pack with that many times the cells in parallel."""
+        return replace(self, cell=self.cell.scaled_to(share * self.cell.capacity_ah))
+
     def unfamiliar_c(self, temperature_c: float) -> float:
         return max(self.seen_c[0] - temperature_c, temperature_c - self.seen_c[1], 0) + 2
 
-    def hidden_variance(self, soc: Floats) -> Floats:
-        """Of a published SoC, beyond what the tracker knows of."""
+    def hidden_variance(self, soc: Value) -> Value:
+        """Of a published SoC, beyond what the mean filter knows of."""
         empty, full = self.axis_sigma
         return (empty * (1 - soc)) ** 2 + (full * soc) ** 2 + _LEAST_SOC_SIGMA**2
 

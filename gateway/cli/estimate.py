@@ -48,10 +48,9 @@ def estimate(
     import numpy as np
 
     from gateway.cell.cell_file import load_cell
-    from gateway.estimation import offline
-    from gateway.estimation.estimator import CellEstimator
-    from gateway.estimation.options import Options
-    from gateway.estimation.tracking.recording import tracked
+    from gateway.estimation.papers import offline
+    from gateway.estimation.papers.dynamics import Options
+    from gateway.estimation.papers.estimator import CellEstimator
     from gateway.sources.lab.reader import Hints, read_recording
 
     outputs = [out_dir / f"{Path(file.name.removesuffix('.gz')).stem}.csv" for file in files]
@@ -88,7 +87,7 @@ def estimate(
         ]
     if model.library_name and method == "ekf":
         results = [
-            tracked(result, recording, model, wanted.initial_soc, windows)
+            offline.with_mean_filter(result, recording, model, wanted.initial_soc, windows)
             for result, recording in zip(results, recordings, strict=True)
         ]
 

@@ -11,8 +11,8 @@ from gateway.errors import InputError, suggest
 from gateway.files import keeping_backup, refuse_overwriting, refuse_sharing
 
 if TYPE_CHECKING:
-    from gateway.learning.from_rows import RowFitter
     from gateway.learning.lab.fit import Fit, Tests
+    from gateway.learning.lab.from_intervals import IntervalFitter
     from gateway.learning.lab.regression import OcvCurve
     from gateway.settings.config import Settings
     from gateway.sources.lab.reader import Hints
@@ -139,8 +139,8 @@ def _curve(table: Path | None, polynomial: str | None, hints: "Hints") -> "OcvCu
 
 
 def _fit_tests(tests: "Tests") -> "Fit":
-    from gateway.learning.from_rows import fit_tests, starts_full
     from gateway.learning.lab.fit import SOLVES, fit_cell
+    from gateway.learning.lab.from_intervals import fit_tests, starts_full
     from gateway.learning.lab.rows import measured_capacity_ah
 
     if not (tests.ocv or tests.known_ocv or tests.initial_soc):
@@ -167,7 +167,7 @@ def _one_pack(
     if name not in settings.packs:
         raise InputError(f"say which pack with --pack. {suggest(name, settings.packs)}")
     settings.packs = {name: settings.packs[name]}
-    # The rows come from the default filter's tracker, and are fitted once, at the end.
+    # The intervals come from the mean filter, and are fitted once, at the end.
     settings.packs[name].estimator.method, settings.packs[name].estimator.learn = "ekf", False
     return settings
 
@@ -178,16 +178,16 @@ def _follow(
     rate_hz: float | None,
     time_unit: str | None,
     channels: dict[str, str],
-) -> "RowFitter":
+) -> "IntervalFitter":
     from gateway.cli.sources import with_progress
-    from gateway.learning.from_rows import RowFitter
+    from gateway.learning.lab.from_intervals import IntervalFitter
     from gateway.replay import replay_log
     from gateway.sources.logs.reader import LogReader
 
     replay = replay_log(settings, LogReader(log, rate_hz, time_unit), channels)
     (pipeline,) = replay.pipelines
-    fitter = RowFitter(pipeline.description.prior)
-    pipeline.on_step = lambda step: fitter.add(step.estimate.lead)
+    fitter = IntervalFitter(pipeline.description.model.capacity_ah)
+    pipeline.on_step = lambda step: fitter.add(step.estimate.mean)
     for _ in with_progress(replay):
         pass
     return fitter

@@ -28,19 +28,21 @@ def model(
     from gateway.cell.cell_file import save_cell
     from gateway.cli.run import default_state_dir
     from gateway.cli.sources import settings_from
+    from gateway.decoding.mapping import Mapping
     from gateway.storage.archive import Archive
     from gateway.storage.store import Store
 
-    parallel = 1
+    parallel, capacity_ah = 1, None
     if config or profile:
         settings = settings_from(config, profile)
         pack = pack or (next(iter(settings.packs)) if len(settings.packs) == 1 else "")
         if pack not in settings.packs:
             raise InputError(f"say which pack with --pack. {suggest(pack, settings.packs)}")
         state_dir, parallel = state_dir or settings.storage.state_dir, settings.packs[pack].parallel
+        capacity_ah = Mapping(settings.packs[pack], f"packs.{pack}").model.capacity_ah
     state_dir = state_dir or default_state_dir()
-    archive = Archive.of_pack(state_dir, pack)
-    learned = archive.stored_model()
+    archive = Archive.of_pack(state_dir, pack, capacity_ah)
+    learned, _ = archive.stored_model() or (None, None)
     if learned is None and (output or not forget):
         raise InputError(
             f"{state_dir}: no model has been learned yet. That takes some hours of use, over a "

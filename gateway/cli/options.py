@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import click
 
-from gateway.estimation.methods import IDENTIFIERS, METHODS
+from gateway.estimation.papers import IDENTIFIERS, METHODS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

@@ -33,11 +33,11 @@ def tune(
     import numpy as np
 
     from gateway.cell.cell_file import load_cell
-    from gateway.estimation.estimator import CellEstimator
-    from gateway.estimation.methods.window_search import GENERATIONS, WindowScorer, genetic_search
-    from gateway.estimation.offline import side_by_side
-    from gateway.estimation.options import Options
+    from gateway.estimation.papers.dynamics import Options
+    from gateway.estimation.papers.estimator import CellEstimator
+    from gateway.estimation.papers.offline import GENERATIONS, WindowScorer, genetic_search
     from gateway.sources.lab.reader import Hints, read_recording
+    from gateway.values.recorded import side_by_side
 
     model = load_cell(cell, capacity_ah)
     estimator = CellEstimator(

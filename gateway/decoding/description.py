@@ -28,6 +28,7 @@ def describe(name: str, mapping: Mapping) -> PackDescription:
         sensors=sensors,
         basis=mapping.basis,
         series=pack.series,
+        parallel=pack.parallel,
         period_s=pacing.period_s or pacing.expected_period_s,
         dead_band_a=pack.current.dead_band_a,
         current_setting=_current_setting(mapping),

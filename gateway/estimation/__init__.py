@@ -1,1 +1,1 @@
-"""State estimation. Cells are always the last array axis."""
+"""Bar-delta filtering: one filter for the mean cell, and one for how each cell differs from it."""

@@ -1,21 +1,34 @@
-"""Kalman algebra for one scalar measurement a cell. Covariances are (state, state, cell)."""
+"""The Kalman filter's two steps, for a batch of filters with one scalar measurement each.
+
+The batch is the last axis: cells, or hypotheses. The first state is always the SoC.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.estimation.dynamics import FADE, OFFSET, SOC, ProcessNoise, Transition
+
+SOC = 0
 
 
-class Belief(NamedTuple):
-    """x and P of every cell. A step makes a new belief, and leaves the old one as it was."""
+class Gaussian(NamedTuple):
+    """x is (state, batch) and P is (state, state, batch). Neither is changed once made."""
 
-    state: Floats
+    mean: Floats
     covariance: Floats
 
-    def copy(self) -> "Belief":
-        return Belief(self.state.copy(), self.covariance.copy())
+    @classmethod
+    def independent(cls, mean: Floats, sigma: Floats) -> "Gaussian":
+        return cls(mean, np.eye(len(mean))[..., None] * np.broadcast_to(sigma, mean.shape) ** 2)
+
+
+class Transition(NamedTuple):
+    """F = diag(decay), plus `coupling` in the SoC's row: each other state decays or holds."""
+
+    decay: Floats
+    coupling: Floats
+    """How the SoC depends on each other state. Its own entry is 0."""
 
 
 class Correction(NamedTuple):
@@ -23,7 +36,7 @@ class Correction(NamedTuple):
 
     jacobian: Floats
     gain: Floats
-    innovation_v: Floats
+    innovation: Floats
     weight: Floats
 
 
@@ -39,31 +52,46 @@ def dot(left: Floats, right: Floats) -> Floats:
 
 def diagonal_of(matrix: Floats) -> Floats:
     """A writable view."""
-    size = len(matrix)
-    return matrix.reshape(size * size, -1)[:: size + 1]
+    view: Floats = np.einsum("iin->in", matrix)
+    return view
 
 
-def transform(covariance: Floats, transition: Transition) -> Floats:
-    """F P F'"""
-    diagonal, per_offset, per_fade = transition
-    row = covariance[SOC] + per_offset * covariance[OFFSET] + per_fade * covariance[FADE]
-    row[SOC] += per_offset * row[OFFSET] + per_fade * row[FADE]
-    moved = covariance * (diagonal[:, None] * diagonal)
-    moved[SOC] = moved[:, SOC] = row * diagonal
+def predict(covariance: Floats, transition: Transition, variance: Floats | float = 0.0) -> Floats:
+    """F P F' + diag(variance)"""
+    decay, coupling = transition
+    row = covariance[SOC] * decay[SOC] + times(covariance, coupling)
+    moved = covariance * (decay[:, None] * decay)
+    moved[SOC] = moved[:, SOC] = row * decay
+    moved[SOC, SOC] += dot(row, coupling)
+    diagonal_of(moved)[:] += variance
     return moved
 
 
-def add_noise(covariance: Floats, noise: ProcessNoise) -> None:
-    """P += Q"""
-    size = len(noise.current_effect)
-    covariance[:size, :size] += noise.current_effect[:, None] * noise.current_effect
-    diagonal_of(covariance)[:] += noise.variance
-
-
-def joseph_update(covariance: Floats, gain: Floats, cross: Floats, variance: Floats) -> Floats:
+def joseph(covariance: Floats, gain: Floats, cross: Floats, variance: Floats) -> Floats:
     """(I - KH) P (I - KH)' + K R K', multiplied out, with cross = P H' and variance = H P H' + R.
 
     It holds for any gain, and the result is exactly symmetric.
     """
     half = gain[:, None] * (cross - 0.5 * variance * gain)
     return np.asarray(covariance - (half + half.transpose(1, 0, 2)))
+
+
+def update(
+    prior: Gaussian,
+    jacobian: Floats,
+    innovation: Floats,
+    noise_variance: Floats | float,
+    outlier_sigmas: float = np.inf,
+    gain: Floats | None = None,
+) -> tuple[Gaussian, Correction]:
+    """S = H P H' + R, K = P H' / S, and x += K innovation. An infinite R is no reading.
+
+    Beyond `outlier_sigmas`, R is raised until the innovation lies just that far out. The weight
+    that is returned is 1 / S before that. A fixed `gain` takes the place of the optimal one.
+    """
+    cross = times(prior.covariance, jacobian)
+    variance = np.minimum(dot(jacobian, cross) + noise_variance, 1e100)
+    raised = np.maximum(variance, (innovation / outlier_sigmas) ** 2)
+    gain = cross / raised if gain is None else gain
+    posterior = prior.mean + gain * innovation, joseph(prior.covariance, gain, cross, raised)
+    return Gaussian(*posterior), Correction(jacobian, gain, innovation, 1 / variance)

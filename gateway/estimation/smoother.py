@@ -1,95 +1,102 @@
-"""The extended Rauch-Tung-Striebel smoother over periodic windows (Jiang et al. 2022).
+"""The extended Rauch-Tung-Striebel smoother (ERTSS), in the two forms that its users need.
 
-It runs in the Bryson-Frazier form, which gives the same estimates without inverting a
-covariance or storing one. This gives every step; the daemon needs few, and uses `fixed_point`.
+    x[k|n] = x[k|k] + G (x[k+1|n] - x[k+1|k])        G = P[k|k] F' / P[k+1|k]
+    P[k|n] = P[k|k] + G (P[k+1|n] - P[k+1|k]) G'
+
+`Points` serves the daemon, whose memory must not grow. `backward_pass` gives every step of a file.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats
+from gateway.arrays import Bools, Floats, Ints
 from gateway.estimation import kalman
-from gateway.estimation.dynamics import FADE, OFFSET, SOC, STATE_SIZE, Transition
-from gateway.estimation.kalman import Correction
-from gateway.estimation.priors import Adjoint
-
-BYTES_PER_CELL_STEP = 8 * 37
+from gateway.estimation.kalman import SOC, Correction, Gaussian, Transition
 
 
-class Step(NamedTuple):
-    """One filter step, as the backward pass needs it."""
+class Points(NamedTuple):
+    """The SoC at chosen past times, each as a linear function of the filter's present state x:
 
-    transition: Transition | None
-    """None where the filter coasted. The next step's then covers both."""
+        soc = base + gain · x + an error of this `variance`, independent of x
+
+    The recursion above is linear, so each filter step is folded in as it comes. Points may be
+    dropped at will. Arrays are by point, and then as in `Gaussian`.
+    """
+
+    time_s: Floats
+    base: Floats
+    gain: Floats
+    variance: Floats
+
+    @classmethod
+    def none(cls, size: int, batch: int) -> "Points":
+        return cls(np.empty(0), *(np.empty((0, *n, batch)) for n in ((), (size,), ())))
+
+    def select(self, chosen: Bools | Ints | slice) -> "Points":
+        return Points._make(array[chosen] for array in self)
+
+    def marked(self, time_s: float, base: Floats, gain: Floats, variance: Floats) -> "Points":
+        """With one more point."""
+        new = np.array(time_s), base, gain, variance
+        return Points._make(np.concatenate([a, b[None]]) for a, b in zip(self, new, strict=True))
+
+    def carried(self, before: Gaussian, transition: Transition, predicted: Gaussian) -> "Points":
+        """As functions of the next state, given the filter's prediction of it from `before`."""
+        if not len(self.time_s):
+            return self
+        cross = before.covariance * transition.decay[:, None]
+        cross[SOC] += kalman.times(before.covariance, transition.coupling)
+        # Each point's covariance with the next state, and its regression on it.
+        shared = np.einsum("ijn,pjn->nip", cross, self.gain)
+        gain = np.linalg.solve(predicted.covariance.transpose(2, 0, 1), shared)
+        soc, variance = self.given(before)
+        return Points(
+            self.time_s,
+            soc - np.einsum("nip,in->pn", gain, predicted.mean),
+            gain.transpose(2, 1, 0),
+            np.maximum(variance - (gain * shared).sum(axis=1).T, 0),
+        )
+
+    def given(self, present: Gaussian) -> tuple[Floats, Floats]:
+        """The smoothed SoC and its variance, by point and batch."""
+        spread = np.einsum("pin,ijn->pjn", self.gain, present.covariance)
+        return (
+            self.base + (self.gain * present.mean).sum(axis=1),
+            self.variance + (spread * self.gain).sum(axis=1),
+        )
+
+
+class FilterStep(NamedTuple):
+    """What the backward pass needs of one step."""
+
+    transition: Transition
     correction: Correction | None
     soc: Floats
     soc_covariance: Floats
     """The SoC's row of the covariance."""
 
 
-class Window(NamedTuple):
-    """Estimates are (time, cell)."""
+def backward_pass(steps: list[FilterStep], mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """The smoothed SoC and its variance, by step and batch, in the Bryson-Frazier form.
 
-    time_s: Floats
-    soc: Floats
-    soc_variance: Floats
+    It inverts and stores no covariance. `mean` and `spread` are what is known at the last step
+    beyond the filter's own result, and are carried back from there:
 
-
-def backward_pass(steps: list[Step], times_s: list[float], end: Adjoint) -> Window:
-    """The smoothed estimate at each step, given all of them and `end`."""
-    mean = np.zeros_like(steps[0].soc_covariance)
-    spread = np.zeros((STATE_SIZE, *mean.shape))
-    mean[OFFSET:], spread[OFFSET:, OFFSET:] = end
+        smoothed x = x + P mean              smoothed P = P - P spread P
+    """
     soc, variance = np.empty((2, len(steps), mean.shape[1]))
     for place, step in reversed(list(enumerate(steps))):
         row = step.soc_covariance
         soc[place] = step.soc + kalman.dot(row, mean)
         variance[place] = row[SOC] - kalman.dot(row, kalman.times(spread, row))
         if step.correction is not None:
-            jacobian, gain, innovation_v, weight = step.correction
+            jacobian, gain, innovation, weight = step.correction
             cross = kalman.times(spread, gain)
-            spread = kalman.joseph_update(spread, jacobian, cross, kalman.dot(gain, cross) + weight)
-            mean += jacobian * (innovation_v * weight - kalman.dot(gain, mean))
-        if step.transition is None:
-            continue
-        diagonal, per_offset, per_fade = step.transition
-        mean *= diagonal
-        spread *= diagonal[:, None] * diagonal
-        couplings = np.array([per_offset, per_fade])
-        coupled = slice(OFFSET, FADE + 1)
-        mean[coupled] += couplings * mean[SOC]
-        spread[coupled] += couplings[:, None] * spread[SOC]
-        spread[:, coupled] += couplings * spread[:, SOC, None]
-    return Window(np.array(times_s), soc, variance)
-
-
-class WindowedSmoother:
-    """A window closes after its length in seconds, or early at `most_steps` to bound memory."""
-
-    def __init__(self, first_s: float, later_s: float, most_steps: int) -> None:
-        self._length_s, self._later_s = first_s, later_s
-        self._most_steps = most_steps
-        self._steps: list[Step] = []
-        self._times_s: list[float] = []
-        self._opened_s: float | None = None
-        self._closed: list[tuple[list[Step], list[float], Adjoint]] = []
-
-    def add(self, time_s: float, step: Step) -> bool:
-        """True when the window is due to be closed."""
-        if self._opened_s is None:
-            self._opened_s = time_s
-        self._steps.append(step)
-        self._times_s.append(time_s)
-        return time_s - self._opened_s >= self._length_s or len(self._steps) >= self._most_steps
-
-    def close(self, end: Adjoint) -> None:
-        if self._steps:
-            self._closed.append((self._steps, self._times_s, end))
-            self._opened_s, self._length_s = self._times_s[-1], self._later_s
-            self._steps, self._times_s = [], []
-
-    def work(self) -> list[Window]:
-        """Smooths the windows that were closed since the last call."""
-        closed, self._closed = self._closed, []
-        return [backward_pass(*window) for window in closed]
+            spread = kalman.joseph(spread, jacobian, cross, kalman.dot(gain, cross) + weight)
+            mean = mean + jacobian * (innovation * weight - kalman.dot(gain, mean))
+        decay, coupling = step.transition
+        mean = mean * decay + coupling * mean[SOC]
+        spread = spread * decay[:, None] + coupling[:, None] * spread[SOC]
+        spread = spread * decay + coupling * spread[:, SOC, None]
+    return soc, variance

@@ -1,100 +1,155 @@
 """The one set of tuning, for every cell. docs/method.md says how it was chosen.
 
-Currents are C-rates and SoC is a fraction, so that nothing here depends on a cell's size.
+Currents are C-rates and SoC is a fraction, so that nothing here depends on a cell's size. A sigma
+"per root" something is that of a random walk.
 """
 
-# Start
-TOLD_SOC_SIGMA = 0.2
-START_BRANCH_SHARE = (1.0, 0.65, 1.7)
-START_BRANCH_SIGMA_SHARE = (1.3, 1.0, 0.65)
-START_HYSTERESIS_SIGMA = 0.48
-START_RESTED_C = 0.01
-START_R0_SIGMA = 0.3
-RESTED_ODDS_UNDER_LOAD = 0.15
-RESTED_ODDS_AT_REST = 100.0
+from dataclasses import dataclass
 
-# Process noise
-SOC_DRIFT_PER_ROOT_HOUR = 0.0003
-PACK_SOC_DRIFT_PER_ROOT_HOUR = 0.001
-BRANCH_RESISTANCE_SIGMA = 0.4
-BRANCH_TAU_SIGMA = 0.3
-HYSTERESIS_SIGMA = 0.075
-OFFSET_DRIFT_C_PER_ROOT_HOUR = 1e-4
-CAPACITY_DRIFT_PER_ROOT_CYCLE = 0.001
-BIAS_CORRELATION_S = 86_400.0
 
-# Measurement noise
-NOISE_CORRELATION_S = 290.0
-# The cells of a pack are corrected no more often than this. Between, their filters coast.
-CELL_CORRECTION_S = 4.5
-SENSOR_SIGMA_V = 0.001
-BIAS_FLOOR_V = 0.0034
-POLARISATION_PER_R0_CHANGE = 0.5
-SCATTER_WEIGHT = 0.4
-CURVATURE_WEIGHT = 0.45
-SECANT_SIGMAS = 1.7
-# Slow polarisation grows towards empty, but too unreliably to read SoC from at full weight.
-POLARISATION_SLOPE_WEIGHT = 0.12
-# While a slower turn of hysteresis would give another voltage, the voltage counts for little.
-SLOW_HYSTERESIS_RATE = 20.0
-TURNING_WEIGHT = 6.0
-USUAL_TURNING_GAP = 0.5
-SOC_SIGMA_FLOOR = 0.0015
+@dataclass(frozen=True)
+class Tuning:
+    """Of the mean filter, the cells' filters and the learner."""
 
-# A sensor is either good or off by a lot; a cell is either as modelled or worn.
-GOOD_OFFSET_SIGMA_C = 0.0003
-POOR_OFFSET_SIGMA_C = 0.02
-POOR_OFFSET_ODDS = 0.35
-WORN_CAPACITY_SIGMA = 0.19
-WORN_CAPACITY_ODDS = 0.05
-# A resistance this far from the model makes a different capacity e times as likely.
-WORN_RESISTANCE_SHARE = 0.23
-# The cells of a pack are never the very cell that was fitted.
-PACK_CAPACITY_SIGMA = 0.02
-PACK_SOC_SIGMA_FLOOR = 0.005
+    # Averaging. The circuit is linear, so an interval is short only to follow the curve's bends.
+    interval_longest_s: float = 180.0  # at rest
+    interval_shortest_s: float = 20.0  # under a heavy load
+    interval_soc: float = 0.005  # a knee is about twice as wide
+    idle_c: float = 0.02  # less leaves no polarisation worth knowing
+    first_load_c: float = 0.3  # the usual load, before any has been seen
+    load_memory_s: float = 7200.0  # about one trip
 
-# The tracker and the learner, which work on rows
-COUNT_DRIFT_PER_ROOT_CYCLE = 0.004
-COUNT_DRIFT_PER_ROOT_HOUR = 0.0007
-FADE_PER_ROOT_CYCLE = 0.003
-RESISTANCE_WANDER = 0.15
-HYSTERESIS_IDLE_C = 0.008
-TRACKER_HYSTERESIS_SIGMA = 0.3
-TRACKER_BIAS_SPAN = 0.07
-TRACKER_BIAS_S = 6 * 3600.0
-TRACKER_DROP_SHARE = 0.08
-TRACKER_SOC_BLUR = 0.004
-TRACKER_NOISE_SHARE = 0.65
-WAKING_HYSTERESIS = 0.0
-LEVEL_V_PER_C = 0.00025
-LEVEL_SOC_PER_C = 0.0003
-UNFAMILIAR_C = 15.0
-# Polarisation beyond the model's, in the mean and as a sigma: of a library cell, and in new cold
-UNKNOWN_CREEP = 1.5
-UNKNOWN_COLD_V_PER_C = 0.006
-MILD_C = 20.0
-UNKNOWN_LOAD_C = 0.1
-FRESH_EVIDENCE = 2.0
-CHALLENGER_ODDS = 1e-5
-BOOT_CHALLENGER_ODDS = 0.02
-UNSEEN_USE_ODDS = 0.3
-UNSEEN_LOAD_C = 0.3
+    # The count
+    told_soc_sigma: float = 0.2  # of an initial SoC that the user gives
+    count_per_root_cycle: float = 0.004  # a sensor's gain error, and the coulombic efficiency's
+    count_per_root_hour: float = 0.0007  # self-discharge and balancing
+    fade_per_root_cycle: float = 0.003  # ageing, and what temperature does to the capacity
+    offset_c_per_root_hour: float = 1e-4  # a Hall sensor's drift
+    lost_load_share: float = 1.5  # sigma of a load that is not measured, in usual loads
+    lost_load_memory_s: float = 3600.0  # how long a household or a journey keeps its load
+    dead_band_memory_s: float = 30 * 86_400.0  # a standby draw keeps its size for weeks
 
-# How the cells of a string differ from its median cell
-CELL_SOC_SIGMA = 0.04
-CELL_CAPACITY_SIGMA = 0.06
-CELL_BIAS_V = 0.003
-CELL_NOISE_V = 0.002
-CELL_BIAS_SPAN = 1.0
-CELL_POLARISATION_SIGMA = 0.15
-LEAST_SOC_JUMP = 0.01
-# When more cells than this jump at once the frames are sound, and the current was mistimed.
-MOST_SPIKES_AT_ONCE = 2
+    # Gaps
+    gap_soc_per_root_hour: float = 0.003  # of a pack that rested: standby draw and self-discharge
+    gap_charged_odds: float = 0.25  # before any gap has been seen
+    gap_used_odds: float = 0.05  # rarer, since a BMS is awake whenever its pack gives power
+    gap_prior_count: float = 3.0  # how many gaps these two are worth
+    gap_memory_count: float = 50.0  # habits change
+    gap_load_c: float = 0.3  # how fast an unseen charge or trip moves the SoC
+    gap_full_odds: float = 4.0  # a pack that was charged unseen was probably charged to the full
 
-# FFRLS: corrections to R0, R1 and log(tau1)
-FFRLS_RESISTANCE_SIGMA = 0.45
-# Times the square of the cell file's polarisation sigma: a fitted tau1 is best left nearly alone.
-FFRLS_LOG_TAU_SIGMA = 0.5
-FFRLS_MEMORY_SAMPLES = 90.0
-FFRLS_NOISE_V = 0.003
-FFRLS_NOISE_SHARE = 0.02
+    # The voltage's error
+    bias_floor_v: float = 0.0034  # a BMS's own accuracy
+    bias_span_soc: float = 0.07  # the error is a new one after this much charge
+    bias_s: float = 6 * 3600.0  # or after this time
+    drop_share: float = 0.08  # of the drop under load, that the circuit gets wrong
+    soc_blur: float = 0.004  # a knee comes this much sooner or later on each cycle
+    noise_share: float = 0.65  # of the lasting error, as noise from one interval to the next
+    noise_memory: float = 0.03  # each interval's share in the learned extra noise
+    most_noise_v: float = 0.025  # more is no noise, but a wrong state
+    level_v_per_c: float = 0.00025  # entropic change of the OCV, for each unfamiliar degC
+    level_soc_per_c: float = 0.0003  # shift of the knees, likewise
+    level_memory_c: float = 15.0  # that shift is a new one after this change of temperature
+    unfamiliar_c: float = 15.0  # the drop's error doubles this far from the known temperatures
+    resistance_wander: float = 0.15  # relative, over a cycle, a day or 10 degC
+    hysteresis_idle_c: float = 0.008  # a smaller current may be the sensor's offset
+    hysteresis_sigma: float = 0.3  # of its state, which runs from -1 to 1
+    creep_share: float = 1.5  # real cells polarise this much beyond the library's slowest branch
+    cold_v_per_c: float = 0.006  # and this much more for each degC below any that was seen
+    mild_c: float = 20.0  # degC; cold begins below it
+    cold_load_c: float = 0.1  # that drop is there in full from about this load
+
+    # The Gaussian sum
+    far_off_odds: float = 0.1  # that capacity or offset is not nearly as configured
+    far_off_offset: float = 6.0  # times the usual sigma
+    far_off_fade: float = 0.55  # log; one string of two or three was counted, or not
+    resize_per_day: float = 0.003  # odds that a string is added or lost: about once a year
+    other_setting_odds: float = 1e-4  # that the chemistry or the number of cells is another
+    restart_odds: float = 1e-5  # that the SoC is wholly wrong, each time that it is in doubt
+    boot_restart_odds: float = 0.02  # the same while a BMS may still be starting
+    boot_s: float = 600.0
+    restart_every_s: float = 300.0  # also how often neighbouring hypotheses are merged
+    surprise_sigmas: float = 4.0  # an innovation that puts the SoC in doubt at once
+    strain_sigmas: float = 3.0  # a state so far from its prior puts it in doubt
+    settled_soc: float = 0.02  # the spread of hypotheses within which they agree
+    fresh_evidence: float = 2.0  # independent looks at the voltage in one correlation time
+    long_odds: float = -9.0  # log; a rival that is this unlikely is dropped while all is calm
+
+    # The learner
+    fit_sampling_share: float = 0.2  # of the count's variance; more lets a curve fit the noise
+    fit_trips_for_capacity: float = 40.0  # squared; trips of unknown start bias the capacity
+    fit_emptied_load_c: float = 1.2  # a steady load below this reaches the last knee near empty
+    model_shift_share: float = 0.5  # of the last model's move, that the next may move again
+
+    # How a cell differs from the mean cell
+    cell_soc_sigma: float = 0.04  # a pack that has not been balanced for a while
+    cell_capacity_sigma: float = 0.06  # relative; a used pack
+    cell_soc_per_root_hour: float = 0.001  # unequal self-discharge, and balancing
+    cell_fade_per_root_cycle: float = 0.001  # unequal ageing
+    cell_bias_v: float = 0.0045  # a channel's own error
+    cell_bias_s: float = 86_400.0  # it is a new one after this time, or after a whole cycle
+    cell_noise_v: float = 0.0022
+    cell_noise_s: float = 290.0  # readings within this time share one vote
+    cell_polarisation_sigma: float = 0.15  # relative
+    cell_step_s: float = 300.0  # differences change slowly, so their filters step this seldom
+    cell_step_soc: float = 0.02  # or after this much charge
+    ffrls_burst_steps: int = 30  # once resistances are known, FFRLS takes this many steps
+    ffrls_pause_steps: int = 120  # and leaves out this many
+    ffrls_known_sigma: float = 0.06  # relative
+
+    # FFRLS: corrections to R0, R1 and log(tau1)
+    ffrls_resistance_sigma: float = 0.45  # relative
+    ffrls_log_tau_sigma: float = 0.5  # times the square of the model's polarisation sigma
+    ffrls_memory_samples: float = 90.0
+    ffrls_noise_v: float = 0.003
+    ffrls_noise_share: float = 0.02  # of each step in voltage
+
+
+@dataclass(frozen=True)
+class SingleCellTuning:
+    """Of the papers' filter for one fitted cell. It was found by a search on lab runs."""
+
+    # The start, for a cell that is found in use
+    told_soc_sigma: float = 0.2
+    branch_share: tuple[float, ...] = (1.0, 0.65, 1.7)  # of the present current
+    branch_sigma_share: tuple[float, ...] = (1.3, 1.0, 0.65)  # of the load
+    start_hysteresis_sigma: float = 0.48
+    rested_c: float = 0.01  # what is left in the branches of a rested cell
+    start_r0_sigma: float = 0.3  # relative
+    rested_odds_under_load: float = 0.15
+    rested_odds_at_rest: float = 100.0
+
+    # Process noise
+    soc_per_root_hour: float = 0.0003  # a cycler's count is nearly exact
+    pack_soc_drift_per_root_hour: float = 0.001  # a BMS's is not
+    offset_c_per_root_hour: float = 1e-4
+    fade_per_root_cycle: float = 0.001
+    bias_s: float = 86_400.0  # the lasting error of the voltage is a new one after this
+    asleep_sigma_c: float = 0.01  # for an hour at a time, so one point per root hour
+    branch_resistance_sigma: float = 0.4  # relative
+    branch_tau_sigma: float = 0.3  # relative
+    hysteresis_sigma: float = 0.075
+
+    # Measurement noise
+    noise_s: float = 290.0  # readings within this time share one vote
+    bias_floor_v: float = 0.0034
+    sensor_sigma_v: float = 0.001
+    polarisation_per_r0_change: float = 0.5  # if R0 is off the model, so are the slow branches
+    scatter_weight: float = 0.4  # of the innovations' recent scatter
+    curvature_weight: float = 0.45  # of the curve's departure from its secant
+    secant_sigmas: float = 1.7  # about √3, where a Gaussian's sigma points lie
+    polarisation_slope_weight: float = 0.12  # it grows towards empty, but unreliably
+    slow_hysteresis_rate: float = 20.0  # for each capacity moved: the slowest turn that is likely
+    turning_weight: float = 6.0  # the voltage counts for little while that would give another
+    usual_turning_gap: float = 0.5  # what short reversals leave between the two turns
+    soc_sigma_floor: float = 0.0015  # a reference's own error
+
+    # A sensor is either good or off by a lot; a cell is either as modelled or worn.
+    good_offset_sigma_c: float = 0.0003
+    poor_offset_sigma_c: float = 0.02
+    poor_offset_odds: float = 0.35
+    worn_capacity_sigma: float = 0.19  # relative
+    worn_capacity_odds: float = 0.05
+    worn_resistance_share: float = 0.23  # so much more R0 makes a worn cell e times as likely
+    pack_capacity_sigma: float = 0.02  # a pack's cells are never the very one that was fitted
+    pack_soc_sigma_floor: float = 0.005  # likewise

@@ -1,5 +1,8 @@
 """The screen stage: readings in; the same readings out, with the impossible ones made unusable."""
 
+from collections.abc import Mapping
+
+from gateway.arrays import Floats
 from gateway.integrity.current import CurrentJumps
 from gateway.integrity.refused import RefusedValues
 from gateway.integrity.senders import TwoSenders
@@ -9,13 +12,27 @@ from gateway.values.description import PackDescription
 from gateway.values.findings import Finding
 from gateway.values.readings import Readings
 
-SCREENS = (TwoSenders, RefusedValues, CellSpikes, Thermometers, CurrentJumps)
-"""Each is built from the pack's description, and sees what those before it let through."""
-
 
 class Screen:
+    """Each screen sees what those before it let through."""
+
     def __init__(self, pack: PackDescription) -> None:
-        self._screens = [build(pack) for build in SCREENS]
+        self._senders, self._thermometers = TwoSenders(pack), Thermometers(pack)
+        self._screens = (
+            self._senders,
+            RefusedValues(pack),
+            CellSpikes(pack),
+            self._thermometers,
+            CurrentJumps(pack),
+        )
+
+    def save(self) -> dict[str, Floats]:
+        """The faults that last. The other screens judge one reading by the next."""
+        return self._senders.save() | self._thermometers.save()
+
+    def restore(self, arrays: Mapping[str, Floats]) -> None:
+        self._senders.restore(arrays)
+        self._thermometers.restore(arrays)
 
     def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
         findings = []

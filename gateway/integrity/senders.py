@@ -1,6 +1,7 @@
 """A screen for two packs that send on the same identifiers."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -70,6 +71,20 @@ class TwoSenders:
             return readings, []
         rows = readings.either(Role.CELL, Role.CURRENT)
         return readings.recast(rows[blended[rows]], Role.UNUSABLE), findings
+
+    def save(self) -> dict[str, Floats]:
+        return {
+            "senders": np.array(
+                [self._found, self._cell.score, self._soc.score, self._interval.score]
+            )
+        }
+
+    def restore(self, arrays: Mapping[str, Floats]) -> None:
+        if "senders" in arrays:
+            found, self._cell.score, self._soc.score, self._interval.score = arrays[
+                "senders"
+            ].tolist()
+            self._found = bool(found)
 
     def _see_cell(self, time_s: float, voltage_v: float) -> bool:
         interval_s, self._read_s = time_s - self._read_s, time_s

@@ -1,10 +1,12 @@
 """A screen for temperatures that no battery could have reached."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from gateway.arrays import Floats
 from gateway.integrity.refusal import refuse
 from gateway.values.description import PackDescription
 from gateway.values.findings import Finding
@@ -17,7 +19,7 @@ _LEAP_C, _FASTEST_C_PER_S = 20.0, 1 / 60
 @dataclass
 class _Sensor:
     believed_c: float = math.nan
-    believed_s: float = -math.inf
+    believed_s: float = math.inf
     last_c: float = math.nan
 
 
@@ -37,6 +39,7 @@ class Thermometers:
         spikes, refused = [], []
         for row, index, time_s, value_c in zip(*(c.tolist() for c in columns), strict=True):
             sensor = self._sensors[index]
+            sensor.believed_s = min(sensor.believed_s, time_s)
             last_c, sensor.last_c = sensor.last_c, value_c
             if not abs(value_c - sensor.believed_c) <= _SPIKE_C:
                 if abs(value_c - last_c) > _SPIKE_C:
@@ -49,6 +52,18 @@ class Thermometers:
         if refused:
             readings = readings.recast(np.array(refused), Role.REFUSED_TEMPERATURE)
         return refuse(self._pack, readings, np.array(spikes, np.intp), "spike")
+
+    def save(self) -> dict[str, Floats]:
+        """Only of a sensor whose readings are being refused."""
+        pairs = [
+            (s.believed_c, s.last_c) if abs(s.last_c - s.believed_c) > _SPIKE_C else (math.nan,) * 2
+            for s in self._sensors
+        ]
+        return {"thermometers": np.array(pairs)} if np.isfinite(pairs).any() else {}
+
+    def restore(self, arrays: Mapping[str, Floats]) -> None:
+        for sensor, pair in zip(self._sensors, arrays.get("thermometers", ()), strict=False):
+            sensor.believed_c, sensor.last_c = pair
 
 
 def _could_reach(sensor: _Sensor, time_s: float, value_c: float) -> bool:

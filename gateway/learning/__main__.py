@@ -1,16 +1,15 @@
-"""The learner's own process: a pickled lesson on standard input, its outcome on standard output."""
+"""The learner's own process: a pickled request on standard input, the result on standard output."""
 
 import os
 import pickle
 import signal
 import sys
 
-_MOST_CPU_S = 60
-
 if __name__ == "__main__":
     os.nice(19)
-    signal.setitimer(signal.ITIMER_PROF, _MOST_CPU_S)
 
     from gateway.learning.learner import try_to_learn
+    from gateway.learning.worker import MOST_CPU_S
 
+    signal.setitimer(signal.ITIMER_PROF, MOST_CPU_S)
     pickle.dump(try_to_learn(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)

@@ -1,17 +1,17 @@
-"""One robust least-squares problem over a pack's rows: the cell and every row's SoC together."""
+"""One robust least-squares problem over a pack's intervals: the cell, and each one's SoC."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gateway.arrays import Bools, Floats
+from gateway.cell import circuit
 from gateway.cell.chemistry import BRANCH_TAU_S, SOC
+from gateway.cell.full_charge import soc_when_full
 from gateway.cell.recurrence import lag
 from gateway.cell.tables import CellTables
-from gateway.estimation import tuning
-from gateway.estimation.tracking.equations import bias_rate, count_variance, hysteresis_drive
-from gateway.estimation.tracking.full_charge import soc_when_full
-from gateway.estimation.tracking.rows import lag_doubts_a
+from gateway.estimation import mean_model
+from gateway.estimation.tuning import Tuning
 from gateway.learning.banded import Chain, Terms
 from gateway.learning.parameters import (
     KNOTS,
@@ -28,14 +28,16 @@ from gateway.learning.parameters import (
 )
 from gateway.values.interval import Interval
 
-_MOST_ITERATIONS, _SETTLED_SOC = 14, 0.001
-# Else a flat stretch could open, and strand a trip on its far side.
-_LEAST_STEEPNESS = 0.25
-_FIRST_BIAS_V, _LEAST_BIAS_V = 0.008, 0.002
+_MOST_ITERATIONS = 14
+_SETTLED_SOC = 0.001
+_LEAST_STEEPNESS = 0.25  # of the prior's; else a flat stretch could open, and strand a trip
+_FIRST_BIAS_V = 0.008
+_LEAST_BIAS_V = 0.002
 _OUTLIER_SIGMAS = 2.5
-# Where the SoC may wander freely, a fit steepens the curve so that the wandering explains noise.
-_COUNT_VARIANCE_SHARE = 0.2
-_STAYED_SOC, _UNSEEN_LOAD_C = 0.01, 0.9
+_STAYED_SOC = 0.01  # a gap that seems to have moved the SoC less has not moved it
+_UNSEEN_LOAD_C = 0.9
+_JUMP_SOC = 0.05  # a gap that moved it more has turned the hysteresis
+_NEW_BIAS_GAP_S = 600.0
 _SECANT_SOC = 0.006
 _OF_SOC, _OF_BIAS = np.eye(2)
 
@@ -57,19 +59,28 @@ class Solution(NamedTuple):
     error_v: Floats
 
 
-class HistoryFit:
+class BatchFit:
     """The voltages of the rows that are `hidden` are not used, so that they can test the result."""
 
-    def __init__(self, rows: Interval[Floats], base: CellTables, hidden: Bools) -> None:
+    def __init__(
+        self,
+        rows: Interval[Floats],
+        base: CellTables,
+        hidden: Bools,
+        has_plateau: bool,
+        tuning: Tuning,
+    ) -> None:
         self.rows, self._base, self._shown = rows, base, ~hidden
-        model, capacity_ah = base.model, base.model.capacity_ah
-        self._capacity_ah = capacity_ah
-        efficiency = np.where(rows.charge_as < 0, model.coulombic_efficiency, 1)
-        self._counted = -rows.charge_as * efficiency / 3600 / capacity_ah
-        self._lags_c = np.array([rows.current_a, rows.fast_a, rows.middle_a, rows.slow_a])
-        self._lags_c /= capacity_ah
-        self._kept = np.exp(-bias_rate(rows, capacity_ah)).clip(max=0.9999) * (rows.gap_s < 600)
+        self._has_plateau, self._tuning = has_plateau, tuning
+        self._capacity_ah = capacity_ah = base.model.capacity_ah
+        self._counted, _ = circuit.soc_gained(
+            base.model, rows.charge_as, rows.measured_s, 0 * rows.soc, 0 * rows.soc
+        )
+        self._lags_c = mean_model.lags_c(rows, capacity_ah)
+        self._bias_rate = mean_model.bias_rate(rows, capacity_ah, tuning)
+        self._kept = np.exp(-self._bias_rate).clip(max=0.9999) * (rows.gap_s < _NEW_BIAS_GAP_S)
         self._kept[0] = 0
+        self._base_ocv_v = base.at(SOC, np.array([25.0])).ocv_v
 
     def start(self, values: Floats, soc: Floats) -> Solution:
         bias_v, unknown = np.full(len(SOC), _FIRST_BIAS_V), np.empty(0)
@@ -81,7 +92,9 @@ class HistoryFit:
         """Gauss-Newton from `found`. A `pinned_row` fixes its SoC, the capacity and the offset."""
         mean, information, pinned = prior[0], prior[1].copy(), np.zeros_like(found.soc)
         # Each trip that starts at an unknown SoC pulls on the capacity, though it says nothing.
-        information[LOG_FADE, LOG_FADE] *= 1 + np.count_nonzero(self.rows.gap_s) ** 2 / 40
+        information[LOG_FADE, LOG_FADE] *= 1 + (
+            np.count_nonzero(self.rows.gap_s) ** 2 / self._tuning.fit_trips_for_capacity
+        )
         offset_variance = 1 / information[OFFSET, OFFSET]
         mean = np.where(np.arange(SIZE) == LOG_FADE, found.values, mean)
         if pinned_row is not None:
@@ -128,74 +141,84 @@ class HistoryFit:
 
     def hysteresis(self, soc: Floats) -> tuple[Floats, Floats]:
         """Its state at each row, and how much of that still rests on a guess."""
-        turn = hysteresis_drive(self.rows, self._capacity_ah)
-        jumped = np.abs(np.diff(soc, prepend=np.inf) - self._counted) > 0.05
+        turn = mean_model.hysteresis_turn(self.rows, self._capacity_ah, self._tuning)
+        jumped = np.abs(np.diff(soc, prepend=np.inf) - self._counted) > _JUMP_SOC
         jumped &= (self.rows.gap_s > 0) | (np.arange(len(soc)) == 0)
         kept = np.exp(-self._base.model.hysteresis_rate * np.abs(turn)) * ~jumped
-        waking = np.interp(soc, [0.9, 1], [tuning.WAKING_HYSTERESIS, 1])
+        waking = circuit.unknown_hysteresis(soc)
         return lag(kept, np.where(jumped, waking, -np.sign(turn))), lag(kept, jumped.astype(float))
 
     def _voltage(self, found: Solution, robust: bool) -> tuple[Terms, Floats]:
         """The terms, and each voltage less the model's."""
-        rows, values, soc = self.rows, found.values, found.soc
-        circuit = self._base.at(soc, rows.temperature_c)
+        rows, values, soc, tuning = self.rows, found.values, found.soc, self._tuning
         at_knots, warmer_c = hats(soc, KNOTS), rows.temperature_c - 25
-        shares = hats(np.log(circuit.branch_tau_s), np.log([1, *BRANCH_TAU_S]))
-        currents_c = np.vstack([self._lags_c[0], np.einsum("bnl,ln->bn", shares, self._lags_c)])
-        log_r = values[LOG_R].reshape(4, -1) @ at_knots.T + np.outer(values[LOG_R_PER_C], warmer_c)
-        per_c = np.vstack([circuit.r0, circuit.branch_r]) * np.exp(log_r)
-        drops_v = per_c * currents_c
-        size_v = circuit.hysteresis_v * np.exp(at_knots @ values[LOG_HYSTERESIS])
-        hysteresis, guessed = self.hysteresis(soc)
-
         # The base model gives what the fit does not: how the OCV goes on beyond 0 and 1.
         reach = soc + np.array([[0], [-_SECANT_SOC], [_SECANT_SOC]])
-        beyond_v = self._base.at(reach, rows.temperature_c).ocv_v
-        beyond_v -= np.interp(reach, SOC, self._base.at(SOC, np.array([25.0])).ocv_v)
-        ocv_v, below_v, above_v = np.interp(reach, SOC, values[OCV]) + beyond_v
+        tabled, (base_v, *_) = self._base.around(reach, rows.temperature_c)
+        at_v, below_v, above_v = base_v + np.interp(reach, SOC, values[OCV] - self._base_ocv_v)
         slope_v = (above_v - below_v) / (2 * _SECANT_SOC)
-        ocv_v += at_knots @ values[OCV_PER_C] * warmer_c
-        error_v = rows.voltage_v - (ocv_v + size_v * hysteresis - drops_v.sum(axis=0))
+        scale = np.exp(
+            values[LOG_R].reshape(4, -1) @ at_knots.T + np.outer(values[LOG_R_PER_C], warmer_c)
+        )
+        fitted = tabled._replace(
+            ocv_v=at_v + at_knots @ values[OCV_PER_C] * warmer_c,
+            r0=tabled.r0 * scale[0],
+            branch_r=tabled.branch_r * scale[1:],
+            hysteresis_v=tabled.hysteresis_v * np.exp(at_knots @ values[LOG_HYSTERESIS]),
+        )
+        hysteresis, guessed = self.hysteresis(soc)
+        total_v, drops_v, hysteresis_v = circuit.terminal_voltage(fitted, self._lags_c, hysteresis)
+        error_v, used, on_curve = rows.voltage_v - total_v, self._shown, soc
+        if self._has_plateau:
+            knee_v = np.maximum(at_v - np.interp(circuit.KNEE_FOOT_SOC, SOC, values[OCV]), 0)
+            knee_v *= mean_model.knee_may_fade(rows, self._capacity_ah, tuning) * (
+                soc > circuit.KNEE_FOOT_SOC
+            )
+            is_faded, error_v = (
+                (knee_v > 0) & (error_v < 0),
+                circuit.beyond_faded_knee(error_v + knee_v, knee_v),
+            )
+            used, on_curve = used & (error_v != 0), np.where(is_faded, circuit.KNEE_FOOT_SOC, soc)
+            slope_v[is_faded] = 0
 
         shared = np.zeros((len(soc), SIZE))
-        shared[:, OCV], shared[:, OCV_PER_C] = hats(soc, SOC), at_knots * warmer_c[:, None]
-        shared[:, LOG_HYSTERESIS] = at_knots * (size_v * hysteresis)[:, None]
+        shared[:, OCV], shared[:, OCV_PER_C] = hats(on_curve, SOC), at_knots * warmer_c[:, None]
+        shared[:, LOG_HYSTERESIS] = at_knots * hysteresis_v[:, None]
         shared[:, LOG_R] = -(drops_v.T[..., None] * at_knots[:, None]).reshape(len(soc), -1)
         shared[:, LOG_R_PER_C] = -(drops_v * warmer_c).T
 
         passing_v = np.hypot(
-            np.interp(soc, SOC, found.bias_v), tuning.TRACKER_DROP_SHARE * drops_v.sum(axis=0)
+            np.interp(on_curve, SOC, found.bias_v), tuning.drop_share * drops_v.sum(axis=0)
         )
-        doubts_v = per_c[1:] * lag_doubts_a(rows) / self._capacity_ah
-        unknown_v = np.hypot(doubts_v[2], size_v * guessed)
-        lasting_v = np.hypot(passing_v, unknown_v)
-        noise_v2 = (tuning.TRACKER_NOISE_SHARE * lasting_v) ** 2
-        noise_v2 *= np.maximum(1, 30 / np.maximum(rows.elapsed_s - rows.gap_s, 1))
-        noise_v2 += (
-            found.noise_v**2 + (per_c[0] / self._capacity_ah) ** 2 * rows.current_variance_a2
+        lag_sigmas_v = fitted.branch_r * mean_model.lag_sigmas_c(rows, self._capacity_ah)
+        lasting_v = np.hypot(passing_v, np.hypot(lag_sigmas_v[2], fitted.hysteresis_v * guessed))
+        noise_v2 = (
+            lasting_v**2 * mean_model.noise_share2(rows, tuning)
+            + found.noise_v**2
+            + (fitted.r0 / self._capacity_ah) ** 2 * rows.current_variance_a2
+            + ((above_v + below_v) / 2 - at_v) ** 2
+            + 4 * (lag_sigmas_v[:2] ** 2).sum(axis=0)
         )
-        noise_v2 += ((above_v + below_v) / 2 - np.interp(soc, SOC, values[OCV]) - beyond_v[0]) ** 2
-        noise_v2 += 4 * (doubts_v[:2] ** 2).sum(axis=0)
         left_v = error_v - lasting_v * found.bias
         if robust:
             noise_v2 = np.maximum(noise_v2, (left_v / _OUTLIER_SIGMAS) ** 2)
-        weight = (self._shown / np.sqrt(noise_v2))[:, None]
+        weight = (used / np.sqrt(noise_v2))[:, None]
         own = np.column_stack([slope_v, lasting_v])
         return Terms(left_v * weight[:, 0], own * weight, None, shared * weight), error_v
 
     def _counting(self, found: Solution, bridged: bool) -> Terms:
         """Over a gap the SoC is free, unless it is `bridged` and seems to have stayed."""
-        rows, scale = self.rows, np.exp(found.values[LOG_FADE])
-        per_offset = scale * rows.measured_s / 3600
-        gained = scale * self._counted + per_offset * found.values[OFFSET]
+        rows, (fade, offset_c) = self.rows, found.values[[LOG_FADE, OFFSET], None]
+        gained, per_offset = circuit.soc_gained(
+            self._base.model, rows.charge_as, rows.measured_s, fade, offset_c
+        )
         error = gained - np.diff(found.soc, prepend=found.soc[0])
         unseen = np.minimum(_UNSEEN_LOAD_C * rows.gap_s / 3600, 1.5)
         stayed = bridged & (np.abs(error) < _STAYED_SOC)
         unseen = np.where(stayed, np.minimum(unseen / 3, _STAYED_SOC), unseen)
-        stiffer = rows._replace(
-            charge_variance_as2=_COUNT_VARIANCE_SHARE * rows.charge_variance_as2
-        )
-        counted = count_variance(stiffer, self._capacity_ah)
+        sampling_as2 = self._tuning.fit_sampling_share * rows.charge_variance_as2
+        stiffer = rows._replace(charge_variance_as2=sampling_as2)
+        counted = mean_model.count_variance(stiffer, self._capacity_ah, self._tuning)
         weight = (counted + unseen**2 + 1e-10) ** -0.5
         weight[0] = 0
         shared = np.zeros((len(error), SIZE))
@@ -211,8 +234,10 @@ class HistoryFit:
 
     def _full_charges(self, found: Solution) -> Terms:
         """Every other row gets a weak pull to the middle, so that none is left undetermined."""
-        soc, variance = soc_when_full(self.rows, self._capacity_ah)
-        full = (self.rows.full > 0) & self._shown
+        rows, follows_full = self.rows, np.roll(self.rows.full > 0, 1)
+        since_full_s = np.where(follows_full, rows.elapsed_s, np.inf)
+        soc, variance = soc_when_full(rows.full, self._lags_c[0], since_full_s, self._has_plateau)
+        full = (rows.full > 0) & self._shown
         weight = np.where(full, variance, len(soc)) ** -0.5
         return Terms((np.where(full, soc, 0.5) - found.soc) * weight, np.outer(weight, _OF_SOC))
 
@@ -223,7 +248,7 @@ class HistoryFit:
         width = np.asarray(np.interp(SOC, [0, 0.15, 0.9, 1], [0.02, 0.08, 0.08, 0.015]))
         near = np.exp(-0.5 * ((soc - SOC[:, None]) / width[:, None]) ** 2)
         settled = self._shown & (self.rows.awake_s > 3 * BRANCH_TAU_S[1])
-        near *= settled * bias_rate(self.rows, self._capacity_ah).clip(0, 0.5)
+        near *= settled * self._bias_rate.clip(0, 0.5)
         near *= 0.08 / width[:, None]
         squares = near @ (np.minimum(error_v**2, 0.1**2) - noise_v**2)
         variance_v2 = (squares.clip(0) + 2 * _FIRST_BIAS_V**2) / (near.sum(axis=1) + 2)

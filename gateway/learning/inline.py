@@ -1,14 +1,15 @@
-"""The teacher for a replay: each lesson runs at once, so that the result is repeatable."""
+"""Runs the learner for a replay: at once, so that the result is repeatable."""
 
 from concurrent.futures import Future
 
-from gateway.learning.lesson import Lesson, Outcome
+from gateway.learning.request import FitFailure, FitRequest, FitResult
+from gateway.learning.worker import logged
 
 
-def fit_at_once(lesson: Lesson) -> "Future[Outcome | None]":
+def fit_at_once(request: FitRequest) -> "Future[FitResult | FitFailure]":
     # SciPy is slow to load, and a short log never needs it.
     from gateway.learning.learner import try_to_learn
 
-    done: Future[Outcome | None] = Future()
-    done.set_result(try_to_learn(lesson))
+    done: Future[FitResult | FitFailure] = Future()
+    done.set_result(logged(try_to_learn(request)))
     return done

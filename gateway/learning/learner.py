@@ -1,102 +1,128 @@
-"""A pack's rows in, a cell model out, with a verdict on whether it beats the one in use."""
+"""A pack's intervals in, a cell model out, with a verdict on whether it beats the one in use."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gateway import log
 from gateway.arrays import Bools, Floats
 from gateway.cell.chemistry import SOC, Family
 from gateway.cell.tables import CellTables
 from gateway.cell.uncertain_model import Curve, UncertainModel, modes_of
-from gateway.estimation import tuning
-from gateway.estimation.tracking.tracker import Tracker
+from gateway.estimation.mean_filter import MeanFilter
+from gateway.estimation.tuning import Tuning
 from gateway.learning import parameters
-from gateway.learning.batch_fit import HistoryFit, Solution
-from gateway.learning.lesson import Lesson, Outcome
+from gateway.learning.batch_fit import BatchFit, Solution
 from gateway.learning.parameters import LOG_FADE, OCV, OFFSET
+from gateway.learning.request import FitFailure, FitRequest, FitResult
 from gateway.learning.soc_axis import place_curve
 from gateway.values.interval import Interval, columns_of
 
-# Of the newest rows, one in five is kept from the fit, in a few long blocks.
-_MOST_TRIED_ROWS, _TEST_EVERY, _TEST_BLOCKS = 200, 5, 3
-_SETTLED_S, _CHANGE_OF_MIND_SOC = 120.0, 0.05
-_STEADY_SHARE, _MILD_LOAD_C, _KNEE_SOC = 0.25, 1.2, 0.02
-_CARRIED_ROWS, _CARRIED_SIGMA = 100, 0.01
-_CAPACITY_SIGMA, _RESISTANCE_SIGMA, _LEAST_OFFSET_SIGMA_C = 0.012, 0.15, 0.0003
-# The axis is never surer than this, plus a share of the range that was not seen.
-_LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE = (0.012, 0.004), 0.08
+_MOST_TRIED = 200  # of the newest intervals,
+_TEST_EVERY = 5  # one in so many is kept from the fit,
+_TEST_BLOCKS = 3  # in so many long blocks
+_SETTLED_S = 120.0  # after a gap
+_CHANGE_OF_MIND_SOC = 0.05
+_STEADY_SHARE = 0.25
+_KNEE_SOC = 0.02
+_MOST_CARRIED = 100
+_CARRIED_SIGMA = 0.01
+_CAPACITY_SIGMA = 0.012  # of a learned model, on its own axis
+_RESISTANCE_SIGMA = 0.15
+_LEAST_OFFSET_SIGMA_C = 0.0003
+_LEAST_AXIS_SIGMA = 0.012, 0.004  # at empty and at full
+_UNSEEN_AXIS_SHARE = 0.08  # of the range that was not seen
 
 
 class Learned(NamedTuple):
-    knowledge: UncertainModel
+    model: UncertainModel
     solution: Solution
     hysteresis: Floats
 
 
-def learn(lesson: Lesson) -> Outcome:
-    """Both models are tried on stretches of the new rows, which neither was fitted on."""
-    rows, count = columns_of(lesson.rows), len(lesson.rows)
-    tried = min(max(lesson.new_rows, _TEST_EVERY), count, _MOST_TRIED_ROWS)
+def learn(request: FitRequest) -> FitResult:
+    """Both models are tried on stretches of the new intervals, which neither was fitted on."""
+    table, tuning = request.intervals, request.tuning
+    rows, count = columns_of(table), len(table)
+    tried = min(max(request.new_count, _TEST_EVERY), count, _MOST_TRIED)
     hidden = np.zeros(count, dtype=bool)
     hidden[-tried:] = (
         np.arange(tried) * _TEST_BLOCKS * _TEST_EVERY // tried % _TEST_EVERY == _TEST_EVERY // 2
     )
-    knowledge, solution, hysteresis = fit_rows(
-        rows, lesson.base, lesson.families, lesson.capacity_ah, hidden
+    model, solution, hysteresis = fit_intervals(
+        rows, request.base, request.families, request.capacity_ah, hidden, tuning
     )
-    # A tracker that starts from the fit's own state takes in the trip under way, if it is short.
-    gaps = np.flatnonzero(rows.gap_s[-_CARRIED_ROWS:] > 0) + max(count - _CARRIED_ROWS, 0)
+    # A filter that starts from the fit's own state takes in the trip under way, if it is short.
+    gaps = np.flatnonzero(rows.gap_s[-_MOST_CARRIED:] > 0) + max(count - _MOST_CARRIED, 0)
     first = max(gaps[-1] - 1 if len(gaps) else count - 1, 0)
-    carried, gradient = Tracker(knowledge), solution.soc_per_value[first]
+    new, gradient = MeanFilter(model, 0.0, tuning), solution.soc_per_value[first]
     variance = gradient @ solution.covariance @ gradient + (rows.soc_sigma[first] / 2) ** 2
-    carried.begin_at(solution.soc[first], np.sqrt(variance + _CARRIED_SIGMA**2), hysteresis[first])
-    for row in lesson.rows[first + 1 :].tolist():
-        carried.step(Interval._make(row))
-
-    error_v, old_error_v = (
-        _error_v(k, lesson.rows[-tried:], hidden[-tried:]) for k in (knowledge, lesson.in_use)
+    mean = new.starting_at(
+        solution.soc[first], np.sqrt(variance + _CARRIED_SIGMA**2), hysteresis[first]
     )
-    is_better = error_v < old_error_v
-    return Outcome(replace(knowledge, error_v=error_v), is_better, carried.bank)
+    for interval in table[first + 1 :].tolist():
+        mean, _ = new.step(mean, Interval._make(interval))
+
+    old = MeanFilter(request.in_use, 0.0, tuning)
+    error_v, old_error_v = (_error_v(each, table[-tried:], hidden[-tried:]) for each in (new, old))
+    axis_sigma = _with_last_move(
+        model, request, solution.soc[-tried:] - rows.soc[-tried:], rows.soc[-tried:]
+    )
+    return FitResult(
+        replace(model, error_v=error_v, axis_sigma=axis_sigma), error_v < old_error_v, mean
+    )
 
 
-def try_to_learn(lesson: Lesson) -> Outcome | None:
-    """None where the rows defeat the fit."""
+def try_to_learn(request: FitRequest) -> FitResult | FitFailure:
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return learn(lesson)
+            return learn(request)
     except (ArithmeticError, ValueError) as error:
-        log.warning("a fit failed; the model in use stays", reason=str(error))
-        return None
+        return FitFailure(str(error), is_numerical=True)
 
 
-def _error_v(knowledge: UncertainModel, rows: Floats, hidden: Bools) -> float:
-    """The mean error with which a tracker predicts the hidden rows, from the others before them."""
-    tracker, errors_v = Tracker(knowledge), []
-    for values, is_hidden in zip(rows.tolist(), hidden.tolist(), strict=True):
-        row = Interval._make(values)
-        if is_hidden and row.awake_s > _SETTLED_S:
-            errors_v.append(abs(tracker.foretell(row)))
+def _error_v(mean_filter: MeanFilter, table: Floats, hidden: Bools) -> float:
+    """The mean error with which a filter predicts the hidden voltages, from those before them."""
+    state, errors_v = mean_filter.first(), []
+    for values, is_hidden in zip(table.tolist(), hidden.tolist(), strict=True):
+        interval = Interval._make(values)
+        if is_hidden and interval.awake_s > _SETTLED_S:
+            state, error_v = mean_filter.predict_voltage(state, interval)
+            errors_v.append(abs(error_v))
         else:
-            tracker.step(row)
+            state, _ = mean_filter.step(state, interval)
     return float(np.mean(errors_v)) if errors_v else np.inf
 
 
-def fit_rows(
+def _with_last_move(
+    model: UncertainModel, request: FitRequest, moves: Floats, soc: Floats
+) -> tuple[float, float]:
+    """Models that have been moving will move again, whatever each one thinks of itself."""
+    if request.in_use.source != "learned":
+        return model.axis_sigma
+    at_full = float(np.median(moves[soc >= np.percentile(soc, 80)]))
+    stretched = np.log(model.cell.capacity_ah / request.in_use.cell.capacity_ah)
+    moved = request.tuning.model_shift_share * np.array([at_full + stretched, at_full])
+    empty, full = np.hypot(model.axis_sigma, moved).tolist()
+    return empty, full
+
+
+def fit_intervals(
     rows: Interval[Floats],
     base: UncertainModel,
     families: list[Family],
     capacity_ah: float,
     hidden: Bools,
+    tuning: Tuning,
     initial_soc: float | None = None,
 ) -> Learned:
     """The shape of the curve is fitted first, then placed on the SoC axis, then fitted again."""
-    tables = CellTables(base.model)
-    fit, prior = HistoryFit(rows, tables, hidden), parameters.prior(base, families[0])
+    tables = CellTables(base.cell)
+    has_plateau = Curve(families[0].name, 1, families[0].ocv_v, np.empty(0)).has_plateau
+    fit = BatchFit(rows, tables, hidden, has_plateau, tuning)
+    prior = parameters.prior(base, families[0])
     values = prior[0].copy()
-    rated_ah = base.model.capacity_ah
+    rated_ah = base.cell.capacity_ah
     values[LOG_FADE] = np.log(rated_ah / max(min(capacity_ah, rated_ah), _deepest_ah(rows)))
     found = fit.solve(fit.start(values, _with_hindsight(rows, capacity_ah)), prior)
     offset_variance = found.covariance[OFFSET, OFFSET]
@@ -113,7 +139,7 @@ def fit_rows(
         base.capacity_sigma,
         anchor,
         families,
-        _was_emptied(rows, families, rated_ah),
+        _was_emptied(rows, families, rated_ah, tuning),
     )
 
     def placed(soc: Floats) -> Floats:
@@ -132,33 +158,37 @@ def fit_rows(
     floor = np.hypot(_LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE * np.array([low, 1 - high]))
     empty_sigma, full_sigma = np.hypot(axis.sigma, floor).tolist()
     modes_v = modes_of(found.covariance[OCV, OCV])
-    knowledge = UncertainModel(
+    learned = UncertainModel(
         source="learned",
-        model=replace(model, voltage_min_v=low_v, voltage_max_v=high_v),
+        cell=replace(model, voltage_min_v=low_v, voltage_max_v=high_v),
         curves=(Curve(axis.family.name, 1.0, model.at_25_c(model.ocv_v), modes_v),),
         capacity_sigma=_CAPACITY_SIGMA,
         resistance_sigma=_RESISTANCE_SIGMA,
-        offset_a=float(found.values[OFFSET]) * base.model.capacity_ah,
+        offset_a=float(found.values[OFFSET]) * base.cell.capacity_ah,
         offset_sigma_c=float(np.sqrt(offset_variance + _LEAST_OFFSET_SIGMA_C**2)),
         axis_sigma=(empty_sigma, full_sigma),
         seen_soc=(low, high),
         seen_c=(coldest_c, hottest_c),
     )
-    return Learned(knowledge, found, fit.hysteresis(found.soc)[0])
+    return Learned(learned, found, fit.hysteresis(found.soc)[0])
 
 
 def _with_hindsight(rows: Interval[Floats], capacity_ah: float) -> Floats:
-    """The tracker's SoC. Where it changed its mind, the rest of that trip moves with it."""
+    """The mean filter's SoC. Where it changed its mind, the rest of that trip moves with it."""
     jumps = np.diff(rows.soc, prepend=rows.soc[0]) + rows.charge_as / 3600 / capacity_ah
     jumps[(np.abs(jumps) < _CHANGE_OF_MIND_SOC) | (rows.gap_s > 0)] = 0
     trip, total = np.cumsum(rows.gap_s > 0), jumps.cumsum()
     return np.asarray((rows.soc + total[trip.searchsorted(trip, "right") - 1] - total).clip(0, 1))
 
 
-def _was_emptied(rows: Interval[Floats], families: list[Family], rated_ah: float) -> bool:
+def _was_emptied(
+    rows: Interval[Floats], families: list[Family], rated_ah: float, tuning: Tuning
+) -> bool:
     """A mild, steady load took the voltage down the last knee. A fit may call that resistance."""
     is_steady = np.abs(rows.slow_a - rows.current_a) < _STEADY_SHARE * rows.current_a
-    is_mild = (rows.current_a < _MILD_LOAD_C * rated_ah) & (rows.temperature_c > tuning.MILD_C)
+    is_mild = (rows.current_a < tuning.fit_emptied_load_c * rated_ah) & (
+        rows.temperature_c > tuning.mild_c
+    )
     alike = (family for family in families if family.window_v[1] == families[0].window_v[1])
     is_low = rows.voltage_v < min(np.interp(_KNEE_SOC, SOC, family.ocv_v) for family in alike)
     return bool((is_steady & is_mild & is_low).any())

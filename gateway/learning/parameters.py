@@ -22,7 +22,8 @@ SIZE = OFFSET + 1
 _TEMPERATURE_C = np.array([-30.0, -20, -10, 0, 7.5, 15, 25, 35, 45, 60])
 # The rows can hardly tell a larger capacity from a steeper curve, so it is held near its start.
 _FADE_SIGMA = 0.03
-_LEAST_SLOPE_V, _KNEE_SLOPE_V = 0.01, 0.25
+_LEAST_SLOPE_V = 0.01
+_KNEE_SLOPE_V = 0.25
 
 
 def hats(values: Floats, knots: Floats) -> Floats:
@@ -36,7 +37,7 @@ def prior(base: UncertainModel, family: Family) -> tuple[Floats, Floats]:
     mean, wide = np.zeros(SIZE), base.resistance_sigma
     mean[OCV] = family.ocv_v
     mean[LOG_HYSTERESIS] = np.log(
-        (family.hysteresis_v + 1e-4) / (base.model.hysteresis_v.mean() + 1e-4)
+        (family.hysteresis_v + 1e-4) / (base.cell.hysteresis_v.mean() + 1e-4)
     )
     # A knee is too sharp for the family's smooth departures.
     own_v = np.hypot(0.001, 0.006 * np.gradient(family.ocv_v, SOC))

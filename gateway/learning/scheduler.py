@@ -1,136 +1,191 @@
-"""The learn stage: estimates in; now and then, a better cell model out.
+"""The learn stage: steps in; now and then, a better cell model out.
 
-It keeps the recent rows, sends a lesson to the learner when there is enough that is new, and
-hands on the result once it has come.
+It keeps the recent intervals, asks the worker for a fit when there is enough that is new, and hands
+on the result once it has come.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.cell.prior import Prior
 from gateway.cell.uncertain_model import UncertainModel
-from gateway.estimation.estimate import Estimate
-from gateway.estimation.tracking.bank import Bank
-from gateway.estimation.tracking.lead import Lead
-from gateway.learning.history import History
-from gateway.learning.lesson import Lesson, Outcome
+from gateway.estimation.tuning import Tuning
+from gateway.learning.history import NO_INTERVALS, History
+from gateway.learning.request import FitFailure, FitRequest, FitResult, Worker
+from gateway.values.estimate import MeanEstimate, Step
+from gateway.values.findings import Verdict
 from gateway.values.interval import Interval, columns_of
 
-Teacher = Callable[[Lesson], "Future[Outcome | None]"]
-"""Runs the learner. Its result is None if the fit failed."""
-
-# In capacities moved, either way. Fits grow rarer as the history grows longer.
-_FIRST_FIT, _GROWTH, _MOST_BETWEEN_FITS = 0.25, 0.6, 40.0
-_LEAST_BETWEEN_FITS, _EARLY, _TRIP_GAP_S, _WEEK_S = 0.15, 3.0, 3600.0, 7 * 86_400.0
-_NEW_RANGE_SOC, _SURE_SOC = 0.08, 0.05
-_LEAST_ROWS = 30
-_PLACED_SIGMA, _MOST_MOVED_UNPLACED = 0.08, 1.5
-
-
-class Adoption(NamedTuple):
-    knowledge: UncertainModel
-    bank: Bank | None
-    rows_since: list[Interval[float]]
+# Charge is counted in capacities moved, either way.
+_FIRST_FIT = 0.25
+_GROWTH = 0.6  # fits grow rarer as the history grows longer
+_MOST_BETWEEN_FITS = 40.0
+_LEAST_BETWEEN_FITS = 0.15
+_EARLY = 3.0  # until then, each trip is worth a fit
+_TRIP_GAP_S = 3600.0
+_WEEK_S = 7 * 86_400.0
+_NEW_RANGE_SOC = 0.08
+_SURE_SOC = 0.05  # sigma
+_PLACED_SIGMA = 0.08
+_MOST_MOVED_UNPLACED = 1.5
+_LEAST_INTERVALS = 30
+_FEWEST_FITTED = 300  # a machine that cannot fit so many cannot learn
 
 
 class Memory(NamedTuple):
     """What is kept in the state folder, or what of it is new."""
 
-    rows: Floats
+    intervals: Floats = NO_INTERVALS
     taken_back: int = 0
-    """Rows that were handed over before these, and have proved false since."""
-    knowledge: UncertainModel | None = None
+    """So many of those that were handed on before these have proved false since."""
+    model: tuple[UncertainModel, str] | None = None
+    """With a description of the prior that it was learned from."""
+
+
+class Adoption(NamedTuple):
+    result: FitResult
+    since: list[Interval[float]]
+    """The intervals that have come since the request."""
 
 
 class FitScheduler:
-    def __init__(self, prior: Prior) -> None:
-        self._prior, self._capacity_ah = prior, prior.knowledge.model.capacity_ah
-        self.teacher: Teacher | None = None
-        self._history = History(self._capacity_ah)
-        self._asked: tuple[Future[Outcome | None], float] | None = None
-        self._rows_since: list[Interval[float]] = []
-        self._unsaved: UncertainModel | None = None
-        # Since the pack was first seen, and at the last lesson.
+    def __init__(self, capacity_ah: float, tuning: Tuning) -> None:
+        self.worker: Worker | None = None
+        self._tuning, self._history = tuning, History(capacity_ah)
+        self._asked: tuple[Future[FitResult | FitFailure], float] | None = None
+        self._since: list[Interval[float]] = []
+        self._most_fitted = math.inf
+        self._saved_model: UncertainModel | None = None
+        self._begin()
+
+    def _begin(self) -> None:
+        # Since the history began, at the last request, and at that of the model in use.
         self._moved = self._tried_moved = self._fitted_moved = self._untried_s = 0.0
-        # The range of the last lesson, and the highest SoC since.
+        # The range of the last request, and the highest SoC since.
         self._lowest_soc, self._highest_soc, self._peak_soc = -math.inf, math.inf, 0.0
 
-    def take(self, estimate: Estimate) -> Adoption | None:
-        lead = estimate.lead
-        if estimate.distrusted_s is not None:
-            self._history.take_back(estimate.distrusted_s)
+    def take(self, step: Step) -> Adoption | FitFailure | None:
+        mean = step.estimate.mean
+        if step.rewound_to_s is not None:
+            self._history.take_back(step.rewound_to_s)
             self._asked = None
-        if lead is not None and lead.row is not None:
-            self._history.add(lead.row)
-            self._rows_since += [lead.row] * bool(self._asked)
-            self._moved += abs(lead.row.charge_as) / 3600 / self._capacity_ah
-            self._untried_s += lead.row.elapsed_s
-            if lead.row.soc_sigma < _SURE_SOC:
-                self._peak_soc = max(self._peak_soc, lead.row.soc)
-            if self.teacher and not self._asked and self._is_due(lead.row):
-                self._ask(self.teacher, lead)
+            if step.rewound_to_s == -math.inf:
+                self._begin()
+        elif mean is not None and (interval := mean.interval) is not None:
+            self._history.capacity_ah = capacity_ah = mean.prior.model.cell.capacity_ah
+            self._history.add(interval)
+            self._since += [interval] * bool(self._asked)
+            self._moved += abs(interval.charge_as) / 3600 / capacity_ah
+            self._untried_s += interval.elapsed_s
+            if interval.soc_sigma < _SURE_SOC:
+                self._peak_soc = max(self._peak_soc, interval.soc)
+            if self.worker and not self._asked and self._is_due(interval, mean):
+                self._asked = self.worker(self._request(mean)), self._moved
         if not self._asked or not self._asked[0].done():
             return None
-        outcome, moved, self._asked = self._asked[0].result(), self._asked[1], None
-        if outcome is None or not outcome.is_better:
+        result, moved, self._asked = self._asked[0].result(), self._asked[1], None
+        if isinstance(result, FitFailure):
+            if not result.is_numerical:
+                tried = min(self._most_fitted, len(self._history))
+                self._most_fitted = max(tried // 2, _FEWEST_FITTED)
+            return result
+        if not result.is_better:
             return None
-        self._fitted_moved, self._unsaved = moved, outcome.knowledge
-        return Adoption(outcome.knowledge, outcome.bank, self._rows_since)
+        self._fitted_moved = moved
+        return Adoption(result, self._since)
 
-    def _is_due(self, row: Interval[float]) -> bool:
+    def _is_due(self, interval: Interval[float], mean: MeanEstimate) -> bool:
         new = self._moved - self._tried_moved
-        if new < _LEAST_BETWEEN_FITS or len(self._history) < _LEAST_ROWS:
+        if new < _LEAST_BETWEEN_FITS or len(self._history) < _LEAST_INTERVALS:
             return False
-        # A fit settles on one place on a plateau, where the tracker rightly keeps several open.
-        if row.soc_sigma > _PLACED_SIGMA and self._moved < _MOST_MOVED_UNPLACED:
+        # A fit settles on one place on a plateau, where the filter rightly keeps several open.
+        if interval.soc_sigma > _PLACED_SIGMA and self._moved < _MOST_MOVED_UNPLACED:
+            return False
+        # A model that was learned at another size has a better curve than one short history gives.
+        if (
+            mean.model.source == "learned"
+            and self._moved < _MOST_MOVED_UNPLACED
+            and not self._tried_moved
+        ):
             return False
         return (
             new > min(max(_FIRST_FIT, _GROWTH * self._tried_moved), _MOST_BETWEEN_FITS)
-            or row.soc < self._lowest_soc - _NEW_RANGE_SOC
+            or interval.soc < self._lowest_soc - _NEW_RANGE_SOC
             # A new top is usually reached out of sight, and shows its curve only on the way down.
-            or max(row.soc, self._highest_soc) < self._peak_soc - _NEW_RANGE_SOC
-            or (row.gap_s > _TRIP_GAP_S and self._tried_moved < _EARLY)
+            or max(interval.soc, self._highest_soc) < self._peak_soc - _NEW_RANGE_SOC
+            or (interval.gap_s > _TRIP_GAP_S and self._tried_moved < _EARLY)
             or (self._untried_s > _WEEK_S and new > 1)
         )
 
-    def _ask(self, teacher: Teacher, lead: Lead) -> None:
-        rows = self._history.for_lesson()
-        columns = columns_of(rows)
-        moved_after = np.abs(columns.charge_as[::-1]).cumsum() / 3600 / self._capacity_ah
-        new_rows = int(moved_after.searchsorted(self._moved - self._fitted_moved)) + 1
-        families = self._prior.likeliest_first(lead.family)
-        lesson = Lesson(
-            rows, new_rows, self._prior.knowledge, families, lead.knowledge, lead.capacity_ah
-        )
+    def _request(self, mean: MeanEstimate) -> FitRequest:
+        table = self._history.for_fit()
+        table = table[-int(min(self._most_fitted, len(table))) :]
+        columns, base = columns_of(table), mean.prior.model
+        moved_after = np.abs(columns.charge_as[::-1]).cumsum() / 3600 / base.cell.capacity_ah
+        new_count = int(moved_after.searchsorted(self._moved - self._fitted_moved)) + 1
         seen = np.append(columns.soc[columns.soc_sigma < _SURE_SOC], columns.soc[-1])
         self._lowest_soc, self._highest_soc, self._peak_soc = seen.min(), seen.max(), 0.0
-        self._tried_moved, self._untried_s, self._rows_since = self._moved, 0.0, []
-        self._asked = teacher(lesson), self._moved
+        self._tried_moved, self._untried_s, self._since = self._moved, 0.0, []
+        families = mean.prior.likeliest_first(mean.curve.family)
+        return FitRequest(
+            table, new_count, base, families, mean.model, mean.capacity_ah, self._tuning
+        )
 
-    def hand_over(self) -> Memory:
-        """What is new since the last call."""
-        knowledge, self._unsaved = self._unsaved, None
-        return Memory(*self._history.hand_over(), knowledge)
-
-    def take_back(self, memory: Memory) -> None:
-        """Without a model, the rows call for a lesson at once."""
-        self._history.restore(memory.rows)
-        columns = columns_of(memory.rows)
-        moved = np.abs(columns.charge_as) / 3600 / self._capacity_ah
-        self._moved = float(moved.sum())
-        if memory.knowledge is not None:
-            self._lowest_soc, self._highest_soc = memory.knowledge.seen_soc
+    def unsaved(self, mean: MeanEstimate | None) -> Memory:
+        """What is new since the last call. Any model replaces a stored one, learned or not."""
+        memory = Memory(*self._history.unsaved())
+        if mean is None or mean.model is self._saved_model:
+            return memory
+        before, self._saved_model = self._saved_model, mean.model
+        is_news = mean.model.source == "learned" or (before and before.source == "learned")
+        return (
+            memory._replace(model=(mean.model, mean.prior.describes(mean.model)))
+            if is_news
+            else memory
+        )
 
     def save(self) -> dict[str, Floats]:
         since = self._moved - self._tried_moved, self._moved - self._fitted_moved
-        return {"tutor": np.array([*since, self._untried_s, self._lowest_soc])}
+        return {
+            "fits": np.array(
+                [*since, self._untried_s, self._lowest_soc, self._highest_soc, self._peak_soc]
+            ),
+            "intervals_that_teach": np.array(self._history.count),
+        }
 
-    def restore(self, arrays: dict[str, Floats]) -> None:
-        if "tutor" in arrays and self._lowest_soc > -math.inf:
-            untried, unfitted, self._untried_s, self._lowest_soc = arrays["tutor"].tolist()
-            self._tried_moved, self._fitted_moved = self._moved - untried, self._moved - unfitted
+    def restore(
+        self, memory: Memory, arrays: Mapping[str, Floats], mean: MeanEstimate, is_valid: bool
+    ) -> None:
+        """With no learned model, a journal calls for a fit at once, unless the last was refused."""
+        intervals, self._saved_model = memory.intervals, memory.model[0] if memory.model else None
+        count = min(float(arrays.get("intervals_that_teach", math.inf)), len(intervals)) * is_valid
+        intervals = intervals[len(intervals) - int(count) :]
+        self._history.capacity_ah = capacity_ah = mean.prior.model.cell.capacity_ah
+        self._history.restore(intervals, is_resumed="fits" in arrays)
+        self._moved = float(np.abs(columns_of(intervals).charge_as).sum()) / 3600 / capacity_ah
+        is_learned = mean.model.source == "learned"
+        if is_learned:
+            self._lowest_soc, self._highest_soc = mean.model.seen_soc
+        stored = arrays.get("fits", arrays.get("tutor"))
+        if (
+            stored is not None
+            and is_valid
+            and (is_learned or stored[1] >= self._moved - _FIRST_FIT)
+        ):
+            untried, unfitted, self._untried_s, self._lowest_soc, *more = stored.tolist()
+            self._highest_soc, self._peak_soc = more or (self._highest_soc, 0.0)
+            self._tried_moved, self._fitted_moved = (
+                max(self._moved - x, 0) for x in (untried, unfitted)
+            )
+
+
+def verdict_on(outcome: Adoption | FitFailure) -> Verdict:
+    """Whether this machine keeps up with the learning."""
+    if isinstance(outcome, FitFailure) and not outcome.is_numerical:
+        text = f"A fit could not finish here: {outcome.reason}. The next takes less history."
+        return Verdict("learning_behind", True, text)
+    return Verdict("learning_behind", False)

@@ -14,19 +14,24 @@ from gateway.cell.chemistry import SOC, Family
 from gateway.learning.parameters import hats
 
 _LOG_STRETCH = np.arange(-0.4, 0.701, 0.0125)
-_BEEN_FULL_SOC, _BEEN_FULL_ODDS = 0.997, 0.15
+_BEEN_FULL_SOC = 0.997
+_BEEN_FULL_ODDS = 0.15
 _TOPS = np.r_[
     1.02, 1.008, _BEEN_FULL_SOC, np.arange(0.985, 0.9, -0.0125), np.arange(0.89, 0.2, -0.025)
 ]
 # Most packs have been full at some time, though not always in our sight.
 _TOP_ODDS = -np.gradient(_TOPS) + _BEEN_FULL_ODDS * (_TOPS == _BEEN_FULL_SOC)
 _PLACES = np.array([0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93, 1])
-_OWN_V, _OWN_SOC = 0.005, 0.006
+_OWN_V = 0.005  # what each place on a curve has that its neighbours do not
+_OWN_SOC = 0.006
 _MOST_SHIFT = 0.25
-_EMPTIED_SOC, _EMPTIED_SIGMA = 0.02, 0.03
-_SECANT_SOC, _FREEDOM = 0.06, 10
+_EMPTIED_SOC = 0.02
+_EMPTIED_SIGMA = 0.03
+_SECANT_SOC = 0.06
+_FREEDOM = 10
 # A cell seldom holds much more than its nameplate says, and often much less.
-_WORN_WIDTH, _FRESH_WIDTH = 1.6, 0.55
+_WORN_WIDTH = 1.6
+_FRESH_WIDTH = 0.55
 
 
 class Axis(NamedTuple):

@@ -1,20 +1,29 @@
-"""Lessons run in a short-lived process of low priority, so that a fit costs the daemon nothing."""
+"""Runs the learner for the daemon, in a process of low priority."""
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from gateway import log
-from gateway.learning.lesson import Lesson, Outcome
+from gateway.learning.request import FitFailure, FitRequest, FitResult
 
+MOST_CPU_S = 900.0
+"""A fit takes seconds on a PC. This leaves room for a machine that is a hundred times slower."""
+_LONGEST_S = 4 * MOST_CPU_S
 _COMMAND = (sys.executable, "-m", "gateway.learning")
-_LONGEST_S = 600.0
+
+
+def logged(result: FitResult | FitFailure) -> FitResult | FitFailure:
+    if isinstance(result, FitFailure):
+        log.warning("a fit failed; the model in use stays", reason=result.reason)
+    return result
 
 
 class WorkerProcess:
-    """A teacher for the daemon. One lesson runs at a time, whatever the number of packs."""
+    """A short-lived process for each fit. One runs at a time, whatever the number of packs."""
 
     def __init__(self, command: tuple[str, ...] = _COMMAND, longest_s: float = _LONGEST_S) -> None:
         self._command, self._longest_s = command, longest_s
@@ -22,8 +31,8 @@ class WorkerProcess:
         self._running: subprocess.Popen[bytes] | None = None
         self._closed = False
 
-    def __call__(self, lesson: Lesson) -> "Future[Outcome | None]":
-        return self._queue.submit(self._run, lesson)
+    def __call__(self, request: FitRequest) -> "Future[FitResult | FitFailure]":
+        return self._queue.submit(self._run, request)
 
     def close(self) -> None:
         self._closed = True
@@ -31,28 +40,31 @@ class WorkerProcess:
             self._running.kill()
         self._queue.shutdown()
 
-    def _run(self, lesson: Lesson) -> Outcome | None:
-        if self._closed:
-            return None
-        pipes, environment = subprocess.PIPE, os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    def _run(self, request: FitRequest) -> FitResult | FitFailure:
+        result: FitResult | FitFailure = FitFailure("the gateway is stopping")
         try:
-            with subprocess.Popen(
-                self._command, stdin=pipes, stdout=pipes, stderr=pipes, env=environment
-            ) as process:
-                self._running = process
-                try:
-                    output, errors = process.communicate(
-                        pickle.dumps(lesson), 0 if self._closed else self._longest_s
-                    )
-                finally:
-                    process.kill()
-            if process.returncode:
-                raise ChildProcessError(
-                    errors.decode(errors="replace")[-200:] or f"exit {process.returncode}"
+            result = result if self._closed else pickle.loads(self._output(request))
+        except subprocess.TimeoutExpired:
+            result = FitFailure(f"it had not finished after {self._longest_s:.0f} s")
+        except (OSError, pickle.UnpicklingError, EOFError) as error:
+            result = FitFailure(str(error))
+        return result if self._closed else logged(result)
+
+    def _output(self, request: FitRequest) -> bytes:
+        pipes, environment = subprocess.PIPE, os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        with subprocess.Popen(
+            self._command, stdin=pipes, stdout=pipes, stderr=pipes, env=environment
+        ) as process:
+            self._running = process
+            try:
+                output, errors = process.communicate(
+                    pickle.dumps(request), 0 if self._closed else self._longest_s
                 )
-            outcome: Outcome | None = pickle.loads(output)
-        except (OSError, subprocess.TimeoutExpired, pickle.UnpicklingError, EOFError) as error:
-            if not self._closed:
-                log.warning("a fit failed; the model in use stays", reason=str(error))
-            return None
-        return outcome
+            finally:
+                process.kill()
+        if process.returncode == -signal.SIGPROF:
+            raise ChildProcessError(f"it had not finished after {MOST_CPU_S:.0f} s of CPU time")
+        if process.returncode:
+            text = errors.decode(errors="replace")[-200:]
+            raise ChildProcessError(text or f"exit {process.returncode}")
+        return output

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.estimation.estimate import Estimate
 from gateway.monitor.view import View
+from gateway.values.estimate import Estimate
 from gateway.values.findings import Verdict, with_hysteresis
 
 _LEAST_PEERS = 4
@@ -47,7 +47,7 @@ def _charge_doubt(estimate: Estimate) -> float:
     """On a plateau a few millivolts are many points, and at a knee all cells fan out."""
     if 2 * estimate.between_knees.sum() <= estimate.known.sum():
         return math.inf
-    return _CELL_MISMATCH_V / max(_middle(estimate.slope_v[estimate.known]), 1e-3)
+    return _CELL_MISMATCH_V / max(_middle(estimate.properties.slope_v[estimate.known]), 1e-3)
 
 
 def _outliers(

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.estimation.estimate import SmoothedWindow
 from gateway.estimation.health import mean_cell_wh, pulse_limit
-from gateway.estimation.pack import pack_state
 from gateway.monitor import learning
 from gateway.monitor.meter import Meter
 from gateway.monitor.payloads import Quality
 from gateway.monitor.view import View, extremes, mean_of_known
+from gateway.values.estimate import Smoothed, pack_series
 from gateway.values.events import spec_of
 
 _IDLE_C = 0.005
@@ -21,7 +20,8 @@ _IDLE_C = 0.005
 def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
     snapshot, estimate, pack = view.snapshot, view.estimate, view.estimate.pack
     soc_min, soc_max = extremes(estimate.soc)
-    unknown = 0.0 if estimate.known[pack.emptiest] else math.nan
+    emptiest = int(pack.emptiest)
+    unknown = 0.0 if estimate.known[emptiest] else math.nan
     return {
         "soc_pct": round(100 * pack.soc, 3),
         "soc_sigma_pct": round(100 * pack.soc_sigma, 3),
@@ -32,12 +32,12 @@ def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
         "voltage_v": round(view.voltage_v, 3),
         "current_a": round(snapshot.current_a, 3) + 0.0,
         "power_w": round(view.voltage_v * snapshot.current_a, 1) + 0.0,
-        "current_offset_a": round(estimate.offset_a.item(pack.emptiest) + unknown, 3),
+        "current_offset_a": round(estimate.offset_a + unknown, 3),
         "cell_min_v": round(view.cell_range_v[0], 4),
         "cell_max_v": round(view.cell_range_v[1], 4),
         "temperature_c": round(mean_of_known(snapshot.sensors_c), 1),
         "capacity_ah": round(pack.capacity_ah, 3),
-        "capacity_sigma_ah": round(estimate.capacity_sigma_ah.item(pack.emptiest) + unknown, 3),
+        "capacity_sigma_ah": round(estimate.capacity_sigma_ah.item(emptiest) + unknown, 3),
         "energy_in_kwh": round(meter.in_kwh, 4),
         "energy_out_kwh": round(meter.out_kwh, 4),
         "quality": _quality(view, active_events),
@@ -47,25 +47,32 @@ def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
 
 
 def cells(view: View) -> dict[str, Any]:
-    estimate = view.estimate
+    estimate, circuit = view.estimate, view.estimate.properties.circuit
     return {
         "soc_pct": _by_cell(view, 100 * estimate.soc, 2),
         "soc_sigma_pct": _by_cell(view, 100 * estimate.soc_sigma, 2),
         "voltage_v": _by_cell(view, view.cell_v, 4),
         "temperature_c": _by_cell(view, view.cell_c, 1),
         "r0_ohm": _by_cell(view, estimate.r0_ohm, 7),
-        "r1_ohm": _by_cell(view, estimate.r1_ohm, 7),
-        "tau1_s": _by_cell(view, estimate.tau1_s, 2),
+        "r1_ohm": _by_cell(view, circuit.branch_r[0] / estimate.model.capacity_ah, 7),
+        "tau1_s": _by_cell(view, circuit.branch_tau_s[0], 2),
     }
 
 
-def smoothed(view: View, window: SmoothedWindow, wall_offset_s: float) -> dict[str, Any]:
+def revised(
+    view: View, window: Smoothed, wall_offset_s: float, decimals: int = 2
+) -> dict[str, Any]:
     capacity = view.estimate.capacity_ah, view.estimate.capacity_sigma_ah
-    packs = [pack_state(*row, *capacity) for row in zip(window.soc, window.soc_sigma, strict=True)]
+    pack = pack_series(window.soc, window.soc_sigma, *capacity)
     return {
-        "times": (window.time_s + wall_offset_s).round(3),
-        "soc_pct": np.round([100 * pack.soc for pack in packs], 3),
-        "soc_sigma_pct": np.round([100 * pack.soc_sigma for pack in packs], 3),
+        "times": (window.time_s + wall_offset_s).round(2 * decimals - 3),
+        "soc_pct": (100 * pack.soc).round(decimals),
+        "soc_sigma_pct": (100 * pack.soc_sigma).round(decimals),
+    }
+
+
+def smoothed(view: View, window: Smoothed, wall_offset_s: float) -> dict[str, Any]:
+    return revised(view, window, wall_offset_s, 3) | {
         "cell_soc_pct": (100 * window.soc[:, : view.cells_shown]).round(2),
         "cell_soc_sigma_pct": (100 * window.soc_sigma[:, : view.cells_shown]).round(2),
     }
@@ -88,9 +95,9 @@ def health(view: View, meter: Meter) -> dict[str, Any]:
     to_full_s = 3600 * least_room_ah / -load_a if load_a < -idle_a else math.nan
     weakest = np.where(known, estimate.capacity_ah, np.inf).argmin()
     available_sigma_ah = math.hypot(
-        pack.soc_sigma * pack.capacity_ah, pack.soc * estimate.capacity_sigma_ah[pack.emptiest]
+        pack.soc_sigma * pack.capacity_ah, pack.soc * estimate.capacity_sigma_ah[int(pack.emptiest)]
     )
-    mean_v = series * mean_of_known(estimate.ocv_v[known])
+    mean_v = series * mean_of_known(estimate.properties.circuit.ocv_v[known])
     by_cells = 0.0 if view.snapshot.basis != "pack_voltage" else math.nan
     gain_ah = estimate.capacity_ah.item(weakest) - pack.capacity_ah
     return {

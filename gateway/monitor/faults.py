@@ -21,15 +21,6 @@ def silence(view: View) -> Iterator[Verdict]:
     yield Verdict("bus_silent", is_silent, "No frames are arriving from this pack.")
 
 
-def restarts(view: View) -> Iterator[Verdict]:
-    if view.estimate.diverged.any():
-        text = "The filter went non-finite and was restarted: cell {}."
-        yield about_cells("filter_restarted", text, view.estimate.diverged)._replace(holds="once")
-    if view.estimate.contradicted.any():
-        text = "The voltage contradicts the SoC held, which was dropped: cell {}."
-        yield about_cells("soc_restarted", text, view.estimate.contradicted)._replace(holds="once")
-
-
 def missing_readings(view: View) -> Iterator[Verdict]:
     """After the bus wakes, each signal is given its timeout to appear."""
     snapshot = view.snapshot
@@ -38,7 +29,7 @@ def missing_readings(view: View) -> Iterator[Verdict]:
         return
     holds = with_hysteresis(snapshot.current_lost, not math.isnan(snapshot.current_a))
     yield Verdict("current_missing", holds, "No usable current: SoC follows the voltage alone.")
-    # A plausible voltage that arrives and is not used has been named by its witness.
+    # A plausible voltage that arrives and is not used has been named by its check.
     least_v, most_v = view.estimate.model.plausible_v
     missing = view.unread & ~((view.reported_v >= least_v) & (view.reported_v <= most_v))
     verdict = about_cells("voltage_missing", "No usable voltage for cell {}.", missing)

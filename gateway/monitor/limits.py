@@ -27,7 +27,9 @@ class Limits:
         }
 
     def check(self, view: View) -> Iterator[Verdict]:
-        stated, model = view.pack.limits, view.estimate.model
+        stated, model, mean = view.pack.limits, view.estimate.model, view.estimate.mean
+        if mean and mean.prior.setup.chemistry:
+            model = view.pack.model  # Overcharged cells look like another chemistry too.
         least_v = stated.cell_min_v or model.voltage_min_v - _MARGINS["V"]
         most_v = stated.cell_max_v or model.voltage_max_v + _MARGINS["V"]
         reported_c = view.snapshot.reported_c

@@ -5,12 +5,22 @@ import math
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.estimation.pack import follow_display
 from gateway.monitor.view import View
 
 _LOAD_MEMORY_S = 60.0
 # Over a restart this short, the load is taken to have carried on.
 _BRIDGED_S = 60.0
+# The displayed SoC takes up a correction at no more than this rate.
+_DISPLAY_SOC_PER_S = 0.005 / 60
+
+
+def follow_display(display: float, target: float, counted: float, elapsed_s: float) -> float:
+    """An SoC that never jumps: it moves with the counted charge, and slowly toward the estimate."""
+    if math.isnan(display) or math.isnan(target):
+        return target if math.isnan(display) else display
+    most = _DISPLAY_SOC_PER_S * min(elapsed_s, 60)
+    moved = display + counted
+    return min(1.0, max(0.0, moved + min(most, max(-most, target - moved))))
 
 
 class Meter:

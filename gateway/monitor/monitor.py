@@ -9,9 +9,7 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.estimation.health import SelfDischarge
-from gateway.estimation.pack import UNKNOWN, PackState
-from gateway.estimation.witnessed import Step
-from gateway.monitor import alarms, bodies, faults, learning, payloads
+from gateway.monitor import alarms, bodies, faults, payloads
 from gateway.monitor.events import Events
 from gateway.monitor.limits import Limits
 from gateway.monitor.meter import Meter
@@ -20,11 +18,12 @@ from gateway.monitor.totals import Totals
 from gateway.monitor.view import View
 from gateway.monitor.voltages import CellVoltages
 from gateway.values.description import PackDescription
+from gateway.values.estimate import UNKNOWN, PackState, Step
 from gateway.values.findings import Count, Finding, Verdict
 from gateway.values.timing import REVIEW_S, Every
 
 # A check takes a `View` and yields verdicts. It runs at every step, review or health report.
-STEP_CHECKS = (faults.silence, faults.restarts, learning.events)
+STEP_CHECKS = (faults.silence,)
 REVIEW_CHECKS = (faults.missing_readings, faults.cell_sum)
 HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers)
 _HEALTH_S = 30.0
@@ -43,7 +42,7 @@ class Status(NamedTuple):
         return self.view.snapshot.time_s if self.view else -math.inf
 
     @property
-    def pack(self) -> PackState:
+    def pack(self) -> PackState[float]:
         return self.view.estimate.pack if self.view else UNKNOWN
 
 
@@ -98,18 +97,18 @@ class Monitor:
             | self._meter.save()
             | self._limits.save()
             | self._events.save()
+            | self._voltages.save()
         )
 
     def next_seq(self) -> dict[str, int]:
         return dict(self._next_seq)
 
-    def restore(self, arrays: dict[str, Floats], away_s: float) -> float:
-        """Returns the load that is taken to have run in the meantime."""
+    def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
         self._self_discharge.restore(arrays)
         self._limits.restore(arrays)
         self._events.restore(arrays)
         self._meter.restore(arrays, away_s)
-        return self._meter.recent_current_a
+        self._voltages.restore(arrays, away_s)
 
     def restore_counters(self, arrays: dict[str, Floats], next_seq: dict[str, int]) -> None:
         self._meter.restore_energy(arrays)
@@ -126,7 +125,7 @@ class Monitor:
         return verdicts
 
     def _step(self, step: Step, offset_s: float, final: bool = False) -> list[Report]:
-        snapshot, estimate, findings = step
+        snapshot, estimate, findings, _ = step
         now_s, verdicts, self._verdicts = snapshot.time_s, self._verdicts, []
         review, health, cells = (
             task.is_due(now_s) or final for task in (self._review, self._health, self._cells)
@@ -134,7 +133,7 @@ class Monitor:
         if health:
             self._self_discharge.add(max(now_s - self._leaks_s, 0), estimate.soc)
             self._leaks, self._leaks_s = self._self_discharge.leaks(), now_s
-        voltages = self._voltages.update(snapshot, estimate.rejected, review)
+        voltages = self._voltages.update(snapshot, review)
         watched = self._events.watched()
         view = self._view = View(self._pack, snapshot, estimate, voltages, self._leaks, watched)
         self._meter.add(view)
@@ -149,8 +148,8 @@ class Monitor:
         for window in estimate.windows:
             if np.isfinite(window.soc).any():
                 due.append(("smoothed", bodies.smoothed(view, window, offset_s)))
-        if estimate.lead and estimate.lead.revision:
-            due.append(("revised", learning.revised(view, estimate.lead.revision, offset_s)))
+        if estimate.revised:
+            due.append(("revised", bodies.revised(view, estimate.revised, offset_s)))
         if review:
             due.append(("bus", self._totals.body()))
         if health:

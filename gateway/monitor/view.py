@@ -7,11 +7,11 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.estimation import health
-from gateway.estimation.estimate import Estimate
-from gateway.estimation.health.self_discharge import Leaks
+from gateway.estimation.health import Leaks
 from gateway.monitor.events import Key
 from gateway.monitor.voltages import Voltages
 from gateway.values.description import PackDescription
+from gateway.values.estimate import Estimate
 from gateway.values.snapshot import Snapshot
 
 
@@ -54,7 +54,7 @@ class View:
 
     @cached_property
     def wear(self) -> health.Wear:
-        return health.wear(self.estimate)
+        return health.wear(self.estimate, self.pack.model.capacity_ah)
 
 
 def extremes(values: Floats) -> tuple[float, float]:

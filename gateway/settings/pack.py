@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gateway.errors import suggest
-from gateway.estimation.methods import IDENTIFIERS, METHODS
+from gateway.estimation.papers import IDENTIFIERS, METHODS
 from gateway.settings.documents import Section
 from gateway.settings.poll import Poll
 

@@ -14,7 +14,7 @@ from gateway.arrays import Floats
 from gateway.cell.model import CellModel
 from gateway.cell.recording import Recording
 from gateway.cell.tables import CellTables
-from gateway.estimation.pack import pack_state
+from gateway.values.estimate import pack_series
 
 _DIFFUSION_S, _DIFFUSION_SHARE = 3000.0, 0.15
 _BUTLER_VOLMER_C = 3.0
@@ -112,7 +112,7 @@ class SimulatedPack:
 
     def pack_soc(self) -> float:
         exact = np.zeros_like(self.soc)
-        return pack_state(self.soc, exact, self.capacity_ah, exact).soc
+        return pack_series(self.soc[None], exact[None], self.capacity_ah, exact).soc.item()
 
 
 class MeasuredPack:

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 from gateway.arrays import Floats
 from gateway.learning.scheduler import Memory
@@ -13,10 +14,10 @@ from gateway.storage.checkpoint import Checkpoint, Stamp
 from gateway.storage.store import Store
 from gateway.values.findings import Verdict
 
-SOC_STEP = 0.0025
+SOC_STEP = 0.004
 _LEAST_INTERVAL_S = 5.0
-# Each append to the journal rewrites a page of the card, however few its rows.
-_ARCHIVE_S = 480.0
+_JOURNAL_S = 30.0
+_EARLIER_STATES_S = 3600.0
 _UNKNOWN_AWAY_S = 4 * 3600.0
 
 
@@ -25,12 +26,15 @@ class Checkpointer:
 
     def __init__(self, pipeline: ReadingPipeline, store: Store, interval_s: float) -> None:
         self._pipeline, self._store, self._interval_s = pipeline, store, interval_s
-        self._identity = pipeline.description.identity
+        self._pack = pack = pipeline.description
         self._saved_s, self._saved_soc = -math.inf, math.nan
-        self._archive, self._archived_s = (
-            Archive(store.path.parent, pipeline.description),
-            -math.inf,
+        self._collected_s = self._earlier_saved_s = -math.inf
+        self._archive = Archive(
+            store.path.parent, pack.name, pack.model.capacity_ah, pack.estimator.journal_mb
         )
+        # No pack's name has a slash, since it is one level of a topic.
+        self._earlier_name = f"{pack.name}/earlier"
+        self._earlier: deque[bytes] = deque(maxlen=1)
         self.chronicle = self._archive.chronicle
         self._unwritten: deque[tuple[Memory, float]] = deque()
         self.unused_seq: dict[str, int] = {}
@@ -45,21 +49,38 @@ class Checkpointer:
     ) -> list[Verdict]:
         """Restores the pipeline from the store, and returns the events that say how it went."""
         verdicts, memory = [], self._archive.read()
-        self._pipeline.remember(memory)
         if show_journal:
-            show_journal(memory.rows)
-        if found := self._store.load_checkpoints(self._pipeline.name):
-            try:
-                verdicts.append(self._restore(found.get(self._identity), now))
+            show_journal(memory.intervals)
+        try:
+            if found := self._store.load_checkpoints(self._pack.name):
                 newest = checkpoint.unpack(next(iter(found.values())))
                 self.unused_seq = newest.unused_seq()
+                verdicts.append(self._restore(memory, found, now))
                 self._pipeline.restore_counters(newest.arrays, self.unused_seq)
-            except ValueError:
-                self._store.copy_aside()
+        except ValueError:
+            self._store.copy_aside()
+        if not verdicts:
+            self._pipeline.restore(memory, {})
         return verdicts + [
             Verdict("storage_damaged", "once", f"Damaged state was set aside as {path.name}.")
-            for path in self._store.set_aside
+            for path in self._store.set_aside + self._archive.damaged
         ]
+
+    @property
+    def problem(self) -> str | None:
+        """Why the last write failed, if it did."""
+        return self._store.problem or self._archive.problem
+
+    def collect(self, now_s: float, wall_offset_s: float, at_once: bool = False) -> bool:
+        """Takes the pipeline's new intervals and model. True if `write_journal` has work."""
+        if at_once or now_s - self._collected_s >= _JOURNAL_S:
+            new = self._pipeline.new_memory()
+            if len(new.intervals) or new.taken_back or new.model:
+                self._collected_s = now_s
+                self._unwritten.append((new, wall_offset_s))
+            if new.model:
+                self._saved_s = -math.inf  # The stored state must go with the stored model.
+        return bool(self._unwritten)
 
     def is_due(self, now_s: float) -> bool:
         soc, since_s = self._pipeline.status().pack.soc, now_s - self._saved_s
@@ -92,26 +113,40 @@ class Checkpointer:
         next_seq: Mapping[str, int] | None = None,
     ) -> bytes:
         """Give `next_seq` if the messages that leave are not numbered as the pipeline's are."""
+        self.collect(now_s, stamp.wall_s - now_s, at_once=True)
         self._saved_s, self._saved_soc = now_s, self._pipeline.status().pack.soc
         self.awaits_clock = not stamp.wall_trusted or self._unjudged is not None
-        if clean or now_s - self._archived_s >= _ARCHIVE_S:
-            self._archived_s = now_s
-            self._unwritten.append((self._pipeline.new_memory(), stamp.wall_s - now_s))
+        if clean or now_s - self._earlier_saved_s >= _EARLIER_STATES_S:
+            self._earlier_saved_s, earlier = now_s, self._pipeline.save_earlier()
+            self._earlier.append(checkpoint.pack(Checkpoint(earlier, {}, stamp, clean)))
         arrays, own_seq = self._pipeline.save()
         return checkpoint.pack(Checkpoint(arrays, dict(next_seq or own_seq), stamp, clean))
 
-    def write(self, blob: bytes) -> None:
+    def write_journal(self) -> None:
         while self._unwritten:
             self._archive.write(*self._unwritten.popleft())
-        self._store.save_checkpoint(self._pipeline.name, self._identity, blob)
 
-    def _restore(self, blob: bytes | None, now: Stamp) -> Verdict:
-        if not blob:
-            text = "The config now describes another pack, so its estimates start afresh."
-            return Verdict("checkpoint_dropped", "once", text)
-        saved = checkpoint.unpack(blob)
-        away_s = now.since(saved.stamp)
-        self._pipeline.restore(saved.arrays, _UNKNOWN_AWAY_S if away_s is None else away_s)
+    def write(self, blob: bytes) -> None:
+        self.write_journal()
+        self._store.save_checkpoint(self._pack.name, self._pack.identity, blob)
+        if self._earlier:
+            earlier = self._earlier.pop()
+            self._store.save_checkpoint(self._earlier_name, self._pack.identity, earlier)
+
+    def _restore(self, memory: Memory, found: dict[str, bytes], now: Stamp) -> Verdict:
+        dropped = "The config now describes another pack, so its estimates start afresh."
+        if not (identity := next(filter(self._pack.is_described_by, found), None)):
+            self._pipeline.restore(memory, {})
+            return Verdict("checkpoint_dropped", "once", dropped)
+        saved = checkpoint.unpack(found[identity])
+        arrays, away_s = saved.arrays, now.since(saved.stamp)
+        if earlier := self._store.load_checkpoints(self._earlier_name).get(identity):
+            with suppress(ValueError):  # Without them, a rewind goes back only to this restart.
+                arrays = arrays | checkpoint.unpack(earlier).arrays
+        if not self._pipeline.restore(
+            memory, arrays, _UNKNOWN_AWAY_S if away_s is None else away_s
+        ):
+            return Verdict("checkpoint_dropped", "once", dropped)
         if away_s is None and saved.stamp.wall_trusted and not now.wall_trusted:
             self._unjudged = saved.stamp, now
         away = "an unknown time" if away_s is None else f"{away_s:.0f} s"

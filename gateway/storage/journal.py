@@ -1,9 +1,10 @@
-"""A pack's rows on disk: appended, bounded, and with CRCs, so a power cut spoils only the last.
+"""A pack's intervals on disk: appended, bounded and with CRCs, so a power cut spoils only the last.
 
-A file is `_HEADER` and then records: the Unix time as a float64, the other fields of `Interval` as
-float32, and the CRC-32 of those. A negative `elapsed_s` takes back that many records before it.
+A file is `_HEADER` and then records: the Unix time as a float64, the `_FIELDS` as float32, and the
+CRC-32 of those. A negative `elapsed_s` takes back that many records before it.
 """
 
+import os
 import zlib
 from pathlib import Path
 
@@ -17,9 +18,14 @@ from gateway.values.interval import Interval, columns_of
 FORMAT_VERSION = 1
 _MAGIC = b"bms-gateway journal "
 _HEADER = _MAGIC + b"%03d\n" % FORMAT_VERSION
-_RECORD = np.dtype(
-    [("time_s", "<f8"), ("fields", "<f4", len(Interval._fields) - 1), ("crc", "<u4")]
+# This is the stored layout. It stays, whatever becomes of `Interval`.
+_FIELDS = (
+    *("elapsed_s", "charge_as", "measured_s", "charge_variance_as2", "gap_s", "voltage_v"),
+    *("temperature_c", "current_a", "fast_a", "middle_a", "slow_a", "current_variance_a2"),
+    *("slow_doubt_a", "awake_s", "full", "soc", "soc_sigma"),
 )
+_RECORD = np.dtype([("time_s", "<f8"), *((name, "<f4") for name in _FIELDS), ("crc", "<u4")])
+_LOST_S = 3600.0
 
 
 class Journal:
@@ -29,14 +35,13 @@ class Journal:
         self.paths = path.with_name(f"{path.name}.old"), path
         self._most_bytes = most_bytes // 2
 
-    def append(self, rows: Floats, taken_back: int = 0) -> None:
-        if taken_back:
-            rows = np.vstack([np.zeros(len(Interval._fields)), rows])
-            rows[0, 1] = -taken_back
-        if not len(rows):
+    def append(self, intervals: Floats, taken_back: int = 0) -> None:
+        records = np.zeros(len(intervals) + bool(taken_back), _RECORD)
+        if not len(records):
             return
-        records = np.zeros(len(rows), _RECORD)
-        records["time_s"], records["fields"] = rows[:, 0], rows[:, 1:]
+        records["elapsed_s"][0] = -taken_back
+        for name, column in columns_of(intervals)._asdict().items():
+            records[name][bool(taken_back) :] = column
         records["crc"] = _checksums(records.tobytes())
         older, newer = self.paths
         if newer.exists() and newer.stat().st_size + records.nbytes > self._most_bytes:
@@ -48,23 +53,25 @@ class Journal:
             elif torn := (size - len(_HEADER)) % _RECORD.itemsize:
                 file.truncate(size - torn)
             file.write(records.tobytes())
+            file.flush()
+            os.fsync(file.fileno())
 
-    def read(self, most_rows: int) -> Floats:
-        """The last rows, oldest first. One that follows a damaged record is marked with a gap."""
-        content = _tail(self.paths[1], most_rows)
-        content = _tail(self.paths[0], most_rows - len(content) // _RECORD.itemsize) + content
+    def read(self, most: int) -> tuple[Floats, int]:
+        """The last intervals, oldest first, and how many records among them are damaged.
+
+        One that follows a damaged record is marked with a gap.
+        """
+        content = _tail(self.paths[1], most)
+        content = _tail(self.paths[0], most - len(content) // _RECORD.itemsize) + content
         records = np.frombuffer(content, _RECORD)
-        sound = records["crc"] == _checksums(content)
-        elapsed_s = records["fields"][:, Interval._fields.index("elapsed_s") - 1]
-        for place in np.flatnonzero(sound & (elapsed_s < 0)).tolist():
-            sound[np.flatnonzero(sound[: place + 1])[int(elapsed_s[place]) - 1 :]] = False
-        rows = np.empty((sound.sum(), len(Interval._fields)))
-        rows[:, 0] = records["time_s"][sound]
-        for place, column in enumerate(records["fields"].T, 1):
-            rows[:, place] = column[sound]
-        follows_damage = np.append(False, ~sound)[:-1]
-        columns_of(rows).gap_s[follows_damage[sound]] = 3600
-        return rows
+        damaged, elapsed_s = records["crc"] != _checksums(content), records["elapsed_s"]
+        kept = ~damaged
+        for place in np.flatnonzero(kept & (elapsed_s < 0)).tolist():
+            kept[np.flatnonzero(kept[: place + 1])[int(elapsed_s[place]) - 1 :]] = False
+        intervals = np.column_stack([records[name][kept] for name in Interval._fields])
+        gap_s, follows_loss = columns_of(intervals).gap_s, np.append(False, ~kept)[:-1][kept]
+        gap_s[follows_loss] = np.maximum(gap_s[follows_loss], _LOST_S)
+        return intervals, int(damaged.sum())
 
 
 def _checksums(content: bytes) -> NDArray[np.uint32]:
@@ -73,7 +80,7 @@ def _checksums(content: bytes) -> NDArray[np.uint32]:
     return np.fromiter((zlib.crc32(content[at : at + size - 4]) for at in starts), np.uint32)
 
 
-def _tail(path: Path, most_rows: int) -> bytes:
+def _tail(path: Path, most: int) -> bytes:
     if not path.exists():
         return b""
     with path.open("rb") as file:
@@ -84,5 +91,5 @@ def _tail(path: Path, most_rows: int) -> bytes:
                 f"{FORMAT_VERSION}. Upgrade bms-gateway, or use another state directory."
             )
         count = max(path.stat().st_size - len(_HEADER), 0) // _RECORD.itemsize
-        file.seek(len(_HEADER) + max(count - most_rows, 0) * _RECORD.itemsize)
-        return file.read(min(count, most_rows) * _RECORD.itemsize)
+        file.seek(len(_HEADER) + max(count - most, 0) * _RECORD.itemsize)
+        return file.read(min(count, most) * _RECORD.itemsize)

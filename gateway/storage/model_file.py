@@ -12,15 +12,16 @@ from gateway.cell.uncertain_model import Curve, UncertainModel
 from gateway.errors import InputError
 
 FORMAT_VERSION = 1
+_CURVE_FIELDS = "family", "odds", "ocv_v", "modes_v", "hysteresis_share", "full_v"
 
 
-def pack(knowledge: UncertainModel, learned_from: str) -> bytes:
+def pack(learned: UncertainModel, learned_from: str) -> bytes:
     """`learned_from` describes the prior, since the model means nothing under another."""
-    model, (curve,) = knowledge.model, knowledge.curves
+    model, (curve,) = learned.cell, learned.curves
     values: dict[str, Any] = {"format_version": FORMAT_VERSION, "learned_from": learned_from}
-    values |= _flat("knowledge", knowledge) | _flat("model", model)
+    values |= _flat("knowledge", learned) | _flat("model", model)
     values |= _flat("uncertainty", model.uncertainty)
-    values |= {f"curve.{name}": value for name, value in curve._asdict().items()}
+    values |= {f"curve.{name}": getattr(curve, name) for name in _CURVE_FIELDS}
     arrays = {name: value for name, value in values.items() if _holds_arrays(value)}
     facts = json.dumps({name: value for name, value in values.items() if name not in arrays})
     buffer = io.BytesIO()
@@ -49,8 +50,8 @@ def unpack(blob: bytes, source: object) -> tuple[UncertainModel, str]:
         }
 
     model = CellModel(**part("model"), uncertainty=Uncertainty(**part("uncertainty")))
-    knowledge = UncertainModel(**part("knowledge"), model=model, curves=(Curve(**part("curve")),))
-    return knowledge, values["learned_from"]
+    learned = UncertainModel(**part("knowledge"), cell=model, curves=(Curve(**part("curve")),))
+    return learned, values["learned_from"]
 
 
 def _holds_arrays(value: Any) -> bool:
@@ -59,5 +60,5 @@ def _holds_arrays(value: Any) -> bool:
 
 def _flat(prefix: str, record: Any) -> dict[str, Any]:
     names = (field.name for field in fields(record))
-    nested = "model", "curves", "uncertainty"
+    nested = "cell", "curves", "uncertainty"
     return {f"{prefix}.{name}": getattr(record, name) for name in names if name not in nested}

@@ -6,12 +6,17 @@ from typing import Literal, NamedTuple
 
 from gateway.arrays import Bools, Floats
 from gateway.cell.model import CellModel
-from gateway.cell.prior import Prior
+from gateway.cell.prior import Prior, Setup
 from gateway.settings.pack import Estimator, Limits
 from gateway.values.findings import Count
 from gateway.values.readings import Role
 
 Basis = Literal["cells", "lowest_and_highest", "pack_voltage"]
+
+
+def is_same_size(one_ah: float, other_ah: float) -> bool:
+    """Nameplates and measurements of one pack differ by less than a string would add."""
+    return max(one_ah, other_ah) < 1.15 * min(one_ah, other_ah)
 
 
 class Sensor(NamedTuple):
@@ -43,6 +48,8 @@ class PackDescription:
     basis: Basis = "cells"
     series: int | None = None
     """None where it is the number of cells that are read."""
+    parallel: int = 1
+    """The config's `capacity_ah` is that of one of so many cells."""
     period_s: float = 2.0
     """How often readings are expected, until their own pace is known."""
     step_times_s: Floats | None = None
@@ -58,18 +65,45 @@ class PackDescription:
     label: str = ""
     """Tells this pack from another of the same size, for its stored state."""
 
+    @classmethod
+    def of_one_cell(cls, model: CellModel, told_soc: float | None = None) -> "PackDescription":
+        """For a lab recording."""
+        told = Estimator(initial_soc_pct=None if told_soc is None else 100 * told_soc, ffrls="off")
+        return cls("cell", model, {Role.CELL: [Sensor("cell")]}, estimator=told)
+
     @property
     def cell_count(self) -> int:
         return len(self.sensors[Role.CELL])
 
     @cached_property
-    def prior(self) -> Prior:
-        return Prior.of(self.model, self.limits.cell_min_v, self.limits.cell_max_v)
+    def resolution_v(self) -> float:
+        """The step in which cell voltages are reported."""
+        return max(cell.resolution for cell in self.sensors[Role.CELL])
+
+    @property
+    def initial_soc(self) -> float | None:
+        told_pct = self.estimator.initial_soc_pct
+        return None if told_pct is None else told_pct / 100
+
+    @property
+    def stated_series(self) -> int:
+        """The number of cells by which the pack's voltage is divided; 0 where cells are read."""
+        return (self.series or 0) * (self.basis == "pack_voltage")
+
+    def prior(self, setup: Setup) -> Prior:
+        limits_v = self.limits.cell_min_v, self.limits.cell_max_v
+        return Prior.of(self.model, *limits_v, self.stated_series, setup)
 
     @property
     def identity(self) -> str:
         """Equal for two configs that describe the same pack."""
         return f"{self.cell_count} {self.basis}, {self.model.capacity_ah:.6g} Ah, {self.label}"
+
+    def is_described_by(self, identity: str) -> bool:
+        """That `identity` is this pack's, or was before its capacity was corrected a little."""
+        (cells, size, label), own = identity.split(", ", 2), self.identity.split(", ", 2)
+        size_ah = float(size.removesuffix(" Ah"))
+        return [cells, label] == own[::2] and is_same_size(size_ah, self.model.capacity_ah)
 
     def count_refused(self, time_s: float, flags: Bools, cause: str) -> list[Count]:
         """One count for each flagged cell, under the origin of its voltage."""

@@ -1,6 +1,7 @@
 """What a stage or a check has noticed. Findings go forward to the monitor, which reports them."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from gateway.arrays import Bools
@@ -38,6 +39,22 @@ class Count(NamedTuple):
 
 
 Finding = Verdict | Count
+
+
+class SensorStatus(NamedTuple):
+    """What a check makes of one step's readings. Every check returns this one record."""
+
+    rejected_cells: Bools | bool = False
+    """Their voltages are kept from the filters. The alarms still see them."""
+    hidden_cells: Bools | bool = False
+    """These readings are not the cells' voltages at all, so no alarm may go by them either."""
+    rejects_current: bool = False
+    findings: Sequence[Finding] = ()
+    onset_s: float | None = None
+    """Given once, on finding that the filters have been fed false readings since that time."""
+
+
+SOUND = SensorStatus()
 
 
 def with_hysteresis(starts: bool, ends: bool) -> bool | None:

@@ -6,10 +6,10 @@ from gateway.arrays import Floats, Value
 
 
 class Interval(NamedTuple, Generic[Value]):
-    """One row, or columns of many. A row stands at the mean time of its readings."""
+    """One interval, or columns of many. It stands at the mean time of its readings."""
 
     time_s: Value
-    # Since the previous row:
+    # Since the previous interval:
     elapsed_s: Value
     charge_as: Value
     """Discharged."""
@@ -31,12 +31,12 @@ class Interval(NamedTuple, Generic[Value]):
     """Sigma of `slow_a`, from not knowing the load before the last gap."""
     awake_s: Value
     """Since that gap."""
-    # What the tracker made of it:
+    # What the mean filter made of it:
     full: Value
-    """1 at the end of a charge."""
+    """0, or at the end of a charge the SoC that it will end at."""
     soc: Value
     soc_sigma: Value
 
 
-def columns_of(rows: Floats) -> Interval[Floats]:
-    return Interval._make(rows.T)
+def columns_of(table: Floats) -> Interval[Floats]:
+    return Interval._make(table.T)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gateway.arrays import Bools, Floats
 from gateway.values.description import Basis
 from gateway.values.sample import Sample
@@ -35,3 +37,18 @@ class Snapshot(NamedTuple):
     """Likewise the newest temperatures."""
     series: int
     basis: Basis
+
+    def without_cells(self, rejected: Bools | bool, hidden: Bools | bool) -> "Snapshot":
+        """The filters get neither, and the alarms do not get the `hidden` ones."""
+        voltage_v = np.where(rejected | hidden, np.nan, self.sample.voltage_v)
+        return self._replace(
+            sample=self.sample._replace(voltage_v=voltage_v),
+            reported_v=np.where(hidden, np.nan, self.reported_v),
+        )
+
+    def without_current(self, capacity_ah: float) -> "Snapshot":
+        """It is treated as lost: not counted, and in no total."""
+        if self.awake_s is None:
+            return self._replace(discharged_as=0.0)
+        sample = self.sample.without_current(capacity_ah)
+        return self._replace(sample=sample, current_a=np.nan, discharged_as=0.0)

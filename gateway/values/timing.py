@@ -6,6 +6,8 @@ REVIEW_S = 5.0
 """How often totals and the slower conditions are reported."""
 _LEAST_SILENCE_S, _SILENCE_PERIODS = 5.0, 3
 LONGEST_PERIOD_S = 75.0
+LONG_SILENCE_S = 120.0
+"""After a silence this long, the pack may have been used or charged out of our sight."""
 UNKNOWN_PERIOD_S = LONGEST_PERIOD_S / _SILENCE_PERIODS
 """Stands for a period that has not been seen yet, so that the slowest bus is waited for."""
 

@@ -5,10 +5,9 @@ import pytest
 
 from gateway.cell.cell_file import load_cell
 from gateway.cell.tables import Circuit
-from gateway.estimation.dynamics import Drive, propagate
-from gateway.estimation.identifier import Evidence
-from gateway.estimation.methods import IDENTIFIERS
-from gateway.estimation.parameter_guard import WINDOW, ParameterGuard
+from gateway.estimation.ffrls import WINDOW, Evidence, ParameterGuard
+from gateway.estimation.papers import IDENTIFIERS
+from gateway.estimation.tuning import Tuning
 
 ONE = np.ones(1)
 MODEL = load_cell("generic-nmc", 1.0)
@@ -18,13 +17,15 @@ TRUE = R0, R1, TAU_S = 0.075, 0.03, 12.0
 
 class Rig:
     def __init__(self, name):
-        self.identifier, self.branch = resolve_name(IDENTIFIERS[name])(1, MODEL.uncertainty), 0.0
+        self.identifier, self.branch = (
+            resolve_name(IDENTIFIERS[name])(1, MODEL.uncertainty, Tuning()),
+            0.0,
+        )
 
     def step(self, current, elapsed_s, ocv_error_v=0.0, noise_v=0.0):
         self.branch += (current - self.branch) * -np.expm1(-elapsed_s / TAU_S)
         now, tau_s = current * ONE, self.identifier.corrected(TABLE).branch_tau_s
-        drive = Drive(elapsed_s * ONE, now, ONE, now, np.tile(now, (3, 1)), now, tau_s)
-        self.identifier.advance(drive, propagate(np.zeros((8, 1)), drive, MODEL)[1])
+        self.identifier.advance(elapsed_s * ONE, np.tile(now, (3, 1)), tau_s)
         voltage_v = (3.7 - R0 * current - R1 * self.branch + noise_v) * ONE
         self.identifier.learn(
             Evidence(

@@ -3,16 +3,16 @@
 import sys
 from concurrent.futures import Future
 from functools import cache
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from gateway.cell.chemistry import SOC
+from gateway.estimation.tuning import Tuning
 from gateway.learning.banded import Chain, Terms
 from gateway.learning.history import History, thinned
 from gateway.learning.learner import learn, try_to_learn
-from gateway.learning.lesson import Lesson
+from gateway.learning.request import FitFailure, FitRequest
 from gateway.learning.scheduler import FitScheduler
 from gateway.learning.worker import WorkerProcess
 from gateway.values.interval import columns_of
@@ -32,15 +32,15 @@ def cycled(lowest_soc=0.05):
     return life
 
 
-def lesson(life, in_use=None):
-    rows, prior, lead = thinned(life.rows, 100), life.prior, life.leads[-1]
-    families = prior.likeliest_first(lead.family)
-    return Lesson(rows, 200, prior.knowledge, families, in_use or prior.knowledge, lead.capacity_ah)
+def request(life, in_use=None):
+    table, base = thinned(np.array(life.intervals), 100), life.prior.model
+    families = life.prior.likeliest_first(life.mean.curve.family)
+    return FitRequest(table, 200, base, families, in_use or base, life.mean.capacity_ah, Tuning())
 
 
 @cache
 def outcome(lowest_soc=0.05):
-    return learn(lesson(cycled(lowest_soc)))
+    return learn(request(cycled(lowest_soc)))
 
 
 def test_the_banded_elimination_is_plain_least_squares():
@@ -65,110 +65,108 @@ def test_the_banded_elimination_is_plain_least_squares():
 
 
 def test_deep_cycles_give_the_curve_the_capacity_and_the_offset():
-    life, (knowledge, is_better, bank) = cycled(), outcome()
+    life, (model, is_better, mean) = cycled(), outcome()
     truth = life.truth
     assert is_better
-    capacity_error = abs(knowledge.model.capacity_ah / truth.capacity_ah[0] - 1)
-    assert capacity_error < min(0.06, 1.96 * np.hypot(*knowledge.axis_sigma))
-    assert knowledge.offset_a == pytest.approx(0.3, abs=0.1)
-    band = 1.96 * knowledge.hidden_variance(truth.soc[0]) ** 0.5
-    assert abs(bank.moments(1)[0][0] - truth.soc[0]) < band < 0.08
-    assert knowledge.error_v < 0.03
+    capacity_error = abs(model.cell.capacity_ah / truth.capacity_ah[0] - 1)
+    assert capacity_error < min(0.06, 1.96 * np.hypot(*model.axis_sigma))
+    assert model.offset_a == pytest.approx(0.3, abs=0.1)
+    band = 1.96 * model.hidden_variance(truth.soc[0]) ** 0.5
+    assert abs(mean.summary.mean[0, 0] - truth.soc[0]) < band < 0.08
+    assert model.error_v < 0.03
 
 
 def test_shallow_cycles_leave_the_capacity_in_doubt_and_say_so():
-    deep, shallow = outcome().knowledge, outcome(0.6).knowledge
+    deep, shallow = outcome().model, outcome(0.6).model
     sigma = np.hypot(*shallow.axis_sigma)
     assert sigma > max(2 * np.hypot(*deep.axis_sigma), 0.05)
-    assert abs(np.log(shallow.model.capacity_ah / 85)) < 1.96 * sigma
+    assert abs(np.log(shallow.cell.capacity_ah / 85)) < 1.96 * sigma
 
 
 def test_a_model_that_predicts_worse_than_the_one_in_use_is_not_adopted():
-    spoiled = lesson(cycled(), outcome().knowledge)
-    columns_of(spoiled.rows).voltage_v[:-200] += 0.1 * np.sin(
-        np.arange(len(spoiled.rows) - 200) / 9
+    spoiled = request(cycled(), outcome().model)
+    columns_of(spoiled.intervals).voltage_v[:-200] += 0.1 * np.sin(
+        np.arange(len(spoiled.intervals) - 200) / 9
     )
     assert not learn(spoiled).is_better
 
 
 def test_rows_that_defeat_the_fit_give_no_model():
-    broken = lesson(cycled())
-    columns_of(broken.rows).voltage_v[5] = np.nan
-    assert try_to_learn(broken) is None
+    broken = request(cycled())
+    columns_of(broken.intervals).voltage_v[5] = np.nan
+    assert try_to_learn(broken).is_numerical
 
 
 def test_the_learners_process_gives_the_same_model():
-    teacher = WorkerProcess()
-    found = teacher(lesson(cycled())).result()
-    teacher.close()
-    assert found.knowledge.curves[0].ocv_v == pytest.approx(outcome().knowledge.curves[0].ocv_v)
-    assert len(found.knowledge.curves[0].ocv_v) == len(SOC)
+    worker = WorkerProcess()
+    found = worker(request(cycled())).result()
+    worker.close()
+    assert found.model.curves[0].ocv_v == pytest.approx(outcome().model.curves[0].ocv_v)
+    assert len(found.model.curves[0].ocv_v) == len(SOC)
 
 
 @pytest.mark.parametrize("code", ["import os; os.abort()", "print('x')", "while True: pass"])
 def test_a_process_that_crashes_or_hangs_costs_nothing(code):
-    teacher = WorkerProcess((sys.executable, "-c", code), longest_s=1)
-    assert teacher(lesson(cycled())).result() is None
-    teacher.close()
+    worker = WorkerProcess((sys.executable, "-c", code), longest_s=1)
+    assert worker(request(cycled())).result().is_numerical is False
+    worker.close()
 
 
-def test_the_tutor_asks_ever_more_rarely_and_hands_on_only_a_better_model():
+def test_the_scheduler_asks_ever_more_rarely_and_hands_on_only_a_better_model():
     life, asked, adopted = cycled(), [], []
-    tutor = FitScheduler(life.prior)
+    scheduler = FitScheduler(100, Tuning())
 
-    def teacher(given):
-        asked.append((len(given.rows), Future()))
+    def worker(given):
+        asked.append((len(given.intervals), Future()))
         return asked[-1][1]
 
-    tutor.teacher = teacher
-    for step, lead in enumerate(life.leads):
-        if asked and not asked[-1][1].done() and step % 10 == 0:
+    scheduler.worker = worker
+    for at, step in enumerate(life.steps):
+        if asked and not asked[-1][1].done() and at % 10 == 0:
             asked[-1][1].set_result(outcome()._replace(is_better=len(asked) == 2))
-        adopted += filter(None, [tutor.take(SimpleNamespace(lead=lead, distrusted_s=None))])
+        adopted += filter(None, [scheduler.take(step)])
     sizes = np.diff([size for size, _ in asked])
     assert 3 < len(asked) < 12
     assert sizes[-1] > 2 * sizes[0]
-    assert [adoption.knowledge for adoption in adopted] == [tutor.hand_over().knowledge]
-    assert tutor.hand_over().knowledge is None
+    assert [adoption.result.model for adoption in adopted] == [outcome().model]
 
 
-def test_a_new_top_calls_for_a_lesson_once_the_pack_has_come_down_from_it():
+def test_a_new_top_calls_for_a_fit_once_the_pack_has_come_down_from_it():
     life, asked_at = Life("panasonic-18650pf", "generic-nmc", 0.6, limits_v=(2.5, 4.2)), []
     for soc in [0.35, 0.6] * 7:
         life.go_to(soc)
     life.go_to(0.95)
-    top = len(life.leads)
+    top = len(life.steps)
     life.go_to(0.75)
 
-    def teacher(given):
-        asked_at.append(step)
-        (done := Future()).set_result(None)
+    def worker(given):
+        asked_at.append(at)
+        (done := Future()).set_result(FitFailure("none", is_numerical=True))
         return done
 
-    tutor = FitScheduler(life.prior)
-    tutor.teacher = teacher
-    for step, lead in enumerate(life.leads):  # noqa: B007  (the teacher reads it)
-        tutor.take(SimpleNamespace(lead=lead, distrusted_s=None))
-    assert [life.socs[at] for at in asked_at if at >= top] == [pytest.approx(0.87, abs=0.04)]
+    scheduler = FitScheduler(100, Tuning())
+    scheduler.worker = worker
+    for at, step in enumerate(life.steps):  # noqa: B007  (the worker reads it)
+        scheduler.take(step)
+    assert [life.socs[n] for n in asked_at if n >= top] == [pytest.approx(0.87, abs=0.04)]
 
 
 def test_history_stays_bounded_and_keeps_the_deepest_discharge():
-    history, (deep, shallow) = History(100), (cycled(soc).leads for soc in (0.05, 0.6))
-    for lead in deep + 20 * shallow:
-        if lead.row:
-            history.add(lead.row)
-    rows = columns_of(history.for_lesson())
+    history, (deep, shallow) = History(100), (cycled(soc).intervals for soc in (0.05, 0.6))
+    for interval in deep + 20 * shallow:
+        history.add(interval)
+    rows = columns_of(history.for_fit())
     assert len(rows.soc) <= 2900
     assert rows.soc.min() < 0.15 < 0.5 < rows.soc[-2000:].min()
 
 
 def test_rows_that_proved_false_are_taken_back_even_if_they_were_saved():
-    history, rows = History(100), [lead.row for lead in cycled().leads if lead.row][:12]
+    history, rows = History(100), cycled().intervals[:12]
     for row in rows[:8]:
         history.add(row)
-    history.hand_over()
+    history.unsaved()
     history.add(rows[8])
     history.take_back(rows[5].time_s)
     history.add(rows[9])
-    new, taken_back = history.hand_over()
+    new, taken_back = history.unsaved()
     assert (len(new), taken_back, columns_of(new).gap_s[0] > 0) == (1, 3, True)

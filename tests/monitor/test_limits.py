@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from gateway.estimation.stage import PackEstimator
-from gateway.estimation.witnessed import Step
+from gateway.estimation.pack import PackEstimator
 from gateway.monitor.monitor import Monitor
+from gateway.values.estimate import Step
 from gateway.values.findings import Verdict
 from tests.support.readings import described, snapshot
 

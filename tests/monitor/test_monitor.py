@@ -1,9 +1,9 @@
 from dataclasses import replace
 
-from gateway.estimation.stage import PackEstimator
-from gateway.estimation.witnessed import Step
+from gateway.estimation.pack import PackEstimator
 from gateway.monitor.events import Events
 from gateway.monitor.monitor import Monitor
+from gateway.values.estimate import Step
 from gateway.values.findings import Count, Verdict, with_hysteresis
 from tests.support.readings import MODEL, described, snapshot
 

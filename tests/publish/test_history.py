@@ -11,7 +11,7 @@ import pytest
 
 from gateway.demo.broker import free_port
 from gateway.errors import InputError
-from gateway.learning.history import NO_ROWS
+from gateway.learning.history import NO_INTERVALS
 from gateway.monitor.payloads import Report
 from gateway.publish.web.chart_buffer import PackCharts
 from gateway.publish.web.chart_log import ChartLog
@@ -27,7 +27,7 @@ PATH = Path("learning/p.chronicle")
 FIXTURES = ROOT / "tests/fixtures"
 
 
-def run(reports=(), journal_rows=NO_ROWS):
+def run(reports=(), journal_rows=NO_INTERVALS):
     """One run of the daemon, from its start to its stop."""
     charts = PackCharts()
     with ThreadPoolExecutor(1) as disk:

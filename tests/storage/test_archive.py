@@ -19,7 +19,7 @@ PACK = "--profile", "reference", "--cell", "auto", "--state-dir", "state"
 
 
 def times(journal):
-    return journal.read(1000)[:, 0].tolist()
+    return journal.read(1000)[0][:, 0].tolist()
 
 
 def test_a_cut_at_any_byte_loses_only_the_last_rows_and_the_journal_goes_on():
@@ -39,7 +39,7 @@ def test_a_damaged_row_is_skipped_and_not_counted_across():
     content[24 + 80 + 30] ^= 1
     Path("j").write_bytes(content)
     assert times(journal) == [0, 2, 3]
-    assert columns_of(journal.read(9)).gap_s.tolist() == [0, 3600, 3]
+    assert columns_of(journal.read(9)[0]).gap_s.tolist() == [0, 3600, 3]
 
 
 def test_the_journal_is_bounded_and_drops_its_oldest_rows():
@@ -48,7 +48,7 @@ def test_the_journal_is_bounded_and_drops_its_oldest_rows():
         journal.append(row[None])
         assert sum(path.stat().st_size for path in journal.paths if path.exists()) <= 1000
     assert times(journal) == list(range(10, 20))
-    assert journal.read(7)[:, 0].tolist() == list(range(13, 20))
+    assert journal.read(7)[0][:, 0].tolist() == list(range(13, 20))
 
 
 def test_rows_are_taken_back():
@@ -63,21 +63,21 @@ def test_newer_formats_are_refused_untouched(monkeypatch):
     Path("j").write_bytes(b"bms-gateway journal 002\n")
     with pytest.raises(InputError, match="Upgrade"):
         Journal(Path("j"), 1000).read(1)
-    knowledge = Archive.of_pack(STORED, None).stored_model()
+    learned, _ = Archive.of_pack(STORED, None, None).stored_model()
     monkeypatch.setattr(model_file, "FORMAT_VERSION", 2)
-    blob = model_file.pack(knowledge, "")
+    blob = model_file.pack(learned, "")
     monkeypatch.undo()
     with pytest.raises(InputError, match="Upgrade"):
         model_file.unpack(blob, "m")
 
 
 def test_files_of_format_1_open_whole():
-    rows, _, knowledge = Archive.of_pack(STORED, None).read()
+    rows, _, (learned, _) = Archive.of_pack(STORED, None, None).read()
     assert len(rows) > 100
     assert columns_of(rows).voltage_v == pytest.approx(3.7, abs=0.6)
-    assert knowledge.model.capacity_ah == pytest.approx(50, rel=0.1)
+    assert learned.cell.capacity_ah == pytest.approx(50, rel=0.1)
     np.testing.assert_equal(
-        astuple(model_file.unpack(model_file.pack(knowledge, ""), "m")[0]), astuple(knowledge)
+        astuple(model_file.unpack(model_file.pack(learned, ""), "m")[0]), astuple(learned)
     )
 
 

@@ -28,7 +28,9 @@ def row(time_s, current_a, *cells_v):
 def snapshot(time_s, current_a, *cells_v):
     ones, nan = np.ones(len(cells_v)), np.nan
     load_a, zeros = current_a * ones, 0 * ones
-    sample = Sample(ones, load_a, zeros, ones, zeros, load_a, zeros, np.array(cells_v), 25 * ones)
+    sample = Sample(
+        ones, load_a, zeros, ones, *[zeros] * 3, load_a, zeros, np.array(cells_v), 25 * ones
+    )
     by_cell = time_s * ones, nan * ones, ones > 0, np.array([25.0])
     of_pack = current_a, nan, nan, current_a, False, time_s
     reported = sample.voltage_v, np.array([25.0])

@@ -1,0 +1,330 @@
+"""One step of the bar-delta filter under one model: average, mean, cells, smoother, compose."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.arrays import Floats
+from gateway.cell import chemistry
+from gateway.cell.prior import Prior
+from gateway.cell.tables import CellTables
+from gateway.cell.uncertain_model import Curve, UncertainModel
+from gateway.diagnostics.model_fit import POOR_FIT_SIGMA
+from gateway.estimation import cell_filter
+from gateway.estimation.averaging import Averager
+from gateway.estimation.cell_filter import CellFilter, CellState
+from gateway.estimation.kalman import SOC, Gaussian
+from gateway.estimation.mean_filter import MeanFilter, MeanState, MeanStep
+from gateway.estimation.mean_model import HYSTERESIS, LOG_FADE, OFFSET
+from gateway.estimation.smoother import Points
+from gateway.estimation.state import FilterState, Hindsight
+from gateway.estimation.tuning import Tuning
+from gateway.values.description import PackDescription
+from gateway.values.estimate import Estimate, MeanEstimate, Smoothed
+from gateway.values.interval import Interval
+from gateway.values.sample import Sample
+
+_WINDOW_POINTS = 60
+_REVISED_SPAN_S = 3 * 86_400.0
+_REVISED_POINTS = 500
+_REVISED_POINT_S = 120.0
+_REVISED_EVERY_S = 86_400.0
+_AFTER_CHARGE_S = 1800.0  # the end of a charge is when hindsight knows most
+_REARMED_BELOW_SOC = 0.96
+_RARE_LOAD_C = 0.75
+_SURE_OF_CURVE = 0.9
+_ASLEEP_SOC_PER_ROOT_HOUR = 0.01  # shown until the next voltage says what the gap hid
+_WIDEST_VARIANCE = 0.25
+
+
+class Outcome(NamedTuple):
+    """What happened in a step, beside the state."""
+
+    mean: MeanStep | None = None
+    """If it completed an interval."""
+    windows: tuple[Smoothed, ...] = ()
+    revised: Smoothed | None = None
+
+
+class BarDelta:
+    def __init__(
+        self, pack: PackDescription, prior: Prior, model: UncertainModel, tuning: Tuning
+    ) -> None:
+        self.pack, self.prior, self.model, self.tuning = pack, prior, model, tuning
+        # The median of many cells is finer than one cell's reading.
+        self.mean_filter = MeanFilter(model, pack.resolution_v / pack.cell_count**0.25, tuning)
+        self.cell_filter = CellFilter(self.mean_filter.equations.tables, pack, tuning)
+        self.curve = self._cells_curve = model.curves[0]
+        """The likeliest."""
+        self._hysteresis = 0.0
+
+    def first(self, time_s: float) -> FilterState:
+        count, averager = (
+            self.pack.cell_count,
+            Averager.first(self.model.cell.capacity_ah, self.tuning),
+        )
+        mean, cells = (
+            self.mean_filter.first(self.pack.initial_soc),
+            CellState.first(count, self.tuning),
+        )
+        return FilterState(
+            time_s, averager, mean, cells, Hindsight.none(count), setup=self.prior.setup
+        )
+
+    def restore(self, state: FilterState, is_new_model: bool = False) -> FilterState:
+        """Before any step from a state that the last step did not give."""
+        state = state._replace(cells=self.cell_filter.restore(state.cells, is_new_model))
+        return self._following_mean(state)
+
+    def step(
+        self, state: FilterState, time_s: float, sample: Sample, age_s: float = 0.0
+    ) -> tuple[FilterState, Outcome]:
+        """The mean filter goes by the clock of the first cell, whose reading is `age_s` old."""
+        r0_ohm = self.cell_filter.properties.circuit.r0.item(0) / self.model.cell.capacity_ah
+        averager, interval = state.averager.add(
+            time_s - age_s, sample, r0_ohm, self.model.cell.capacity_ah, self.tuning
+        )
+        state, outcome = state._replace(time_s=time_s, averager=averager), Outcome()
+        if interval is not None:
+            state, outcome = self._after_interval(state, interval)
+        if state.mean.summary is None:
+            return state, outcome
+        soc = self.mean_filter.counted_soc(state.mean.summary, state.averager.pending)[0]
+        mean = np.array([soc, self._hysteresis, state.mean.summary.mean.item(OFFSET)])
+        cells, points = self.cell_filter.step(
+            state.cells, state.hindsight.cells, sample, averager, mean
+        )
+        hindsight = state.hindsight._replace(cells=points)
+        state, windows = self._marked(
+            state._replace(cells=cells, hindsight=hindsight), age_s, sample
+        )
+        return state, outcome._replace(windows=windows) if windows else outcome
+
+    def _after_interval(
+        self, state: FilterState, interval: Interval[float]
+    ) -> tuple[FilterState, Outcome]:
+        before, hindsight, averager = state.mean, state.hindsight, state.averager
+        top = averager.highest_v, float(state.cells.difference.mean[SOC].max())
+        mean, step = self.mean_filter.step(before, interval, top)
+        assert mean.summary is not None
+        interval, capacity_ah = step.interval, self.model.cell.capacity_ah
+        if before.summary is not None:
+            points = hindsight.mean.carried(before.summary, step.transition, step.predicted)
+            hindsight = hindsight._replace(mean=points)
+        is_strained = step.misfit_sigmas > self.tuning.strain_sigmas
+        if is_strained and abs(interval.slow_a) > _RARE_LOAD_C * capacity_ah:
+            averager = averager.doubting_load()
+        odds = self.mean_filter.curve_odds(mean.hypotheses)
+        fit = state.fit.after(
+            interval,
+            capacity_ah,
+            step.misfit_sigmas,
+            step.clipped_soc,
+            step.contradicted,
+            mean.summary.mean.item(OFFSET),
+            float(odds[len(self.prior.families) :].max(initial=0)),
+        )
+        is_full = bool(interval.full) or (state.is_full and interval.soc > _REARMED_BELOW_SOC)
+        state = state._replace(
+            averager=averager, mean=mean, hindsight=hindsight, fit=fit, is_full=is_full
+        )
+        state = self._following_mean(state)
+        has_charged = before.since_full_s == 0 and not interval.full
+        due_s = _AFTER_CHARGE_S if has_charged else _REVISED_EVERY_S
+        if state.time_s - hindsight.revised_s < due_s:
+            return state, Outcome(step)
+        state = state._replace(hindsight=hindsight._replace(revised_s=state.time_s))
+        return state, Outcome(step, revised=self.revised(state))
+
+    def _following_mean(self, state: FilterState) -> FilterState:
+        """The cells' filters take the chemistry that the mean filter is sure of."""
+        hypotheses, curves = state.mean.hypotheses, self.model.curves
+        self._hysteresis = float(hypotheses.mean[HYSTERESIS] @ hypotheses.weight)
+        if len(families := self.prior.families) < 2 or self.model.source != "library":
+            return state
+        odds = self.mean_filter.curve_odds(hypotheses)
+        likeliest = int(odds[: len(families)].argmax())
+        self.curve = curves[likeliest]
+        if _odds_like(self.curve, curves, odds) < _SURE_OF_CURVE or self.curve.is_like(
+            self._cells_curve
+        ):
+            return state
+        cell = chemistry.typical_cell(families[likeliest], self.model.cell.capacity_ah)
+        self.cell_filter, self._cells_curve = (
+            CellFilter(CellTables(cell), self.pack, self.tuning),
+            self.curve,
+        )
+        return state._replace(cells=self.cell_filter.restore(state.cells, is_new_model=True))
+
+    def _marked(
+        self, state: FilterState, age_s: float, sample: Sample
+    ) -> tuple[FilterState, tuple[Smoothed, ...]]:
+        """Gives the smoother a point if one is due, and closes the window at its end (Jiang)."""
+        settings, hindsight, now_s = self.pack.estimator, state.hindsight, state.time_s
+        if math.isnan(hindsight.window_closes_s):
+            hindsight = hindsight._replace(
+                window_opened_s=now_s - settings.step_s,
+                window_closes_s=now_s + settings.first_window_s,
+                revised_s=min(hindsight.revised_s, now_s),
+            )
+        spacing_s = (hindsight.window_closes_s - hindsight.window_opened_s) / _WINDOW_POINTS
+        last_s = hindsight.cells.time_s.item(-1) if len(hindsight.cells.time_s) else -math.inf
+        is_over = now_s >= hindsight.window_closes_s - settings.step_s / 2
+        if not is_over and now_s - last_s < spacing_s - 1e-3:
+            return state, ()
+        unread_as = age_s * sample.current_a.item(0)
+        state = self.with_point(state._replace(hindsight=hindsight), unread_as)
+        return self.closed_window(state) if is_over else (state, ())
+
+    def with_point(self, state: FilterState, unread_as: float = 0.0) -> FilterState:
+        assert state.mean.summary is not None
+        summary, hindsight, pending = state.mean.summary, state.hindsight, state.averager.pending
+        pending = pending._replace(charge_as=pending.charge_as + unread_as)
+        soc, gain, variance = self.mean_filter.counted_soc(summary, pending)
+        base = soc - gain @ summary.mean
+        zero = np.zeros(self.pack.cell_count)
+        own = np.eye(cell_filter.STATE_SIZE, 1) + zero
+        return state._replace(
+            hindsight=hindsight._replace(
+                mean=hindsight.mean.marked(state.time_s, base, gain[:, None], np.array([variance])),
+                cells=hindsight.cells.marked(state.time_s, zero, own, zero),
+            )
+        )
+
+    def closed_window(self, state: FilterState) -> tuple[FilterState, tuple[Smoothed, ...]]:
+        """The mean's smoothed SoC plus the cells' differences, with each time's own variance."""
+        assert state.mean.summary is not None
+        mean, cells = state.hindsight.mean, state.hindsight.cells
+        soc, variance = mean.select(slice(-len(cells.time_s), None)).given(state.mean.summary)
+        composed = self._composed(state, soc, variance, *cells.given(state.cells.difference))
+        hindsight = state.hindsight._replace(
+            mean=_thinned(mean, state.time_s),
+            cells=cells.select(slice(0)),
+            window_opened_s=state.time_s,
+            window_closes_s=state.time_s + self.pack.estimator.window_s,
+        )
+        return state._replace(hindsight=hindsight), (Smoothed(cells.time_s, *composed),)
+
+    def revised(self, state: FilterState) -> Smoothed | None:
+        """The same pass over three days. The cells keep their present differences at this SoC."""
+        points, (mean, covariance) = (
+            _thinned(state.hindsight.mean, state.time_s),
+            state.cells.difference,
+        )
+        if state.mean.summary is None or len(points.time_s) < 2:
+            return None
+        soc, variance = points.given(state.mean.summary)
+        apart = mean[SOC] + (soc - soc[-1]) * np.expm1(mean[cell_filter.FADE])
+        return Smoothed(
+            points.time_s, *self._composed(state, soc, variance, apart, covariance[None, SOC, SOC])
+        )
+
+    def compose(
+        self, state: FilterState, outcome: Outcome, sample: Sample, unread_as: Floats | float
+    ) -> Estimate:
+        """`unread_as` is the charge since each cell's last reading, which on a slow bus is old."""
+        model, summary, (apart, covariance) = self.model, state.mean.summary, state.cells.difference
+        soc, fade, offset_c, fade_variance = math.nan, 0.0, 0.0, model.capacity_sigma**2
+        variance = math.nan
+        if summary is not None:
+            soc, gain, variance = self.mean_filter.counted_soc(summary, state.averager.pending)
+            variance += float(gain @ summary.covariance[..., 0] @ gain)
+            variance += _ASLEEP_SOC_PER_ROOT_HOUR**2 * state.averager.asleep_s / 3600
+            (_, fade, offset_c), fade_variance = (
+                summary.mean[:, 0].tolist(),
+                summary.covariance.item(LOG_FADE, LOG_FADE, 0),
+            )
+        mean_ah, capacity_sigma = (
+            model.cell.capacity_ah / math.exp(fade),
+            math.hypot(fade_variance**0.5, *model.axis_sigma),
+        )
+        capacity_ah, properties = (
+            mean_ah * np.exp(-apart[cell_filter.FADE]),
+            self.cell_filter.properties,
+        )
+        own_soc = apart[SOC] - unread_as / 3600 / capacity_ah
+        interval = outcome.mean and outcome.mean.interval
+        lags_c = (
+            np.array([sample.current_a.item(0), *state.averager.load.lags_a])
+            / model.cell.capacity_ah
+        )
+        return Estimate(
+            self.cell_filter.model,
+            state.cells.known,
+            *self._composed(state, soc, variance, own_soc, covariance[SOC, SOC]),
+            capacity_ah=capacity_ah,
+            capacity_sigma_ah=capacity_ah * capacity_sigma,
+            offset_a=offset_c * model.cell.capacity_ah,
+            properties=properties,
+            lags_c=lags_c,
+            hysteresis=self._hysteresis,
+            mean=MeanEstimate(
+                self.prior, model, self.curve, soc, variance**0.5, mean_ah, capacity_sigma, interval
+            ),
+            windows=outcome.windows,
+            revised=outcome.revised,
+        )
+
+    def _composed(
+        self,
+        state: FilterState,
+        soc: Floats | float,
+        variance: Floats | float,
+        apart: Floats,
+        apart_variance: Floats,
+    ) -> tuple[Floats, Floats]:
+        """Each cell's SoC is the mean's plus its difference, and their variances add.
+
+        The mean filter follows the median cell, so its variance has that cell's own in it already.
+        """
+        known = state.cells.known
+        cells_soc = np.where(known, soc + apart, np.nan).clip(0, 1)
+        usual = (
+            np.sort(apart_variance[..., known])[..., known.sum() // 2, None] if known.any() else 0
+        )
+        variance = variance + POOR_FIT_SIGMA**2 * bool(state.fit.cause)
+        total = (
+            variance + self.model.hidden_variance(cells_soc) + np.maximum(apart_variance - usual, 0)
+        )
+        return cells_soc, np.sqrt(np.minimum(total, _WIDEST_VARIANCE))
+
+    def carried_over(self, state: FilterState, old: "BarDelta", mean: MeanState) -> FilterState:
+        """The state that `old` had, going on under this model from its own `mean`."""
+        points = state.hindsight.mean
+        if state.mean.summary is not None and mean.summary is not None:
+            ratio = old.model.cell.capacity_ah / self.model.cell.capacity_ah
+            points = _on_new_axis(points, state.mean.summary, mean.summary, ratio)
+        mean = state.mean._replace(hypotheses=mean.hypotheses, summary=mean.summary)
+        state = state._replace(
+            mean=mean, hindsight=state.hindsight._replace(mean=points), setup=self.prior.setup
+        )
+        return self.restore(state, is_new_model=True)
+
+
+def _odds_like(curve: Curve, curves: tuple[Curve, ...], odds: Floats) -> float:
+    return float(odds @ [other.is_like(curve) for other in curves])
+
+
+def _thinned(points: Points, now_s: float) -> Points:
+    """One for each slot of time, in slots that are as short as their number allows."""
+    recent = points.time_s >= now_s - _REVISED_SPAN_S
+    slot_s = _REVISED_POINT_S
+    while (
+        kept := recent & (np.diff(points.time_s // slot_s, prepend=-np.inf) > 0)
+    ).sum() > _REVISED_POINTS:
+        slot_s *= 5
+    return points.select(kept)
+
+
+def _on_new_axis(points: Points, old: Gaussian, new: Gaussian, capacity_ratio: float) -> Points:
+    """The past keeps its ampere-hours from the present, whose SoC and capacity are the new ones."""
+    stretch = capacity_ratio * math.exp(new.mean.item(LOG_FADE) - old.mean.item(LOG_FADE))
+    soc, _ = points.given(old)
+    # What the old filter had already taken as lying apart from the present stays where it is.
+    moved = new.mean[SOC] - (1 - stretch * (1 - old.mean[SOC]))
+    soc = 1 - stretch * (1 - soc) + points.gain[:, SOC] * moved
+    gain = points.gain * np.array([[1], [stretch], [stretch / capacity_ratio]])
+    return Points(
+        points.time_s, soc - (gain * new.mean).sum(axis=1), gain, points.variance * stretch**2
+    )
