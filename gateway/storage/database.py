@@ -8,7 +8,8 @@ from pathlib import Path
 
 from gateway.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 has the tables of version 1. Its checkpoints hold the estimator's state as a whole."""
 OUTBOX_TABLE = """
 CREATE TABLE IF NOT EXISTS outbox (
     id INTEGER PRIMARY KEY AUTOINCREMENT, pack TEXT NOT NULL, kind TEXT NOT NULL,

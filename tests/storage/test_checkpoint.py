@@ -137,7 +137,7 @@ def test_a_newer_format_or_a_second_gateway_is_refused():
     with closing(Store(FILE.parent)), pytest.raises(InputError, match="another gateway"):
         Store(FILE.parent)
     with closing(sqlite3.connect(FILE)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     with pytest.raises(InputError, match="Upgrade"):
         Store(FILE.parent)
 
