@@ -51,7 +51,7 @@ class Daemon:
         self._disk = ThreadPoolExecutor(1, "disk")
         self._store = self._disk.submit(Store, folder).result() if folder else None
         self._disk_asked_s, self._disk_answer = time.monotonic(), self._disk.submit(int)
-        self._learner = WorkerProcess()
+        self._learner, self._connection = WorkerProcess(), connection
         shared = Shared(settings, connection, self._store, self._disk, self._learner)
         self._packs = [LivePack(each, self.charts.packs[each.name], shared) for each in pipelines]
         rated_ah = {each.name: each.description.model.capacity_ah for each in pipelines}
@@ -108,12 +108,13 @@ class Daemon:
 
     async def _serve_page(self, cleanup: AsyncExitStack) -> None:
         if self._settings.web.enabled:
-            from gateway.publish.web.routes import serve
+            from gateway.publish.web.routes import link_to, serve
 
             try:
                 self.page_url = await cleanup.enter_async_context(
                     serve(self._settings.web, self.charts)
                 )
+                self._connection.page_url = link_to(self._settings.web, self.page_url)
             except OSError as error:
                 # The page is an extra: a taken port must not cost the user their SoC.
                 log.error(

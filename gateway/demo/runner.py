@@ -45,7 +45,8 @@ async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
         settings = story.settings(url or Mqtt().url, free_port(Web().port))
         charts = ChartBuffer([story.NAME])
         page_url = await stack.enter_async_context(serve(settings.web, charts))
-        outlet = await stack.enter_async_context(_publishing(settings.mqtt)) if url else None
+        publishing = _publishing(settings.mqtt, page_url)
+        outlet = await stack.enter_async_context(publishing) if url else None
         played = story.Story(settings, start_s=story.first_morning_s(time.time()))
         screen = Screen(charts.packs[story.NAME])
         topics = f"{settings.mqtt.topic_prefix}/{story.NAME}/#"
@@ -97,10 +98,12 @@ def _thinned(reports: list[Report]) -> list[Report]:
 
 
 @asynccontextmanager
-async def _publishing(settings: Mqtt) -> AsyncIterator[Outlet]:
+async def _publishing(settings: Mqtt, page_url: str) -> AsyncIterator[Outlet]:
+    connection = Connection(settings)
+    connection.page_url = page_url
     with ThreadPoolExecutor(1, "outbox") as worker:
         outbox, sequence = Outbox(story.NAME, None, MEMORY_BYTES), Sequence(PAYLOADS, None)
-        outlet = Outlet(story.NAME, Connection(settings), outbox, sequence, worker)
+        outlet = Outlet(story.NAME, connection, outbox, sequence, worker)
         link = asyncio.create_task(outlet.publisher.run())
         try:
             yield outlet

@@ -47,6 +47,13 @@ def _broker_url(url: str) -> str:
     return url
 
 
+def _page_url(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        raise ValueError("write the page's address as http://HOST:PORT/")
+    return url
+
+
 class Mqtt(Section):
     url: Annotated[str, AfterValidator(_broker_url)] = "mqtt://localhost:1883"
     topic_prefix: Annotated[str, AfterValidator(_topic_prefix)] = "bms"
@@ -83,6 +90,7 @@ class Web(Section):
     host: str = "127.0.0.1"
     port: int = Field(default=8471, ge=0, le=65535)
     token_file: Path | None = None
+    public_url: Annotated[str, AfterValidator(_page_url)] | None = None
 
 
 class Storage(Section):

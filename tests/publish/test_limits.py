@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gateway.monitor.payloads import Report, to_json
-from gateway.publish import home_assistant
+from gateway.publish.home_assistant.discovery import Device, discovery
 from gateway.publish.mqtt import publisher as mqtt_publisher
 from gateway.publish.mqtt.connection import Connection
 from gateway.publish.mqtt.shrinking import shrunk
@@ -18,6 +18,7 @@ from gateway.settings.pack import MAX_CELLS
 from gateway.storage.outbox import Message, Outbox
 from tests.support.broker import Broker
 from tests.support.needs import wait_for
+from tests.support.reports import report
 
 
 def smoothed(seq, cells):
@@ -47,8 +48,8 @@ def deliver(monkeypatch):
             publisher = mqtt_publisher.Publisher(
                 "p", Connection(Mqtt(url=url, **settings)), outbox, disk
             )
-            for report in reports:
-                publisher.send(report)
+            for each in reports:
+                publisher.send(each)
             task = asyncio.create_task(publisher.run())
             await asyncio.wait_for(publisher.idle.wait(), 40)
             await publisher.close(task)
@@ -68,14 +69,14 @@ def seqs(subscriber, kind):
 def test_the_largest_pack_fits_128_kb_by_default(tmp_path, deliver):
     with limited(tmp_path, "max_packet_size 128000") as broker:
         subscriber = broker.subscribe()
-        reports = [smoothed(0, MAX_CELLS), cells(0, MAX_CELLS)]
+        reports = [smoothed(0, MAX_CELLS), cells(0, MAX_CELLS), report("state", 0)]
         assert not deliver(broker.url, reports, [smoothed(1, 416)], home_assistant=True)
         wait_for(lambda: "offline" in subscriber.texts("status"))
     assert subscriber.texts("status") == ["online", "offline"]
     assert seqs(subscriber, "smoothed") == {0, 1}
     parts = subscriber.payloads("/config")
     assert len({json.dumps(part["device"]) for part in parts}) == 1
-    (whole,) = home_assistant.discovery(Mqtt(), "p", MAX_CELLS).values()
+    (whole,) = discovery(Mqtt(), Device("p", MAX_CELLS)).values()
     entities = [entity for part in parts for entity in part["components"].items()]
     assert entities == list(json.loads(whole)["components"].items())
 

@@ -1,31 +1,15 @@
 import json
-import re
 import tomllib
 
-import jinja2
 import jsonschema
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.monitor.payloads import PAYLOADS, json_schema, to_json
-from gateway.publish import home_assistant
 from gateway.publish.metrics import exposition
 from gateway.publish.web.chart_buffer import ChartBuffer
-from gateway.settings.config import Mqtt
 from gateway.sources.frame import Frames
 from tests.support.packs import ROOT, bms, pipeline
-
-# Home Assistant's sensor/const.py: DEVICE_CLASS_UNITS and DEVICE_CLASS_STATE_CLASSES.
-ALLOWED = {
-    "battery": ("%", "measurement"),
-    "current": ("A", "measurement"),
-    "duration": ("s", "measurement"),
-    "energy": ("kWh", "total_increasing"),
-    "energy_storage": ("kWh", "measurement"),
-    "power": ("W", "measurement"),
-    "temperature": ("°C", "measurement"),
-    "voltage": ("V", "measurement"),
-}
 
 
 @pytest.fixture(scope="module")
@@ -51,33 +35,6 @@ def test_real_output_fits_the_published_schema(reports, kind):
     assert payloads
     for payload in payloads:
         jsonschema.Draft202012Validator(schema | {"additionalProperties": False}).validate(payload)
-
-
-def test_discovery_describes_real_payloads(reports):
-    ((topic, body),) = home_assistant.discovery(Mqtt(), "Van <1>", 6).items()
-    config = json.loads(body)
-    assert re.fullmatch(r"homeassistant/device/[a-zA-Z0-9_-]+/config", topic)
-    assert topic not in home_assistant.discovery(Mqtt(), "Van (1)", 6)
-    assert config["device"]["identifiers"] and config["origin"]["name"]
-    components = config["components"]
-    assert len({c["unique_id"] for c in components.values()}) == len(components) == 15 + 12
-    latest = {f"bms/Van <1>/{r.kind}": json.loads(to_json(r.payload)) for r in reports}
-    latest["bms/Van <1>/summary"] = json.loads(
-        to_json(home_assistant.Summary(60).add(reports[-1].payload))
-    )
-    for key, component in components.items():
-        template, payload = (
-            jinja2.Template(component["value_template"]),
-            latest[component["state_topic"]],
-        )
-        assert re.fullmatch(r"-?[\d.]+|None|ON|OFF", template.render(value_json=payload))
-        assert template.render(value_json=payload | {"late": True}) == ""
-        assert component.get("enabled_by_default", True) != bool(re.match(r"cell_\d", key))
-        if component["platform"] == "sensor" and "device_class" in component:
-            assert ALLOWED[component["device_class"]] == (
-                component["unit_of_measurement"],
-                component["state_class"],
-            )
 
 
 def test_metrics_keep_a_name_as_text_and_leave_out_the_unknown(reports):

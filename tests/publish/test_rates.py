@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from gateway.monitor.payloads import to_json
-from gateway.publish import home_assistant
+from gateway.publish.home_assistant.discovery import Device, discovery
+from gateway.publish.home_assistant.summary import Summary
 from gateway.publish.mqtt.metered import Ration
 from gateway.settings.config import Mqtt
 from gateway.sources.frame import Frames
@@ -24,16 +25,17 @@ def reports():
 
 
 def test_home_assistant_records_under_30_000_changes_a_day_on_a_drive(reports):
-    summary, by_topic = home_assistant.Summary(Mqtt().home_assistant_interval_s), {}
+    summary, by_topic = Summary(Mqtt().home_assistant_interval_s), {}
     for report in reports:
         by_topic.setdefault(report.topic("bms"), []).append(report.payload)
-        if report.kind == "state" and (slow := summary.add(report.payload)):
-            by_topic.setdefault("bms/p/summary", []).append(slow)
-    (config,) = home_assistant.discovery(Mqtt(), "p", 0).values()
+        if summary.add(report.kind, report.payload):
+            by_topic.setdefault("bms/p/summary", []).append(summary.latest)
+    (config,) = discovery(Mqtt(), Device("p")).values()
     changes = 0
     for entity in json.loads(config)["components"].values():
         render = jinja2.Template(entity["value_template"]).render
-        shown = [render(value_json=json.loads(to_json(p))) for p in by_topic[entity["state_topic"]]]
+        payloads = by_topic.get(entity["state_topic"], [])
+        shown = [render(value_json=json.loads(to_json(p))) for p in payloads]
         changes += sum(before != after for before, after in pairwise(shown))
     assert 5000 < changes * 86_400 / DURATION_S < 30_000
     first, second = by_topic["bms/p/summary"][-2:]
@@ -52,5 +54,7 @@ def test_a_metered_link_carries_a_twentieth_with_every_topic_and_field(reports):
     last = next(r for r in reversed(reports) if r.kind == "state")
     assert not ration.select(last)
     assert ration.select(last._replace(payload=last.payload | {"quality": "stale"}))
+    alarmed = last.payload | {"quality": "stale", "active_events": ["voltage_high"]}
+    assert ration.select(last._replace(payload=alarmed))
     event = last._replace(kind="events")
     assert ration.select(event) and ration.select(event)

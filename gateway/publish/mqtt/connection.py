@@ -80,6 +80,8 @@ class Connection:
         self.client_id = settings.client_id or _default_client_id(settings.topic_prefix)
         self.qos, self.may_retain = 1, True
         """As far as the broker allowed when it last answered."""
+        self.page_url: str | None = None
+        """What Home Assistant links to."""
 
     def client(self, pack: str, will_topic: str) -> aiomqtt.Client:
         """A connection has one last will, so each pack has a connection of its own."""

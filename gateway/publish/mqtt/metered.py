@@ -20,21 +20,21 @@ _SMOOTHED_TIMES = 1
 class Ration:
     """Passes one pack's events, and its other topics at long intervals.
 
-    A `state` also passes when the bus wakes or falls silent, so the retained one is the last.
+    A `state` also passes when the bus wakes or falls silent, or an event starts or ends.
     """
 
     def __init__(self) -> None:
         self._sent_s: dict[str, float] = {}
-        self._was_stale = True
+        self._condition: tuple[bool, list[str]] | None = None
 
     def select(self, report: Report, final: bool = False) -> Report | None:
         kind, payload = report.kind, report.payload
         since_s = payload["time"] - self._sent_s.get(kind, -math.inf)
         is_due = final or not 0 <= since_s < _INTERVALS_S.get(kind, _OTHER_INTERVAL_S)
         if kind == "state":
-            is_stale = payload["quality"] == "stale"
-            is_due |= is_stale != self._was_stale
-            self._was_stale = is_stale
+            condition = payload["quality"] == "stale", payload["active_events"]
+            is_due |= condition != self._condition
+            self._condition = condition
         if not is_due:
             return None
         self._sent_s[kind] = payload["time"]

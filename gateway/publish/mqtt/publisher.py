@@ -15,7 +15,9 @@ import aiomqtt
 
 from gateway import log
 from gateway.monitor.payloads import Report, to_json
-from gateway.publish import home_assistant, venus
+from gateway.publish import venus
+from gateway.publish.home_assistant.discovery import Device, discovery
+from gateway.publish.home_assistant.summary import SUMMARY, Summary
 from gateway.publish.mqtt import refusals
 from gateway.publish.mqtt.backlog import Backlog
 from gateway.publish.mqtt.connection import Connection, explain
@@ -31,8 +33,8 @@ _LONGEST_RETRY_S = 60.0
 _GOODBYE_S = 3.0
 _STATUS = "status"
 _DISCOVERY = "discovery"
-_RETAINED = ("state", home_assistant.SUMMARY)
-_NEVER_IN_OUTBOX = {_STATUS, _DISCOVERY, home_assistant.SUMMARY}
+_RETAINED = ("state", SUMMARY)
+_NEVER_IN_OUTBOX = {_STATUS, _DISCOVERY, SUMMARY}
 
 
 class _Packet(NamedTuple):
@@ -64,24 +66,17 @@ class Publisher:
         self._backlog = Backlog(outbox, disk, self._settings.backlog_rate_hz, self._work.set)
         self.refusals = refusals.Refusals()
         self._closing = self._spilling = self._caught_up = False
-        self._owes_status = self._announce = False
-        self._cell_count = 0
-        self._summary = home_assistant.Summary(self._settings.home_assistant_interval_s)
-        self._newest_summary: Message | None = None
+        self._owes_status = self._owes_summary = self._announce = False
+        self._device = Device(pack)
+        self._summary = Summary(self._settings.home_assistant_interval_s)
         self._live_session: Session | None = None
         self._suspects = Suspects()
         self._set_aside: Counter[str] = Counter()
         self._ever_set_aside: set[str] = set()
 
     def send(self, report: Report) -> None:
-        if report.kind == "cells" and len(report.payload["soc_pct"]) > self._cell_count:
-            self._cell_count, self._announce = len(report.payload["soc_pct"]), True
-        if (
-            report.kind == "state"
-            and self._settings.home_assistant
-            and (summary := self._summary.add(report.payload))
-        ):
-            self._newest_summary = Message(home_assistant.SUMMARY, summary["seq"], to_json(summary))
+        if self._settings.home_assistant:
+            self._note_for_home_assistant(report)
         if report.kind == "state" and self._settings.venus:
             self._tell_venus(report.payload)
         self._live.append(Message(report.kind, report.payload["seq"], to_json(report.payload)))
@@ -94,6 +89,15 @@ class Publisher:
         """Now or never: its driver would take a late message for the present."""
         if self.connected and self._live_session and (body := venus.payload(state)):
             self._live_session.publish_or_lose(f"{self._base}/{venus.TOPIC}", to_json(body))
+
+    def _note_for_home_assistant(self, report: Report) -> None:
+        _, kind, payload = report
+        if kind == "cells" and len(payload["soc_pct"]) > self._device.cell_count:
+            self._device = self._device._replace(cell_count=len(payload["soc_pct"]))
+            self._announce = True
+        elif kind == "state" and "packs" in payload:
+            self._device = self._device._replace(is_bank=True)
+        self._owes_summary |= self._summary.add(kind, payload)
 
     def take_set_aside(self) -> Counter[str]:
         """How many messages of each kind were set aside since the last call."""
@@ -163,7 +167,9 @@ class Publisher:
 
     async def _session(self) -> None:
         async with open_session(self._connection, self._pack, f"{self._base}/{_STATUS}") as session:
-            await self._say_online(session)
+            self._owes_status = self._owes_summary = True
+            if not self._settings.home_assistant:
+                await self._say_online(session)
             self.connected, self.problem, self._live_session = True, None, session
             self._spilling, self._announce = False, True
             self.attempted.set()
@@ -190,10 +196,11 @@ class Publisher:
         while self._live or not self._closing:
             self._work.clear()
             held = self.refusals.held()
-            if self._owes_status and _STATUS not in held:
-                await self._say_online(session)
-            if self._settings.home_assistant:
+            # At `online`, Home Assistant shows what it last heard, so that is renewed first.
+            if self._summary.latest or not self._settings.home_assistant:
                 await self._deliver_to_home_assistant(session)
+                if self._owes_status and _STATUS not in held:
+                    await self._say_online(session)
             if self._live:
                 await self._deliver_live(session)
             if self._closing:
@@ -215,13 +222,16 @@ class Publisher:
                 await self._work.wait()
 
     async def _deliver_to_home_assistant(self, session: Session) -> None:
+        if not self._summary.latest:
+            return
         if self._announce and _DISCOVERY not in self.refusals.held():
             self._announce = False
             packets, announced = self._discovery(session), set[Key]()
             await self._publish(session, packets, announced.add)
             self._announce |= len(announced) < len(packets)
-        if summary := self._newest_summary:
-            self._newest_summary = None
+        if self._owes_summary:
+            self._owes_summary, latest = False, self._summary.latest
+            summary = Message(SUMMARY, latest["seq"], to_json(latest))
             packets = self._packets(session, [summary], late=False)
             await self._publish(session, packets, lambda key: None)
 
@@ -240,9 +250,10 @@ class Publisher:
         return min(session.room_bytes(topic), self._suspects.ceiling_bytes(kind))
 
     def _discovery(self, session: Session) -> list[_Packet]:
-        whole = home_assistant.discovery(self._settings, self._pack, 0)
+        whole = discovery(self._settings, Device(self._pack))
         room_bytes = self._room_bytes(session, _DISCOVERY, f"{next(iter(whole))}_9999")
-        parts = home_assistant.discovery(self._settings, self._pack, self._cell_count, room_bytes)
+        device = self._device._replace(page_url=self._connection.page_url)
+        parts = discovery(self._settings, device, room_bytes)
         packets = []
         for number, (topic, body) in enumerate(parts.items()):
             if len(body) > room_bytes or self._suspects.is_barred((_DISCOVERY, number)):

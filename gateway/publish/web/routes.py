@@ -3,6 +3,7 @@
 import hmac
 import ipaddress
 import json
+import socket
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -46,6 +47,14 @@ def read_token(settings: Web) -> str | None:
             "file and name it in web.token_file, or use 127.0.0.1."
         )
     return token
+
+
+def link_to(settings: Web, page_url: str) -> str:
+    """The page's address for another machine. It never holds the token unless the owner's does."""
+    if settings.public_url is None and settings.host in ("", "0.0.0.0", "::"):
+        name = socket.gethostname()
+        return f"http://{name if '.' in name else f'{name}.local'}:{urlsplit(page_url).port}/"
+    return settings.public_url or page_url
 
 
 def _carries(request: Request, token: str) -> bool:

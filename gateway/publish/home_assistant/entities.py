@@ -1,0 +1,137 @@
+"""The entities of a battery's device, by the key that ends their unique IDs."""
+
+from typing import Any, NamedTuple, get_args
+
+from gateway.publish.home_assistant.summary import STATUSES, SUMMARY
+from gateway.publish.web.wording import BAND_SIGMAS
+from gateway.values.events import Severity
+
+Entity = dict[str, Any]
+_LONGEST_STATE = 255
+_DIAGNOSTIC = {"entity_category": "diagnostic"}
+_DISABLED = {"enabled_by_default": False}
+_TOTAL = "total_increasing"
+
+
+class _Figure(NamedTuple):
+    topic: str
+    field: str
+    name: str
+    unit: str | None
+    device_class: str | None
+    decimals: int
+    state_class: str = "measurement"
+
+
+_FIGURES = (
+    _Figure(SUMMARY, "soc_display_pct", "State of charge", "%", "battery", 0),
+    _Figure(SUMMARY, "soc_sigma_pct", "State of charge uncertainty", "%", None, 1),
+    _Figure(SUMMARY, "voltage_v", "Voltage", "V", "voltage", 1),
+    _Figure(SUMMARY, "current_a", "Current", "A", "current", 1),
+    _Figure(SUMMARY, "power_w", "Power", "W", "power", 0),
+    _Figure(SUMMARY, "temperature_c", "Temperature", "°C", "temperature", 1),
+    _Figure(SUMMARY, "cell_min_v", "Lowest cell", "V", "voltage", 3),
+    _Figure(SUMMARY, "cell_max_v", "Highest cell", "V", "voltage", 3),
+    _Figure(SUMMARY, "capacity_ah", "Capacity", "Ah", None, 1),
+    _Figure(SUMMARY, "energy_in_kwh", "Energy in", "kWh", "energy", 2, _TOTAL),
+    _Figure(SUMMARY, "energy_out_kwh", "Energy out", "kWh", "energy", 2, _TOTAL),
+    _Figure("health", "energy_kwh", "Remaining energy", "kWh", "energy_storage", 2),
+    _Figure("health", "capacity_pct", "Health", "%", None, 0),
+    _Figure("health", "time_to_empty_s", "Time to empty", "s", "duration", 0),
+    _Figure("health", "time_to_full_s", "Time to full", "s", "duration", 0),
+)
+# Discovery cannot ask for another unit of display, and an entity's own unit must stay. So each of
+# these is a second entity, and the first is disabled in a Home Assistant that does not yet have it.
+_RESCALED = {
+    "soc_band_pct": ("soc_sigma_pct", "State of charge band", "%", BAND_SIGMAS),
+    "time_to_empty_h": ("time_to_empty_s", "Hours to empty", "h", 1 / 3600),
+    "time_to_full_h": ("time_to_full_s", "Hours to full", "h", 1 / 3600),
+}
+
+
+def entities(base: str, cell_count: int, is_bank: bool) -> dict[str, Entity]:
+    """`base` is the start of the battery's topics."""
+    figures = {figure.field: figure for figure in _FIGURES}
+    found = {key: _sensor(base, figure, _field(key)) for key, figure in figures.items()}
+    for key, (field, name, unit, factor) in _RESCALED.items():
+        value = (
+            f"(({_field(field)} * {factor:.6g}) | round(2) if {_field(field)} is number else None)"
+        )
+        found[key] = _sensor(base, figures[field]._replace(name=name, unit=unit, decimals=1), value)
+        found[field] |= _DISABLED
+    return found | _condition(base) | ({} if is_bank else _of_cells(base, cell_count))
+
+
+def _condition(base: str) -> dict[str, Entity]:
+    status, reason = _field("status"), _field("reason")
+    is_problem = f"('ON' if {status} in ('warning', 'alarm') else 'OFF' if {status} else None)"
+    event = (
+        "{'event_type': 'over' if value_json.phase == 'end' else value_json.severity, "
+        "'event': value_json.event, 'cell': value_json.cell, 'text': value_json.text} | tojson"
+    )
+    return {
+        "problem": _entity("binary_sensor", "Problem", f"{base}/{SUMMARY}", is_problem)
+        | {
+            "device_class": "problem",
+            "json_attributes_topic": f"{base}/{SUMMARY}",
+            "json_attributes_template": _template(
+                f"{{'status': {status}, 'reason': {reason}}} | tojson"
+            ),
+        },
+        "status": _entity("sensor", "Status", f"{base}/{SUMMARY}", status)
+        | {"device_class": "enum", "options": STATUSES, "icon": "mdi:battery-heart-variant"},
+        "reason": _entity(
+            "sensor",
+            "Reason",
+            f"{base}/{SUMMARY}",
+            f"({reason} and {reason} | truncate({_LONGEST_STATE}, leeway=0))",
+        )
+        | {"icon": "mdi:message-text-outline"},
+        "event": _entity("event", "Event", f"{base}/events", event)
+        | {"event_types": [*get_args(Severity), "over"]},
+    }
+
+
+def _of_cells(base: str, cell_count: int) -> dict[str, Entity]:
+    advice = "((value_json.learning or {}).get('advice') or 'nothing more')"
+    found = {
+        "weakest_cell": _entity(
+            "sensor", "Weakest cell", f"{base}/{SUMMARY}", _field("weakest_cell")
+        )
+        | {"icon": "mdi:battery-alert-variant-outline"},
+        "advice": _entity("sensor", "Would learn most from", f"{base}/health", advice)
+        | {"icon": "mdi:school-outline"}
+        | _DIAGNOSTIC,
+    }
+    for cell in range(cell_count):
+        for figure in (
+            _Figure("cells", "voltage_v", f"Cell {cell + 1} voltage", "V", "voltage", 3),
+            _Figure("cells", "soc_pct", f"Cell {cell + 1} state of charge", "%", None, 1),
+        ):
+            entity = _sensor(base, figure, f"value_json.{figure.field}[{cell}]")
+            found[f"cell_{cell + 1}_{figure.field}"] = entity | _DISABLED | _DIAGNOSTIC
+    return found
+
+
+def _sensor(base: str, figure: _Figure, value: str) -> Entity:
+    stated = {"unit_of_measurement": figure.unit, "device_class": figure.device_class}
+    return (
+        _entity("sensor", figure.name, f"{base}/{figure.topic}", value)
+        | {key: text for key, text in stated.items() if text}
+        | {"state_class": figure.state_class, "suggested_display_precision": figure.decimals}
+    )
+
+
+def _entity(platform: str, name: str, topic: str, value: str) -> Entity:
+    # A message from the outbox is history, and Home Assistant ignores an empty value.
+    template = _template(f"'' if value_json.late is defined else {value}")
+    return {"platform": platform, "name": name, "state_topic": topic, "value_template": template}
+
+
+def _field(name: str) -> str:
+    """None is unknown, as is a field that an older release's retained message lacks."""
+    return f"value_json.get('{name}')"
+
+
+def _template(expression: str) -> str:
+    return f"{{{{ {expression} }}}}"
