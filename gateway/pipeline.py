@@ -119,6 +119,7 @@ class ReadingPipeline:
     def add_time_away(self, away_s: float) -> None:
         """Time away that `restore` did not know of."""
         self._estimator.add_time_away(away_s)
+        self._monitor.add_time_away(away_s)
 
     def restore_counters(self, arrays: dict[str, Floats], next_seq: dict[str, int]) -> None:
         """Energy totals and `seq` belong to the topics, and go on even if the pack is another."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gateway.bank.member import Member
-from gateway.monitor.payloads import Health, Numbers
+from gateway.monitor.payloads import TOTALS, Health, Numbers
 from gateway.values.events import spec_of
 
 _BASES = ("pack_voltage", "lowest_and_highest", "cells")
@@ -49,6 +49,8 @@ def state(members: Sequence[Member], display_pct: float, events: list[str]) -> d
     is_sound = all(m.quality == "ok" for m in members) and not any(
         spec_of(event).degrades for event in events
     )
+    totals = {key: sum(member.totals[key] for member in members) for key in TOTALS}
+    totals["cycles"] = totals["charge_out_ah"] / sum(member.rated_ah for member in members)
     bases = [m.latest["basis"] for m in members if "basis" in m.latest]
     return {
         "soc_pct": round(soc_pct, 3),
@@ -66,8 +68,7 @@ def state(members: Sequence[Member], display_pct: float, events: list[str]) -> d
         "temperature_c": round(_mean(live, "temperature_c"), 1),
         "capacity_ah": round(sum(m.capacity_ah for m in members), 3),
         "capacity_sigma_ah": round(sum(m.capacity_sigma_ah for m in members), 3),
-        "energy_in_kwh": round(sum(m.totals["energy_in_kwh"] for m in members), 4),
-        "energy_out_kwh": round(sum(m.totals["energy_out_kwh"] for m in members), 4),
+        **{key: round(total, 4) for key, total in totals.items()},
         "quality": "ok" if is_sound else "degraded" if live else "stale",
         "basis": min(bases, key=_BASES.index, default=_BASES[0]),
         "active_events": events,
@@ -75,7 +76,9 @@ def state(members: Sequence[Member], display_pct: float, events: list[str]) -> d
     }
 
 
-def health(members: Sequence[Member], load_a: float) -> dict[str, Any]:
+def health(
+    members: Sequence[Member], load_a: float, events: list[dict[str, Any]]
+) -> dict[str, Any]:
     """`load_a` is the recent current."""
     live = [member for member in members if member.is_live]
     rated_ah = sum(member.rated_ah for member in members)
@@ -101,11 +104,13 @@ def health(members: Sequence[Member], load_a: float) -> dict[str, Any]:
         "energy_sigma_kwh": round(energy_sigma_kwh, 4),
         "time_to_empty_s": round(held_as / load_a if load_a > idle_a else math.nan, 0),
         "time_to_full_s": round(room_as / -load_a if load_a < -idle_a else math.nan, 0),
+        "time_since_full_s": float(np.max([member["time_since_full_s"] for member in members])),
         # Nothing steers the current between the packs, so their limits do not add up.
         "discharge_limit_w": math.nan,
         "charge_limit_w": math.nan,
         "limiting_cell": None,
         "learning": None,
+        "events": events,
     }
 
 

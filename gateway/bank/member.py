@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
+from gateway.monitor.payloads import TOTALS
+
 _BAND_SIGMAS = 1.96
 # The standard deviation of an SoC that may be anywhere from empty to full.
 _UNKNOWN_SIGMA_PCT = 100 / math.sqrt(12)
-TOTALS = ("energy_in_kwh", "energy_out_kwh", "charge_in_ah", "charge_out_ah")
 
 
 class Member:

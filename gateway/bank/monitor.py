@@ -87,7 +87,7 @@ class BankMonitor:
         self._load_a = state["current_a"] if math.isnan(load_a) else load_a
         if not 0 <= now_s - self._health_s < _HEALTH_S:
             self._health_s = now_s
-            due.append(("health", bodies.health(members, self._load_a)))
+            due.append(("health", bodies.health(members, self._load_a, self._events.current())))
         return [self._wrap(kind, body, now_s) for kind, body in [*due, ("state", state)]]
 
     def _place(self, members: list[Member], elapsed_s: float) -> None:

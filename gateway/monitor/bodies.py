@@ -40,6 +40,9 @@ def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
         "capacity_sigma_ah": round(estimate.capacity_sigma_ah.item(emptiest) + unknown, 3),
         "energy_in_kwh": round(meter.in_kwh, 4),
         "energy_out_kwh": round(meter.out_kwh, 4),
+        "charge_in_ah": round(meter.in_ah, 4),
+        "charge_out_ah": round(meter.out_ah, 4),
+        "cycles": round(meter.cycles, 4),
         "quality": _quality(view, active_events),
         "basis": view.snapshot.basis,
         "active_events": active_events,
@@ -78,7 +81,7 @@ def smoothed(view: View, window: Smoothed, wall_offset_s: float) -> dict[str, An
     }
 
 
-def health(view: View, meter: Meter) -> dict[str, Any]:
+def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, Any]:
     estimate, pack, wear, series = view.estimate, view.estimate.pack, view.wear, view.series
     model, limits, known = estimate.model, view.pack.limits, estimate.known
     least_room_ah, most_room_ah = extremes((1 - estimate.soc) * estimate.capacity_ah)
@@ -111,6 +114,7 @@ def health(view: View, meter: Meter) -> dict[str, Any]:
         "energy_sigma_kwh": round(available_sigma_ah * mean_v / 1000, 4),
         "time_to_empty_s": round(to_empty_s, 0),
         "time_to_full_s": round(to_full_s, 0),
+        "time_since_full_s": round(meter.since_full_s, 0),
         "discharge_limit_w": round(discharge_w, 0),
         "charge_limit_w": round(charge_w, 0),
         "limiting_cell": pack.emptiest + 1
@@ -121,7 +125,8 @@ def health(view: View, meter: Meter) -> dict[str, Any]:
         "cell_resistance_pct": _by_cell(view, 100 * wear.resistance, 1),
         "cell_resistance_sigma_pct": _by_cell(view, 100 * wear.resistance_sigma, 1),
         "cell_self_discharge_pct_per_day": _by_cell(view, 100 * view.leaks.soc_per_day, 2),
-        "learning": learning.summary(view),
+        "learning": learning.summary(view, meter),
+        "events": events,
     }
 
 

@@ -1,6 +1,7 @@
 """Verdicts in; the starts and ends of events out, without chatter."""
 
 import json
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -18,6 +19,8 @@ _FOUND_AGAIN_WITHIN_S = 600.0
 class Events:
     def __init__(self) -> None:
         self.active: dict[Key, Verdict] = {}
+        self._newest: dict[Key, Verdict] = {}
+        """Of the active events, where it is later than their start."""
         self._turning_since_s: dict[Key, float] = {}
         self._carried: set[Key] = set()
         """Active before the restart, and not spoken of since."""
@@ -29,6 +32,10 @@ class Events:
             key = verdict.event, verdict.subject
             self._carried.discard(key)
             active = key in self.active
+            if not active:
+                self._newest.pop(key, None)
+            elif verdict.holds is not False and _has_figures(verdict):
+                self._newest[key] = verdict
             spec = spec_of(verdict.event)
             delay_s = spec.end_after_s if active else max(spec.start_after_s, verdict.start_after_s)
             if verdict.event == "checkpoint_restored":
@@ -67,12 +74,22 @@ class Events:
                 self.active[event, subject] = Verdict(event, True, text, evidence, cell, subject)
                 self._carried.add((event, subject))
 
+    def current(self) -> list[dict[str, Any]]:
+        """The active events, each with its newest figures."""
+        return [
+            event_body(self._newest.get(key, began), "start") for key, began in self.active.items()
+        ]
+
     def active_names(self) -> list[str]:
         return sorted({event for event, _ in self.active})
 
     def watched(self) -> set[Key]:
         """The events that are active or about to start."""
         return {*self.active, *self._turning_since_s}
+
+
+def _has_figures(verdict: Verdict) -> bool:
+    return bool(verdict.text) and all(map(math.isfinite, verdict.evidence.values()))
 
 
 def event_body(verdict: Verdict, phase: str) -> dict[str, Any]:

@@ -18,7 +18,7 @@ _WITHHOLDING = ("two_senders", "contactor_open")
 
 def silence(view: View) -> Iterator[Verdict]:
     is_silent = view.snapshot.awake_s is None
-    yield Verdict("bus_silent", is_silent, "No frames are arriving from this pack.")
+    yield Verdict("bus_silent", is_silent, "No readings are arriving from this pack.")
 
 
 def missing_readings(view: View) -> Iterator[Verdict]:

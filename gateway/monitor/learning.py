@@ -8,15 +8,18 @@ import numpy as np
 from gateway.arrays import Floats
 from gateway.cell import chemistry
 from gateway.cell.uncertain_model import UncertainModel
+from gateway.monitor.meter import DEPTHS_SOC, Meter
 from gateway.monitor.view import View
 from gateway.values.estimate import MeanEstimate
 
-_DEEP_SOC, _DEEPEST_SOC, _FULL_SOC = 0.3, 0.1, 0.97
+_FULL_SOC = 0.97
+# What was done this lately is not asked for: it is still to be learned, or had no more to teach.
+_LATELY_S = 14 * 86_400.0
 # Every second knot draws the curve well enough, and the last must be among them.
 _SHOWN_KNOTS = np.r_[0 : len(chemistry.SOC) - 1 : 2, -1]
 
 
-def summary(view: View) -> dict[str, Any] | None:
+def summary(view: View, meter: Meter) -> dict[str, Any] | None:
     if (mean := view.estimate.mean) is None:
         return None
     model, (low, high), family = mean.model, mean.model.seen_soc, mean.curve.family
@@ -28,7 +31,7 @@ def summary(view: View) -> dict[str, Any] | None:
         "empty_sigma_pct": round(100 * model.axis_sigma[0], 1),
         "full_sigma_pct": round(100 * model.axis_sigma[1], 1),
         "voltage_error_v": round(model.error_v, 4),
-        "advice": _advice(model) if view.pack.estimator.learn else None,
+        "advice": advice(model, meter) if view.pack.estimator.learn else None,
         "curve": _curve(mean),
     }
 
@@ -54,14 +57,17 @@ def _curve(mean: MeanEstimate) -> dict[str, Floats]:
     }
 
 
-def _advice(model: UncertainModel) -> str | None:
+def advice(model: UncertainModel, meter: Meter) -> str | None:
     """What would teach it most."""
     low, high = model.seen_soc
     if math.isnan(low):
-        return "some hours of ordinary use, over a quarter of the capacity"
-    if high < _FULL_SOC and model.axis_sigma[1] > model.axis_sigma[0] / 3:
+        is_used = max(meter.in_ah, meter.out_ah) > model.cell.capacity_ah / 4
+        first = "some hours of ordinary use, over a quarter of the capacity"
+        return "more ordinary use" if is_used else first
+    lacks_full = high < _FULL_SOC and not meter.since_full_s < _LATELY_S
+    if lacks_full and model.axis_sigma[1] > model.axis_sigma[0] / 3:
         return "one full charge"
-    for depth in (_DEEP_SOC, _DEEPEST_SOC):
-        if low > depth:
+    for depth, since_s in zip(DEPTHS_SOC, meter.since_below_s, strict=True):
+        if low > depth and not since_s < _LATELY_S:
             return f"one discharge below {100 * depth:.0f} %"
-    return "one full charge" if high < _FULL_SOC else None
+    return "one full charge" if lacks_full else None

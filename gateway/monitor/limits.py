@@ -53,6 +53,9 @@ class Limits:
             )
             if beyond.any():
                 yield _alarm(view, event, int(np.nanargmax(excess)), values, limit, unit)
+            elif (near := offenders & np.isfinite(excess)).any():
+                nearest = int(np.where(near, excess, -np.inf).argmax())
+                yield _alarm(view, event, nearest, values, limit, unit, is_beyond=False)
             else:
                 yield Verdict(event, None if offenders.any() else False)
 
@@ -65,13 +68,23 @@ class Limits:
             self._offenders[event] = saved > 0 if len(saved) == len(flags) else ~flags
 
 
-def _alarm(view: View, event: str, worst: int, values: Floats, limit: float, unit: str) -> Verdict:
+def _alarm(
+    view: View,
+    event: str,
+    worst: int,
+    values: Floats,
+    limit: float,
+    unit: str,
+    is_beyond: bool = True,
+) -> Verdict:
     value = values.item(worst)
     side, suffix = "above" if value > limit else "below", "v" if unit == "V" else "c"
+    side = side if is_beyond else "still close to"
     what, cell = f"Cell {worst + 1}", worst
     if unit != "V":
         what = f"Temperature sensor {worst + 1}"
         cell = int(np.abs(view.snapshot.sample.temperature_c - value).argmin())
-    text = f"{what} is at {value:.4g} {unit}, {side} the limit of {limit:.4g} {unit}."
+    shown = unit.replace("deg", "°")
+    text = f"{what} is at {value:.4g} {shown}, {side} the limit of {limit:.4g} {shown}."
     evidence = {f"value_{suffix}": round(value, 4), f"limit_{suffix}": round(limit, 4)}
-    return Verdict(event, True, text, evidence, cell)
+    return Verdict(event, is_beyond or None, text, evidence, cell)

@@ -1,4 +1,4 @@
-"""Running figures of a pack: energy in and out, the recent load, the displayed SoC."""
+"""Running figures of a pack: totals, recent load, displayed SoC, and when it was last full."""
 
 import math
 
@@ -12,6 +12,8 @@ _LOAD_MEMORY_S = 60.0
 _BRIDGED_S = 60.0
 # The displayed SoC takes up a correction at no more than this rate.
 _DISPLAY_SOC_PER_S = 0.005 / 60
+DEPTHS_SOC = 0.3, 0.1
+"""The meter knows how long ago the pack was below each."""
 
 
 def follow_display(display: float, target: float, counted: float, elapsed_s: float) -> float:
@@ -26,7 +28,9 @@ def follow_display(display: float, target: float, counted: float, elapsed_s: flo
 class Meter:
     def __init__(self) -> None:
         self.in_kwh = self.out_kwh = self.recent_current_a = self._running_s = 0.0
-        self.display_soc = math.nan
+        self.in_ah = self.out_ah = self.cycles = 0.0
+        self.display_soc = self.since_full_s = math.nan
+        self.since_below_s = np.full(len(DEPTHS_SOC), np.nan)
         self._last_s = math.inf
 
     def add(self, view: View) -> None:
@@ -41,16 +45,37 @@ class Meter:
             self.out_kwh += energy_kwh
         elif energy_kwh < 0:
             self.in_kwh -= energy_kwh
+        self.in_ah += max(-discharged_as, 0) / 3600
+        self.out_ah += max(discharged_as, 0) / 3600
+        self.cycles += max(discharged_as, 0) / 3600 / view.pack.model.capacity_ah
+        self.add_time(elapsed_s)
+        if (mean := view.estimate.mean) and mean.interval and mean.interval.full:
+            self.since_full_s = 0.0
+        self.since_below_s[pack.soc < np.array(DEPTHS_SOC)] = 0.0
         counted = -discharged_as / 3600 / pack.capacity_ah if pack.capacity_ah > 0 else 0.0
         self.display_soc = follow_display(self.display_soc, pack.soc, counted, elapsed_s)
 
+    def add_time(self, elapsed_s: float) -> None:
+        self.since_full_s += elapsed_s
+        self.since_below_s += elapsed_s
+
     def save(self) -> dict[str, Floats]:
         values = self.in_kwh, self.out_kwh, self.recent_current_a, self.display_soc
-        return {"meter": np.array(values)}
+        return {
+            "meter": np.array(values),
+            "meter_charge": np.array([self.in_ah, self.out_ah, self.cycles]),
+            "meter_since_s": np.r_[self.since_full_s, self.since_below_s],
+        }
 
     def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
-        self.in_kwh, self.out_kwh, load_a, self.display_soc = arrays["meter"].tolist()
+        self.restore_totals(arrays)
+        load_a, self.display_soc = arrays["meter"][2:].tolist()
         self.recent_current_a = load_a if away_s <= _BRIDGED_S else 0.0
+        if (since_s := arrays.get("meter_since_s")) is not None:
+            self.since_full_s, self.since_below_s = since_s.item(0), since_s[1:].copy()
+        self.add_time(away_s)
 
-    def restore_energy(self, arrays: dict[str, Floats]) -> None:
+    def restore_totals(self, arrays: dict[str, Floats]) -> None:
+        """A checkpoint from before the charge was counted has only the energy."""
         self.in_kwh, self.out_kwh = arrays["meter"][:2].tolist()
+        self.in_ah, self.out_ah, self.cycles = arrays.get("meter_charge", np.zeros(3)).tolist()

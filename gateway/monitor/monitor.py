@@ -110,8 +110,11 @@ class Monitor:
         self._meter.restore(arrays, away_s)
         self._voltages.restore(arrays, away_s)
 
+    def add_time_away(self, away_s: float) -> None:
+        self._meter.add_time(away_s)
+
     def restore_counters(self, arrays: dict[str, Floats], next_seq: dict[str, int]) -> None:
-        self._meter.restore_energy(arrays)
+        self._meter.restore_totals(arrays)
         self._next_seq = Counter(next_seq)
 
     def _count(self, findings: Iterable[Finding]) -> list[Verdict]:
@@ -153,7 +156,7 @@ class Monitor:
         if review:
             due.append(("bus", self._totals.body()))
         if health:
-            due.append(("health", bodies.health(view, self._meter)))
+            due.append(("health", bodies.health(view, self._meter, self._events.current())))
         if cells:
             due.append(("cells", bodies.cells(view)))
         due.append(("state", bodies.state(view, self._meter, self._events.active_names())))

@@ -12,6 +12,8 @@ from gateway.arrays import Floats
 from gateway.values.events import Severity
 
 SCHEMA = 1
+TOTALS = ("energy_in_kwh", "energy_out_kwh", "charge_in_ah", "charge_out_ah", "cycles")
+"""The fields of `state` that only rise."""
 
 
 def _described_as(shape: Any) -> GetPydanticSchema:
@@ -52,6 +54,9 @@ class State(Envelope):
     capacity_sigma_ah: Number
     energy_in_kwh: float
     energy_out_kwh: float
+    charge_in_ah: NotRequired[float]
+    charge_out_ah: NotRequired[float]
+    cycles: NotRequired[float]
     quality: Quality
     basis: Literal["cells", "lowest_and_highest", "pack_voltage"]
     active_events: list[str]
@@ -110,6 +115,18 @@ class Learning(TypedDict):
     curve: NotRequired[OcvCurve]
 
 
+class EventBody(TypedDict):
+    """Cells are numbered from 1."""
+
+    event: str
+    phase: Literal["start", "end", "once"]
+    severity: NotRequired[Severity]
+    cell: int | None
+    subject: str | None
+    text: str
+    evidence: dict[str, Number]
+
+
 class Health(Envelope):
     """Percentages of capacity and resistance are of the cell file's."""
 
@@ -123,6 +140,7 @@ class Health(Envelope):
     energy_sigma_kwh: Number
     time_to_empty_s: Number
     time_to_full_s: Number
+    time_since_full_s: NotRequired[Number]
     discharge_limit_w: Number
     charge_limit_w: Number
     limiting_cell: int | None
@@ -132,6 +150,7 @@ class Health(Envelope):
     cell_resistance_sigma_pct: Numbers
     cell_self_discharge_pct_per_day: Numbers
     learning: NotRequired[Learning | None]
+    events: NotRequired[list[EventBody]]
 
 
 class MessageTotals(TypedDict):
@@ -151,18 +170,6 @@ class Bus(Envelope):
     dropped: dict[str, int]
     causes: dict[str, int]
     messages: dict[str, MessageTotals]
-
-
-class EventBody(TypedDict):
-    """Cells are numbered from 1."""
-
-    event: str
-    phase: Literal["start", "end", "once"]
-    severity: NotRequired[Severity]
-    cell: int | None
-    subject: str | None
-    text: str
-    evidence: dict[str, Number]
 
 
 class Event(Envelope, EventBody):

@@ -9,10 +9,11 @@ from prometheus_client import generate_latest
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector, CollectorRegistry
 
+from gateway.monitor.payloads import TOTALS
 from gateway.publish.web.chart_buffer import ChartBuffer
 
 _ENVELOPE = ("schema", "time", "seq")
-_COUNTERS = ("energy_in_kwh", "energy_out_kwh", "frames", "frame_faults", "frames_dropped")
+_COUNTERS = (*TOTALS, "frames", "frame_faults", "frames_dropped")
 
 
 class _Entry(NamedTuple):

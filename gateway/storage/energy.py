@@ -1,4 +1,4 @@
-"""The energy totals of `state`, stored before they are published, so that they never fall.
+"""The totals of `state`, stored before they are published, so that they never fall.
 
 Home Assistant takes a total that falls for a meter that was reset, and books all of it again.
 """
@@ -8,9 +8,9 @@ from concurrent.futures import Executor, Future, wait
 from pathlib import Path
 from typing import Any
 
+from gateway.monitor.payloads import TOTALS
 from gateway.storage.counters import COPIES, CounterFile
 
-_TOTALS = ("energy_in_kwh", "energy_out_kwh")
 _DECIMALS = 4
 # Each write costs a page of the card. A short trip's totals still move, at first every second.
 _SHORTEST_INTERVAL_S = 1.0
@@ -25,7 +25,7 @@ class EnergyTotals:
     def __init__(self, folder: Path, pack: str, disk: Executor) -> None:
         self._file, self._disk = CounterFile[float](folder, "energy", pack, "totals"), disk
         self._stored = self._file.read()
-        self._counted = dict.fromkeys(_TOTALS, 0.0) | (self._stored or {})
+        self._counted = dict.fromkeys(TOTALS, 0.0) | (self._stored or {})
         self._metered: dict[str, float] = {}
         self._writing: Future[None] | None = None
         self._began_s = self._due_s = math.nan
@@ -36,8 +36,8 @@ class EnergyTotals:
 
     def published(self, state: dict[str, Any], now_s: float, final: bool = False) -> dict[str, Any]:
         """The payload with the stored totals. The first and last of a run wait for the disk."""
-        for key in _TOTALS:
-            if math.isfinite(value := state[key]):
+        for key in TOTALS:
+            if math.isfinite(value := state.get(key, math.nan)):
                 last = self._metered.get(key, self._counted[key])
                 self._counted[key] = round(self._counted[key] + max(value - last, 0), _DECIMALS)
                 self._metered[key] = value

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from gateway.bank.monitor import BankMonitor
-from gateway.monitor.payloads import json_schema, to_json
+from gateway.monitor.payloads import Report, json_schema, to_json
 from tests.support.packs import lab_test
 from tests.support.reports import report
 
@@ -121,7 +121,7 @@ def test_a_pack_that_carries_far_less_than_its_share_is_named(shares, capacity_a
 def test_hindsight_reaches_as_far_as_every_packs_does():
     def revised(pack, times, soc_pct):
         values = {"soc_pct": np.full(len(times), soc_pct), "soc_sigma_pct": np.ones(len(times))}
-        return report("revised", 50, times=np.array(times), **values)._replace(pack=pack)
+        return Report(pack, "revised", {"time": 50, "times": np.array(times)} | values)
 
     reports = [revised("a", [0, 10, 20, 30], 80), revised("b", [0, 25], 60)]
     (bank,) = through([*reports, state("a", 50, 50), state("b", 50, 50)])["revised"]
@@ -177,3 +177,14 @@ def test_six_measured_pylontech_modules(cli, data):
     error_pct = np.interp(truth["time_s"], time_s, soc_pct) - 100 * truth["soc_ref"]
     assert np.sqrt(np.nanmean(error_pct**2)) < 3
     assert {row["active_events"] for row in rows} == {""}
+
+
+def test_charge_cycles_and_the_last_full_charge_are_those_of_the_whole_bank():
+    reports = []
+    for time_s, (a_ah, b_ah) in enumerate([(500, 20), (530, 40)]):
+        for pack, out_ah, since_s in (("a", a_ah, 60.0), ("b", b_ah, 900.0)):
+            health = report("health", time_s, time_since_full_s=since_s)._replace(pack=pack)
+            reports += [health, state(pack, time_s, 50, charge_out_ah=out_ah)]
+    found = through(reports)
+    assert (found["state"][-1]["charge_out_ah"], found["state"][-1]["cycles"]) == (50, 0.25)
+    assert found["health"][-1]["time_since_full_s"] == 900

@@ -1,10 +1,16 @@
 from dataclasses import replace
 
+import numpy as np
+import pytest
+
 from gateway.estimation.pack import PackEstimator
 from gateway.monitor.events import Events
+from gateway.monitor.learning import advice
+from gateway.monitor.meter import Meter
 from gateway.monitor.monitor import Monitor
 from gateway.values.estimate import Step
 from gateway.values.findings import Count, Verdict, with_hysteresis
+from gateway.values.interval import Interval
 from tests.support.readings import MODEL, described, snapshot
 
 PACK = described()
@@ -42,3 +48,69 @@ def test_events_do_not_chatter():
         for change in events.judge(30 * time_s, [Verdict("bms_disagrees", holds)]):
             phases[time_s] = change["phase"]
     assert phases == {4: "start", 11: "end"}
+
+
+def last(monitor, kind, steps):
+    return [r.payload for r in monitor.report(steps, []) if r.kind == kind][-1]
+
+
+def hour(number, discharged_ah=0.0, estimate=ESTIMATE, cell_v=3.8):
+    read = snapshot(3600 * number, discharged_ah, 3.8, cell_v, 3.8)
+    return Step(read._replace(discharged_as=3600 * discharged_ah), estimate, [])
+
+
+def test_charge_and_cycles_are_counted_and_go_on_after_a_restart():
+    def totals(monitor, *steps):
+        state = last(monitor, "state", steps)
+        return state["charge_in_ah"], state["charge_out_ah"], state["cycles"]
+
+    first, resumed, upgraded = Monitor(PACK), Monitor(PACK), Monitor(PACK)
+    assert totals(first, hour(1, 4), hour(2, -3), hour(3, 1)) == (3, 5, 0.5)
+    resumed.restore(first.save(), away_s=60)
+    assert totals(resumed, hour(4, 5)) == (3, 10, 1)
+    upgraded.restore({k: v for k, v in first.save().items() if not k.startswith("meter_")}, 60)
+    assert totals(upgraded, hour(4, 5)) == (0, 5, 0.5)
+
+
+def test_the_time_since_a_full_charge_runs_on_while_the_gateway_is_off():
+    ending = Interval(**dict.fromkeys(Interval._fields, 0.0) | {"full": 1.0})
+    full = replace(ESTIMATE, mean=ESTIMATE.mean._replace(interval=ending))
+    first, resumed = Monitor(PACK), Monitor(PACK)
+    assert np.isnan(last(first, "health", [hour(1)])["time_since_full_s"])
+    steps = [hour(2, estimate=full), hour(3, estimate=full), hour(4)]
+    assert last(first, "health", steps)["time_since_full_s"] == 3600
+    resumed.restore(first.save(), away_s=600)
+    resumed.add_time_away(30)
+    assert last(resumed, "health", [hour(0)])["time_since_full_s"] == 4230
+
+
+def test_an_active_event_has_its_present_figures_in_health():
+    monitor = Monitor(PACK)
+
+    def told(*steps):
+        return [event["text"] for event in last(monitor, "health", steps)["events"]]
+
+    assert told(hour(1, cell_v=4.3), hour(2, cell_v=4.31), hour(3, cell_v=4.4)) == [
+        "Cell 2 is at 4.4 V, above the limit of 4.25 V."
+    ]
+    assert told(hour(4, cell_v=4.24)) == [
+        "Cell 2 is at 4.24 V, still close to the limit of 4.25 V."
+    ]
+    assert told(hour(5), hour(6)) == []
+
+
+@pytest.mark.parametrize(
+    ("full_days", "below_days", "asked"),
+    [
+        (np.nan, (np.nan, np.nan), "one full charge"),
+        (1, (np.nan, np.nan), "one discharge below 30 %"),
+        (1, (2, np.nan), "one discharge below 10 %"),
+        (1, (2, 2), None),
+        (60, (2, 2), "one full charge"),
+    ],
+)
+def test_advice_does_not_ask_for_what_was_just_done(full_days, below_days, asked):
+    meter = Meter()
+    meter.since_full_s, meter.since_below_s = 86_400 * full_days, 86_400 * np.array(below_days)
+    model = replace(ESTIMATE.mean.model, seen_soc=(0.4, 0.9), axis_sigma=(0.02, 0.02))
+    assert advice(model, meter) == asked
