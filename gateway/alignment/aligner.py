@@ -1,7 +1,8 @@
 """The align stage: readings that came at their own times in; one snapshot for each step out.
 
 Each cell has its own clock. It steps to the moment of its newest voltage, with the current of
-that moment, or to the step's time if it has no new voltage. No reading is used twice.
+that moment, or to the step's time if it has no new voltage. No reading is used twice,
+unless its source says that it still holds: then it is a reading of the step's own moment.
 Arrays here are by step, then by cell.
 """
 
@@ -35,7 +36,7 @@ class Aligner:
         self._asleep_a2 = (_ASLEEP_SIGMA_C * pack.model.capacity_ah) ** 2
         self._cells = Newest(pack.cell_count, extra_columns=_TOTALS + 4)
         self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())), extra_columns=1)
-        self._layout = Layout(pack)
+        self._layout, self._rests_when_silent = Layout(pack), pack.rests_when_silent
         self._pack_v, self._paired_v, self._bms_soc = Newest(1), Newest(1), Newest(1)
         self._fitted = np.array([not cell.optional for cell in pack.sensors[Role.CELL]])
         # At the last step: its time and charge, and each cell's time and totals.
@@ -80,18 +81,18 @@ class Aligner:
         pack = readings.only(Role.PACK_VOLTAGE)
         beside = trusted_v, self._pair(cells, pack), *curve.beside(cells)
         newest = self._cells.before(time_s, cells, *beside)
-        pack_v = self._pack_v.recent(time_s, pack, silence_s)
+        pack_v = self._pack_v.recent(time_s, pack, silence_s)[0]
         bms_timeout_s = np.maximum(silence_s, _BMS_SOC_TIMEOUT_S)
-        bms_soc_pct = self._bms_soc.recent(time_s, readings.only(Role.BMS_SOC), bms_timeout_s)
-        sensors = _with_refused(readings, Role.TEMPERATURE, Role.REFUSED_TEMPERATURE)
-        sensed = self._sensors.before(time_s, *sensors)
-        is_recent = sensed[0] >= time_s[:, None] - _TEMPERATURE_TIMEOUT_S
-        reported_c, sensors_c = np.where(is_recent, sensed[1:], np.nan)
+        bms_soc_pct = self._bms_soc.recent(time_s, readings.only(Role.BMS_SOC), bms_timeout_s)[0]
+        sensors, trusted_c = _with_refused(readings, Role.TEMPERATURE, Role.REFUSED_TEMPERATURE)
+        reported_c, sensors_c = self._sensors.recent(
+            time_s, sensors, _TEMPERATURE_TIMEOUT_S, trusted_c
+        )
         layouts = self._layout.before(time_s, readings)
         if not ticks:
             return []
 
-        read_s, paired_v, at_reading = newest[0], newest[3], newest[4:]
+        (read_s, _, held_until_s, _, paired_v), at_reading = newest[:5], newest[5:]
         at_step = curve.before(time_s)
         is_new = read_s >= np.append(self._stepped_s, time_s[:-1])[:, None]
         if self._stepped_s == -math.inf:
@@ -99,7 +100,9 @@ class Aligner:
         cell_s = np.where(is_new, read_s, time_s[:, None])
         moments = np.where(is_new, at_reading, at_step[..., None])
         currents = self._currents(cell_s, moments, slept_s[:, None], np.isnan(awake_s)[:, None])
-        reported_v, voltage_v = np.where(is_new, newest[1:3], np.nan)
+        is_held = ~is_new & (held_until_s >= time_s[:, None])
+        read_s, paired_v = np.where(is_held, cell_s, read_s), np.where(is_held, pack_v, paired_v)
+        reported_v, voltage_v = np.where(is_new | is_held, newest[[1, 3]], np.nan)
         fitted = self._fitted | np.isfinite(read_s)
         charge_as, current_a = at_step[0], at_step[_TOTALS]
         discharged_as = np.diff(charge_as, prepend=self._charge_as)
@@ -136,8 +139,10 @@ class Aligner:
 
     def _pair(self, cells: Readings, pack: Readings) -> Floats:
         """The pack voltage at the moment of each cell's reading."""
-        read_s, pack_v = self._paired_v.at(len(cells), cells.group.searchsorted(pack.group), pack)
-        return np.where(cells.time_s - read_s[:, 0] <= _PAIRED_WITHIN_S, pack_v[:, 0], np.nan)
+        newest = self._paired_v.at(len(cells), cells.group.searchsorted(pack.group), pack)
+        read_s, pack_v, held_until_s = newest[..., 0]
+        stands = cells.time_s <= np.fmax(read_s + _PAIRED_WITHIN_S, held_until_s)
+        return np.where(stands, pack_v, np.nan)
 
     def _currents(
         self, cell_s: Floats, moments: Floats, slept_s: Floats, silent: Bools
@@ -148,7 +153,7 @@ class Aligner:
         self._cell_clocks = clocks[:, -1:].copy()
         elapsed_s, since, (current_a, variance_a2) = passed[0], Totals(*passed[1:]), moments[-2:]
         unknown_s = np.maximum(elapsed_s - since.known_s, 0)
-        asleep_s = np.minimum(slept_s, unknown_s)
+        asleep_s = np.minimum(slept_s, unknown_s) * self._rests_when_silent
         span_s, unknown = np.maximum(elapsed_s, 1e-6), np.isnan(current_a)
         return (
             np.maximum(elapsed_s, 0),

@@ -35,14 +35,17 @@ class StepClock:
         self._silence_s = silence_s(pack.period_s)
         self.due_s = math.inf
         self._now_s = self._heard_s = -math.inf
-        self._ticked_s = math.inf
+        self._ticked_s, self._held_until_s = math.inf, -math.inf
         self._woke_s: float | None = None
         self._slept_s, self._after_gap = 0.0, False
 
     def ticks(self, readings: Readings) -> list[Tick]:
         clock_s, ticks = readings.time_s, []
         heard_s = np.append(self._heard_s, clock_s[readings.role != Role.CLOCK])
-        paced_s = clock_s[(readings.role == self._pacing) & (readings.index == 0)]
+        pacing = readings[(readings.role == self._pacing) & (readings.index == 0)]
+        # A value whose source says how long it holds tells nothing of the pace.
+        paced_s = pacing.time_s[np.isnan(pacing.holds_s)]
+        held_until_s = np.append(self._held_until_s, pacing.time_s + pacing.holds_s)
         periods_s = self._pace.periods_s(paced_s)
         if self._now_s == -math.inf:
             self.due_s = clock_s.item(0) + self._silence_s
@@ -60,8 +63,9 @@ class StepClock:
                 break
             self._heard_s = heard_s.item(heard_s.searchsorted(due_s) - 1)
             self._silence_s = silence_s(periods_s.item(paced_s.searchsorted(due_s)))
+            self._held_until_s = held_until_s.item(pacing.time_s.searchsorted(due_s))
             ticks.append(self._tick(due_s))
-        self._heard_s = heard_s.item(-1)
+        self._heard_s, self._held_until_s = heard_s.item(-1), held_until_s.item(-1)
         return ticks
 
     def finish(self) -> list[Tick]:
@@ -76,8 +80,10 @@ class StepClock:
     def _tick(self, now_s: float) -> Tick:
         if self._woke_s is None:
             self._slept_s = max(now_s - self._ticked_s, 0.0)
-        elif now_s - self._heard_s > self._silence_s:
+        elif now_s - self._heard_s > self._silence_s and not now_s <= self._held_until_s:
             self._woke_s = None
+            if self._held_until_s >= self._heard_s:
+                self._slept_s = now_s - max(self._held_until_s, self._ticked_s)
         awake_s = None if self._woke_s is None else now_s - self._woke_s
         tick = Tick(now_s, self._heard_s, self._silence_s, awake_s, self._slept_s, self._after_gap)
         self._ticked_s, self._slept_s, self._after_gap = now_s, 0.0, False

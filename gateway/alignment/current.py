@@ -11,6 +11,7 @@ from gateway.values import current_quality
 from gateway.values.current_quality import LOAD_MEMORY_S, RESOLVED_S
 from gateway.values.description import PackDescription
 from gateway.values.readings import Readings, Role
+from gateway.values.timing import LONGEST_PERIOD_S
 
 _LEAST_TIMEOUT_S, _TIMEOUT_PERIODS = 2.0, 4
 _WIDEST_DEAD_BAND_C = 0.02
@@ -63,6 +64,8 @@ class ChargeCurve(NamedTuple):
         hold = _Hold(*self.holds.take(column, axis=1))
         age_s = time_s - hold.read_s
         drift_a2 = hold.step_a2 * np.minimum(age_s / RESOLVED_S, 1)
+        # A value that holds until its next shows by its age that the load has settled.
+        drift_a2 *= np.exp(-np.where(np.isinf(hold.timeout_s), age_s, 0) / LOAD_MEMORY_S)
         present = hold.current_a, np.where(hold.doubt_a2 > 0, hold.doubt_a2, drift_a2)
         totals = self.totals.take(column, axis=1) + hold.accrued(time_s)
         return np.vstack([totals, np.where(age_s <= hold.timeout_s, present, np.nan)])
@@ -85,6 +88,7 @@ class ChargeCounter:
 
     def __init__(self, pack: PackDescription) -> None:
         self._stated_band_a, self._pace = pack.dead_band_a, Pace(pack.period_s)
+        self._longest_poll_s = max(LONGEST_PERIOD_S, pack.period_s)
         self._widest_band_a = _WIDEST_DEAD_BAND_C * pack.model.capacity_ah
         self._hold = np.array([-math.inf, 0, 0, 0, 0, 0])
         self._totals = np.zeros(len(Totals._fields))
@@ -105,6 +109,8 @@ class ChargeCounter:
         doubt_a2 = np.append(last.doubt_a2, (read_a - current_a)[1:] ** 2)
         periods_s = self._pace.periods_s(new.time_s)
         timeout_s = np.maximum(_LEAST_TIMEOUT_S, _TIMEOUT_PERIODS * periods_s)
+        stated_s = np.append(last.timeout_s, new.holds_s)
+        timeout_s = np.where(np.isnan(stated_s), timeout_s, stated_s)
         gap_s, step_a2 = np.diff(read_s), np.diff(current_a) ** 2
         gap_s[gap_s > timeout_s[:-1]] = 0
         recent_a2 = _running_mean(float(last.step_a2), step_a2, gap_s / (LOAD_MEMORY_S + gap_s))
@@ -113,6 +119,8 @@ class ChargeCounter:
         holds = np.array(_Hold(read_s, current_a, timeout_s, band_a, recent_a2, doubt_a2))
 
         added = Totals(*_Hold(*holds[:, :-1]).accrued(new.time_s))
+        # Where a value held until its next, the change came within the last poll.
+        gap_s = np.where(np.isinf(timeout_s[:-1]), np.minimum(gap_s, self._longest_poll_s), gap_s)
         unresolved = 1 - RESOLVED_S / np.maximum(gap_s, RESOLVED_S)
         variance_a2 = current_quality.mean_variance(step_a2, recent_a2[1:], unresolved)
         added = added._replace(sampling_as2=variance_a2 * gap_s**2)

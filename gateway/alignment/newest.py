@@ -10,7 +10,7 @@ class Newest:
     """Remembers each sensor's last reading from one batch to the next. NaN is "none yet"."""
 
     def __init__(self, sensor_count: int, extra_columns: int = 0) -> None:
-        self._last = np.full((2 + extra_columns, sensor_count), np.nan)
+        self._last = np.full((3 + extra_columns, sensor_count), np.nan)
 
     @property
     def values(self) -> Floats:
@@ -18,15 +18,16 @@ class Newest:
 
     @property
     def first_extra(self) -> Floats:
-        return self._last[2, :]
+        return self._last[3, :]
 
     def at(self, count: int, first_moment: Ints, readings: Readings, *extra: Floats) -> Floats:
-        """The time, the value and any extra columns, each by moment and sensor.
+        """The time, the value, the end of its hold and any extra columns, by moment and sensor.
 
         There are `count` moments, and `first_moment` is the first that sees each reading.
         """
         sensors = self._last.shape[1]
-        table = np.hstack([self._last, [readings.time_s, readings.value, *extra]])
+        ends_s = readings.time_s + readings.holds_s
+        table = np.hstack([self._last, [readings.time_s, readings.value, ends_s, *extra]])
         newest = np.tile(np.arange(sensors), (count + 1, 1))
         newest[first_moment, readings.index] = sensors + np.arange(len(readings))
         newest = np.maximum.accumulate(newest)
@@ -38,7 +39,10 @@ class Newest:
         first_moment = times_s.searchsorted(readings.time_s, "right")
         return self.at(len(times_s), first_moment, readings, *extra)
 
-    def recent(self, times_s: Floats, readings: Readings, timeout_s: Floats | float) -> Floats:
-        """The values alone, and NaN where they are too old."""
-        read_s, value = self.before(times_s, readings)
-        return np.where(read_s >= (times_s - timeout_s)[:, None], value, np.nan)
+    def recent(
+        self, times_s: Floats, readings: Readings, timeout_s: Floats | float, *extra: Floats
+    ) -> Floats:
+        """The values and any extra columns, and NaN where they are too old and hold no longer."""
+        table = self.before(times_s, readings, *extra)
+        stands = (table[0] >= (times_s - timeout_s)[:, None]) | (table[2] >= times_s[:, None])
+        return np.where(stands, np.delete(table, [0, 2], axis=0), np.nan)

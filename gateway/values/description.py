@@ -52,6 +52,8 @@ class PackDescription:
     """The config's `capacity_ah` is that of one of so many cells."""
     period_s: float = 2.0
     """How often readings are expected, until their own pace is known."""
+    rests_when_silent: bool = True
+    """A BMS stops talking when its pack is switched off. A broker may be lost under any load."""
     step_times_s: Floats | None = None
     """When to step while the pack talks, if that is known ahead. Otherwise every `step_s`."""
     dead_band_a: float | None = None

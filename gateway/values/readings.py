@@ -1,5 +1,6 @@
 """Measured values with their times. Every source joins the pipeline in this form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -59,6 +60,29 @@ class Readings:
     value: Floats
     group: Ints
     """Equal for values measured together, as in one frame or one row. It rises through a batch."""
+    stated_holds_s: Floats | None = None
+    """See `holds_s`. None where the source states none."""
+
+    @property
+    def holds_s(self) -> Floats:
+        """How long each value stands if no other follows, where its source says so.
+
+        Infinity is "until its next", and a source ends that by giving the value again with 0.
+        NaN is a sample, which stands for as long as its signal's pace allows.
+        """
+        return np.full(len(self), np.nan) if self.stated_holds_s is None else self.stated_holds_s
+
+    @classmethod
+    def merged(cls, parts: Sequence["Readings"]) -> "Readings":
+        """Those of several sources in order of time. No group spans two sources."""
+        columns = [(p.time_s, p.role, p.index, p.value, p.group, p.holds_s) for p in parts]
+        time_s, role, index, value, group, holds_s = map(np.concatenate, zip(*columns, strict=True))
+        source = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        order = time_s.argsort(kind="stable")
+        starts = np.diff([group[order], source[order]], prepend=-1).any(axis=0)
+        return replace(
+            cls(time_s, role, index, value, group, holds_s)[order], group=starts.cumsum()
+        )
 
     @classmethod
     def of(cls, rows: list[tuple[float, Role, int, float]]) -> "Readings":
@@ -70,9 +94,9 @@ class Readings:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | Ints | Bools) -> "Readings":
-        return Readings(
-            self.time_s[rows], self.role[rows], self.index[rows], self.value[rows], self.group[rows]
-        )
+        holds_s = None if self.stated_holds_s is None else self.stated_holds_s[rows]
+        columns = self.time_s[rows], self.role[rows], self.index[rows], self.value[rows]
+        return Readings(*columns, self.group[rows], holds_s)
 
     def rows(self, role: Role) -> Ints:
         return np.flatnonzero(self.role == role.value)

@@ -8,6 +8,8 @@ _LEAST_SILENCE_S, _SILENCE_PERIODS = 5.0, 3
 LONGEST_PERIOD_S = 75.0
 LONG_SILENCE_S = 120.0
 """After a silence this long, the pack may have been used or charged out of our sight."""
+QUIET_LOAD_S, QUIET_REST_S = 300.0, 12 * 3600.0
+"""A source that tells only of changes may say nothing for so long, under load and at rest."""
 UNKNOWN_PERIOD_S = LONGEST_PERIOD_S / _SILENCE_PERIODS
 """Stands for a period that has not been seen yet, so that the slowest bus is waited for."""
 

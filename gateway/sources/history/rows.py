@@ -13,15 +13,13 @@ from gateway.sources.history.spool import Series
 from gateway.sources.history.timeline import Timeline, Track
 from gateway.sources.tables.numbers import BLANK
 from gateway.sources.tables.sign import directed
+from gateway.values.timing import QUIET_LOAD_S, QUIET_REST_S
 
 _SHORTEST_ROW_S = 0.01
 _SHORTEST_PERIOD_S = 1.0
 _LONGEST_POLL_S = 1800.0
 # The values of one poll are stored a little apart.
 _POLL_SHARE = 0.1
-# Where only changes are recorded, a pack at rest is silent for long, and others for minutes.
-_QUIET_LOAD_S = 300.0
-_QUIET_REST_S = 12 * 3600.0
 _REST_SHARE = 0.02
 _STILL_SHARE = 0.003
 _MANY_BLANKS = 0.4
@@ -138,12 +136,12 @@ class RowMaker:
         return Track(time_s, np.maximum.accumulate(from_s), net)
 
     def _gaps(self, time_s: Floats, flow: Floats, voltage: Floats) -> Bools:
-        gaps = unusually_long(time_s, _QUIET_LOAD_S if self.on_change else LEAST_GAP_S)
+        gaps = unusually_long(time_s, QUIET_LOAD_S if self.on_change else LEAST_GAP_S)
         if self.on_change:
             usual = max(np.percentile(np.abs(signal.values), 95) for signal in self._battery.flow)
             resting = np.abs(flow[:-1]) <= _REST_SHARE * usual
             still = np.abs(np.diff(voltage)) < _STILL_SHARE * np.abs(voltage[:-1])
-            gaps &= ~(resting & still & (np.diff(time_s) < _QUIET_REST_S))
+            gaps &= ~(resting & still & (np.diff(time_s) < QUIET_REST_S))
         return np.append(gaps, False)
 
 
