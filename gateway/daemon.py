@@ -18,10 +18,12 @@ from gateway.publish.mqtt.connection import Connection
 from gateway.publish.systemd import Notifier
 from gateway.publish.web.chart_buffer import ChartBuffer
 from gateway.settings.config import Settings
-from gateway.sources.live import drain, open_buses
+from gateway.sources.live import LiveBus, drain, open_buses
+from gateway.sources.topics.live import LiveTopics, drain_topics, open_topics
 from gateway.storage.disk import in_background
 from gateway.storage.store import Store
 from gateway.values.findings import Count, Finding, Verdict
+from gateway.values.readings import Role
 
 _CHORES_S = 1.0
 _WARNING_INTERVAL_S = 60.0
@@ -40,9 +42,11 @@ class Daemon:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
-        for name, pack in settings.packs.items():
-            if not pack.current.signal:
-                log.warning("no current is mapped; SoC will follow the voltage alone", pack=name)
+        for each in pipelines:
+            if Role.CURRENT not in each.description.sensors:
+                log.warning(
+                    "no current is mapped; SoC will follow the voltage alone", pack=each.name
+                )
         self.charts = ChartBuffer([*settings.packs, *settings.banks])
         self.page_url: str | None = None
         self.stopping = asyncio.Event()
@@ -63,7 +67,9 @@ class Daemon:
         self._for_banks: list[Report] = []
         for live_pack in self._packs:
             live_pack.on_reports = self._for_banks.extend
-        self.buses = open_buses(settings.buses, [pack.routes for pack in self._packs])
+        self.buses = open_buses(settings.buses, [p.routes for p in self._packs if p.routes])
+        self._brokers = open_topics(settings, [d for p in pipelines for d in p.inputs.topics])
+        self._sources: list[LiveBus | LiveTopics] = [*self.buses, *self._brokers.values()]
         self._notifier = Notifier()
         self._mode_warnings: set[str | None] = {None}
         self._pumped_s, self._warned_s = time.monotonic(), -math.inf
@@ -82,9 +88,9 @@ class Daemon:
             for battery in self._batteries:
                 battery.resume()
             log.info("starting", packs=list(self._settings.packs), page=self.page_url)
-            for bus in self.buses:
-                bus.start()
-                cleanup.callback(bus.stop)
+            for source in self._sources:
+                source.start()
+                cleanup.callback(source.stop)
             async with asyncio.TaskGroup() as tasks:
                 links = {
                     b.outlet.publisher: tasks.create_task(b.publish()) for b in self._batteries
@@ -130,12 +136,12 @@ class Daemon:
 
     def _pump(self) -> int:
         now_s = time.monotonic()
-        frames = drain(self.buses)
+        frames, messages = drain(self.buses), drain_topics(self._brokers.values())
         for pack in self._packs:
-            pack.feed(frames, now_s)
+            pack.feed(frames, now_s, messages)
         self._feed_banks()
         self._notifier.progress(now_s)
-        return len(frames)
+        return len(frames) + len(messages)
 
     def _feed_banks(self, final: bool = False) -> None:
         self._for_banks.sort(key=time_of)
@@ -182,9 +188,11 @@ class Daemon:
             if dropped and now_s - self._warned_s >= _WARNING_INTERVAL_S:
                 self._warned_s = now_s
                 log.warning("frames dropped; totals are in `bus`", bus=bus.name, **dropped)
+        by_broker = {mark: broker.troubles(now_s) for mark, broker in self._brokers.items()}
         for pack in self._packs:
-            own = filter(pack.routes.on, by_bus)
-            pack.report_troubles(problem, [finding for bus in own for finding in by_bus[bus]])
+            own = [by_bus[bus] for bus in by_bus if pack.routes and pack.routes.on(bus)]
+            own += [by_broker[m] for m in {t.mark for t in self._settings.packs[pack.name].topics}]
+            pack.report_troubles(problem, [finding for findings in own for finding in findings])
         for bank in self._banks:
             bank.report_troubles()
 

@@ -25,6 +25,7 @@ from gateway.publish.web.chart_buffer import PackCharts
 from gateway.publish.web.chart_log import ChartLog
 from gateway.settings.config import Settings
 from gateway.sources.frame import Frames
+from gateway.sources.topics.message import Message
 from gateway.storage import clock
 from gateway.storage.checkpointer import Checkpointer
 from gateway.storage.energy import EnergyTotals
@@ -61,7 +62,7 @@ class LivePack:
     """Frames and findings in; reports out, to the broker, the charts and the log."""
 
     def __init__(self, pipeline: Pipeline, charts: PackCharts, shared: Shared) -> None:
-        self.name, self.routes = pipeline.name, Routes(pipeline.mapping)
+        self.name, self.routes = pipeline.name, pipeline.mapping and Routes(pipeline.mapping)
         self.on_reports: abc.Callable[[list[Report]], None] = lambda reports: None
         self._charts, self._shared = charts, shared
         settings, connection, store, disk, _ = shared
@@ -101,11 +102,12 @@ class LivePack:
                 # Marks the run as begun, so that a crash from here on is known for one.
                 self._save(checkpointer, time.monotonic())
 
-    def feed(self, frames: Frames, now_s: float) -> None:
-        """Every frame up to about `now_s`. They are lost to a pack that awaits its rebuilding."""
+    def feed(self, frames: Frames, now_s: float, messages: abc.Sequence[Message] = ()) -> None:
+        """All that came up to about `now_s`. They are lost to a pack that awaits its rebuilding."""
         with self._contained():
             if running := self._running or self._recover():
                 running.pipeline.wall_offset_s = clock.wall_offset_s()
+                running.pipeline.hear(messages)
                 self._dispatch(running.pipeline.feed(frames))
                 self._dispatch(running.pipeline.advance(now_s - _IN_TRANSIT_S))
                 self._checkpoint(running)

@@ -9,9 +9,7 @@ from collections.abc import Callable, Sequence
 from gateway.alignment.aligner import Aligner
 from gateway.arrays import Floats
 from gateway.decoding.dbc import Catalogue
-from gateway.decoding.decoder import Decoder
-from gateway.decoding.description import describe
-from gateway.decoding.mapping import Mapping
+from gateway.decoding.inputs import Inputs
 from gateway.estimation.pack import PackEstimator
 from gateway.estimation.papers import FIXED_GAIN_METHODS
 from gateway.estimation.papers.estimator import FixedGainPack
@@ -23,6 +21,7 @@ from gateway.monitor.monitor import Monitor, Status
 from gateway.monitor.payloads import Report
 from gateway.settings.pack import Pack
 from gateway.sources.frame import Frames
+from gateway.sources.topics.message import Message
 from gateway.values.description import PackDescription
 from gateway.values.estimate import Step
 from gateway.values.findings import Finding
@@ -127,7 +126,7 @@ class ReadingPipeline:
 
 
 class Pipeline(ReadingPipeline):
-    """The same for a pack on a CAN bus, with the decode stage in front."""
+    """The same for a pack on a CAN bus or on MQTT topics, with the decode stage in front."""
 
     def __init__(
         self,
@@ -136,27 +135,32 @@ class Pipeline(ReadingPipeline):
         catalogue: Catalogue | None = None,
         tuning: Tuning | None = None,
     ) -> None:
-        self.mapping = Mapping(pack, f"packs.{name}", catalogue)
-        self._decoder = Decoder(self.mapping)
-        super().__init__(describe(name, self.mapping), tuning)
+        self.inputs = Inputs(name, pack, catalogue)
+        self.mapping = self.inputs.mapping
+        """None for a pack without a bus."""
+        super().__init__(self.inputs.description, tuning)
+
+    def hear(self, messages: Sequence[Message]) -> None:
+        """They take effect as `feed` or `advance` passes their time."""
+        self.inputs.hear(messages)
 
     def feed(self, frames: Frames) -> list[Report]:
-        return self.take(*self._decoder.decode(frames))
+        return self.take(*self.inputs.decode(frames))
 
     def advance(self, now_s: float) -> list[Report]:
         """Time has passed, and every frame up to it has been fed."""
-        return self.take(*self._decoder.idle(now_s))
+        return self.take(*self.inputs.idle(now_s))
 
     def finish(self, findings: Sequence[Finding] = ()) -> list[Report]:
-        return super().finish([*findings, *self._decoder.finish()])
+        return super().finish([*findings, *self.inputs.finish()])
 
     def save(self) -> tuple[dict[str, Floats], dict[str, int]]:
         arrays, next_seq = super().save()
-        return arrays | self._decoder.save(), next_seq
+        return arrays | self.inputs.save(), next_seq
 
     def restore(self, memory: Memory, arrays: dict[str, Floats], away_s: float = 0.0) -> bool:
-        self._decoder.restore(arrays)
+        self.inputs.restore(arrays)
         return super().restore(memory, arrays, away_s)
 
     def rates_hz(self) -> dict[tuple[Role, int], float]:
-        return self._decoder.rates_hz()
+        return self.inputs.rates_hz()

@@ -14,6 +14,8 @@ from gateway.settings.config import Settings
 from gateway.sources.history.source import HistorySource
 from gateway.sources.logs.reader import LogReader
 from gateway.sources.logs.source import LogSource
+from gateway.sources.topics.recording import Recording
+from gateway.sources.topics.source import TopicSource, Traffic
 from gateway.storage.checkpoint import Stamp
 from gateway.storage.checkpointer import Checkpointer
 from gateway.storage.store import Store
@@ -94,6 +96,24 @@ def replay_log(
 ) -> Replay[Pipeline]:
     pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
     return Replay(LogSource(settings, reader, channels), pipelines, Pipeline.feed)
+
+
+def replay_topics(
+    settings: Settings,
+    recording: Recording,
+    reader: LogReader | None = None,
+    channels: Mapping[str, str] | None = None,
+) -> Replay[Pipeline]:
+    """With a bus log of the same time, if a pack reads both."""
+
+    def feed(pipeline: Pipeline, traffic: Traffic) -> list[Report]:
+        pipeline.hear(traffic.messages)
+        return pipeline.feed(traffic.frames) + pipeline.advance(traffic.until_s)
+
+    step_s = min(pack.estimator.step_s for pack in settings.packs.values())
+    bus = LogSource(settings, reader, channels) if reader else None
+    source = TopicSource(recording, step_s, bus)
+    return Replay(source, [Pipeline(name, pack) for name, pack in settings.packs.items()], feed)
 
 
 def replay_history(source: HistorySource) -> Replay[ReadingPipeline]:

@@ -12,11 +12,12 @@ from gateway.cli import cli as commands
 from gateway.settings import bundled_files
 from gateway.settings import config as settings
 from gateway.settings import pack as pack_settings
+from gateway.settings import topics as topic_settings
 from gateway.settings.documents import Section
 from tests.support.packs import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-REFERENCE = "configuration", "packs"
+REFERENCE = "configuration", "packs", "topics"
 
 
 def blocks(language):
@@ -64,9 +65,9 @@ def test_every_key_profile_cell_and_link_is_in_the_manual():
     reference = "".join(page.read_text() for page in PAGES if page.stem in REFERENCE)
     sections = [
         s
-        for module in (settings, pack_settings)
+        for module in (settings, pack_settings, topic_settings)
         for s in vars(module).values()
-        if isinstance(s, type) and issubclass(s, Section)
+        if isinstance(s, type) and issubclass(s, Section) and s is not topic_settings.Preset
     ]
     assert [
         key
@@ -74,7 +75,11 @@ def test_every_key_profile_cell_and_link_is_in_the_manual():
         for key in s.model_fields
         if not re.search(rf"`[^`\n]*\b{key}\b", reference)
     ] == []
-    for page, folder in (("buses", bundled_files.PROFILES), ("cells", bundled_files.CELLS)):
+    for page, folder in (
+        ("buses", bundled_files.PROFILES),
+        ("cells", bundled_files.CELLS),
+        ("topics", bundled_files.PRESETS),
+    ):
         text = (ROOT / f"docs/{page}.md").read_text()
         assert [name for name in bundled_files.by_name(folder) if f"`{name}`" not in text] == []
     links = [

@@ -2,29 +2,32 @@
 
 import math
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from gateway.cli import options
-from gateway.cli.console import print_table, progress
+from gateway.cli.console import print_table
 from gateway.errors import InputError
+from gateway.files import refuse_overwriting, replacing
 
 if TYPE_CHECKING:
     from gateway.cli.inspection import FirstFrames
     from gateway.pipeline import Pipeline
     from gateway.settings.config import Settings
 
-_LONGEST_OPENING_S = 10.0
+_IN_TRANSIT_S = 0.25
 
 
 @click.command()
 @options.source
 @click.option("--log", type=options.INPUT, help="Show what this log holds.")
 @click.option(
-    "--listen-s", type=options.POSITIVE, help="Show what the live bus sends in this time."
+    "--listen-s", type=options.POSITIVE, help="Show what the bus or broker sends in this time."
 )
+@click.option("--record", type=options.OUTPUT, help="Also save the topics' messages, for replay.")
 @click.option("--json", "as_json", is_flag=True, help="For programs.")
 @options.log_reading
 @options.log_time_unit
@@ -33,6 +36,7 @@ def check(
     profile: str | None,
     log: Path | None,
     listen_s: float | None,
+    record: Path | None,
     as_json: bool,
     rate_hz: float | None,
     channels: dict[str, str],
@@ -46,19 +50,29 @@ def check(
     from gateway.pipeline import Pipeline
     from gateway.publish.mqtt.connection import Connection
     from gateway.publish.web.routes import read_token
-    from gateway.replay import replay_log
+    from gateway.replay import replay_log, replay_topics
+    from gateway.settings.documents import files_named_in
     from gateway.sources.adapters import explain_silence, mode_warning
     from gateway.sources.channels import ChannelMap
     from gateway.sources.frame import Frames
+    from gateway.sources.topics.recording import Recording, is_recording
 
     if log and listen_s:
         raise InputError("give --log or --listen-s, not both.")
+    if record and not listen_s:
+        raise InputError("--record needs --listen-s.")
     settings = settings_from(config, profile)
+    refuse_overwriting(record, config, *files_named_in(settings))
     Connection(settings.mqtt)
     if settings.web.enabled:
         read_token(settings.web)
     silent: list[str] = []
-    if log:
+    if log and is_recording(log):
+        replay = replay_topics(settings, Recording(log))
+        pipelines, first = list(replay.pipelines), Frames.of([])
+        for _ in with_progress(replay):
+            pass
+    elif log:
         reader = WatchedLog(log, rate_hz, units.get("time"))
         replay = replay_log(settings, reader, channels)
         pipelines = list(replay.pipelines)
@@ -67,10 +81,11 @@ def check(
         first = ChannelMap(settings.buses, channels).apply(Frames.joined(reader.first.batches))
     else:
         pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
-        silent = _listen(settings, pipelines, listen_s or 0, kept := FirstFrames())
+        silent = _listen(settings, pipelines, listen_s or 0, kept := FirstFrames(), record)
         first = Frames.joined(kept.batches)
     packs = {each.name: inspect(each, bool(log or listen_s), first) for each in pipelines}
-    used = [bus for bus in settings.buses if any(Routes(p.mapping).on(bus) for p in pipelines)]
+    routes = [Routes(each.mapping) for each in pipelines if each.mapping]
+    used = [bus for bus in settings.buses if any(each.on(bus) for each in routes)]
     warnings = [text for bus in used if (text := mode_warning(bus, settings.buses[bus]))]
     warnings += [explain_silence(bus, settings.buses[bus]) for bus in silent]
     if as_json:
@@ -83,33 +98,35 @@ def check(
 
 
 def _listen(
-    settings: "Settings", pipelines: list["Pipeline"], duration_s: float, first: "FirstFrames"
+    settings: "Settings",
+    pipelines: list["Pipeline"],
+    duration_s: float,
+    first: "FirstFrames",
+    record: Path | None,
 ) -> list[str]:
     """Returns the buses on which nothing was heard."""
+    from gateway.cli.listening import listen
     from gateway.decoding.routes import Routes
-    from gateway.sources.live import drain, open_buses
+    from gateway.sources.live import open_buses
+    from gateway.sources.topics.live import open_topics
+    from gateway.sources.topics.recording import write_messages
 
-    buses = open_buses(settings.buses, [Routes(pipeline.mapping) for pipeline in pipelines])
+    buses = open_buses(settings.buses, [Routes(p.mapping) for p in pipelines if p.mapping])
+    brokers = open_topics(settings, [each for p in pipelines for each in p.inputs.topics])
+    if record and not brokers:
+        raise InputError("--record is for packs that read topics. Record a bus with candump -l.")
     if not duration_s:
         return []
-    for bus in buses:
-        bus.start()
-    # A serial adapter takes seconds to open.
-    until_s = time.monotonic() + _LONGEST_OPENING_S
-    while time.monotonic() < until_s and not all(b.opened.is_set() or b.problem for b in buses):
-        time.sleep(0.05)
-    tenths = math.ceil(10 * duration_s)
-    with progress("Listening", tenths) as advance:
-        for _ in range(tenths):
-            time.sleep(0.1)
-            frames = first.keep(drain(buses))
+    with replacing(record) if record else nullcontext() as stream:
+        for frames, messages in listen(buses, list(brokers.values()), duration_s):
+            if stream:
+                write_messages(stream, messages, time.time() - time.monotonic())
+            first.keep(frames)
             for pipeline in pipelines:
+                pipeline.hear(messages)
                 pipeline.feed(frames)
-            advance(1)
-    for bus in buses:
-        bus.stop()
-        if bus.problem:
-            raise InputError(f"buses.{bus.name}: {bus.problem}.")
+                if pipeline.inputs.topics:
+                    pipeline.advance(time.monotonic() - _IN_TRANSIT_S)
     for pipeline in pipelines:
         pipeline.finish()
     return [bus.name for bus in buses if not bus.has_heard]

@@ -2,6 +2,7 @@
 
 import shlex
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,10 +11,21 @@ from gateway.cli.console import progress
 from gateway.errors import InputError
 from gateway.files import keeping_backup, refuse_overwriting, write_text
 
+if TYPE_CHECKING:
+    from gateway.discovery.document import Document
+    from gateway.discovery.draft import Wishes
+
+# Some programs send their cells once a minute.
+_USUAL_LISTEN_S = 65.0
+
 
 @click.command()
 @click.argument("dbcs", metavar="[DBC]...", nargs=-1, type=options.INPUT)
 @click.option("--log", type=options.INPUT, help="A recording of the bus; it settles most doubts.")
+@click.option("--broker", metavar="URL", help="Find the batteries that are on this MQTT broker.")
+@click.option(
+    "--listen-s", type=options.POSITIVE, help=f"For so long. Default: {_USUAL_LISTEN_S:g}."
+)
 @click.option(
     "--channel",
     "channels",
@@ -30,6 +42,8 @@ from gateway.files import keeping_backup, refuse_overwriting, write_text
 def init(
     dbcs: tuple[Path, ...],
     log: Path | None,
+    broker: str | None,
+    listen_s: float | None,
     channels: tuple[str, ...],
     rate_hz: float | None,
     units: dict[str, str],
@@ -38,44 +52,30 @@ def init(
     name: str,
     output: Path,
 ) -> None:
-    """Work out the mapping from DBC files, or the profile from a log, and write a config."""
-    import tomllib
-
-    from gateway.decoding.dbc import Catalogue
-    from gateway.discovery.document import table_name
-    from gateway.discovery.draft import Wishes, draft_config
-    from gateway.discovery.from_profile import draft_from_profile
+    """Write a config, from DBC files, from a log, or from what an MQTT broker carries."""
+    from gateway.cli.init_topics import draft_from_broker, draft_from_recording
+    from gateway.discovery.draft import Wishes
     from gateway.discovery.messages import bus_name
-    from gateway.discovery.review import review
-    from gateway.discovery.survey import MOST_FRAMES, Survey
-    from gateway.pipeline import Pipeline
-    from gateway.settings.config import build_settings
-    from gateway.sources.channels import ChannelMap
-    from gateway.sources.frame import Frames
-    from gateway.sources.logs.reader import LogReader
+    from gateway.sources.topics.recording import is_recording
 
-    if not log and (channels or not dbcs):
-        raise InputError("--channel needs --log." if dbcs else "give DBC files, --log, or both.")
+    if broker and (dbcs or log or channels):
+        raise InputError("give --broker alone. A pack on a bus takes a shunt as in docs/topics.md.")
+    if listen_s and not broker:
+        raise InputError("--listen-s needs --broker. For a CAN bus, record it and give --log.")
+    if not (log or broker) and (channels or not dbcs):
+        raise InputError(
+            "--channel needs --log." if dbcs else "give DBC files, --log, or both; or --broker."
+        )
     refuse_overwriting(output, *dbcs, log, options.cell_file(cell))
     pairs = (text.partition("=") for text in channels)
     buses = {channel: bus or bus_name(channel) for channel, _, bus in pairs}
-    catalogue, survey = Catalogue(dbcs), None
-    if log:
-        with progress(f"Reading {log.name}", MOST_FRAMES) as advance:
-            survey = Survey(LogReader(log, rate_hz, units.get("time")), advance, buses)
     wishes = Wishes(name, cell, capacity_ah, buses, output.parent)
-    if survey and not dbcs:
-        draft = draft_from_profile(survey, wishes)
+    if broker:
+        draft = draft_from_broker(broker, listen_s or _USUAL_LISTEN_S, wishes, output)
+    elif log and is_recording(log):
+        draft = draft_from_recording(log, wishes, output)
     else:
-        draft = draft_config(catalogue, survey, wishes)
-    try:
-        settings = build_settings(tomllib.loads(draft.text()), output.parent, output)
-        mapping = Pipeline(name, settings.packs[name], catalogue if dbcs else None).mapping
-        frames = Frames.joined(survey.batches) if survey else Frames.of([])
-        for found in review(mapping, ChannelMap(settings.buses, buses).apply(frames)):
-            draft.doubt(table_name("packs", name), found.text)
-    except InputError as error:
-        draft.lacks = draft.lacks or str(error)
+        draft = _draft_from_bus(dbcs, log, rate_hz, units.get("time"), wishes, output)
     with keeping_backup(output, click.echo):
         write_text(output, draft.text())
     click.echo(f"Wrote {output}.")
@@ -88,3 +88,45 @@ def init(
     source = ["--log", str(log)] if log else ["--listen-s", "10"]
     source += [word for pair in buses.items() for word in ("--channel", "=".join(pair))]
     click.echo(f"Next: {shlex.join(['bms-gateway', 'check', '--config', str(output), *source])}")
+
+
+def _draft_from_bus(
+    dbcs: tuple[Path, ...],
+    log: Path | None,
+    rate_hz: float | None,
+    time_unit: str | None,
+    wishes: "Wishes",
+    output: Path,
+) -> "Document":
+    import tomllib
+
+    from gateway.decoding.dbc import Catalogue
+    from gateway.discovery.document import table_name
+    from gateway.discovery.draft import draft_config
+    from gateway.discovery.from_profile import draft_from_profile
+    from gateway.discovery.review import review
+    from gateway.discovery.survey import MOST_FRAMES, Survey
+    from gateway.pipeline import Pipeline
+    from gateway.settings.config import build_settings
+    from gateway.sources.channels import ChannelMap
+    from gateway.sources.frame import Frames
+    from gateway.sources.logs.reader import LogReader
+
+    catalogue, survey, name = Catalogue(dbcs), None, wishes.name
+    if log:
+        with progress(f"Reading {log.name}", MOST_FRAMES) as advance:
+            survey = Survey(LogReader(log, rate_hz, time_unit), advance, wishes.buses)
+    if survey and not dbcs:
+        draft = draft_from_profile(survey, wishes)
+    else:
+        draft = draft_config(catalogue, survey, wishes)
+    try:
+        settings = build_settings(tomllib.loads(draft.text()), output.parent, output)
+        mapping = Pipeline(name, settings.packs[name], catalogue if dbcs else None).mapping
+        frames = Frames.joined(survey.batches) if survey else Frames.of([])
+        first = ChannelMap(settings.buses, wishes.buses).apply(frames)
+        for found in review(mapping, first) if mapping else ():
+            draft.doubt(table_name("packs", name), found.text)
+    except InputError as error:
+        draft.lacks = draft.lacks or str(error)
+    return draft

@@ -31,19 +31,21 @@ def inspect(pipeline: Pipeline, listened: bool, first: Frames) -> dict[str, Any]
     (view, bus, active), last = pipeline.status(), pipeline.last_values()
     seen_v = last[Role.CELL] = view.voltages.last_v if view else last[Role.CELL]
     signals: list[dict[str, Any]] = []
-    for source in sorted(mapping.sources, key=lambda source: list(UNITS).index(source.role)):
-        role, index = source.role, source.index
-        value = last[role].item(index) if role in last else math.nan
-        if not (listened and source.optional and math.isnan(value)):
+    for role, index, name in sorted(pipeline.inputs.names(), key=lambda s: list(UNITS).index(s[0])):
+        value, sensor = (
+            last[role].item(index) if role in last else math.nan,
+            pack.sensors[role][index],
+        )
+        if not (listened and sensor.optional and math.isnan(value)):
             signals.append(
                 {
                     "role": role.name.lower(),
                     "number": index + 1,
-                    "signal": source.entry.name,
+                    "signal": name,
                     "value": round(value, 4) + 0.0,
                     "unit": UNITS[role],
                     "rate_hz": round(rates_hz[role, index], 3),
-                    "message_faults": bus["messages"][pack.sensors[role][index].origin]["causes"],
+                    "message_faults": bus["messages"][sensor.origin]["causes"],
                 }
             )
     problems, basis = [], view.snapshot.basis if view else pack.basis
@@ -60,15 +62,18 @@ def inspect(pipeline: Pipeline, listened: bool, first: Frames) -> dict[str, Any]
         for row in signals
         if row["role"] not in unneeded and math.isnan(row["value"])
     ]
+    if listened:
+        problems += filter(None, (decoder.advice() for decoder in pipeline.inputs.topics))
     if listened and not fitted:
         problems.append("No cell voltage was seen. Check the bus, its bit rate and the DBC.")
-    if advice := advise_on_senders(mapping, first, is_heard=bus["frames"] > 0):
+    if mapping and (advice := advise_on_senders(mapping, first, is_heard=bus["frames"] > 0)):
         problems.append(advice)
     if listened and unseen:
         others = f" and {len(unseen) - 1} more" if len(unseen) > 1 else ""
         problems.append(f"No valid value was seen for {unseen[0]}{others}.")
     raised = {verdict.event for verdict in active}
-    problems += [doubt.text for doubt in review(mapping, first) if doubt.event not in raised]
+    doubts = review(mapping, first) if mapping else []
+    problems += [doubt.text for doubt in doubts if doubt.event not in raised]
     problems += [verdict.text for verdict in active if verdict.event != "bad_frames"]
     return {
         "cell_count": fitted or pack.cell_count,
@@ -76,7 +81,7 @@ def inspect(pipeline: Pipeline, listened: bool, first: Frames) -> dict[str, Any]
         "series": view.series if view else pack.series or pack.cell_count,
         "basis": basis,
         "temperature_count": sum(row["role"] == "temperature" for row in signals),
-        "cell": mapping.pack.cell,
+        "cell": pipeline.inputs.cell,
         "capacity_ah": pack.model.capacity_ah,
         "cell_min_v": round(extremes(seen_v)[0], 4),
         "cell_max_v": round(extremes(seen_v)[1], 4),

@@ -15,13 +15,12 @@ from gateway.cli.console import note, share_progress
 from gateway.cli.inspection import WatchedLog
 from gateway.cli.options import Source
 from gateway.cli.sources import with_progress
-from gateway.decoding import description as bus_description
-from gateway.decoding.mapping import Mapping as BusMapping
+from gateway.decoding.inputs import Inputs
 from gateway.discovery.review import review
 from gateway.errors import InputError, suggest
 from gateway.monitor.payloads import Report
 from gateway.pipeline import ReadingPipeline
-from gateway.replay import replay_history, replay_log, side_by_side
+from gateway.replay import replay_history, replay_log, replay_topics, side_by_side
 from gateway.settings.config import Bank, Settings, build_settings, load_settings
 from gateway.settings.pack import Pack
 from gateway.sources.channels import ChannelMap
@@ -36,6 +35,7 @@ from gateway.sources.logs.reader import NotALogError
 from gateway.sources.tables.folders import TableFile, table_files
 from gateway.sources.tables.table import NoTableError
 from gateway.sources.tables.values import Hints
+from gateway.sources.topics.recording import Recording, is_recording
 from gateway.storage.store import Store
 from gateway.values.description import PackDescription
 from gateway.values.readings import Role
@@ -55,6 +55,10 @@ def open_recording(
     as_bank: bool = False,
 ) -> "LogRun | HistoryRun":
     files = table_files(paths)
+    if len(paths) == len(files) <= 2 and (of_topics := list(filter(is_recording, paths))):
+        logs = [path for path in paths if path != of_topics[0]]
+        bus = WatchedLog(logs[0], rate_hz, hints.units.get("time")) if logs else None
+        return LogRun(bus, source, hints, channels, as_bank, Recording(of_topics[0]))
     if len(files) > 1 or files[0].member:
         try:
             return HistoryRun(files, source, hints, as_bank)
@@ -95,47 +99,64 @@ def _configured(source: Source) -> Settings:
 
 
 class LogRun:
+    """A bus log, a recording of topics, or one of each."""
+
     longest_step_s = 0.0
 
     def __init__(
         self,
-        reader: WatchedLog,
+        reader: WatchedLog | None,
         source: Source,
         hints: Hints,
         channels: Mapping[str, str],
         as_bank: bool,
+        recording: Recording | None = None,
     ) -> None:
+        self._path = next(each.path for each in (recording, reader) if each)
+        self._has_topics = recording is not None
+        what = f"{self._path} is a {'recording of topics' if recording else 'bus log'}"
         if replace(hints, units={k: v for k, v in hints.units.items() if k != "time"}) != Hints():
             raise InputError(
-                f"{reader.path} is a bus log, whose signals the config describes. Leave out "
+                f"{what}, whose signals the config describes. Leave out "
                 "--column, --battery, --rows, --current-positive, --temperature-c and any --unit "
                 "but time."
             )
         self.settings = _configured(source)
         if as_bank and not self.settings.banks:
             raise InputError(
-                f"{reader.path} is a bus log, whose banks the config describes. Add a table "
+                f"{what}, whose banks the config describes. Add a table "
                 "[banks.NAME] with its packs there, and leave --bank out."
             )
-        self._path, self._replay = reader.path, replay_log(self.settings, reader, channels)
+        if recording:
+            self._replay = replay_topics(self.settings, recording, reader, channels)
+        elif reader:
+            self._replay = replay_log(self.settings, reader, channels)
+        for name, pack in self.settings.packs.items():
+            if (pack.topics and not recording) or (pack.dbc and not reader):
+                lacking = "log of its bus" if recording else "recording of its topics"
+                note(f"{name}: no {lacking} is given, so those values are missing.")
         self._reader, self._channels = reader, ChannelMap(self.settings.buses, channels)
         self.pipelines = self._replay.pipelines
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
         source, batches = self._replay.source, with_progress(self._replay, store)
-        for reports in batches:
-            yield reports
-            if source.last_s - source.first_s >= _REVIEWED_S or self._reader.first.is_full:
-                break
-        first = self._channels.apply(Frames.joined(self._reader.first.take()))
-        for pipeline in self.pipelines:
-            for doubt in review(pipeline.mapping, first):
-                note(f"{pipeline.name}: {doubt.text}")
+        if self._reader:
+            for reports in batches:
+                yield reports
+                if source.last_s - source.first_s >= _REVIEWED_S or self._reader.first.is_full:
+                    break
+            first = self._channels.apply(Frames.joined(self._reader.first.take()))
+            for pipeline in self.pipelines:
+                for doubt in review(pipeline.mapping, first) if pipeline.mapping else ():
+                    note(f"{pipeline.name}: {doubt.text}")
         yield from batches
         totals = (pipeline.status().bus for pipeline in self.pipelines)
         if not any(bus["frames"] > bus["causes"].get("error_frame", 0) for bus in totals):
             raise InputError(
-                f"{self._path}: no frame in it has a mapped identifier. Check the "
+                f"{self._path}: it has no fresh message on a topic that the config names. Write "
+                "a config for it with init --log."
+                if self._has_topics
+                else f"{self._path}: no frame in it has a mapped identifier. Check the "
                 "profile or DBC against this bus."
             )
 
@@ -162,7 +183,7 @@ class HistoryRun:
         [(name, pack)] = self.settings.packs.items()
         bus = None
         if source.names_bus:
-            bus = bus_description.describe(name, BusMapping(pack, f"packs.{name}"))
+            bus = Inputs(name, pack).description
         model = bus.model if bus else load_cell(pack.cell, pack.capacity_ah)
         hints = replace(hints, capacity_ah=model.capacity_ah)
         series = _series(pack, bus)

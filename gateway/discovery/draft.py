@@ -21,10 +21,11 @@ from gateway.discovery.signals import Finder, reach
 from gateway.discovery.survey import PGN_MASK, Survey
 from gateway.discovery.traction import TractionSet
 from gateway.settings.config import FORMAT_VERSION, Mqtt
-from gateway.settings.pack import MAX_CELLS, as_list
+from gateway.settings.documents import as_list
+from gateway.settings.pack import MAX_CELLS
 
 SET_CAPACITY = "set it to the whole battery's capacity, in Ah."
-_GUESSED_CAPACITY_AH = 100.0
+GUESSED_CAPACITY_AH = 100.0
 _SURELY_NOT_LFP_V, _UNLIKELY_C = 3.66, 65.0
 
 
@@ -44,7 +45,7 @@ class Wishes(NamedTuple):
         return _from(self.folder, Path(self.cell or "")) if is_file else self.cell
 
 
-def new_document() -> Document:
+def new_document(url: str | None = None) -> Document:
     document = Document()
     document.comment(
         "",
@@ -52,7 +53,7 @@ def new_document() -> Document:
         "has every key.",
     )
     document.set("", "format_version", FORMAT_VERSION)
-    document.set("mqtt", "url", Mqtt().url)
+    document.set("mqtt", "url", url or Mqtt().url)
     document.set("mqtt", "home_assistant", False)
     return document
 
@@ -242,7 +243,7 @@ class _Draft:
         cell = wishes.cell or ("generic-nmc" if self._cell_v >= _SURELY_NOT_LFP_V else "auto")
         is_generic = cell.lower() == "auto" or cell.lower().startswith("generic-")
         if capacity_ah is None and is_generic:
-            capacity_ah = _GUESSED_CAPACITY_AH
+            capacity_ah = GUESSED_CAPACITY_AH
             self.document.doubt(pack, f"capacity_ah is a placeholder: {SET_CAPACITY}")
         capacity_ah = capacity_ah or load_cell(cell).capacity_ah
         if cell == "auto":

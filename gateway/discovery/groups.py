@@ -11,7 +11,7 @@ from gateway.discovery.families import pattern_for
 from gateway.discovery.names import says
 from gateway.discovery.signals import Finder
 from gateway.discovery.survey import Survey
-from gateway.settings.pack import as_list
+from gateway.settings.documents import as_list
 
 _SLOTS_IF_UNKNOWN = 180
 _COUNT_TOLERANCE = 0.02

@@ -8,6 +8,7 @@ _ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.pa
 
 CELLS = _ROOT / "config" / "cells"
 PROFILES = _ROOT / "config" / "profiles"
+PRESETS = _ROOT / "config" / "presets"
 DBCS = _ROOT / "dbc"
 STATIC = _PACKAGE / "publish" / "web" / "static"
 

@@ -12,8 +12,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_va
 from gateway import log
 from gateway.errors import InputError, suggest
 from gateway.settings import bundled_files
-from gateway.settings.documents import Section, fold_keys, read_toml, validate
-from gateway.settings.pack import Pack, as_list
+from gateway.settings.documents import Section, as_list, fold_keys, read_toml, validate
+from gateway.settings.pack import Pack
+from gateway.settings.topics import Topics
 
 FORMAT_VERSION = 1
 _LONGEST_VENUS_STEP_S = 20
@@ -164,6 +165,27 @@ class Settings(Section):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _topics_are_of_others(self) -> Self:
+        own = tuple(f"{self.mqtt.topic_prefix}/{name}/" for name in (*self.packs, *self.banks))
+        for name, pack in self.packs.items():
+            for table in pack.topics:
+                self.broker_of(table)
+                if address := next((a for a in table.addresses() if a.startswith(own)), None):
+                    raise ValueError(
+                        f"packs.{name}.topics: {address} is among this gateway's own topics, which "
+                        "it never reads. If it is another program's, change mqtt.topic_prefix"
+                    )
+        return self
+
+    def broker_of(self, table: Topics) -> Mqtt:
+        return validate(Mqtt, dict(table.broker), "topics.broker") if table.broker else self.mqtt
+
+
+def mqtt_settings(url: str) -> Mqtt:
+    """With no config: that broker, and what the `BMS_MQTT__` variables say."""
+    return validate(Mqtt, merge(_variables().get("mqtt", {}), {"url": url}), "--broker")
+
 
 def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Keys match whatever their case, since environment variables have none to speak of."""
@@ -211,7 +233,8 @@ def build_settings(
             for name, pack in merged["packs"].items()
         }
     settings = validate(Settings, merged, source)
-    for section in (settings.mqtt, settings.web, settings.storage):
+    brokers = (t.broker for pack in settings.packs.values() for t in pack.topics if t.broker)
+    for section in (settings.mqtt, settings.web, settings.storage, *brokers):
         for key, value in section:
             if isinstance(value, Path):
                 setattr(section, key, folder / value.expanduser())

@@ -22,6 +22,14 @@ def fold_keys(data: Any) -> Any:
     return {str(k).lower(): v for k, v in data.items()} if isinstance(data, Mapping) else data
 
 
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def in_lower_case(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
 class Section(BaseModel):
     """A table with fixed keys, in any letter case."""
 

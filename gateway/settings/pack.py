@@ -7,24 +7,17 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gateway.errors import suggest
 from gateway.estimation.papers import IDENTIFIERS, METHODS
-from gateway.settings.documents import Section
+from gateway.settings.documents import Section, as_list, fold_keys, in_lower_case
 from gateway.settings.poll import Poll
+from gateway.settings.topics import Topics, as_shunt
 
 MAX_CELLS = 2000
-
-
-def as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _lower(value: Any) -> Any:
-    return value.lower() if isinstance(value, str) else value
 
 
 Names = Annotated[list[str], BeforeValidator(as_list)]
 Codes = Annotated[list[int], BeforeValidator(as_list)]
 Positive = Annotated[float, Field(gt=0)]
-AnyCase = BeforeValidator(_lower)
+AnyCase = BeforeValidator(in_lower_case)
 
 
 def _one_of(names: Collection[str]) -> AfterValidator:
@@ -177,7 +170,8 @@ class Limits(Section):
 
 class Pack(Section):
     profile: str | None = None
-    dbc: Names = Field(min_length=1)
+    dbc: Names = Field(default_factory=list)
+    topics: Annotated[list[Topics], BeforeValidator(as_list)] = Field(default_factory=list)
     buses: Names = Field(default_factory=list)
     id_offset: int = 0
     id_mask: int = Field(default=0x1FFFFFFF, gt=0, le=0x1FFFFFFF)
@@ -198,3 +192,16 @@ class Pack(Section):
     estimator: Estimator = Field(default_factory=Estimator)
     limits: Limits = Field(default_factory=Limits)
     poll: Poll | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bus_comes_first(cls, data: Any) -> Any:
+        if isinstance(data := fold_keys(data), dict) and data.get("dbc") and "topics" in data:
+            return data | {"topics": [as_shunt(table) for table in as_list(data["topics"])]}
+        return data
+
+    @model_validator(mode="after")
+    def _has_a_source(self) -> Self:
+        if not (self.dbc or self.topics):
+            raise ValueError("it has no source. Add profile, dbc, or a table of topics")
+        return self

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import secrets
 import socket
 import ssl
 from contextlib import suppress
@@ -9,6 +10,8 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import aiomqtt
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
 
 from gateway.errors import InputError
 from gateway.settings.config import Mqtt
@@ -67,14 +70,14 @@ def explain(error: BaseException) -> str:
 class Connection:
     """Makes MQTT clients. It reads every secret at once, so that a mistake shows at start."""
 
-    def __init__(self, settings: Mqtt) -> None:
+    def __init__(self, settings: Mqtt, credential: str = "mqtt-password") -> None:
         self.settings = settings
         url = urlsplit(settings.url)
         self._tls = _tls_context(settings) if url.scheme == "mqtts" else None
         self._host, self._port = url.hostname or "", url.port or (8883 if self._tls else 1883)
         self.address = f"{url.scheme}://{url.netloc}"
         """For messages: without the rest of the URL, which could hold a secret."""
-        self._password = read_secret(settings.password_file, "mqtt-password")
+        self._password = read_secret(settings.password_file, credential)
         if settings.password is not None:
             self._password = settings.password.get_secret_value()
         self.client_id = settings.client_id or _default_client_id(settings.topic_prefix)
@@ -100,3 +103,13 @@ class Connection:
             max_queued_incoming_messages=16,
             logger=logging.getLogger("aiomqtt"),  # Its own would pass nothing below a warning.
         )
+
+    def listener(self) -> Client:
+        """Connected, for a thread to read. Its ID is new, so `check` can listen beside `run`."""
+        client = Client(CallbackAPIVersion.VERSION2, f"{self.client_id}-{secrets.token_hex(3)}")
+        if self.settings.username:
+            client.username_pw_set(self.settings.username, self._password)
+        if self._tls:
+            client.tls_set_context(self._tls)
+        client.connect(self._host, self._port, keepalive=int(self.settings.timeout_s))
+        return client

@@ -1,0 +1,1 @@
+"""Readings that another program publishes over MQTT: live, or from a recording."""
