@@ -1,6 +1,7 @@
 """The newest reports as Prometheus metrics. What is unknown is left out."""
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,8 +11,10 @@ from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamil
 from prometheus_client.registry import Collector, CollectorRegistry
 
 from gateway.monitor.payloads import TOTALS
-from gateway.publish.web.chart_buffer import ChartBuffer
+from gateway.publish.web.chart_buffer import ChartBuffer, PackCharts
+from gateway.values.events import spec_of
 
+_STALLED_S = 120.0
 _ENVELOPE = ("schema", "time", "seq")
 _COUNTERS = (*TOTALS, "frames", "frame_faults", "frames_dropped")
 
@@ -20,6 +23,23 @@ class _Entry(NamedTuple):
     labels: dict[str, str]
     value: Any
     """A number, or an array with one for each cell."""
+
+
+def present_quality(pack: PackCharts) -> str:
+    """A pack that has not reported yet, or has stopped, is `stale` whatever it last said."""
+    is_reporting = time.monotonic() - pack.updated_s < _STALLED_S
+    return str(pack.latest["state"]["quality"]) if is_reporting else "stale"
+
+
+def _active_events(pack: PackCharts) -> Iterator[dict[str, str]]:
+    """The labels of each event that holds, once for each cell or subject that it names."""
+    active = [entry for entry in pack.incidents.listed() if entry.active]
+    for event in pack.latest.get("state", {}).get("active_events", ()):
+        spec = spec_of(event)
+        labels = {"event": event, "severity": spec.severity, "title": spec.title}
+        named = {(entry.cell, entry.subject) for entry in active if entry.event == event}
+        for cell, subject in named or [(None, None)]:
+            yield labels | {"cell": str(cell or ""), "subject": subject or ""}
 
 
 def _entries(charts: ChartBuffer) -> dict[str, list[_Entry]]:
@@ -34,9 +54,12 @@ def _entries(charts: ChartBuffer) -> dict[str, list[_Entry]]:
             for key, value in shown.latest.get(kind, {}).items():
                 if key not in _ENVELOPE and not isinstance(value, str | list | dict | None):
                     add(prefix + key, value, pack=pack)
+        for quality in ("ok", "degraded", "stale"):
+            add("quality", present_quality(shown) == quality, pack=pack, quality=quality)
         if state := shown.latest.get("state"):
-            for quality in ("ok", "degraded", "stale"):
-                add("quality", state["quality"] == quality, pack=pack, quality=quality)
+            add("is_bank", "packs" in state, pack=pack)
+        for labels in _active_events(shown):
+            add("event_active", 1, pack=pack, **labels)
         add("active_events", sum(entry.active for entry in shown.incidents.listed()), pack=pack)
         bus = shown.latest.get("bus", {})
         for message, totals in bus.get("messages", {}).items():

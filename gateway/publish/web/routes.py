@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from gateway.errors import InputError
 from gateway.monitor.payloads import to_json
-from gateway.publish.metrics import exposition
+from gateway.publish.metrics import exposition, present_quality
 from gateway.publish.web.assets import CHART_SCRIPTS, STYLES, asset
 from gateway.publish.web.chart_buffer import CELL_MEASURES, ChartBuffer
 from gateway.publish.web.server import Request, Response, listening
@@ -27,7 +27,6 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-_STALLED_S = 120.0
 _JSON = "application/json; charset=utf-8"
 _NO_SUCH_PACK = Response(404, b"No such pack.\n")
 
@@ -107,12 +106,11 @@ def _history(request: Request, charts: ChartBuffer) -> Response:
 
 
 def _healthz(request: Request, charts: ChartBuffer) -> Response:
-    qualities = {
-        name: pack.latest["state"]["quality"]
-        if time.monotonic() - pack.updated_s < _STALLED_S
-        else "stale"
-        for name, pack in charts.packs.items()
-    }
+    """Whether readings arrive, from every battery or from the one that `pack` names."""
+    names = [request.query["pack"]] if "pack" in request.query else list(charts.packs)
+    if not charts.packs.keys() >= set(names):
+        return _NO_SUCH_PACK
+    qualities = {name: present_quality(charts.packs[name]) for name in names}
     body = {"packs": qualities, "broker_connected": charts.broker_connected}
     return Response(503 if "stale" in qualities.values() else 200, json.dumps(body).encode(), _JSON)
 
