@@ -119,7 +119,8 @@ class LivePack:
                 self._dispatch(running.pipeline.tell(time.monotonic() - _IN_TRANSIT_S, findings))
 
     def report_troubles(self, storage_problem: str | None, of_buses: list[Finding]) -> None:
-        problem = storage_problem or (self._energy.problem if self._energy else None)
+        writers = self._energy, self._running.checkpointer if self._running else None
+        problem = storage_problem or next((w.problem for w in writers if w and w.problem), None)
         text = f"State is not being saved: {problem}."
         self.tell(
             [Verdict("storage_degraded", bool(problem), text), self.outlet.refusal(), *of_buses]
