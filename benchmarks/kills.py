@@ -138,7 +138,10 @@ def live(
 def prepare(state: Path, moment: str) -> None:
     if moment == "in a migration" and (state / "state.sqlite").exists():
         with closing(sqlite3.connect(state / "state.sqlite")) as store:
-            store.executescript("DROP TABLE IF EXISTS dropped; DROP TABLE IF EXISTS set_aside")
+            store.executescript(
+                "DROP TABLE IF EXISTS dropped; DROP TABLE IF EXISTS set_aside; "
+                "PRAGMA user_version = 1"
+            )
     elif moment in ("in a fit", "in saving a model"):
         for path in state.glob("learning/*.model"):
             path.unlink()  # A journal without a model is fitted at once.
