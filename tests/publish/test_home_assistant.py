@@ -18,6 +18,7 @@ from tests.support.reports import event, report
 ALLOWED = {
     ("battery", "%", "measurement"),
     ("current", "A", "measurement"),
+    ("duration", "d", "measurement"),
     ("duration", "h", "measurement"),
     ("duration", "s", "measurement"),
     ("energy", "kWh", "total_increasing"),
@@ -53,7 +54,7 @@ def test_discovery_describes_real_payloads():
     assert topic not in discovery(Mqtt(), Device("Van (1)", 6))
     assert config["device"]["identifiers"] and config["origin"]["name"]
     components = config["components"]
-    assert len({c["unique_id"] for c in components.values()}) == len(components) == 24 + 12
+    assert len({c["unique_id"] for c in components.values()}) == len(components) == 28 + 12
     latest = {kind: report(kind, 0).payload for kind in ("health", "cells")}
     latest["summary"] = summaries(state(0))[0]
     latest["events"] = event("voltage_high", 0).payload | {"severity": "alarm"}
@@ -62,7 +63,7 @@ def test_discovery_describes_real_payloads():
         is_figure = "state_class" in component
         assert re.fullmatch(r"-?[\d.]+|None" if is_figure else ".+", shown(key, payload))
         assert shown(key, payload | {"late": True}) == ""
-        is_hidden = re.match(r"cell_\d|time_to_\w+_s|soc_sigma_pct", key)
+        is_hidden = re.match(r"cell_\d|charge_|time_to_\w+_s|soc_sigma_pct", key)
         assert component.get("enabled_by_default", True) != bool(is_hidden)
         if component["platform"] == "sensor" and "device_class" in component:
             keys = "device_class", "unit_of_measurement", "state_class"

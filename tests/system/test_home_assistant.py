@@ -101,7 +101,7 @@ def test_every_entity_appears_with_a_value(ha, mqtt):
     announced = [c for c in mqtt.payloads("/config") if c["device"]["name"] == "whole"][-1]
     assert set(ha.entities("whole")) == {c["unique_id"] for c in announced["components"].values()}
     unknown = {name for name, state in shown.items() if state in NO_VALUE}
-    assert unknown <= {"hours_to_full", "health", "event"}
+    assert unknown <= {"hours_to_full", "days_since_full_charge", "health", "event"}
     assert "unavailable" not in shown.values()
     assert (shown["problem"], shown["status"]) == ("off", "ok")
     assert float(shown["state_of_charge"]) == pytest.approx(70, abs=5)
@@ -128,10 +128,10 @@ def test_a_spike_is_no_problem_and_an_over_voltage_notifies_with_the_cell(ha, mq
         wait_for(lambda: len(mqtt.texts("home/state")) > sent + count)
 
     def notifications():
-        """Runs the automation if it was triggered."""
-        if triggered:
-            triggered.clear()
-            ha.ask("execute_script", sequence=automation["conditions"] + automation["actions"])
+        """Runs the automation for each time that it was triggered."""
+        while triggered:
+            steps = automation["conditions"] + automation["actions"]
+            ha.ask("execute_script", sequence=steps, variables=triggered.pop(0)["variables"])
         return ha.ask("persistent_notification/get")
 
     triggered = ha.subscribe("subscribe_trigger", trigger=automation["triggers"])
@@ -150,7 +150,7 @@ def test_a_spike_is_no_problem_and_an_over_voltage_notifies_with_the_cell(ha, mq
         wait_for(lambda: ha.state("sensor.home_status") == "alarm" and ha.state(problem) == "on")
         assert re.match(r"Cell 3 is at 4\.\d+ V, above the limit", ha.state("sensor.home_reason"))
         note = wait_for(notifications)[-1]
-        assert note["title"] == "Battery alarm"
+        assert note["title"] == "Battery home: alarm"
         assert re.match(r"Cell 3 is at .* Stop the charge", note["message"])
         fired = [state["attributes"] for state in ha.history("event.home_event")]
         assert ("alarm", "voltage_high", 3) in [

@@ -35,11 +35,15 @@ _FIGURES = (
     _Figure(SUMMARY, "capacity_ah", "Capacity", "Ah", None, 1),
     _Figure(SUMMARY, "energy_in_kwh", "Energy in", "kWh", "energy", 2, _TOTAL),
     _Figure(SUMMARY, "energy_out_kwh", "Energy out", "kWh", "energy", 2, _TOTAL),
+    _Figure(SUMMARY, "charge_in_ah", "Charge in", "Ah", None, 1, _TOTAL),
+    _Figure(SUMMARY, "charge_out_ah", "Charge out", "Ah", None, 1, _TOTAL),
+    _Figure(SUMMARY, "cycles", "Cycles", None, None, 1, _TOTAL),
     _Figure("health", "energy_kwh", "Remaining energy", "kWh", "energy_storage", 2),
     _Figure("health", "capacity_pct", "Health", "%", None, 0),
     _Figure("health", "time_to_empty_s", "Time to empty", "s", "duration", 0),
     _Figure("health", "time_to_full_s", "Time to full", "s", "duration", 0),
 )
+_SINCE_FULL = _Figure("health", "time_since_full_s", "Days since full charge", "d", "duration", 1)
 # Discovery cannot ask for another unit of display, and an entity's own unit must stay. So each of
 # these is a second entity, and the first is disabled in a Home Assistant that does not yet have it.
 _RESCALED = {
@@ -54,11 +58,12 @@ def entities(base: str, cell_count: int, is_bank: bool) -> dict[str, Entity]:
     figures = {figure.field: figure for figure in _FIGURES}
     found = {key: _sensor(base, figure, _field(key)) for key, figure in figures.items()}
     for key, (field, name, unit, factor) in _RESCALED.items():
-        value = (
-            f"(({_field(field)} * {factor:.6g}) | round(2) if {_field(field)} is number else None)"
-        )
-        found[key] = _sensor(base, figures[field]._replace(name=name, unit=unit, decimals=1), value)
+        shown = figures[field]._replace(name=name, unit=unit, decimals=1)
+        found[key] = _sensor(base, shown, _scaled(field, factor))
         found[field] |= _DISABLED
+    found["time_since_full_d"] = _sensor(base, _SINCE_FULL, _scaled(_SINCE_FULL.field, 1 / 86_400))
+    for key in ("charge_in_ah", "charge_out_ah"):
+        found[key] |= _DISABLED
     return found | _condition(base) | ({} if is_bank else _of_cells(base, cell_count))
 
 
@@ -131,6 +136,10 @@ def _entity(platform: str, name: str, topic: str, value: str) -> Entity:
 def _field(name: str) -> str:
     """None is unknown, as is a field that an older release's retained message lacks."""
     return f"value_json.get('{name}')"
+
+
+def _scaled(name: str, factor: float) -> str:
+    return f"(({_field(name)} * {factor:.6g}) | round(2) if {_field(name)} is number else None)"
 
 
 def _template(expression: str) -> str:
