@@ -28,7 +28,7 @@ def model(
     from gateway.cell.cell_file import save_cell
     from gateway.cli.run import default_state_dir
     from gateway.cli.sources import settings_from
-    from gateway.decoding.mapping import Mapping
+    from gateway.decoding.inputs import Inputs
     from gateway.storage.archive import Archive
     from gateway.storage.store import Store
 
@@ -39,7 +39,7 @@ def model(
         if pack not in settings.packs:
             raise InputError(f"say which pack with --pack. {suggest(pack, settings.packs)}")
         state_dir, parallel = state_dir or settings.storage.state_dir, settings.packs[pack].parallel
-        capacity_ah = Mapping(settings.packs[pack], f"packs.{pack}").model.capacity_ah
+        capacity_ah = Inputs(pack, settings.packs[pack]).description.model.capacity_ah
     state_dir = state_dir or default_state_dir()
     archive = Archive.of_pack(state_dir, pack, capacity_ah)
     learned, _ = archive.stored_model() or (None, None)

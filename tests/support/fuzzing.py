@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 
 
-def fuzz(read_anything, seeds):
+def fuzz(read_anything, seeds, packages=("gateway.sources", "gateway.files")):
     """`read_anything` takes content and a scratch path. A NumPy warning counts as a crash."""
     import atheris
 
@@ -19,7 +19,7 @@ def fuzz(read_anything, seeds):
         for number, seed in enumerate(seeds):
             (corpus / str(number)).write_bytes(seed)
         for name, module in list(sys.modules.items()):
-            if name.startswith(("gateway.sources", "gateway.files")):
+            if name.startswith(packages):
                 _instrument(atheris, module, name)
         atheris.Setup([*sys.argv, str(corpus)], lambda c: read_anything(c, Path(folder) / "input"))
         atheris.Fuzz()
