@@ -1,11 +1,13 @@
 """A recording, be it a bus log or a history, through the same pipelines as a live bus."""
 
 import heapq
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain, groupby, islice
 from typing import Generic, Protocol, TypeVar
 
-from gateway import log
+import numpy as np
+
 from gateway.bank.monitor import time_of
 from gateway.learning.inline import fit_at_once
 from gateway.monitor.payloads import Report
@@ -20,6 +22,8 @@ from gateway.storage.checkpoint import Stamp
 from gateway.storage.checkpointer import Checkpointer
 from gateway.storage.store import Store
 from gateway.values.findings import Count
+from gateway.values.readings import Readings, Role
+from gateway.values.spans import NO_SPANS, joined
 
 _STEPS_A_BATCH = 250
 """A batch's reports are all in memory at once."""
@@ -54,30 +58,87 @@ class Replay(Generic[AnyPipeline]):
     ) -> None:
         self.source: Source[Batch] = source
         self.pipelines, self._feed = pipelines, feed
+        self._checkpointers: dict[AnyPipeline, Checkpointer] = {}
+        self._stamp: Stamp | None = None
+        """The stored state's own, if the source has nothing to add to it."""
 
     def run(self, store: Store | None = None) -> Iterator[list[Report]]:
-        """Reports in batches. With a store, it resumes from there and saves at the end."""
+        """Reports in batches. With a store, it resumes from there, and `save` may follow."""
         for pipeline in self.pipelines:
             pipeline.learn_with(fit_at_once)
-        checkpointers = {p: Checkpointer(p, store, 0) for p in self.pipelines} if store else {}
-        for count, batch in enumerate(self.source.batches(_STEPS_A_BATCH)):
-            if not count:
-                start = Stamp(self.source.first_s, wall_trusted=True)
-                for pipeline, checkpointer in checkpointers.items():
-                    yield pipeline.tell(start.wall_s, checkpointer.resume(start))
-            reports = [report for p in self.pipelines for report in self._feed(p, batch)]
+        self._checkpointers = {p: Checkpointer(p, store, 0) for p in self.pipelines if store}
+        for reports in self._reports():
             if len(self.pipelines) > 1:
                 reports.sort(key=lambda report: report.payload["time"])
-            for checkpointer in checkpointers.values():
+            for checkpointer in self._checkpointers.values():
                 checkpointer.collect(self.source.last_s, 0.0, at_once=True)
             yield reports
         dropped = self.source.finish()
         yield [report for pipeline in self.pipelines for report in pipeline.finish(dropped)]
-        end = Stamp(self.source.last_s, wall_trusted=True)
-        for checkpointer in checkpointers.values():
-            checkpointer.write(checkpointer.capture(end.wall_s, end, clean=True))
-        if store and store.problem:
-            log.warning("state was not saved", reason=store.problem)
+
+    def save(self) -> str | None:
+        """Returns why it could not. A checkpoint is written only once its journal is."""
+        end = self._stamp or Stamp(self.source.last_s, wall_trusted=True)
+        for checkpointer in self._checkpointers.values():
+            captured = checkpointer.capture(end.wall_s, end, clean=True)
+            checkpointer.write_journal()
+            if not checkpointer.problem:
+                checkpointer.write(captured)
+            if checkpointer.problem:
+                return checkpointer.problem
+        return None
+
+    def _reports(self) -> Iterator[list[Report]]:
+        for count, batch in enumerate(self.source.batches(_STEPS_A_BATCH)):
+            if not count:
+                start = Stamp(self.source.first_s, wall_trusted=True)
+                for pipeline, checkpointer in self._checkpointers.items():
+                    yield pipeline.tell(start.wall_s, checkpointer.resume(start))
+            yield [report for p in self.pipelines for report in self._feed(p, batch)]
+
+
+class HistoryReplay(Replay[ReadingPipeline]):
+    """Exports are repeated and overlap, so what the stored state has counted is left out."""
+
+    def __init__(self, source: HistorySource) -> None:
+        super().__init__(source, [ReadingPipeline(source.pack)], lambda p, batch: p.take(*batch))
+        self.history = source
+
+    def _reports(self) -> Iterator[list[Report]]:
+        for pipeline, checkpointer in self._checkpointers.items():
+            yield self._resume(pipeline, checkpointer)
+        for batch in self.history.batches(_STEPS_A_BATCH):
+            yield self.pipelines[0].take(*batch)
+
+    def _resume(self, pipeline: ReadingPipeline, checkpointer: Checkpointer) -> list[Report]:
+        history, (replayed, stamp, is_own) = self.history, checkpointer.counted()
+        first_s, last_s = history.spans[0, 0], history.spans[-1, 1]
+        shared, saved_s = history.shared_with(replayed), stamp.wall_s if stamp else -math.inf
+        # The settings were corrected, and all that was replayed before is given again.
+        is_redone = 0 < len(shared) == len(replayed) and (
+            first_s <= shared[0, 0] <= shared[-1, 1] <= last_s
+        )
+        # A run that could not save its checkpoint has left its intervals in the journal.
+        kept_s = -math.inf if is_redone and not is_own else np.nextafter(saved_s, math.inf)
+        checkpointer.take_back(max(first_s, kept_s), last_s)
+        seen = np.vstack([shared, history.shared_with(checkpointer.journal_spans(saved_s))])
+        if is_own and not history.skip(seen):
+            self._stamp = stamp
+        start, fresh = self._stamp or Stamp(history.first_s, wall_trusted=True), pipeline.save()[0]
+        verdicts = checkpointer.resume(start)
+        if not any(verdict.event == "checkpoint_restored" for verdict in verdicts):
+            history.skip(NO_SPANS)
+            self._stamp, start = None, Stamp(history.first_s, wall_trusted=True)
+            if is_redone:
+                pipeline.restore_counters(fresh, checkpointer.unused_seq)
+                checkpointer.take_back(first_s, last_s)
+        # Spans on another clock say nothing of this one's.
+        earlier = shared if len(checkpointer.replayed) else NO_SPANS
+        checkpointer.replayed = joined(earlier, history.spans)
+        reports = pipeline.tell(start.wall_s, verdicts)
+        if self._stamp:
+            reports += pipeline.take(Readings.of([(start.wall_s, Role.CLOCK, 0, math.nan)]))
+        return reports
 
 
 def side_by_side(runs: Sequence[Iterator[list[Report]]]) -> Iterator[list[Report]]:
@@ -114,7 +175,3 @@ def replay_topics(
     bus = LogSource(settings, reader, channels) if reader else None
     source = TopicSource(recording, step_s, bus)
     return Replay(source, [Pipeline(name, pack) for name, pack in settings.packs.items()], feed)
-
-
-def replay_history(source: HistorySource) -> Replay[ReadingPipeline]:
-    return Replay(source, [ReadingPipeline(source.pack)], lambda p, batch: p.take(*batch))

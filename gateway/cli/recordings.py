@@ -20,7 +20,7 @@ from gateway.discovery.review import review
 from gateway.errors import InputError, suggest
 from gateway.monitor.payloads import Report
 from gateway.pipeline import ReadingPipeline
-from gateway.replay import replay_history, replay_log, replay_topics, side_by_side
+from gateway.replay import HistoryReplay, replay_log, replay_topics, side_by_side
 from gateway.settings.config import Bank, Settings, build_settings, load_settings
 from gateway.settings.pack import Pack
 from gateway.sources.channels import ChannelMap
@@ -160,6 +160,9 @@ class LogRun:
                 "profile or DBC against this bus."
             )
 
+    def save(self) -> str | None:
+        return self._replay.save()
+
     def summary(self, pipeline: ReadingPipeline) -> str:
         bus = pipeline.status().bus
         return (
@@ -210,7 +213,7 @@ class HistoryRun:
                 history,
                 HistorySource(label, history, on_bus or described, step_s),
             )
-        self._replays = [replay_history(each) for _, each in self._histories.values()]
+        self._replays = [HistoryReplay(each) for _, each in self._histories.values()]
         self.pipelines = [pipeline for each in self._replays for pipeline in each.pipelines]
         self.longest_step_s = max(
             LONGEST_STEP_S, *(history.period_s for history, _ in self._histories.values())
@@ -224,6 +227,16 @@ class HistoryRun:
             )
         first, *others = self._replays
         yield from side_by_side([with_progress(first, store), *(r.run(store) for r in others)])
+        for history, source in self._histories.values():
+            if skipped := source.rows_skipped:
+                note(
+                    f"{history.name}: {skipped} of {history.row_count} rows are left out, since "
+                    "the state directory has counted their time already. To replay them with "
+                    "other settings, give a new --state-dir."
+                )
+
+    def save(self) -> str | None:
+        return next(filter(None, (replay.save() for replay in self._replays)), None)
 
     def summary(self, pipeline: ReadingPipeline) -> str:
         history, source = self._histories[pipeline.name]

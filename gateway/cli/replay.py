@@ -122,6 +122,7 @@ def replay(
     refuse_overwriting(output, *files_named_in(recording.settings))
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(state_dir))) if state_dir else None
+        _check_saved(store.problem if store else None)
         rated_ah = {p.name: p.description.model.capacity_ah for p in recording.pipelines}
         banks = monitors_of(recording.settings, rated_ah, recording.longest_step_s).values()
         batches = with_banks(recording.run(store), banks)
@@ -132,6 +133,8 @@ def replay(
             broker,
             bool(speed),
         )
+        # Only now, so that a run that fails leaves the stored state as it was.
+        _check_saved(recording.save())
     for pipeline in recording.pipelines:
         state = pipeline.status().pack
         soc = f"SoC {100 * state.soc:.1f} ± {196 * state.soc_sigma:.1f} %"
@@ -144,6 +147,14 @@ def replay(
         if not math.isnan(soc_pct := each.soc_pct[0]):
             band_pct = 1.96 * each.soc_pct[1]
             click.echo(f"{each.name}: SoC {soc_pct:.1f} ± {band_pct:.1f} %.", err=True)
+
+
+def _check_saved(problem: str | None) -> None:
+    if problem:
+        raise InputError(
+            f"the state cannot be saved: {problem}. Make room or mend the permissions, and replay "
+            "again."
+        )
 
 
 def _given(**values: Any) -> dict[str, Any]:

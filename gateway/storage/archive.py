@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 from gateway import log
+from gateway.arrays import Floats
 from gateway.cell.uncertain_model import UncertainModel
 from gateway.errors import InputError, suggest
 from gateway.learning.scheduler import Memory
@@ -98,6 +99,13 @@ class Archive:
         except OSError as error:
             log.warning("what was learned cannot be read", reason=str(error))
             return Memory()
+
+    def intervals(self) -> Floats:
+        """The journal's sound ones. Unlike `read`, it changes nothing."""
+        try:
+            return self.journal.read(_INTERVALS_READ)[0]
+        except OSError:
+            return Memory().intervals
 
     def stored_model(self) -> tuple[UncertainModel, str] | None:
         """With the prior that it was learned from. None if it is missing or damaged."""

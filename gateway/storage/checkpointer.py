@@ -4,6 +4,9 @@ import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
 
 from gateway.arrays import Floats
 from gateway.learning.scheduler import Memory
@@ -13,12 +16,25 @@ from gateway.storage.archive import Archive
 from gateway.storage.checkpoint import Checkpoint, Stamp
 from gateway.storage.store import Store
 from gateway.values.findings import Verdict
+from gateway.values.interval import columns_of
+from gateway.values.spans import NO_SPANS, joined
 
 SOC_STEP = 0.004
 _LEAST_INTERVAL_S = 5.0
 _JOURNAL_S = 30.0
 _EARLIER_STATES_S = 3600.0
 _UNKNOWN_AWAY_S = 4 * 3600.0
+_LONGEST_INTERVAL_S, _ROUNDING_S = 300.0, 0.5
+
+
+class Counted(NamedTuple):
+    """What a checkpoint has seen."""
+
+    replayed: Floats = NO_SPANS
+    """The spans of histories."""
+    stamp: Stamp | None = None
+    is_own: bool = False
+    """It describes this pack, and not just one of the same name."""
 
 
 class Checkpointer:
@@ -39,6 +55,8 @@ class Checkpointer:
         self._unwritten: deque[tuple[Memory, float]] = deque()
         self.unused_seq: dict[str, int] = {}
         """By topic, as far as the checkpoint knows; empty if `resume` found none."""
+        self.replayed = NO_SPANS
+        """The spans of histories that the pipeline's state has counted. They are saved with it."""
         self.awaits_clock = False
         """The last checkpoint's wall time was a guess: call `review_clock` now and then."""
         self._unjudged: tuple[Stamp, Stamp] | None = None
@@ -65,6 +83,31 @@ class Checkpointer:
             Verdict("storage_damaged", "once", f"Damaged state was set aside as {path.name}.")
             for path in self._store.set_aside + self._archive.damaged
         ]
+
+    def counted(self) -> Counted:
+        """Of the checkpoint that `resume` would take, or else of the newest."""
+        found = self._store.load_checkpoints(self._pack.name)
+        own = next(filter(self._pack.is_described_by, found), None)
+        with suppress(ValueError, StopIteration):
+            saved = checkpoint.unpack(found[own or next(iter(found))])
+            return Counted(saved.arrays.get("replayed", NO_SPANS), saved.stamp, bool(own))
+        return Counted()
+
+    def journal_spans(self, until_s: float) -> Floats:
+        """When the pack was seen, up to that time, be it by the daemon or an earlier release."""
+        rows = columns_of(self._archive.intervals())
+        first_s = rows.time_s - rows.elapsed_s * (rows.gap_s == 0)
+        spans = np.column_stack([first_s, rows.time_s, np.nan * first_s])[rows.time_s <= until_s]
+        # An interval stands at its middle, so the last one ends with the checkpoint.
+        if len(spans) and until_s - spans[-1, 1] < _LONGEST_INTERVAL_S:
+            spans[-1, 1] = until_s
+        return joined(spans + np.array([-_ROUNDING_S, 0, 0]))
+
+    def take_back(self, first_s: float, last_s: float) -> None:
+        """Drops the journal's last intervals, as far as they lie between those times."""
+        time_s = columns_of(self._archive.intervals()).time_s[::-1]
+        if count := int(np.cumprod((first_s <= time_s) & (time_s <= last_s)).sum()):
+            self._archive.write(Memory(taken_back=count), 0.0)
 
     @property
     def problem(self) -> str | None:
@@ -120,6 +163,7 @@ class Checkpointer:
             self._earlier_saved_s, earlier = now_s, self._pipeline.save_earlier()
             self._earlier.append(checkpoint.pack(Checkpoint(earlier, {}, stamp, clean)))
         arrays, own_seq = self._pipeline.save()
+        arrays |= {"replayed": self.replayed} if len(self.replayed) else {}
         return checkpoint.pack(Checkpoint(arrays, dict(next_seq or own_seq), stamp, clean))
 
     def write_journal(self) -> None:
@@ -128,10 +172,11 @@ class Checkpointer:
 
     def write(self, blob: bytes) -> None:
         self.write_journal()
-        self._store.save_checkpoint(self._pack.name, self._pack.identity, blob)
         if self._earlier:
             earlier = self._earlier.pop()
             self._store.save_checkpoint(self._earlier_name, self._pack.identity, earlier)
+        # Last, so that `problem` tells whether this one was written.
+        self._store.save_checkpoint(self._pack.name, self._pack.identity, blob)
 
     def _restore(self, memory: Memory, found: dict[str, bytes], now: Stamp) -> Verdict:
         dropped = "The config now describes another pack, so its estimates start afresh."
@@ -147,6 +192,7 @@ class Checkpointer:
             memory, arrays, _UNKNOWN_AWAY_S if away_s is None else away_s
         ):
             return Verdict("checkpoint_dropped", "once", dropped)
+        self.replayed = saved.arrays.get("replayed", NO_SPANS)
         if away_s is None and saved.stamp.wall_trusted and not now.wall_trusted:
             self._unjudged = saved.stamp, now
         away = "an unknown time" if away_s is None else f"{away_s:.0f} s"

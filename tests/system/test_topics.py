@@ -1,4 +1,4 @@
-"""Packs on MQTT, with a real broker and the real daemon. The programs that publish are simulated."""
+"""Packs on MQTT, with a real broker and the real daemon. The publishers are simulated."""
 
 import json
 import threading
