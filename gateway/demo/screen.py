@@ -22,7 +22,7 @@ class Screen:
     )
 
     def __init__(self, charts: PackCharts) -> None:
-        self._charts, self._truth = charts, story.Truth(0.0, 0.0)
+        self._charts, self._truth = charts, story.Truth(0.0, 0.0, 0.0, 0.0)
         self._bands_by_day: dict[int, list[float]] = defaultdict(list)
 
     def follow(self, truth: story.Truth) -> None:
@@ -58,7 +58,11 @@ class Screen:
             ("Band, day by day", f"{days} points; at first ±{self._bands_by_day[0][0]:.0f}"),
             (
                 "Learned",
-                _beside(learned, f"{story.TRUE_AH:.0f} Ah cells, sold as {story.RATED_AH:.0f}"),
+                _beside(
+                    learned,
+                    f"{self._truth.usable_ah:.1f} Ah are usable, and the smallest cell has "
+                    f"{100 * self._truth.smallest_ah / story.RATED_AH:.0f} % of its rated capacity",
+                ),
             ),
             (
                 "Sensor in doubt",

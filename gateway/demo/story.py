@@ -72,6 +72,9 @@ class Truth(NamedTuple):
     time_s: float
     """Since the start."""
     soc: float
+    usable_ah: float
+    """What the string delivers from full to empty, with its cells balanced as they are."""
+    smallest_ah: float
 
 
 class Story:
@@ -80,6 +83,7 @@ class Story:
     def __init__(self, told: Settings, start_s: float) -> None:
         defects = Defects(leak_per_day={WEAK_CELL - 1: LEAK_PER_DAY})
         pack = SimulatedPack(load_cell(_CELL, TRUE_AH), CELL_COUNT, _FIRST_SOC, _SEED, defects)
+        self._pack = pack
         self._bms = SimulatedBms(pack, _household_a, RATED_AH, _SENSORS, _SEED)
         frames = FaultInjector(_FRAME_FAULT_CHANCES, _SEED).apply(self._bms.frames(math.inf))
         self._batches = groupby(frames, lambda frame: frame[0] // _BATCH_S)
@@ -93,4 +97,6 @@ class Story:
         return self._pipeline.feed(Frames.of(frames))
 
     def truth(self) -> Truth:
-        return Truth(self._bms.time_s, self._bms.true_soc)
+        capacity_ah, held_ah = self._pack.capacity_ah, self._pack.soc * self._pack.capacity_ah
+        usable_ah = float(held_ah.min() + (capacity_ah - held_ah).min())
+        return Truth(self._bms.time_s, self._bms.true_soc, usable_ah, float(capacity_ah.min()))

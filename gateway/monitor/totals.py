@@ -1,11 +1,35 @@
 """Counts in; the `bus` payload and the verdicts on `bad_frames` out."""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from gateway.values.description import PackDescription
 from gateway.values.findings import Count, Verdict
+
+_CAUSES = {
+    "counter": "skipped by the counter",
+    "sweep": "left out of a sweep",
+    "timing": "overdue",
+    "length": "of the wrong length",
+    "checksum": "with a wrong checksum",
+    "error_frame": "damaged on the wire",
+    "broken_reply": "in a broken reply",
+    "range": "out of range",
+    "not_available": "marked as invalid",
+    "spike": "with a spike",
+    "kernel": "lost in the kernel",
+    "queue": "lost in the gateway's queue",
+    "unreadable_line": "unreadable",
+}
+
+
+def in_words(causes: Mapping[str, int]) -> str:
+    return ", ".join(
+        f"{count:,} {_CAUSES.get(cause, cause.replace('_', ' '))}"
+        for cause, count in causes.items()
+    )
 
 
 @dataclass
@@ -38,8 +62,7 @@ class Totals:
         troubled, self._troubled, verdicts = self._troubled, set(), []
         for origin, tally in self._origins.items():
             if causes := tally.causes:
-                listed = ", ".join(f"{cause} {count}" for cause, count in causes.items())
-                text = f"Missing or corrupt frames of {origin} ({listed})."
+                text = f"Readings of {origin} were missing or corrupt: {in_words(causes)}."
                 verdict = Verdict("bad_frames", origin in troubled, text, dict(causes))
                 verdicts.append(verdict._replace(subject=origin))
         return verdicts

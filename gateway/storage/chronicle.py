@@ -15,7 +15,8 @@ import orjson
 from gateway.errors import InputError
 from gateway.monitor.payloads import to_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 had fewer columns in its rows, and is read as it is."""
 _MAGIC = b"bms-gateway chronicle "
 _HEADER = _MAGIC + b"%03d\n" % FORMAT_VERSION
 
@@ -23,6 +24,8 @@ _HEADER = _MAGIC + b"%03d\n" % FORMAT_VERSION
 class Chronicle:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.is_outdated = False
+        """Set by `read`. Such a file is to be rewritten, not appended to."""
 
     def read(self) -> Iterator[Any]:
         """The sound entries, oldest first."""
@@ -35,6 +38,7 @@ class Chronicle:
                     f"{self.path}: written in format {int(version)}; this release reads up to "
                     f"{FORMAT_VERSION}. Upgrade bms-gateway, or use another state directory."
                 )
+            self.is_outdated = version.isdigit() and int(version) < FORMAT_VERSION
             for line in file:
                 checksum, _, text = line.rstrip(b"\n").partition(b" ")
                 if text and checksum == _checksum(text):

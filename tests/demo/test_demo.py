@@ -29,6 +29,8 @@ def test_it_learns_names_the_sensor_and_finds_the_weak_cell():
     assert np.abs(error_pct[is_faulty]).max() < 5
     _, learned, _, _ = answers(charts)
     assert learned.headline.startswith("The curve from")
+    assert abs(state["capacity_ah"] - truth.usable_ah) < 1.96 * state["capacity_sigma_ah"]
+    assert truth.usable_ah < truth.smallest_ah
     assert f"in doubt: the voltage sensor of cell {story.FROZEN_CELL};" in screen.line()
     assert f"weakest: cell {story.WEAK_CELL}" in screen.line()
 

@@ -73,7 +73,7 @@ def test_a_sinking_cell_is_told_from_a_small_one():
 def test_a_cell_that_stands_out_every_day_is_still_named_at_a_full_charge():
     days = days_of_reports(3, small_by=0.1)
     once = [event("charge_low", MARCH_S, phase, cell=3) for phase in ("start", "end")]
-    assert said([*once, *days], WEAKEST).startswith("No cell stands out.")
+    assert said([*once, *days], WEAKEST).startswith("Cell 3 runs low at times.")
     assert "It has stood out twice." in said([*once, *once, *days], WEAKEST)
 
 
@@ -83,11 +83,20 @@ def test_no_cell_is_blamed_without_cause():
     assert "not visible" in said([report("state", 0, basis="pack_voltage")], WEAKEST)
 
 
+def test_the_answer_names_each_row_that_shows_in_the_heat_map():
+    assert said(days_of_reports(3, small_by=0.02), WEAKEST).startswith("No cell stands out.")
+    low = said(days_of_reports(3, small_by=0.06), WEAKEST)
+    assert low.startswith("Cell 3 runs low at times. The heat map shows 4 points")
+    assert said(days_of_reports(3, small_by=-0.06), WEAKEST).startswith("Cell 3 runs high")
+    alarm = event("voltage_high", MARCH_S, cell=5)
+    assert said([*days_of_reports(1), alarm], WEAKEST).startswith("Cell 5 is past a limit.")
+
+
 def test_a_sensor_in_doubt_is_named_with_its_remedy_until_it_recovers():
     began = [report("state", 3 * DAY_S), event("voltage_frozen", 0, cell=4, cells=1)]
     assert said(began, SENSORS).startswith("The voltage sensor of cell 4. Text. Check the module")
     over = said([*began, event("voltage_frozen", 60, "end", cell=4)], SENSORS)
-    assert over.startswith("No sensor is in doubt. The last doubt arose 3 days earlier")
+    assert over.startswith("Nothing is in doubt. The last doubt arose 3 days earlier")
     assert said([event("current_of_a_later_release", 0)], SENSORS).startswith("The current sensor")
 
 

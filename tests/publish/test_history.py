@@ -41,7 +41,7 @@ def run(reports=(), journal_rows=NO_INTERVALS):
 
 def revised(times_s, soc_pct):
     fields = {"times": MARCH_S + np.array(times_s), "soc_pct": np.full(len(times_s), soc_pct)}
-    return Report("p", "revised", fields)
+    return Report("p", "revised", fields | {"soc_sigma_pct": np.ones(len(times_s))})
 
 
 def times_of(charts):
@@ -142,17 +142,21 @@ def test_the_journal_gives_the_history_that_the_page_never_saw():
     assert len(times_of(run(journal_rows=rows))) == len(times_of(run())) == len(rows) + 1
 
 
-def test_format_1_opens_and_a_newer_one_is_refused_untouched():
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens_and_a_newer_one_is_refused_untouched(version):
     PATH.parent.mkdir()
-    shutil.copy(FIXTURES / "chronicle-1/p.chronicle", PATH)
+    shutil.copy(FIXTURES / f"chronicle-{version}/p.chronicle", PATH)
+    run()
+    assert PATH.read_bytes().startswith(b"bms-gateway chronicle 002\n")
     charts = run()
     history = charts.history(["soc_pct"])
     assert history["states"]["soc_pct"][[0, 24]].tolist() == [90, 30]
     assert history["cells"]["soc_pct"][12, 0] == pytest.approx(29.8)
     assert history["hindsight"]["soc_pct"].tolist() == [50, 50]
     assert [(entry.event, entry.cell) for entry in charts.incidents.listed()] == [("charge_low", 3)]
-    PATH.write_bytes(newer := b"bms-gateway chronicle 002\n")
-    with pytest.raises(InputError, match="format 2"):
+    assert np.isfinite(history["states"]["energy_out_kwh"]).all() == (version == 2)
+    PATH.write_bytes(newer := b"bms-gateway chronicle 003\n")
+    with pytest.raises(InputError, match="format 3"):
         run(days_of_reports(1))
     assert PATH.read_bytes() == newer
 

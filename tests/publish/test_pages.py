@@ -13,10 +13,12 @@ from hashlib import sha256
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from gateway.errors import InputError
+from gateway.monitor.payloads import Report
 from gateway.publish.export import write_json_lines
 from gateway.publish.web.assets import CHART_SCRIPTS, STYLES, asset
 from gateway.publish.web.chart_buffer import ChartBuffer
@@ -26,7 +28,7 @@ from gateway.simulation.reference_bus import dbc_text
 from gateway.sources.frame import Frames
 from tests.support.needs import program, wait_for
 from tests.support.packs import bms, pipeline
-from tests.support.reports import DAY_S, MARCH_S, days_of_reports, event
+from tests.support.reports import DAY_S, MARCH_S, car_reports, days_of_reports, event, report
 
 MARKUP = '<img src=x onerror="document.title=1337"><!--&amp;'
 QUIET = [
@@ -42,14 +44,17 @@ def reports_of(cells):
     pack = pipeline(dbc="pack.dbc", limits={"cell_max_v": 3.5})
     reports = pack.feed(Frames.of(bms(cells=cells).frames(30, 1.7e9))) + pack.finish()
     marked = event("storage_damaged", 1.7e9, "once", text=MARKUP)
-    return [report._replace(pack=MARKUP) for report in [marked, *reports]]
+    return [each._replace(pack=MARKUP) for each in [marked, *reports]]
 
 
 @contextmanager
-def serving(reports, **settings):
-    charts, urls, stop = ChartBuffer([MARKUP, "other"]), [], threading.Event()
-    for report in reports:
-        charts.add(report)
+def serving(reports, names=(MARKUP, "other"), later=None, **settings):
+    """`later` is given the function that adds a report."""
+    charts, urls, stop = ChartBuffer(list(names)), [], threading.Event()
+    for each in reports:
+        charts.add(each)
+    if later is not None:
+        later.append(charts.add)
 
     async def main():
         async with serve(Web(port=0, **settings), charts) as url:
@@ -100,7 +105,7 @@ def fits(page, width):
 
 def tick_labels(page):
     """What the time axis of the SoC chart has drawn."""
-    return page.evaluate("charts.soc.chart.axes[0]._values")
+    return page.evaluate("views.charts.soc.chart.axes[0]._values")
 
 
 @pytest.mark.parametrize(("cells", "width", "scheme"), [(4, 1280, "light"), (400, 360, "dark")])
@@ -111,30 +116,81 @@ def test_the_live_page(page, cells, width, scheme):
     Path("token").write_text("s3cret\n")
     with serving(reports, token_file=Path("token")) as url:
         page.goto(url + "?token=s3cret")
-        expect(page.locator("#name")).to_have_text(MARKUP)
-        soc = f"{reports[-1].payload['soc_pct']:.1f} %"
-        expect(page.locator(".answer strong").first).to_have_text(soc)
-        expect(page.locator(".charge .readout").first).to_contain_text("Revised")
+        expect(page.locator(".site tbody a")).to_have_text(["other", MARKUP])
+        assert fits(page, width)
+        page.get_by_role("link", name=MARKUP).click()
+        expect(page.locator("h1")).to_have_text(MARKUP)
+        soc = f"{reports[-1].payload['soc_pct']:.0f} %"
+        expect(page.locator(".gauge strong")).to_have_text(soc)
+        expect(page.locator(".charge .readout").first).to_contain_text("With hindsight")
         expect(page.locator(".curve .readout")).to_contain_text("Assumed")
-        expect(page.locator("#alarms")).to_contain_text("above the limit")
-        expect(page.locator("#events")).to_contain_text(MARKUP)
+        expect(page.locator(".status")).to_contain_text("above the limit")
+        expect(page.locator(".events")).to_contain_text(MARKUP)
         expect(page.locator(".cells option")).to_have_count(cells)
         page.get_by_role("button", name="Resistance").click()
+        page.locator(".cells summary").click()
         page.get_by_label("Cell", exact=True).select_option("Cell 3")
         expect(page.locator(".cells .readout").last).to_contain_text("Cell 3, Resistance")
         assert page.locator("img").count() == 0
         assert fits(page, width)
-        page.select_option("#packs", "other")
-        expect(page.locator("#warning")).to_contain_text("No fresh data")
+        page.get_by_role("link", name="All batteries").click()
+        page.get_by_role("link", name="other").click()
+        expect(page.locator(".status")).to_contain_text("No readings yet")
         expect(page.locator(".charge")).to_contain_text("No data yet")
-        page.select_option("#packs", index=0)
-        expect(page.locator("#quality")).to_have_text("ok")
-    expect(page.locator("#warning")).to_contain_text("not answering")
-    expect(page.locator("body")).to_have_class("stale")
+        assert not re.search("NaN|undefined|null", page.inner_text("body"))
+    expect(page.locator(".status")).to_contain_text("not answering")
+    expect(page.locator("body")).to_have_class("silent")
+
+
+def greens(page):
+    """How many elements have a clearly green text, border or background."""
+    return page.evaluate(
+        """[...document.querySelectorAll("body *")].filter((node) =>
+          ["color", "borderTopColor", "backgroundColor"].some((part) => {
+            const [red, green, blue] = getComputedStyle(node)[part].match(/[\\d.]+/g).map(Number);
+            return green > red + 40 && green > blue + 40;
+          })).length"""
+    )
+
+
+def test_one_status_rules_the_page_and_an_alarms_figures_stay_current(page):
+    def health(text):
+        now = event("voltage_high", MARCH_S, cell=2, text=text).payload
+        return report("health", MARCH_S + DAY_S, events=[now])._replace(pack="main")
+
+    days = [each._replace(pack="main") for each in days_of_reports(1)]
+    routine = event("bms_disagrees", MARCH_S)._replace(pack="main")
+    with serving([*days, routine], ["main"], later := []) as url:
+        (add,) = later
+        page.goto(url)
+        expect(page.locator(".status")).to_contain_text("All is well")
+        assert greens(page) > 0
+        why = page.get_by_text("19 times in 20")
+        expect(why).to_be_hidden()
+        page.get_by_text("How sure is this?").click()
+        add(event("voltage_high", MARCH_S, cell=2, text="At 3.7 V.")._replace(pack="main"))
+        expect(page.locator(".status")).to_contain_text("At 3.7 V. Stop the charge.")
+        add(health("At 3.9 V."))
+        expect(page.locator(".status")).to_contain_text("At 3.9 V. Stop the charge.")
+        expect(page.locator("body")).to_have_class("alarm")
+        assert greens(page) == 0
+        expect(why).to_be_visible()
+        assert not re.search(r"\bmain\b|frames|[a-z]_[a-z]", page.text_content("body"))
+
+
+def test_todays_energy_begins_at_midnight(page):
+    hours = np.arange(0, 31, 0.25).tolist()
+    states = [
+        report("state", MARCH_S + 3600 * hour, energy_in_kwh=100 + hour, energy_out_kwh=hour / 5)
+        for hour in hours
+    ]
+    with serving(states, ["p"]) as url:
+        page.goto(url)
+        expect(page.locator(".flow")).to_have_text(["6.75 kWh in", "1.35 kWh out"])
 
 
 def test_the_charts_can_be_explored(page):
-    with serving([report._replace(pack=MARKUP) for report in days_of_reports(9)]) as url:
+    with serving(days_of_reports(9), ["p"]) as url:
         page.goto(url)
         page.get_by_role("button", name="All").click()
         assert all(re.fullmatch(r"Mar \d+", label) for label in tick_labels(page))
@@ -144,7 +200,9 @@ def test_the_charts_can_be_explored(page):
             return {"x": box["x"] + share * box["width"], "y": box["y"] + 50}
 
         def shown_days():
-            return [(time_s - MARCH_S) / DAY_S for time_s in page.evaluate("charts.times.range")]
+            return [
+                (time_s - MARCH_S) / DAY_S for time_s in page.evaluate("views.charts.times.range")
+            ]
 
         page.mouse.move(**point(0.5))
         expect(page.locator(".charge .readout").first).to_contain_text("Mar 5, 2026, 12:00")
@@ -181,9 +239,11 @@ def open_report(page, cli, reports):
 def test_the_report(page, cli):
     open_report(page, cli, reports_of(6))
     expect(page.locator("h1")).to_have_text(MARKUP)
-    expect(page.locator(".answer")).to_have_count(4)
+    expect(page.locator(".answer")).to_have_count(3)
     page.get_by_text("Current and cell voltages").click()
+    page.locator(".cells summary").click()
     expect(page.locator("canvas:visible")).to_have_count(8)
+    assert not any("–" in text for text in page.locator(".key").all_inner_texts())
     expect(page.locator(".events")).to_contain_text("above the limit")
     expect(page.locator(".events")).to_contain_text(MARKUP)
     assert page.locator("img").count() == 0
@@ -197,10 +257,53 @@ def test_a_long_report_without_dates_counts_whole_days(page, cli):
           drawn.push(text); fill.call(this, text, ...place); }"""
     )
     open_report(page, cli, days_of_reports(9, start_s=0, sinking_pct_a_day=1))
-    expect(page.locator(".answer strong").nth(2)).to_have_text("Cell 3, and it is getting worse")
+    expect(page.locator(".answer strong").nth(1)).to_have_text("Cell 3, and it is getting worse")
     labels = page.evaluate("drawn")
     assert "5 d" in labels
     assert max(map(len, labels)) <= 6
+
+
+def test_the_report_begins_where_hindsight_says(page, cli):
+    days = days_of_reports(1)
+    times_s = MARCH_S + np.arange(0, 7201, 600.0)
+    later = {"times": times_s, "soc_pct": np.full(13, 99.0), "soc_sigma_pct": np.ones(13)}
+    open_report(page, cli, [*days, Report("p", "revised", later)])
+    expect(page.locator(".readings")).to_contain_text("went from 99 % to 90 %")
+    page.locator(".charge .u-over").first.hover(position={"x": 1, "y": 50})
+    told = "With hindsight 99.0 ± 2.0 %As estimated at the time 90.0 %"
+    expect(page.locator(".charge .readout").first).to_contain_text(told)
+
+
+@pytest.mark.parametrize("start_s", [MARCH_S, 0], ids=["dated", "undated"])
+def test_a_cars_report_lists_its_trips_and_skips_parked_time(page, cli, start_s):
+    def drawn_share():
+        return page.evaluate(
+            """() => { const { gaps, times } = views.charts, [from, to] = times.range;
+              return 1 - gaps.reduce((sum, [start, end]) => sum + end - start, 0) / (to - from);
+            }"""
+        )
+
+    open_report(page, cli, car_reports(5, start_s))
+    expect(page.locator(".trips")).to_contain_text("10 trips and 9 charges")
+    assert fits(page, 360)
+    assert drawn_share() > 0.85
+    row = page.locator(".trips tbody tr").nth(1)
+    expect(row).to_contain_text("Mar 5, 17:00" if start_s else "day 5, 09:00")
+    expect(row).to_contain_text("40 min70 → 50 %")
+    row.click()
+    page.locator(".charge .u-over").first.hover()
+    expect(page.locator(".charge .readout").first).to_contain_text("60.0 ± 2.0 %")
+    page.get_by_role("button", name="Skip parked time").click()
+    assert drawn_share() < 0.1
+
+
+def test_a_report_of_several_packs_opens_on_their_table(page, cli):
+    days = days_of_reports(1)
+    open_report(page, cli, [*days, *(each._replace(pack="ended") for each in days[:60])])
+    expect(page.locator(".site tbody a")).to_have_text(["ended", "p"])
+    expect(page.locator(".status")).to_contain_text("1 of 2 packs needs attention")
+    page.get_by_role("link", name="p", exact=True).click()
+    expect(page.locator(".gauge strong")).to_have_text("90 %")
 
 
 def test_the_chart_library_is_uplots_own_release():
@@ -225,8 +328,16 @@ def test_access_rules():
     with serving([], token_file=Path("token")) as url:
         assert [
             status(url + path)
-            for path in ("", "metrics", "page/pack", "page/history", "healthz", "metrics?token=no")
-        ] == [401] * 6
+            for path in (
+                "",
+                "metrics",
+                "page/site",
+                "page/pack",
+                "page/history",
+                "healthz",
+                "metrics?token=no",
+            )
+        ] == [401] * 7
         assert status(url + "metrics", Authorization="Bearer s3cret") == 200
 
 
@@ -264,4 +375,4 @@ def test_a_report_is_made_of_a_file_whose_name_is_not_utf_8(cli):
     cli("replay", "a.log", "--profile", "reference", "-o", "out.jsonl")
     Path("out.jsonl").rename(source)
     assert cli("report", source, "-o", output).stdout == "Wrote caf\ufffd.html.\n"
-    assert "at the end of caf\ufffd.jsonl" in output.read_text()
+    assert "Battery report: caf\ufffd.jsonl" in output.read_text()

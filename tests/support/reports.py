@@ -15,6 +15,7 @@ DAY_S, MARCH_S = 86_400, 1_772_323_200
 @cache
 def _real_payloads():
     found = run(pipeline(), bms().frames(4))
+    del found["health"][-1]["events"]  # The tests make up their own.
     return {kind: payloads[-1] for kind, payloads in found.items()}
 
 
@@ -39,6 +40,27 @@ def days_of_reports(days, start_s=MARCH_S, sinking_pct_a_day=0.0, small_by=0.0):
             report("cells", time_s, soc_pct=cells_pct),
             report("state", time_s, soc_pct=soc_pct, soc_sigma_pct=1.0),
         ]
+    return reports
+
+
+def car_reports(days, start_s=MARCH_S):
+    """Each day 10 points out at 8:00, and 20 more at 17:00 with a fast charge of 10 straight after.
+
+    The other 20 come back unseen, overnight. A point is 0.2 kWh.
+    """
+    reports, in_kwh, out_kwh = [], 0.0, 0.0
+    for day in range(days):
+        soc_pct = 80.0
+        for hour, length_min, points in ((8, 20, 10), (17, 40, 20), (17 + 41 / 60, 20, -10)):
+            for minute in range(length_min + 1):
+                moved = points / length_min * bool(minute)
+                soc_pct -= moved
+                in_kwh, out_kwh = in_kwh + max(-moved, 0) / 5, out_kwh + max(moved, 0) / 5
+                is_braking = minute % 7 == 3
+                fields = {"current_a": -30.0 if points < 0 or is_braking else 30.0}
+                fields |= {"energy_in_kwh": in_kwh, "energy_out_kwh": out_kwh, "soc_sigma_pct": 1.0}
+                time_s = start_s + day * DAY_S + round(3600 * hour) + 60 * minute
+                reports.append(report("state", time_s, soc_pct=soc_pct, **fields))
     return reports
 
 

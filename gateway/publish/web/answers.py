@@ -29,6 +29,9 @@ _BASES = {
 
 
 def answers(charts: PackCharts) -> list[Answer]:
+    """A bank has only the first: its packs have the others."""
+    if "packs" in charts.latest.get("state", {}):
+        return [_how_full(charts)]
     return [_how_full(charts), _learned(charts), weakest.answer(charts), _sensors(charts)]
 
 
@@ -62,6 +65,8 @@ def _why_no_surer(state: Any, learning: Any) -> str:
         return "It is no surer because there is no usable current, only the voltage."
     if any(event.startswith("current_") for event in state["active_events"]):
         return "It is no surer because the current sensor is in doubt."
+    if "packs" in state:
+        return "It is the mean of the packs, weighted by capacity. Their errors do not cancel."
     if not learning:
         return ""
     if learning["source"] == "library":
@@ -135,10 +140,10 @@ def _capacity(state: Any, health: Any) -> list[str]:
 
 
 def _sensors(charts: PackCharts) -> Answer:
-    question, state = "Is a sensor in doubt?", charts.latest.get("state", {})
+    question, state = "Is a sensor or a setting in doubt?", charts.latest.get("state", {})
     incidents = [entry for entry in charts.incidents.listed() if entry.kind == "sensor"]
     if doubts := [entry for entry in incidents if entry.active]:
-        details = [with_remedy(entry) for entry in doubts[:_MOST_SENSORS_TOLD]]
+        details = [_with_remedy(entry) for entry in doubts[:_MOST_SENSORS_TOLD]]
         if (more := len(doubts) - _MOST_SENSORS_TOLD) > 0:
             details.append(f"The events list {more} more.")
         names = list(dict.fromkeys(map(_sensor_name, doubts)))
@@ -153,10 +158,12 @@ def _sensors(charts: PackCharts) -> Answer:
         details.append(f"The last doubt arose {ago} earlier, and has passed: {last.text}")
     if abs(offset_a := number(state["current_offset_a"])) >= 0.005:
         details.append(f"The current sensor's offset of {offset_a:.2f} A is allowed for.")
-    return Answer(question, "good", "No sensor is in doubt", details)
+    return Answer(question, "good", "Nothing is in doubt", details)
 
 
 def _sensor_name(incident: Incident) -> str:
+    if spec_of(incident.event).concern == "setting":
+        return spec_of(incident.event).title
     if incident.event.startswith("current_"):
         return "The current sensor"
     if incident.cell:
@@ -170,7 +177,5 @@ def _sensor_name(incident: Incident) -> str:
     )
 
 
-def with_remedy(incident: Incident) -> str:
-    # A weak cell's remedy stands in its own answer.
-    remedy = "" if incident.kind == "cell" else spec_of(incident.event).remedy
-    return f"{incident.text} {remedy}".strip()
+def _with_remedy(incident: Incident) -> str:
+    return f"{incident.text} {spec_of(incident.event).remedy}".strip()

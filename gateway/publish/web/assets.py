@@ -9,7 +9,18 @@ from gateway.settings.bundled_files import STATIC
 _UPLOT_STYLE = "uPlot.min.css"
 _UPLOT_SCRIPT = "uPlot.iife.js"
 STYLES = (_UPLOT_STYLE, "style.css")
-CHART_SCRIPTS = (_UPLOT_SCRIPT, "format.js", "window.js", "plot.js", "cells.js", "pack.js")
+CHART_SCRIPTS = (
+    _UPLOT_SCRIPT,
+    "format.js",
+    "clock.js",
+    "window.js",
+    "plot.js",
+    "cells.js",
+    "charts.js",
+    "overview.js",
+    "tables.js",
+    "views.js",
+)
 
 
 def asset(name: str) -> bytes:

@@ -23,7 +23,10 @@ STATE_COLUMNS = (
     "cell_max_v",
     "capacity_ah",
     "capacity_sigma_ah",
+    "energy_in_kwh",
+    "energy_out_kwh",
 )
+HINDSIGHT_COLUMNS = ("soc_pct", "soc_sigma_pct")
 CELL_MEASURES = ("soc_pct", "voltage_v", "r0_ohm", "temperature_c", "capacity_pct")
 _LIVE_ROWS, _RECORDING_ROWS = 4000, 12_000
 # A large pack has a coarser history of its cells, so that it stays under 1 MB.
@@ -40,12 +43,12 @@ class PackCharts:
         self.latest: dict[str, Any] = {}
         self.updated_s = -math.inf
         self.incidents = Incidents()
-        self._live, self._undated_offset_s = live, 0.0
+        self.is_live, self._undated_offset_s = live, 0.0
         rows = _LIVE_ROWS if live else _RECORDING_ROWS
         self._traces = {
             "states": Trace(rows, live, len(STATE_COLUMNS)),
-            "revised": Trace(rows, live, 1),
-            "smoothed": Trace(rows // 4, live, 1),
+            "revised": Trace(rows, live, len(HINDSIGHT_COLUMNS)),
+            "smoothed": Trace(rows // 4, live, len(HINDSIGHT_COLUMNS)),
             "cells": Trace(_LIVE_CELL_ROWS if live else _RECORDING_CELL_ROWS, live),
         }
 
@@ -53,9 +56,8 @@ class PackCharts:
         if kind == "events":
             self.incidents.add(payload)
         elif kind in ("smoothed", "revised"):
-            self._traces[kind].extend(
-                self._placed(payload["times"]), np.reshape(payload["soc_pct"], (-1, 1))
-            )
+            rows = np.array([payload[key] for key in HINDSIGHT_COLUMNS], float).T
+            self._traces[kind].extend(self._placed(payload["times"]), rows)
         else:
             self.latest[kind] = payload
         if kind == "state":
@@ -64,6 +66,8 @@ class PackCharts:
             if payload["quality"] != "stale":
                 row = [payload[key] for key in STATE_COLUMNS]
                 self._traces["states"].extend(self._placed([payload["time"]]), [row])
+        elif kind == "health" and "events" in payload:
+            self.incidents.refresh(payload["events"], payload["time"])
         elif kind == "cells":
             now = self.cells_now()
             if np.isfinite(now[:, CELL_MEASURES.index("voltage_v")]).any():
@@ -72,7 +76,7 @@ class PackCharts:
     def _follow_clock(self, now_s: float) -> None:
         """While the clock is not set, the history goes on from where it ended."""
         last_s = self._traces["states"].last_s
-        if self._live and now_s < DATED_FROM_S and now_s + self._undated_offset_s < last_s:
+        if self.is_live and now_s < DATED_FROM_S and now_s + self._undated_offset_s < last_s:
             self._undated_offset_s = last_s + _RESUMED_AFTER_S - now_s
 
     def _placed(self, time_s: ArrayLike) -> Floats:
@@ -94,18 +98,23 @@ class PackCharts:
         cells = self._traces["cells"]
         return cells.time_s, cells.values[:, CELL_MEASURES.index(measure) :: len(CELL_MEASURES)]
 
+    @property
+    def last_read_s(self) -> float:
+        return self._traces["states"].last_s
+
+    def states(self) -> dict[str, Any]:
+        return _columns(self._traces["states"], STATE_COLUMNS)
+
+    def hindsight(self) -> dict[str, Any]:
+        """The short windows stand in until a first revision."""
+        return _columns(self._traces["revised"] or self._traces["smoothed"], HINDSIGHT_COLUMNS)
+
     def history(self, measures: Iterable[str]) -> dict[str, Any]:
-        """What the charts draw, as columns. The short windows stand in until a first revision."""
-        states, cells = self._traces["states"], self._traces["cells"]
-        hindsight = "revised" if len(self._traces["revised"]) else "smoothed"
+        """What the charts draw, as columns."""
+        cells = self._traces["cells"]
         return {
-            "states": {"times": states.time_s}
-            | dict(zip(STATE_COLUMNS, states.values.T.copy(), strict=True)),
-            "hindsight": {
-                "topic": hindsight,
-                "times": self._traces[hindsight].time_s,
-                "soc_pct": self._traces[hindsight].values.flatten(),
-            },
+            "states": self.states(),
+            "hindsight": self.hindsight(),
             "cells": {"times": cells.time_s}
             | {measure: self.cell_history(measure)[1].copy() for measure in measures},
         }
@@ -162,6 +171,10 @@ class PackCharts:
             for first in range(0, len(time_s), _ROWS_AN_ENTRY):
                 rows = slice(first, first + _ROWS_AN_ENTRY)
                 yield {"trace": name, "times": time_s[rows], "rows": values[rows]}
+
+
+def _columns(trace: Trace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {"times": trace.time_s} | dict(zip(names, trace.values.T.copy(), strict=True))
 
 
 class ChartBuffer:

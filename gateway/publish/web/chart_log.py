@@ -33,6 +33,7 @@ class ChartLog:
         except OSError as error:
             log.warning("the page's history cannot be read", reason=str(error))
         self._charts.state(whole=False)  # All that is on the disk already.
+        self._needs_rewriting = self._chronicle.is_outdated
         if journal_rows is None:
             return
         rows = columns_of(journal_rows)
@@ -41,7 +42,7 @@ class ChartLog:
             "soc_sigma_pct": (100 * rows.soc_sigma).round(2),
             "current_a": rows.current_a.round(3),
         }
-        self._needs_rewriting = self._charts.fill_in(
+        self._needs_rewriting |= self._charts.fill_in(
             rows.time_s.round(1), columns, _JOURNAL_MARGIN_S
         )
 

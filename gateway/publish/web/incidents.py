@@ -40,17 +40,22 @@ class Incident:
         return self.event, self.subject, self.cell if self.kind == "cell" else None
 
 
+def _incident(event: Any, time_s: float) -> Incident:
+    cell = event["cell"] if event["evidence"].get("cells", 1) == 1 else None
+    about = event["event"], event["subject"], cell, kind_of(event["event"]), str(event["text"])
+    return Incident(*about, time_s, time_s, count=1, active=event["phase"] == "start")
+
+
 class Incidents:
     def __init__(self) -> None:
         self._entries: dict[_Key, Incident] = {}
         self._changed: set[_Key] = set()
+        self._present: dict[_Key, Incident] = {}
 
     def add(self, event: Any, is_carried: bool = False) -> None:
         """A start that `is_carried` over a restart is no new one."""
-        name, time_s = event["event"], float(event["time"])
-        cell = event["cell"] if event["evidence"].get("cells", 1) == 1 else None
-        about = name, event["subject"], cell, kind_of(name), str(event["text"])
-        new = Incident(*about, time_s, time_s, count=1, active=event["phase"] == "start")
+        new = _incident(event, time_s := float(event["time"]))
+        self._present.pop(new.key, None)
         if (earlier := self._entries.get(new.key)) is None:
             self._put(replace(new, text=new.text.removeprefix("Over: ")))
         elif event["phase"] == "end" or is_carried:
@@ -60,10 +65,25 @@ class Incidents:
         for carried in event.get("carried", ()):
             self.add(carried | {"time": time_s}, is_carried=True)
 
+    def refresh(self, active: list[Any], time_s: float) -> None:
+        """Takes all that holds now. A pack that was rebuilt sends no end for the rest."""
+        self._present = {each.key: each for each in (_incident(e, time_s) for e in active)}
+        for key, entry in list(self._entries.items()):
+            if entry.active and key not in self._present:
+                self._put(replace(entry, active=False))
+
     def listed(self) -> list[Incident]:
-        """What calls for action comes first, then what still holds, then the newest."""
+        """What calls for action comes first, then what still holds, then the newest.
+
+        What still holds has its present figures, and what is over has those of its last start.
+        """
         return sorted(
-            self._entries.values(),
+            (
+                replace(entry, text=now.text, cell=now.cell)
+                if (now := self._present.get(key))
+                else entry
+                for key, entry in self._entries.items()
+            ),
             key=lambda entry: (entry.kind == "routine", not entry.active, -entry.last_s),
         )
 

@@ -1,4 +1,4 @@
-"""A replay's output as one self-contained page, with the answers in words at the top."""
+"""A replay's output as one self-contained page, drawn by the scripts of the live one."""
 
 import os
 from collections import Counter
@@ -6,121 +6,78 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import orjson
 
 from gateway.errors import InputError
 from gateway.files import open_text
 from gateway.monitor.payloads import PAYLOADS, to_json
-from gateway.publish.web.answers import answers, with_remedy
+from gateway.publish.web.answers import answers
 from gateway.publish.web.assets import CHART_SCRIPTS, STYLES, asset
 from gateway.publish.web.chart_buffer import CELL_MEASURES, PackCharts
-from gateway.publish.web.summary import summary
-from gateway.publish.web.wording import BAND_SIGMAS, Answer, span, times
+from gateway.publish.web.hindsight import best_soc
+from gateway.publish.web.status import Site
+from gateway.publish.web.summary import overview, past, summary
+from gateway.publish.web.wording import BAND_SIGMAS, span, typeset
 
 _LONGEST_LINE = 16 * 2**20
-_MOST_INCIDENTS = 30
+# A pack whose reports end so long before the last of any has fallen silent.
+_UNHEARD_S = 900.0
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
 
 
 class _Replayed:
     def __init__(self) -> None:
         self.charts = PackCharts(live=False)
-        self.start_s: float | None = None
-        self.first_soc_pct: float | None = None
         self.qualities: Counter[str] = Counter()
 
     def add(self, kind: str, payload: Any) -> None:
         self.charts.add(kind, payload)
         if kind == "state":
             self.qualities[payload["quality"]] += 1
-            if self.start_s is None:
-                self.start_s = payload["time"]
-            if self.first_soc_pct is None:
-                self.first_soc_pct = payload["soc_pct"]
 
 
 def _findings(replayed: _Replayed) -> list[str]:
-    latest = replayed.charts.latest
-    state, health, bus = latest["state"], latest.get("health", {}), latest.get("bus")
-    found = []
-    if replayed.first_soc_pct is None or state["soc_pct"] is None:
-        found.append("No usable cell voltage was seen, so there is no state of charge.")
-    else:
+    state, health = replayed.charts.latest["state"], replayed.charts.latest.get("health", {})
+    soc_pct, _ = best_soc(replayed.charts)
+    is_known = np.isfinite(soc_pct)
+    if not is_known.any() or state["soc_pct"] is None:
+        return ["No usable cell voltage was seen, so there is no state of charge."]
+    soc_pct, time_s = soc_pct[is_known], replayed.charts.states()["times"][is_known]
+    found = [
+        f"Over {span(state['time'] - time_s[0])} the battery went from {soc_pct[0]:.0f} % to "
+        f"{state['soc_pct']:.0f} %. It was between {soc_pct.min():.0f} and {soc_pct.max():.0f} %."
+    ]
+    if state["bms_soc_pct"] is not None:
+        band_pct = BAND_SIGMAS * state["soc_sigma_pct"]
+        inside = abs(state["bms_soc_pct"] - state["soc_pct"]) <= band_pct
         found.append(
-            f"Over {span(state['time'] - replayed.start_s)} the pack went from "
-            f"{replayed.first_soc_pct:.0f} % to {state['soc_pct']:.1f} %."
+            f"The BMS ended at {state['bms_soc_pct']:.0f} %, "
+            f"{'inside' if inside else 'outside'} the band of {band_pct:.1f} points."
         )
-        if state["bms_soc_pct"] is not None:
-            band_pct = BAND_SIGMAS * state["soc_sigma_pct"]
-            inside = abs(state["bms_soc_pct"] - state["soc_pct"]) <= band_pct
-            found.append(
-                f"The BMS ended at {state['bms_soc_pct']:.0f} %, "
-                f"{'inside' if inside else 'outside'} the band of {band_pct:.1f} points."
-            )
-        if health.get("limiting_cell"):
-            found.append(
-                f"The cells ended between {state['soc_min_pct']:.1f} and "
-                f"{state['soc_max_pct']:.1f} %. Balancing would regain "
-                f"{health['balancing_gain_ah']:.2f} Ah."
-            )
-    if bus:
-        causes = ", ".join(f"{cause} {count}" for cause, count in bus["causes"].items())
+    if health.get("limiting_cell"):
+        gain_ah = health["balancing_gain_ah"]
         found.append(
-            f"{bus['frames']} frames arrived; {bus['missing']} more were missing and "
-            f"{bus['corrupt']} corrupt ({causes})."
-            if causes
-            else f"All {bus['frames']} frames were sound, and none was missing."
+            f"The cells ended between {state['soc_min_pct']:.1f} and {state['soc_max_pct']:.1f} %. "
+            f"Balancing would regain {f'{gain_ah:.2f} Ah' if gain_ah >= 0.005 else 'nothing'}."
         )
-    if poor := replayed.qualities.total() - replayed.qualities["ok"]:
-        found.append(
-            f"{poor} of {replayed.qualities.total()} estimates rested on incomplete or stale data."
-        )
+    if poor := replayed.qualities["degraded"]:
+        seen = poor + replayed.qualities["ok"]
+        found.append(f"{poor:,} of {seen:,} estimates lacked a reading, or distrusted one.")
     return found
 
 
-def _events(replayed: _Replayed) -> str:
-    """Those that call for action, one by one; the routine ones, only counted."""
-    incidents, routine, items = [], Counter[str](), []
-    for incident in replayed.charts.incidents.listed():
-        if incident.kind == "routine":
-            routine[incident.event] += incident.count
-        else:
-            incidents.append(incident)
-    for incident in incidents[:_MOST_INCIDENTS]:
-        notes = [f"After {span(max(incident.last_s - (replayed.start_s or 0), 0))}"]
-        notes += [f"{times(incident.count)} in all"] * (incident.count > 1)
-        notes += ["still so at the end"] * incident.active
-        items.append(
-            f'<li class="{"alarm" * incident.active}"><small>{", ".join(notes)}</small>'
-            f"{escape(with_remedy(incident))}</li>"
-        )
-    if (more := len(incidents) - _MOST_INCIDENTS) > 0:
-        items.append(f"<li>{more} more events are in the replay's output.</li>")
-    counts = ", ".join(f"{event} {times(count)}" for event, count in routine.items())
-    return f'<ul class="events">{"".join(items) or "<li>No alarm was raised.</li>"}</ul>' + (
-        f'<p class="faint">Routine, and needing nothing: {escape(counts)}.</p>' if routine else ""
-    )
-
-
-def _card(answer: Answer) -> str:
-    """As page.js builds it. Here it is in the file, for a preview that runs no script."""
-    details = "".join(f"<p>{escape(sentence)}</p>" for sentence in answer.details)
-    return (
-        f'<section class="answer {answer.level}"><h2>{escape(answer.question)}</h2>'
-        f"<strong>{escape(answer.headline)}</strong>{details}</section>"
-    )
-
-
-def _article(pack: str, replayed: _Replayed, source: str) -> str:
-    cards = "".join(_card(answer.typeset()) for answer in answers(replayed.charts))
-    findings = "".join(f"<li>{escape(text)}</li>" for text in _findings(replayed))
-    return (
-        f'<header><h1>{escape(pack)}</h1><span class="faint">at the end of {escape(source)}</span>'
-        f'</header><main><div class="answers">{cards}</div>'
-        '<div class="charts"></div>'
-        f"<section><h2>Events</h2>{_events(replayed)}</section>"
-        f'<section><h2>Findings</h2><ul class="findings">{findings}</ul></section></main>'
-    )
+def _in_words(site: Site, name: str, findings: list[str]) -> str:
+    """For a preview that runs no script."""
+    status = site.status(name)
+    sentences = [f"{reason.text} {reason.remedy}" for reason in status.reasons]
+    sentences += [
+        f"{answer.question} {answer.headline}. {' '.join(answer.details)}"
+        for answer in answers(site.packs[name])
+    ]
+    heading = f"{name}: {status.title}" if len(site.packs) > 1 else status.title
+    paragraphs = "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences + findings)
+    return f"<section><h2>{escape(heading)}</h2>{paragraphs}</section>"
 
 
 def _read(path: Path) -> dict[str, _Replayed]:
@@ -152,11 +109,19 @@ def render(path: Path) -> str:
         )
     source = os.fsencode(path.name).decode(errors="replace")
     try:
-        articles = "".join(_article(pack, replayed, source) for pack, replayed in packs.items())
-        data = [
-            {"summary": summary(replayed.charts), "history": replayed.charts.history(CELL_MEASURES)}
-            for replayed in packs.values()
+        ends_s = {name: each.charts.latest["state"]["time"] for name, each in packs.items()}
+        unheard = [name for name in packs if ends_s[name] < max(ends_s.values()) - _UNHEARD_S]
+        site = Site({name: replayed.charts for name, replayed in packs.items()}, unheard)
+        findings = {name: _findings(replayed) for name, replayed in packs.items()}
+        words = "".join(_in_words(site, name, findings[name]) for name in packs)
+        shown = [
+            {
+                "summary": summary(site, name) | {"findings": [*map(typeset, findings[name])]},
+                "history": past(charts, CELL_MEASURES),
+            }
+            for name, charts in site.packs.items()
         ]
+        data = {"source": source, "site": overview(site), "packs": shown}
     except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{path}: its payloads are incomplete. Run the replay again.") from None
     styles = "".join(f"<style>{asset(name).decode()}</style>" for name in STYLES)
@@ -168,6 +133,7 @@ def render(path: Path) -> str:
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>Battery report: {escape(source)}</title>{styles}</head><body>{articles}"
+        f"<title>Battery report: {escape(source)}</title>{styles}</head><body>"
+        f"<noscript><h1>Battery report: {escape(source)}</h1>{words}</noscript>"
         f'<script type="application/json" id="data">{embedded}</script>{scripts}</body></html>\n'
     )

@@ -15,7 +15,8 @@ from gateway.publish.metrics import exposition, present_quality
 from gateway.publish.web.assets import CHART_SCRIPTS, STYLES, asset
 from gateway.publish.web.chart_buffer import CELL_MEASURES, ChartBuffer
 from gateway.publish.web.server import Request, Response, listening
-from gateway.publish.web.summary import summary
+from gateway.publish.web.status import Site
+from gateway.publish.web.summary import overview, past, summary
 from gateway.settings.config import Web
 from gateway.settings.credentials import read_secret
 
@@ -84,16 +85,21 @@ def _refusal(request: Request, token: str | None) -> Response | None:
     return None
 
 
+def _site_of(charts: ChartBuffer) -> Site:
+    oldest_s = time.monotonic() - _STALLED_S
+    return Site(charts.packs, [n for n, pack in charts.packs.items() if pack.updated_s < oldest_s])
+
+
+def _site(request: Request, charts: ChartBuffer) -> Response:
+    body = overview(_site_of(charts)) | {"broker_connected": charts.broker_connected}
+    return Response(200, to_json(body), _JSON)
+
+
 def _pack(request: Request, charts: ChartBuffer) -> Response:
     name = request.query.get("name", next(iter(charts.packs)))
     if name not in charts.packs:
         return _NO_SUCH_PACK
-    body = summary(charts.packs[name]) | {
-        "name": name,
-        "packs": list(charts.packs),
-        "age_s": time.monotonic() - charts.packs[name].updated_s,
-        "broker_connected": charts.broker_connected,
-    }
+    body = summary(_site_of(charts), name) | {"broker_connected": charts.broker_connected}
     return Response(200, to_json(body), _JSON)
 
 
@@ -102,7 +108,7 @@ def _history(request: Request, charts: ChartBuffer) -> Response:
     if (pack := charts.packs.get(request.query.get("name", next(iter(charts.packs))))) is None:
         return _NO_SUCH_PACK
     measures = [name for name in CELL_MEASURES if name == request.query.get("measure")]
-    return Response(200, to_json(pack.history(measures)), _JSON)
+    return Response(200, to_json(past(pack, measures)), _JSON)
 
 
 def _healthz(request: Request, charts: ChartBuffer) -> Response:
@@ -120,6 +126,7 @@ def _metrics(request: Request, charts: ChartBuffer) -> Response:
 
 
 _ROUTES = {
+    "/page/site": _site,
     "/page/pack": _pack,
     "/page/history": _history,
     "/healthz": _healthz,

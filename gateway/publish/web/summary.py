@@ -1,24 +1,67 @@
-"""How a pack stands now, as the scripts of the page and the report take it."""
+"""What the scripts of the page and the report take: the site, a pack now, and a pack's past."""
 
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any
 
-from gateway.publish.web.answers import answers, with_remedy
+from gateway.monitor.totals import in_words
+from gateway.publish.web.answers import answers
 from gateway.publish.web.chart_buffer import CELL_MEASURES, PackCharts
-from gateway.publish.web.weakest import weakest_cell
+from gateway.publish.web.hindsight import revised_soc
+from gateway.publish.web.incidents import Incident
+from gateway.publish.web.status import Site
+from gateway.publish.web.trace import gaps_of
+from gateway.publish.web.trips import is_vehicle, trips_of
+from gateway.publish.web.weakest import named, notable_cell
+from gateway.values.events import spec_of
+
+# What `init` and `replay` call a pack that was given no name, and the source of a table's rows.
+_UNNAMED, _TABLE = "main", "history"
 
 
-def summary(charts: PackCharts) -> dict[str, Any]:
+def overview(site: Site) -> dict[str, Any]:
+    return {"status": site.overall(), "table": site.table(site.packs)}
+
+
+def summary(site: Site, name: str) -> dict[str, Any]:
+    charts, is_alone = site.packs[name], len(site.packs) == 1
+    incidents, bus = charts.incidents.listed(), charts.latest.get("bus", {})
+    flagged = [each for each in incidents if each.active and each.kind != "routine"]
     return {
-        **{
-            kind: charts.latest[kind]
-            for kind in ("state", "health", "bus")
-            if kind in charts.latest
-        },
+        "name": name,
+        "title": "Battery" if is_alone and name == _UNNAMED else name,
+        "is_alone": is_alone,
+        "is_silent": site.is_silent(name),
+        "status": site.status(name),
+        "members": site.table(site.members(name)),
+        "state": charts.latest.get("state", {}),
+        "health": charts.latest.get("health", {}),
         "cells": dict(zip(CELL_MEASURES, charts.cells_now().T.copy(), strict=True)),
         "answers": [answer.typeset() for answer in answers(charts)],
-        "weakest_cell": weakest_cell(charts),
-        "incidents": [
-            replace(incident, text=with_remedy(incident)) for incident in charts.incidents.listed()
+        "notable_cell": notable_cell(charts),
+        "named_cells": sorted({each.cell for each in (*flagged, *named(charts)) if each.cell}),
+        "incidents": [_incident(each) for each in incidents],
+        "sources": [
+            totals
+            | {"name": "Rows" if source == _TABLE else source, "causes": in_words(totals["causes"])}
+            for source, totals in bus.get("messages", {}).items()
+            if totals["frames"]
         ],
+        "dropped": in_words(bus.get("dropped", {})),
     }
+
+
+def past(charts: PackCharts, measures: Iterable[str]) -> dict[str, Any]:
+    """The history, with its gaps as pairs of times. Only a vehicle has trips."""
+    history = charts.history(measures)
+    time_s, (revised_pct, sigma_pct) = history["states"]["times"], revised_soc(charts)
+    return {
+        "states": history["states"] | {"revised_pct": revised_pct, "revised_sigma_pct": sigma_pct},
+        "cells": history["cells"],
+        "gaps": [time_s[row : row + 2] for row in gaps_of(time_s)],
+        "trips": trips_of(charts) if is_vehicle(charts) else None,
+    }
+
+
+def _incident(incident: Incident) -> dict[str, Any]:
+    spec = spec_of(incident.event)
+    return vars(incident) | {"title": spec.title, "severity": spec.severity, "remedy": spec.remedy}

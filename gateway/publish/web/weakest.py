@@ -20,6 +20,9 @@ _LEAST_SOC_CHANGE_PCT, _LEAST_RESISTANCE_CHANGE_PCT, _SCATTERS = 1.0, 10.0, 2.0
 # A new cell model can move a large lag by this share of itself.
 _LEAST_SHARE = 0.3
 _MOST_NAMED = 4
+# A quarter of the difference that the heat map draws in full colour.
+_VISIBLE_PCT = 2.5
+_VOLTAGE_LIMITS = ("voltage_low", "voltage_high")
 
 
 class _Trend(NamedTuple):
@@ -28,40 +31,73 @@ class _Trend(NamedTuple):
     span_s: float
 
 
-def weakest_cell(charts: PackCharts) -> int | None:
+def notable_cell(charts: PackCharts) -> int | None:
+    """The one that the answer is about."""
+    return past.cell if (past := _past_limit(charts)) else _weakest_cell(charts)
+
+
+def _past_limit(charts: PackCharts) -> Incident | None:
+    if charts.latest.get("state", {}).get("basis") != "cells":
+        return None
+    active = (entry for entry in charts.incidents.listed() if entry.active)
+    return next((entry for entry in active if entry.event in _VOLTAGE_LIMITS), None)
+
+
+def _weakest_cell(charts: PackCharts) -> int | None:
     """Counted from 1: of the cells that an event names, if any, the one that runs out first."""
     first_out: int | None = charts.latest.get("health", {}).get("limiting_cell")
-    named = [incident.cell for incident in _named(charts) if incident.cell]
-    if not named or first_out in named:
+    cells = [incident.cell for incident in named(charts) if incident.cell]
+    if not cells or first_out in cells:
         return first_out
-    return min(named, key=lambda cell: np.nan_to_num(_soc_gap_pct(charts, cell)))
+    return min(cells, key=lambda cell: np.nan_to_num(_soc_gap_pct(charts, cell)))
 
 
 def answer(charts: PackCharts) -> Answer:
-    if (cell := weakest_cell(charts)) is None:
+    if past := _past_limit(charts):
+        details = [past.text, EVENTS[past.event].remedy]
+        return Answer(_QUESTION, "act", f"Cell {past.cell} is past a limit", details)
+    if (cell := _weakest_cell(charts)) is None:
         if charts.latest.get("state", {}).get("basis", "cells") == "cells":
             return Answer(_QUESTION, "note", "Not known yet", ["No cell has been read so far."])
         reason = "This pack does not report each cell's voltage, so they cannot be told apart."
         return Answer(_QUESTION, "note", "The cells are not visible", [reason])
-    named = _named(charts)
-    own = [incident.event for incident in named if incident.cell == cell]
+    weak = named(charts)
+    own = [incident.event for incident in weak if incident.cell == cell]
     course, is_worse = _course(charts, cell, by_resistance=own == ["resistance_high"])
     details = [_standing(charts, cell), course]
     if not own and not is_worse:
-        return Answer(_QUESTION, "good", "No cell stands out", details)
-    if passed := [entry for entry in named if entry.cell == cell and not entry.active]:
+        return _without_warning(charts, details)
+    if passed := [entry for entry in weak if entry.cell == cell and not entry.active]:
         details.append(f"It has stood out {times(passed[0].count)}.")
     details += [spec.remedy for event, spec in EVENTS.items() if event in own][:1]
-    if others := sorted({incident.cell for incident in named if incident.cell} - {cell}):
-        listed = ", ".join(map(str, others[:_MOST_NAMED])) + " and more" * (
-            len(others) > _MOST_NAMED
-        )
-        details.append(f"Also weak: {'cells' if len(others) > 1 else 'cell'} {listed}.")
+    if others := sorted({incident.cell for incident in weak if incident.cell} - {cell}):
+        details.append(f"Also weak: {'cells' if len(others) > 1 else 'cell'} {_listed(others)}.")
     headline = f"Cell {cell}" + ", and it is getting worse" * is_worse
     return Answer(_QUESTION, "act" if own else "note", headline, details)
 
 
-def _named(charts: PackCharts) -> list[Incident]:
+def _listed(cells: list[int]) -> str:
+    *first, last = [*map(str, cells[:_MOST_NAMED]), *["more"] * (len(cells) > _MOST_NAMED)]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _without_warning(charts: PackCharts, details: list[str]) -> Answer:
+    """A row that shows in the heat map for a tenth of the history is named, low ones first."""
+    soc_pct = charts.cell_history("soc_pct")[1]
+    soc_pct = soc_pct[np.isfinite(soc_pct).any(axis=1)]
+    if len(soc_pct) >= _LEAST_ROWS:
+        gap_pct = np.nan_to_num(soc_pct - np.nanmedian(soc_pct, axis=1, keepdims=True))
+        for side, sign in (("low", -1), ("high", 1)):
+            often_pct = np.quantile(sign * gap_pct, 0.9, axis=0)
+            if cells := (np.flatnonzero(often_pct >= _VISIBLE_PCT) + 1).tolist():
+                who = ("Cells {} run" if len(cells) > 1 else "Cell {} runs").format(_listed(cells))
+                shown = f"The heat map shows {often_pct.max():.0f} points from the median at times."
+                told = [f"{shown} No warning holds now.", *details]
+                return Answer(_QUESTION, "note", f"{who} {side} at times", told)
+    return Answer(_QUESTION, "good", "No cell stands out", details)
+
+
+def named(charts: PackCharts) -> list[Incident]:
     """A small cell is level with the others at each full charge, so its event comes and goes."""
     recent_s = charts.latest.get("state", {}).get("time", 0) - _WEEK_S
     return [
@@ -91,7 +127,7 @@ def _soc_gap_pct(charts: PackCharts, cell: int) -> float:
 def _standing(charts: PackCharts, cell: int) -> str:
     """From the present figures, since an event's text is as old as its start."""
     health, gap_pct = charts.latest.get("health", {}), _soc_gap_pct(charts, cell)
-    own = {incident.event for incident in _named(charts) if incident.cell == cell}
+    own = {incident.event for incident in named(charts) if incident.cell == cell}
     facts = []
     if abs(gap_pct) >= 0.05:
         facts.append(f"holds {abs(gap_pct):.1f} points {'less' if gap_pct < 0 else 'more'} charge")

@@ -7,7 +7,7 @@ from typing import Literal
 
 BAND_SIGMAS = 1.96
 """Half the width of a 95 % band."""
-_BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|±|(?:Ah|A|mV)\b)|(?<=±) ")
+_BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|±|°|(?:Ah|A|mV|V)\b)|(?<=±) ")
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,13 @@ class Answer:
     details: list[str]
 
     def typeset(self) -> "Answer":
-        """For a page, where a line must not break between a figure and its unit."""
-        headline, *details = (_BEFORE_UNIT.sub("\xa0", s) for s in (self.headline, *self.details))
-        return replace(self, headline=headline, details=details)
+        details = [typeset(sentence) for sentence in self.details]
+        return replace(self, headline=typeset(self.headline), details=details)
+
+
+def typeset(text: str) -> str:
+    """For a page, where a line must not break between a figure and its unit."""
+    return _BEFORE_UNIT.sub("\xa0", text)
 
 
 def number(value: float | None) -> float:

@@ -1,20 +1,21 @@
 // The cells: as bars now, as a heat map over time, and one of them against the median cell.
 "use strict";
 
-// `span` keeps noise from being drawn as a difference; `share` is the same, of the median.
+// A cell that is `span` from the median is drawn in full colour, so that sound cells stay pale.
+// `share` is the same, of the median.
 const MEASURES = [
-  { key: "soc_pct", name: "SoC", unit: "%", apart: "points", factor: 1, decimals: 1, span: 5 },
-  { key: "voltage_v", name: "Voltage", unit: "V", factor: 1, decimals: 3, span: 0.04 },
-  { key: "r0_ohm", name: "Resistance", unit: "mΩ", factor: 1000, decimals: 2, share: 0.3 },
-  { key: "capacity_pct", name: "Capacity", unit: "%", apart: "points", factor: 1, decimals: 1, span: 8 },
+  { key: "soc_pct", name: "SoC", unit: "%", apart: "points", factor: 1, decimals: 1, span: 10 },
+  { key: "voltage_v", name: "Voltage", unit: "V", factor: 1, decimals: 3, span: 0.06 },
+  { key: "r0_ohm", name: "Resistance", unit: "mΩ", factor: 1000, decimals: 2, share: 0.4 },
+  { key: "capacity_pct", name: "Capacity", unit: "%", apart: "points", factor: 1, decimals: 1, span: 10 },
   { key: "temperature_c", name: "Temperature", unit: "°C", factor: 1, decimals: 1, span: 5 },
 ];
 const CELL_STEPS = [1, 2, 5, 10, 20, 50, 100, 200, 500], HELD_INTERVALS = 5, BAR_SHARE = 0.8, WIDEST_BAR = 60;
 
 class CellCharts {
   // `onMeasure` is called when the history of another measure is needed.
-  constructor(parent, times, clock, onMeasure) {
-    Object.assign(this, { times, clock, measure: MEASURES[0], chosen: null });
+  constructor(parent, times, axis, onMeasure) {
+    Object.assign(this, { times, axis, measure: MEASURES[0], chosen: null });
     this.cells = new AxisWindow(() => this.draw(), 4);
     this.buttons = MEASURES.map((measure) => button(measure.name, () => {
       this.measure = measure;
@@ -27,16 +28,18 @@ class CellCharts {
     this.bars = this.addBars();
     this.node.append(element("h3", {}, "Each cell against the median cell, over time"));
     this.map = this.addMap();
-    this.node.append(element("div", { class: "heading" }, element("h3", {}, "One cell against the median cell"), this.select));
+    this.one = this.node.appendChild(element("details", {}, element("summary", {}, "One cell against the median cell"), this.select));
+    this.one.ontoggle = () => this.draw();
     this.course = this.addCourse();
   }
 
   get cell() {
-    return Math.min(this.chosen ?? this.summary.weakest_cell ?? 1, this.now.length);
+    return Math.min(this.chosen ?? this.summary.notable_cell ?? 1, this.now.length);
   }
 
   choose(cell) {
     this.chosen = Math.max(1, Math.round(cell));
+    this.one.open = true;
     this.draw();
   }
 
@@ -48,7 +51,7 @@ class CellCharts {
   draw() {
     const { key, factor, span, share } = this.measure, scaled = (values) => values.map((value) => (value === null ? null : value * factor));
     this.now = scaled(this.summary.cells[key]);
-    this.node.hidden = this.now.length < 2 || this.summary.state?.basis !== "cells";
+    this.node.hidden = this.now.length < 2 || this.summary.state.basis !== "cells";
     if (this.node.hidden) return;
     this.middle = median(this.now);
     this.leastSpan = span ?? share * this.middle;
@@ -61,16 +64,17 @@ class CellCharts {
 
     const rows = this.history.cells[key] ?? [];
     this.rowTimes = this.history.cells.times.slice(0, rows.length);
+    this.places = this.rowTimes.map(this.axis.placeOf);
     this.gaps = rows.map(scaled).map((row) => {
       const middle = median(row);
       return row.map((value) => (value === null ? null : value - middle));
     });
     // The few largest are left out of the scale, or one bad reading would bleach the map.
     const largest = this.gaps.map((row) => Math.max(0, ...row.map(Math.abs))).sort((a, b) => a - b);
-    this.reach = Math.max(largest[Math.floor(0.9 * largest.length)] ?? 0, this.leastSpan / 2);
+    this.reach = Math.max(largest[Math.floor(0.9 * largest.length)] ?? 0, this.leastSpan);
     const own = this.gaps.map((row) => row[this.cell - 1] ?? null);
-    this.map.draw([this.rowTimes, own], this.gaps.some((row) => row.some((gap) => gap !== null)));
-    this.course.draw([this.rowTimes, own]);
+    this.map.draw([this.places, own], this.gaps.some((row) => row.some((gap) => gap !== null)));
+    if (this.one.open) this.course.draw([this.places, own]);
   }
 
   value(value) {
@@ -79,7 +83,8 @@ class CellCharts {
 
   apart(gap) {
     const { decimals, apart, unit } = this.measure;
-    return gap == null ? "not known" : `${figure(Math.abs(gap), decimals, apart ?? unit)} ${gap < 0 ? "below" : "above"} the median`;
+    if (gap == null) return "not known";
+    return Math.abs(gap) < 0.5 * 10 ** -decimals ? "level with the median" : `${figure(Math.abs(gap), decimals, apart ?? unit)} ${gap < 0 ? "below" : "above"} the median`;
   }
 
   addBars() {
@@ -93,7 +98,8 @@ class CellCharts {
       pick: (x) => this.choose(x),
       read: (x) => {
         const cell = x === null ? this.cell : Math.min(Math.max(Math.round(x), 1), this.now.length), value = this.now[cell - 1];
-        return [[`Cell ${cell} now: ${this.value(value)}`], [value === null ? "" : `${this.apart(value - this.middle)} of ${this.value(this.middle)}`]];
+        const { named_cells: named } = this.summary, own = value === null ? "not known" : `${this.value(value)}, ${this.apart(value - this.middle)}`;
+        return [[`Cell ${cell}: ${own}`, x === null && "chosen"], named.length > 0 && [`Has a warning or an alarm: ${named.length > 1 ? "cells" : "cell"} ${named.join(", ")}`, "named"]];
       },
     });
   }
@@ -102,23 +108,24 @@ class CellCharts {
   paintBars(plot) {
     const { ctx, bbox } = plot, toX = (cell) => plot.valToPos(cell, "x", true), toY = (value) => plot.valToPos(value, "y", true);
     const width = Math.min(Math.max(BAR_SHARE * (toX(2) - toX(1)), 1), WIDEST_BAR * devicePixelRatio), base = toY(this.middle);
-    const named = this.summary.incidents.filter((entry) => entry.active && entry.kind !== "routine").map((entry) => entry.cell);
-    const [bad, ink, ours] = ["bad", "ink", "ours"].map(colour);
+    const [named, ours] = ["mark", "ours"].map(colour);
     ctx.save();
     ctx.beginPath();
     ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
     ctx.clip();
+    ctx.fillStyle = colour("chosen");
+    ctx.fillRect(toX(this.cell) - width / 2 - 2, bbox.top, width + 4, bbox.height);
     this.now.forEach((value, n) => {
       if (value === null) return;
-      ctx.fillStyle = named.includes(n + 1) ? bad : n + 1 === this.cell ? ink : ours;
-      ctx.fillRect(toX(n + 1) - width / 2, base, width, toY(value) - base);
+      ctx.fillStyle = this.summary.named_cells.includes(n + 1) ? named : ours;
+      ctx.fillRect(toX(n + 1) - width / 2, base, width, toY(value) - base || 1);
     });
     ctx.restore();
   }
 
   addMap() {
     return new Plot(this.node, {
-      name: "Heat map of the cells over time", view: this.times, clock: this.clock, height: 270,
+      name: "Heat map of the cells over time", view: this.times, clock: this.axis, height: 240,
       series: [line("ours", { paths: () => null })],
       range: () => [0.5, this.now?.length + 0.5 || 1],
       xAxis: { grid: { show: false } },
@@ -127,8 +134,8 @@ class CellCharts {
       pick: (x, y) => this.choose(y),
       read: (x, y) => {
         if (x === null) return [[this.apart(-this.reach), "low"], [this.apart(this.reach), "high"], ["Cell numbers run upwards."]];
-        const row = Math.max(this.rowTimes.findLastIndex((time) => time <= x), 0), cell = Math.min(Math.max(Math.round(y), 1), this.now.length);
-        return [[this.clock.label(this.rowTimes[row])], [`Cell ${cell}: ${this.apart(this.gaps[row][cell - 1])}`]];
+        const row = Math.max(this.places.findLastIndex((place) => place <= x), 0), cell = Math.min(Math.max(Math.round(y), 1), this.now.length);
+        return [[this.axis.clock.label(this.rowTimes[row])], [`Cell ${cell}: ${this.apart(this.gaps[row][cell - 1])}`]];
       },
     });
   }
@@ -139,10 +146,10 @@ class CellCharts {
     const { ctx, bbox } = plot, [low, high] = [colour("low"), colour("high")];
     const toX = (time) => Math.round(Math.min(Math.max(plot.valToPos(time, "x", true), bbox.left), bbox.left + bbox.width));
     const toY = (cell) => Math.round(plot.valToPos(cell, "y", true));
-    const leastHeight = 2 * devicePixelRatio, longest = (HELD_INTERVALS * (this.times.last - this.rowTimes[0])) / this.rowTimes.length;
+    const leastHeight = 2 * devicePixelRatio, longest = (HELD_INTERVALS * (this.times.last - this.places[0])) / this.places.length;
     ctx.save();
     this.gaps.forEach((row, n) => {
-      const time = this.rowTimes[n], until = Math.min(this.rowTimes[n + 1] ?? this.times.last, time + longest);
+      const time = this.places[n], until = Math.min(this.places[n + 1] ?? this.times.last, time + longest);
       const left = toX(time), width = toX(until) - left;
       if (width <= 0) return;
       row.forEach((gap, cell) => {
@@ -157,13 +164,13 @@ class CellCharts {
   }
 
   addCourse() {
-    return new Plot(this.node, {
-      name: "One cell against the median cell", view: this.times, clock: this.clock, height: 150,
+    return new Plot(this.one, {
+      name: "One cell against the median cell", view: this.times, clock: this.axis, height: 150,
       series: [line("ours")],
       range: (plot, low, high) => spanning(this.leastSpan / 2)(plot, Math.min(low, 0), Math.max(high, 0)),
       read: (x) => {
-        const row = nearest(this.rowTimes, x ?? this.times.range[1]);
-        return [[this.clock.label(this.rowTimes[row])], [`Cell ${this.cell}, ${this.measure.name}: ${this.apart(this.gaps[row][this.cell - 1])}`, "ours"]];
+        const row = nearest(this.places, x ?? this.times.range[1]);
+        return [[this.axis.clock.label(this.rowTimes[row])], [`Cell ${this.cell}, ${this.measure.name}: ${this.apart(this.gaps[row][this.cell - 1])}`, "ours"]];
       },
     });
   }

@@ -6,8 +6,29 @@ const HOUR_S = 3600, DAY_S = 86400, BAND_SIGMAS = 1.96;
 function element(tag, attributes = {}, ...children) {
   const node = document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children);
+  node.append(...children.filter((child) => child || child === 0));
   return node;
+}
+
+// `shares` are CSS variables, which a strict policy allows where it forbids a style attribute.
+function shape(className, shares, ...children) {
+  const node = element("span", { class: className }, ...children);
+  for (const [name, share] of Object.entries(shares)) node.style.setProperty(`--${name}`, `${Math.min(Math.max(share, 0), 100).toFixed(1)}%`);
+  return node;
+}
+
+// Changes only what differs, so that text stays selected, a list scrolled and a card open between polls.
+function fill(box, ...children) {
+  const fresh = [...element("div", {}, ...children).childNodes];
+  while (box.childNodes.length > fresh.length) box.lastChild.remove();
+  fresh.forEach((node, n) => {
+    const old = box.childNodes[n];
+    if (!old) return box.append(node);
+    if (old.open) node.open = true;
+    if (old.isEqualNode(node)) return;
+    if (old.nodeType !== Node.ELEMENT_NODE || !old.cloneNode().isEqualNode(node.cloneNode())) return old.replaceWith(node);
+    fill(old, ...node.childNodes);
+  });
 }
 
 function button(label, onclick, attributes = {}) {
@@ -18,7 +39,16 @@ function card(title, className, ...controls) {
   return element("section", { class: className }, element("div", { class: "heading" }, element("h2", {}, title), ...controls));
 }
 
-const figure = (value, decimals, unit = "") => (value == null ? "–" : `${value.toFixed(decimals)} ${unit}`.trim());
+const figure = (value, decimals, unit = "") => (value == null ? "–" : `${value.toFixed(decimals)}\xa0${unit}`.trim());
+// To about three digits.
+const rounded = (value, unit) => figure(value, Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 10 ? 1 : 2, unit);
+const watts = (value) => (Math.abs(value) < 1000 ? figure(value, 0, "W") : rounded(value / 1000, "kW"));
+// No finer than a forecast deserves.
+function roughly(seconds) {
+  const step = seconds >= 5 * HOUR_S ? HOUR_S : 60;
+  return duration(Math.max(60, step * Math.round(seconds / step)));
+}
+const cellRange = ({ cell_min_v: low, cell_max_v: high }) => (low === high ? figure(low, 3, "V") : `${figure(low, 3)} to ${figure(high, 3, "V")}`);
 
 function median(values) {
   const known = values.filter((value) => value !== null).sort((a, b) => a - b);
@@ -36,35 +66,3 @@ function duration(seconds) {
   const first = parts.findIndex(Boolean);
   return first < 0 ? "0" : parts.slice(first, first + 2).join(" ").trim();
 }
-
-const dated = (seconds, parts) => new Date(seconds * 1000).toLocaleString([], { hourCycle: "h23", ...parts });
-const DAY_PARTS = { day: "numeric", month: "short" }, TIME_PARTS = { hour: "2-digit", minute: "2-digit" };
-const moment = (seconds) => dated(seconds, { ...DAY_PARTS, ...TIME_PARTS });
-
-// How a time axis is divided and labelled: by the calendar, or for a log without dates, from its start.
-const CALENDAR = {
-  isDated: true,
-  axis: {
-    space: 70,
-    values: (plot, ticks, axis, space, step) => ticks.map((tick, n) => {
-      if (step >= 28 * DAY_S) return dated(tick, { month: "short", year: "numeric" });
-      if (step >= DAY_S) return dated(tick, DAY_PARTS);
-      const day = dated(tick, DAY_PARTS), time = dated(tick, { ...TIME_PARTS, second: step < 60 ? "2-digit" : undefined });
-      return n && day === dated(ticks[n - 1], DAY_PARTS) ? time : `${time}\n${day}`;
-    }),
-  },
-  label: (seconds) => dated(seconds, { year: "numeric", ...DAY_PARTS, ...TIME_PARTS }),
-};
-const ELAPSED = {
-  isDated: false,
-  axis: {
-    space: 76,
-    incrs: [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, ...[1, 2, 3, 6, 12].map((n) => n * HOUR_S), ...[1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 5000].map((n) => n * DAY_S)],
-    values: (plot, ticks, axis, space, step) => ticks.map((tick, n) => {
-      if (step >= HOUR_S || tick < HOUR_S) return duration(tick);
-      const hour = (seconds) => Math.floor(seconds / HOUR_S) * HOUR_S, within = tick % HOUR_S ? duration(tick % HOUR_S) : "0 min";
-      return n && hour(tick) === hour(ticks[n - 1]) ? within : `${within}\n${duration(hour(tick))}`;
-    }),
-  },
-  label: (seconds) => `After ${duration(seconds)}`,
-};

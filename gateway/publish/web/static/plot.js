@@ -1,8 +1,8 @@
 // One uPlot chart in the page's colours, with a line under it for the values at the pointer.
 "use strict";
 
-const AXIS_FONT = "12px system-ui, sans-serif", LEAST_GAP_S = 900;
-const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+const AXIS_FONT = "12px system-ui, sans-serif";
+const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 
 const line = (name, more = {}) => ({ stroke: () => colour(name), width: 1.6, points: { show: false }, ...more });
 // A band lies between two edges, which are the first two series.
@@ -22,16 +22,12 @@ function nearest(values, x) {
   return high >= 0 && x - values[low] < values[high] - x ? low : high;
 }
 
-// Nulls break the lines where the pack was out of sight. Old rows are sparse, so a gap must also
-// be much longer than its neighbours.
-function withGaps([times, ...columns], view) {
-  const [from, to] = view.range, least = Math.max(LEAST_GAP_S, (to - from) / 100);
-  const table = [[], ...columns.map(() => [])], interval = (n) => times[n] - times[n - 1] || Infinity;
-  times.forEach((time, n) => {
-    if (n && interval(n) > Math.max(least, 4 * Math.min(interval(n - 1), interval(n + 1)))) {
-      table.forEach((column, place) => column.push(place ? null : time - interval(n) / 2));
-    }
-    table.forEach((column, place) => column.push(place ? columns[place - 1][n] : time));
+// Nulls break the lines in the `gaps`, where the pack was out of sight.
+function withGaps([places, ...columns], gaps) {
+  const table = [[], ...columns.map(() => [])], starts = new Set(gaps.map(([from]) => from));
+  places.forEach((place, n) => {
+    table.forEach((column, which) => column.push(which ? columns[which - 1][n] : place));
+    if (starts.has(place)) table.forEach((column, which) => column.push(which ? null : (place + places[n + 1]) / 2));
   });
   return table;
 }
@@ -44,7 +40,7 @@ const spanning = (leastSpan, least = -Infinity, most = Infinity) => (plot, low, 
 };
 
 class Plot {
-  // `read(x, y)` gives the entries of the line under it, each as [text, colour]. With no pointer
+  // `read(x, y)` gives the entries of the line under it, each as [text, colour] or nothing. With no pointer
   // on the chart, x and y are null. `empty` is said in place of a chart that has no values.
   constructor(parent, { name, view, clock, height, series, bands, range, xAxis, yAxis, read, paint, pick, empty = "No data yet." }) {
     this.readout = element("p", { class: "readout" });
@@ -92,7 +88,7 @@ class Plot {
     if (!this.isDrawn) return;
     const { left, top } = this.chart.cursor;
     const entries = left >= 0 ? this.read(this.chart.posToVal(left, "x"), this.chart.posToVal(top, "y")) : this.read(null, null);
-    this.readout.replaceChildren(...entries.map(([text, name]) => element("span", name ? { class: `key ${name}` } : {}, text)));
+    this.readout.replaceChildren(...entries.filter(Boolean).map(([text, name]) => element("span", name ? { class: `key ${name}` } : {}, text)));
   }
 
   zoomToSelection() {

@@ -77,9 +77,9 @@ function addGestures(plot, view) {
 const SPANS = { Hour: HOUR_S, Day: DAY_S, Week: 7 * DAY_S, Month: 30 * DAY_S, All: Infinity };
 
 class TimeControls {
-  constructor(view) {
-    this.view = view;
-    this.spans = Object.entries(SPANS).map(([name, span]) => [span, button(name, () => view.showLast(span))]);
+  constructor(view, axis) {
+    Object.assign(this, { view, axis });
+    this.spans = Object.entries(SPANS).map(([name, span]) => [span, button(name, () => view.showLast(this.across(span)))]);
     const moves = [
       ["‹", "Earlier", () => view.pan(-0.5)],
       ["−", "Zoom out", () => view.zoom(2, view.isFollowing ? 1 : 0.5)],
@@ -89,9 +89,15 @@ class TimeControls {
     this.nodes = [this.spans.map(([, node]) => node), moves].map((nodes) => element("span", { class: "buttons" }, ...nodes));
   }
 
+  // How much of the axis the last `span` seconds take.
+  across(span) {
+    return Math.round(this.view.last - this.axis.placeOf(this.axis.timeAt(this.view.last) - span));
+  }
+
   draw() {
     const { first, last, span, isFollowing } = this.view, shown = span < last - first ? span : Infinity;
-    for (const [own, node] of this.spans) {
+    for (const [seconds, node] of this.spans) {
+      const own = this.across(seconds);
       node.hidden = own >= last - first && own < Infinity;
       node.setAttribute("aria-pressed", isFollowing && own === shown);
     }
