@@ -72,7 +72,7 @@ def test_a_clock_that_wakes_in_1970_erases_nothing_and_the_history_goes_on(first
 
 
 def test_rows_of_1970_in_a_revision_or_the_journal_displace_nothing():
-    rows = Archive.of_pack(FIXTURES / "learning-1", None).read().rows.copy()
+    rows = Archive.of_pack(FIXTURES / "learning-1", None, None).read().intervals.copy()
     rows[:, 0] -= rows[0, 0]
     before = times_of(run([*days_of_reports(1), revised([0, 100], 50)]))
     charts = run([revised([20 - MARCH_S, 200], 55)], journal_rows=rows)
@@ -135,7 +135,7 @@ def test_a_failing_disk_costs_only_the_history(capsys):
 
 
 def test_the_journal_gives_the_history_that_the_page_never_saw():
-    rows = Archive.of_pack(FIXTURES / "learning-1", None).read().rows
+    rows = Archive.of_pack(FIXTURES / "learning-1", None, None).read().intervals
     run([report("state", rows[-1, 0] + DAY_S)])
     states = run(journal_rows=rows).history([])["states"]
     assert states["soc_pct"][:-1] == pytest.approx(100 * rows[:, -2].clip(0, 1), abs=0.01)

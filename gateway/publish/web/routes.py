@@ -4,7 +4,6 @@ import hmac
 import ipaddress
 import json
 import socket
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from urllib.parse import urlsplit
@@ -86,8 +85,8 @@ def _refusal(request: Request, token: str | None) -> Response | None:
 
 
 def _site_of(charts: ChartBuffer) -> Site:
-    oldest_s = time.monotonic() - _STALLED_S
-    return Site(charts.packs, [n for n, pack in charts.packs.items() if pack.updated_s < oldest_s])
+    unheard = [name for name, pack in charts.packs.items() if present_quality(pack) == "stale"]
+    return Site(charts.packs, unheard)
 
 
 def _site(request: Request, charts: ChartBuffer) -> Response:

@@ -16,7 +16,7 @@ Level = Literal["ok", "parked", "warning", "silent", "alarm"]
 _gravity = get_args(Level).index
 _EARLIER_S = 86_400.0
 _WELL = "All is well"
-_NO_READINGS = "Check that it is switched on, and its data cable."
+_NO_READINGS = "Check that the BMS is switched on, and its connection."
 
 
 @dataclass(frozen=True)

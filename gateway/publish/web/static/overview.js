@@ -9,8 +9,8 @@ const packLink = (name) => element("a", { href: `#${new URLSearchParams({ pack: 
 function statusBanner({ level, title, reasons = [], earlier = [] }, clock, isLive) {
   const heading = (reason) => (reason.pack ? `${reason.pack}: ${reason.title}` : reason.title);
   const named = (reason) => (reason !== reasons[0] || heading(reason) !== title) && element("b", {}, `${heading(reason)}. `);
-  const since = (reason) => reason.since_s != null && element("span", { class: "since" }, ` Since ${clock.moment(reason.since_s)}.`);
-  const whole = (reason) => element("p", {}, named(reason), `${reason.text} ${reason.remedy ?? ""}`, since(reason));
+  const since = (reason) => reason.since_s != null && element("span", { class: "since" }, `Since ${clock.moment(reason.since_s)}.`);
+  const whole = (reason) => element("p", {}, named(reason), `${reason.text} ${reason.remedy ?? ""} `, since(reason));
   const open = reasons.filter((reason) => reason.level !== "warning").slice(0, MOST_OPEN), [first, ...more] = reasons.filter((reason) => !open.includes(reason));
   const isLed = first && !open.length, folded = isLed ? more : [first, ...more].filter(Boolean), remedy = isLed && first.remedy;
   const label = [remedy && "What to do", folded.length && `${folded.length} more to look at`].filter(Boolean).join(", and ");
@@ -18,7 +18,7 @@ function statusBanner({ level, title, reasons = [], earlier = [] }, clock, isLiv
   return element("div", { class: "status" }, sign(level), element("div", {},
     element("h2", { role: "status" }, level === "ok" && !isLive ? `${title} at the end` : title),
     ...open.map(whole),
-    isLed && element("p", {}, named(first), first.text, since(first)),
+    isLed && element("p", {}, named(first), `${first.text} `, since(first)),
     label && element("details", {}, element("summary", {}, label), remedy && element("p", {}, remedy), ...folded.map(whole)),
     over && element("p", { class: "since" }, `Earlier, now over: ${over}.`)));
 }

@@ -36,8 +36,7 @@ function tripTable(trips, clock) {
     const isSeen = !kind.startsWith("unseen");
     return [
       { class: kind, "data-from": from, "data-until": until, tabindex: 0 },
-      [TRIP_KINDS[kind], element("small", {}, `${isSeen ? "" : "After "}${clock.day(from)}, ${clock.hour(from)}`)],
-      isSeen ? roughly(until - from) : "",
+      [TRIP_KINDS[kind], isSeen && `, ${roughly(until - from)}`, element("small", {}, `${isSeen ? "" : "From "}${clock.day(from)}, ${clock.hour(from)}`)],
       `${figure(before, 0)}\xa0→\xa0${figure(after, 0, "%")}`,
       shape("range", { low: Math.min(before, after), high: Math.max(before, after) }),
       energy == null ? "" : `${rounded(Math.abs(energy), "kWh")} ${energy < 0 ? "in" : "out"}`,
@@ -49,7 +48,7 @@ function tripTable(trips, clock) {
     return `${found} ${noun}${found === 1 ? "" : "s"}`;
   };
   const node = card("Trips and charges", "wide trips", element("span", { class: "faint" }, `${count(["trip"], "trip")} and ${count(["charge", "unseen_charge"], "charge")}, newest first`));
-  node.append(element("div", { class: "scrolls" }, table(["", "Duration", "SoC", "*", "Energy", "Mean power*"], trips.map(row))));
+  node.append(element("div", { class: "scrolls" }, table(["", "SoC", "*", "Energy", "Mean power*"], trips.map(row))));
   return node;
 }
 
@@ -61,7 +60,7 @@ function eventList({ incidents }, clock) {
   };
   const routine = incidents.filter(({ kind }) => kind === "routine"), others = incidents.filter(({ kind }) => kind !== "routine");
   const list = (entries) => element("ul", { class: "scrolls" }, ...entries.map(item)), node = card("Events", "events");
-  node.append(others.length ? list(others) : element("p", { class: "faint" }, "Nothing has called for action."));
+  node.append(others.length ? list(others) : element("p", { class: "faint" }, "No warning or alarm has been raised."));
   if (routine.length) node.append(element("details", {}, element("summary", {}, `Routine events (${routine.reduce((sum, { count }) => sum + count, 0)})`), list(routine)));
   return node;
 }
