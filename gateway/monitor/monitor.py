@@ -59,6 +59,7 @@ class Monitor:
         self._cells = Every(pack.cells_interval_s)
         self._verdicts: list[Verdict] = []  # Given since the last step.
         self._next_seq: Counter[str] = Counter()
+        self._turns: Counter[str] = Counter()
         self._view: View | None = None
 
     def report(
@@ -147,19 +148,26 @@ class Monitor:
         verdicts += [verdict for check in checks for verdict in check(view)]
         changes = self._events.judge(now_s, verdicts)
         changes += self._events.end_lapsed(snapshot.awake_s or 0.0)
+
+        def has_turn(kind: str) -> bool:
+            turn = self._turns[kind]
+            self._turns[kind] += 1
+            return final or turn % self._pack.strides.get(kind, 1) == 0
+
         due = [("events", change) for change in changes]
         for window in estimate.windows:
-            if np.isfinite(window.soc).any():
+            if np.isfinite(window.soc).any() and has_turn("smoothed"):
                 due.append(("smoothed", bodies.smoothed(view, window, offset_s)))
         if estimate.revised:
             due.append(("revised", bodies.revised(view, estimate.revised, offset_s)))
-        if review:
+        if review and has_turn("bus"):
             due.append(("bus", self._totals.body()))
-        if health:
+        if health and has_turn("health"):
             due.append(("health", bodies.health(view, self._meter, self._events.current())))
-        if cells:
+        if cells and has_turn("cells"):
             due.append(("cells", bodies.cells(view)))
-        due.append(("state", bodies.state(view, self._meter, self._events.active_names())))
+        if has_turn("state") or changes:
+            due.append(("state", bodies.state(view, self._meter, self._events.active_names())))
         return [self._wrap(kind, body, now_s + offset_s) for kind, body in due]
 
     def _wrap(self, kind: str, body: dict[str, Any], wall_s: float) -> Report:

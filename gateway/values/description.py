@@ -64,6 +64,8 @@ class PackDescription:
     estimator: Estimator = field(default_factory=Estimator)
     limits: Limits = field(default_factory=Limits)
     cells_interval_s: float = 5.0
+    strides: dict[str, int] = field(default_factory=dict)
+    """By topic: only one in so many of its messages is made, besides the first and the last."""
     label: str = ""
     """Tells this pack from another of the same size, for its stored state."""
 
