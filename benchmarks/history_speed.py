@@ -1,52 +1,36 @@
-"""The home bank's 13 days: python -m benchmarks.history_speed DATA OLDER_CHECKOUT
+"""The home bank's 13 days, and a year of them: python -m benchmarks.history_speed DATA OLDER [DAYS]
 
-The baseline is the gateway in that checkout, which replays the same rows as a CAN log.
+The baseline is the gateway in the checkout OLDER. It refuses a year, so its figures for that are
+those of 13 days of the same file, in proportion.
 """
 
 import json
-import struct
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.processes import measure
+from benchmarks.processes import Usage, measure
 from benchmarks.tables import print_table
-from gateway.simulation.reference_bus import signal_line
 
-PERIOD_S, CELLS, ROUNDS = 10, 8, 1
-PACK = "--cell generic-lfp --capacity-ah 560 --cell-min-v 2.5 --cell-max-v 3.65"
-CONFIG = f"""
-[packs.bank]
-dbc = "bank.dbc"
-cell = "generic-lfp"
-capacity_ah = 560
-cells = {{ signals = "Cell*" }}
-current = {{ signal = "Current" }}
-temperatures = {{ signals = "Temperature" }}
-estimator = {{ step_s = {PERIOD_S} }}
-"""
+PERIOD_S, DAY_S, MEASURED_DAYS, SETTLING_DAYS = 10, 86_400, 13, 2
+PACK = "--capacity-ah", 560, "--cell-min-v", 2.5, "--cell-max-v", 3.65
 OLDER = "import sys; sys.path.insert(0, sys.argv.pop(1)); from gateway.cli import main; main()"
 
 
-def write_bus(history: Path, folder: Path) -> None:
-    rows = np.genfromtxt(history, delimiter=",", skip_header=1)[:, : 3 + CELLS]
-    with (folder / "bank.log").open("w") as log:
-        for time_s, current_a, temperature_c, *cells_v in rows[np.isfinite(rows).all(axis=1)]:
-            cells = struct.pack("<8H", *(round(1000 * v) for v in cells_v))
-            pack = struct.pack("<2h", round(10 * current_a), round(10 * temperature_c))
-            for number, data in enumerate((pack, cells[:8], cells[8:]), 1):
-                log.write(f"({1.7e9 + time_s:.6f}) can0 {number:03X}#{data.hex().upper()}\n")
-    layout = ['VERSION ""', "BS_:", "BU_: BMS Gateway", "BO_ 1 Pack: 4 BMS"]
-    layout += [signal_line("Current", "0|16@1-", 0.1, "A")]
-    layout += [signal_line("Temperature", "16|16@1-", 0.1, "degC")]
-    for cell in range(CELLS):
-        group, slot = divmod(cell, 4)
-        layout += [] if slot else [f"BO_ {2 + group} Group{group}: 8 BMS"]
-        layout.append(signal_line(f"Cell{cell + 1}", f"{16 * slot}|16@1+", 0.001, "V"))
-    (folder / "bank.dbc").write_text("\n".join(layout) + "\n")
-    (folder / "bank.toml").write_text(CONFIG)
+def write_repeated(history: Path, path: Path, days: int) -> None:
+    """With each of the 8 cells twice. It goes from one full charge to another, and begins again."""
+    rows = np.loadtxt(history, delimiter=",", skiprows=1)
+    rows = rows[: np.flatnonzero(rows[:, -1] >= rows[0, -1])[-1]]
+    lines = [",".join(f"{v:g}" for v in (*r[1:11], *r[3:12])) for r in rows]
+    cells = ",".join(f"cell_{number}_v" for number in range(1, 17))
+    with path.open("w") as file:
+        file.write(f"time,current_a,temperature_c,{cells},bms_soc_pct\n")
+        for first in range(0, count := days * DAY_S // PERIOD_S, len(lines)):
+            seconds = PERIOD_S * np.arange(first, min(first + len(lines), count))
+            times = np.datetime_as_string(np.datetime64("2023-01-01T00:00:00") + seconds)
+            file.writelines(f"{t}Z,{line}\n" for t, line in zip(times, lines, strict=False))
 
 
 def soc_pct(output: Path) -> np.ndarray:
@@ -55,35 +39,42 @@ def soc_pct(output: Path) -> np.ndarray:
     return np.array([(s["time"], s["soc_pct"]) for s in states if s["soc_pct"] is not None]).T
 
 
-def main(data: Path, older: Path, folder: Path) -> None:
-    history = data / "field/pack_home_lfp/days13.csv.gz"
-    write_bus(history, folder)
-    ours = "-m", "gateway", "replay", history, *PACK.split(), "-o"
-    over_can = "replay", folder / "bank.log", "--config", folder / "bank.toml", "-o"
-    # Taking turns, the two meet the same load from the machine's neighbours.
-    pairs = [
-        (
-            measure(*ours, folder / "default.jsonl").cpu_s,
-            measure("-c", OLDER, older, *over_can, folder / "older.jsonl").cpu_s,
-        )
-        for _ in range(ROUNDS)
-    ]
-    ours_s, older_s = np.min(pairs, axis=0)
-    full_s = measure(*ours, folder / "full.jsonl", "--step-s", PERIOD_S).cpu_s
-    (time_s, soc), full = soc_pct(folder / "default.jsonl"), soc_pct(folder / "full.jsonl")
-    apart = np.abs(soc - np.interp(time_s, *full))
+def main(data: Path, older: Path, days: int, folder: Path) -> None:
+    history, output = data / "field/pack_home_lfp/days13.csv.gz", folder / "out.jsonl"
+    gateways = ("-m", "gateway"), ("-c", OLDER, older)
+
+    def replay(gateway: tuple[object, ...], path: Path, *flags: object) -> tuple[Usage, float]:
+        usage = measure(*gateway, "replay", path, *PACK, *flags, "-o", output)
+        return usage, output.stat().st_size / 1e6
+
+    for count in (MEASURED_DAYS, days):
+        write_repeated(history, folder / f"{count}.csv", count)
+    # First, while this process is small, since a child's peak memory is no less than its parent's.
+    year, year_mb = replay(gateways[0], folder / f"{days}.csv")
+    report = measure(*gateways[0], "report", output, "-o", page := folder / "report.html")
+    (short, _), (older_short, older_mb) = (
+        replay(gateway, folder / f"{MEASURED_DAYS}.csv") for gateway in gateways
+    )
+    cpu_s, apart = [], []
+    for gateway in gateways:
+        cpu_s.append(replay(gateway, history)[0].cpu_s)
+        time_s, soc = soc_pct(output)
+        replay(gateway, history, "--step-s", PERIOD_S)
+        late = (soc - np.interp(time_s, *soc_pct(output)))[time_s >= SETTLING_DAYS * DAY_S]
+        apart.append(f"{np.sqrt(np.mean(late**2)):.2f} points RMS")
+    scale, long = days / MEASURED_DAYS, f"{days} days of 16 cells"
     rows = [
-        ("Default settings", f"{ours_s:.1f} s, {len(time_s)} steps"),
-        ("A step for every row", f"{full_s:.1f} s, {full.shape[1]} steps"),
-        ("Baseline", f"{older_s:.1f} s, {older_s / ours_s:.1f} times the default's"),
-        (
-            "SoC, default against every row",
-            f"{np.sqrt(np.mean(apart**2)):.2f} points RMS; {np.percentile(apart, 99):.2f} at p99",
-        ),
+        ("13 days of 8 cells, CPU time", *(f"{each:.1f} s" for each in cpu_s)),
+        ("The same, from the third day on, against `--step-s 10`", *apart),
+        ("13 days of 16 cells, CPU time", f"{short.cpu_s:.1f} s", f"{older_short.cpu_s:.1f} s"),
+        (f"{long}, CPU time", f"{year.cpu_s:.0f} s", f"about {scale * older_short.cpu_s:.0f} s"),
+        (f"{long}, peak memory", f"{year.peak_mb:.0f} MB", ""),
+        (f"{long}, output", f"{year_mb:.0f} MB", f"about {scale * older_mb:.0f} MB"),
+        (f"{long}, report", f"{report.cpu_s:.0f} s, {page.stat().st_size / 1e6:.1f} MB", ""),
     ]
-    print_table("13 days of an 8-cell bank", ("Figure", "Measured, in CPU time"), rows)
+    print_table("A home bank's history", ("Work", "Measured", "Baseline"), rows)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as work:
-        main(Path(sys.argv[1]), Path(sys.argv[2]), Path(work))
+        main(Path(sys.argv[1]), Path(sys.argv[2]), int([*sys.argv, "365"][3]), Path(work))

@@ -216,7 +216,8 @@ class HistoryRun:
         self._replays = [HistoryReplay(each) for _, each in self._histories.values()]
         self.pipelines = [pipeline for each in self._replays for pipeline in each.pipelines]
         self.longest_step_s = max(
-            LONGEST_STEP_S, *(history.period_s for history, _ in self._histories.values())
+            max(LONGEST_STEP_S, history.period_s) * each.pack.strides.get("state", 1)
+            for history, each in self._histories.values()
         )
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
@@ -224,6 +225,11 @@ class HistoryRun:
             note(
                 f"{self._label} and the bus give different cells, so the daemon will take "
                 "the learned model from this run, but not the SoC."
+            )
+        if (stride := self.pipelines[0].description.strides.get("state", 1)) > 1:
+            note(
+                f"{self._label} is long, so only one estimate in {stride} is written, besides "
+                "those at events. Every row is still counted."
             )
         first, *others = self._replays
         yield from side_by_side([with_progress(first, store), *(r.run(store) for r in others)])

@@ -49,6 +49,20 @@ def test_rests_and_steady_loads_take_few_steps_and_change_little(replay, monkeyp
     assert column(few, "soc_pct") == pytest.approx(column(every, "soc_pct")[rows], abs=0.2)
 
 
+def test_a_long_history_has_fewer_messages_and_the_same_results(replay, monkeypatch):
+    whole = replay(wide(bank()), *PACK)
+    most = {"state": 50, "smoothed": 50, "cells": 9, "health": 9, "bus": 9}
+    monkeypatch.setattr("gateway.sources.history.source.MOST_MESSAGES", most)
+    thinned = replay("wide.csv", *PACK)
+    assert (thinned["events"], "only one estimate in" in thinned["printed"]) == (whole["events"], 1)
+    for topic, count in most.items():
+        own, all_of = ([m | {"seq": 0} for m in found[topic]] for found in (thinned, whole))
+        assert len(own) <= count + 1 + len(whole["events"]) * (topic == "state")
+        assert (own[0], own[-1]) == (all_of[0], all_of[-1])
+        assert all(message in all_of for message in own)
+    assert len(replay("wide.csv", *PACK, "--step-s", 60)["cells"]) > 200
+
+
 def test_a_folder_in_small_blocks_gives_the_same_totals(replay, monkeypatch):
     whole = replay(wide(bank()), *PACK)
     Path("days").mkdir()

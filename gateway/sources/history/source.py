@@ -1,5 +1,6 @@
 """A history as a source for `replay`: rows in, batches of readings out."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,13 +18,16 @@ from gateway.values.readings import REFUSED, Readings, Role
 from gateway.values.spans import NO_SPANS, inside, joined
 from gateway.values.timing import silence_s
 
+MOST_MESSAGES = {"state": 60_000, "smoothed": 60_000, "cells": 2000, "health": 2000, "bus": 2000}
+"""So many steps have a message of each topic. That is more than a report draws."""
 _JUST_AFTER_S = 1e-4
 
 
 class HistorySource:
     """Every row's current is counted. The other values are read only at the rows that step.
 
-    With `step_s` the steps are that far apart; without, they follow what happens in the table.
+    With `step_s` the steps are that far apart; without, they follow what happens in the table,
+    and a long history's messages are thinned.
     """
 
     def __init__(
@@ -48,7 +52,9 @@ class HistorySource:
         self.spans = joined(*spans)
         """When it saw the pack."""
         self.step_count = self.rows_skipped = 0
-        self.pack = replace(pack, step_times_s=np.sort(np.concatenate(steps_s)))
+        planned_s = np.sort(np.concatenate(steps_s))
+        strides = {topic: math.ceil(len(planned_s) / most) for topic, most in MOST_MESSAGES.items()}
+        self.pack = replace(pack, step_times_s=planned_s, strides={} if step_s else strides)
 
     def shared_with(self, spans: Floats) -> Floats:
         """Those that are on this history's clock. Without dates, their last row must be its own."""
