@@ -62,9 +62,14 @@ def test_venus_gets_no_backlog_and_nothing_retained(broker):
         heard = broker.subscribe("bms/#")
         process.send_signal(signal.SIGCONT)
         wait_for(lambda: sum("late" in s for s in heard.payloads("p/state")) > 5, PATIENCE_S)
-        wait_for(lambda: heard.payloads("p/venus"))
+
+        def has_no_more_than_live_states():
+            """Each goes just before its state, so a backlog would be an excess for good."""
+            live = sum("late" not in state for state in heard.payloads("p/state"))
+            return live >= 10 and 0 < len(heard.payloads("p/venus")) <= live
+
+        wait_for(has_no_more_than_live_states)
         messages = [m for m in list(heard.messages) if m.topic.endswith("venus")]
-        assert 0 < len(messages) <= sum("late" not in s for s in heard.payloads("p/state")) + 3
         assert {message.qos for message in messages} == {0}
     later = broker.subscribe("bms/#")
     wait_for(lambda: later.payloads("state"))
