@@ -19,7 +19,7 @@ _DROP_MARGIN = 1.3
 # At constant voltage the current dies away in about this time, which gives the charge to come.
 _TAPER_H, _PLATEAU_TAPER_H = 0.2, 0.08
 _SIGMA = 0.003
-_INDEPENDENT_S = 900.0
+INDEPENDENT_S = 900.0
 
 
 def fullness(
@@ -69,5 +69,5 @@ def soc_when_full(
     Intervals within a quarter of an hour of the last full one share its vote.
     """
     soc = full - (_PLATEAU_TAPER_H if has_plateau else _TAPER_H) * np.maximum(-current_c, 0)
-    shared = np.maximum(_INDEPENDENT_S / np.maximum(since_full_s, 1), 1)
+    shared = np.maximum(INDEPENDENT_S / np.maximum(since_full_s, 1), 1)
     return np.asarray(soc), np.asarray((_SIGMA + (1 - soc) / 2) ** 2 * shared)

@@ -27,7 +27,7 @@ _RIVAL_S = 600.0
 _RIVAL_SOC = 0.02  # only moving charge tells a knee from another curve's plateau
 _BEYOND_FULL_V = 0.1
 
-_SIZE_SIGMA = 0.08  # of the log; a capacity that is known this well can be acted on
+_STEPPED_SOC = 0.35  # over less, cold or a flaw in the curve can look like another capacity
 _LEAST_STEP = math.log(1.15)  # one string of eight; ageing and temperature do less
 
 _CAUSES = {
@@ -48,6 +48,8 @@ class FitTest(NamedTuple):
     rival_s: float = 0.0
     """How long a rival to the settings has been all but certain, and over how much charge."""
     rival_soc: float = 0.0
+    stepped_soc: float = 0.0
+    """Over how much charge the capacity has been clearly another than the model's."""
 
     def after(
         self,
@@ -58,6 +60,7 @@ class FitTest(NamedTuple):
         contradicted: bool,
         offset_c: float,
         rival_odds: float,
+        log_fade: tuple[float, float],
     ) -> "FitTest":
         moved, seen_s = (
             abs(interval.charge_as) / 3600 / capacity_ah,
@@ -73,9 +76,18 @@ class FitTest(NamedTuple):
         worst = max(against, key=against.__getitem__)
         looks = min(max(self.looks + against[worst] - look, 0), _MOST_LOOKS)
         cause = (self.cause or worst) if looks > (0 if self.cause else _POOR_LOOKS) else ""
-        if rival_odds < _RIVAL_ODDS:
-            return FitTest(looks, cause)
-        return FitTest(looks, cause, self.rival_s + seen_s, self.rival_soc + moved)
+        rival = (
+            (self.rival_s + seen_s, self.rival_soc + moved) if rival_odds > _RIVAL_ODDS else (0, 0)
+        )
+        fade, sigma = log_fade
+        has_stepped = abs(fade) > _LEAST_STEP + 2 * sigma
+        return FitTest(
+            looks, cause, *rival, has_stepped * (self.stepped_soc + moved * math.exp(fade))
+        )
+
+    @property
+    def capacity_has_stepped(self) -> bool:
+        return self.stepped_soc > _STEPPED_SOC
 
     def after_failed_fit(self) -> "FitTest":
         return self._replace(looks=_MOST_LOOKS, cause=self.cause or "fit")
@@ -88,12 +100,7 @@ class FitTest(NamedTuple):
         return self.rival_s > _RIVAL_S and is_tested
 
 
-def capacity_has_stepped(log_fade: float, sigma: float) -> bool:
-    """Against the capacity of a model that was fitted or learned."""
-    return sigma < _SIZE_SIGMA and abs(log_fade) > _LEAST_STEP + 2 * sigma
-
-
-def is_another_size(share: float, sigma: float) -> bool:
+def is_another_size(share: float, sigma: float = 0.0) -> bool:
     """`share` is the capacity over the nameplate's, and `sigma` that of its log."""
     is_usual = USUAL_SIZE[0] * math.exp(-sigma) < share < USUAL_SIZE[1] * math.exp(sigma)
-    return sigma < 2 * _SIZE_SIGMA and not is_usual
+    return not is_usual

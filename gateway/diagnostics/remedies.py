@@ -9,7 +9,7 @@ from gateway.values.findings import Verdict
 
 _UNKNOWN = CurrentSetting("SIGNAL", 1.0, 1.0, "discharge")
 _CREDIBLE_C = 4
-USUAL_SIZE = 0.62, 1.25
+USUAL_SIZE = 0.65, 1.25
 """A pack holds this share of its nameplate: less is scrap, and more is not sold."""
 
 

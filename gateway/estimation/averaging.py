@@ -59,8 +59,8 @@ class Averager(NamedTuple):
     sums: tuple[float, ...] = ()
     """Over the open interval's readings: their number, then the fields of `Interval`."""
     opened: Count = Count()
-    highest_v: float = 0.0
-    """Of any cell in the open interval."""
+    lead_v: float = 0.0
+    """The furthest that any cell has been above the median in the open interval."""
     unread_s: float = math.inf
     awake_s: float = 0.0
     gap_s: float = 0.0
@@ -105,13 +105,15 @@ class Averager(NamedTuple):
         if not len(read):
             is_over = now.sums and now.unread_s > tuning.interval_shortest_s
             return now._close() if is_over else (now, None)
-        order = read[(sample.voltage_v + r0_ohm * sample.current_a)[read].argsort()]
+        level_v = sample.voltage_v + r0_ohm * sample.current_a
+        order = read[level_v[read].argsort()]
         low, high = order.item((len(read) - 1) // 2), order.item(len(read) // 2)
         columns = sample.voltage_v, sample.temperature_c, sample.current_a
         voltage_v, temperature_c, current_a, variance_a2 = (
             (column.item(low) + column.item(high)) / 2
             for column in (*columns, sample.current_variance_a2)
         )
+        lead_v = level_v.item(order[-1]) - level_v.item(high)
         if now.after_gap:
             now = now._woken(current_a, tuning.idle_c * capacity_ah)
         elif now.unread_s > 2 * tuning.interval_longest_s:
@@ -123,7 +125,7 @@ class Averager(NamedTuple):
         now = now._replace(
             sums=tuple(map(add, now.sums, reading)) if now.sums else reading,
             opened=now.opened if now.sums else now.total,
-            highest_v=max(sample.voltage_v.item(order[-1]), now.highest_v * bool(now.sums)),
+            lead_v=max(lead_v, now.lead_v * bool(now.sums)),
             unread_s=0.0,
             asleep_s=0.0,
         )

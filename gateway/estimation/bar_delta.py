@@ -25,6 +25,7 @@ from gateway.values.estimate import Estimate, MeanEstimate, Smoothed
 from gateway.values.interval import Interval
 from gateway.values.sample import Sample
 
+_ESTABLISHED_S = 2 * 86_400.0
 _WINDOW_POINTS = 60
 _REVISED_SPAN_S = 3 * 86_400.0
 _REVISED_POINTS = 500
@@ -58,6 +59,10 @@ class BarDelta:
         self.curve = self._cells_curve = model.curves[0]
         """The likeliest."""
         self._hysteresis = 0.0
+
+    def is_established(self, state: FilterState) -> bool:
+        """A learned capacity that is corrected sooner was wrong from the start."""
+        return self.model.source == "learned" and state.averager.total.elapsed_s > _ESTABLISHED_S
 
     def first(self, time_s: float) -> FilterState:
         count, averager = (
@@ -105,7 +110,7 @@ class BarDelta:
         self, state: FilterState, interval: Interval[float]
     ) -> tuple[FilterState, Outcome]:
         before, hindsight, averager = state.mean, state.hindsight, state.averager
-        top = averager.highest_v, float(state.cells.difference.mean[SOC].max())
+        top = averager.lead_v, float(state.cells.difference.mean[SOC].max())
         mean, step = self.mean_filter.step(before, interval, top)
         assert mean.summary is not None
         interval, capacity_ah = step.interval, self.model.cell.capacity_ah
@@ -124,6 +129,10 @@ class BarDelta:
             step.contradicted,
             mean.summary.mean.item(OFFSET),
             float(odds[len(self.prior.families) :].max(initial=0)),
+            (
+                mean.summary.mean.item(LOG_FADE),
+                mean.summary.covariance.item(LOG_FADE, LOG_FADE, 0) ** 0.5,
+            ),
         )
         is_full = bool(interval.full) or (state.is_full and interval.soc > _REARMED_BELOW_SOC)
         state = state._replace(
@@ -260,7 +269,15 @@ class BarDelta:
             lags_c=lags_c,
             hysteresis=self._hysteresis,
             mean=MeanEstimate(
-                self.prior, model, self.curve, soc, variance**0.5, mean_ah, capacity_sigma, interval
+                self.prior,
+                model,
+                self.curve,
+                soc,
+                variance**0.5,
+                mean_ah,
+                capacity_sigma,
+                interval,
+                bool(state.fit.stepped_soc) and self.is_established(state),
             ),
             windows=outcome.windows,
             revised=outcome.revised,
@@ -295,9 +312,13 @@ class BarDelta:
         if state.mean.summary is not None and mean.summary is not None:
             ratio = old.model.cell.capacity_ah / self.model.cell.capacity_ah
             points = _on_new_axis(points, state.mean.summary, mean.summary, ratio)
-        mean = state.mean._replace(hypotheses=mean.hypotheses, summary=mean.summary)
+        gaps = state.mean.gaps._replace(counted_soc=math.nan)  # It was on the old axis.
+        mean = state.mean._replace(hypotheses=mean.hypotheses, summary=mean.summary, gaps=gaps)
         state = state._replace(
-            mean=mean, hindsight=state.hindsight._replace(mean=points), setup=self.prior.setup
+            fit=state.fit._replace(stepped_soc=0.0),
+            mean=mean,
+            hindsight=state.hindsight._replace(mean=points),
+            setup=self.prior.setup,
         )
         return self.restore(state, is_new_model=True)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.cell import circuit
-from gateway.cell.full_charge import fullness, soc_when_full
+from gateway.cell.full_charge import INDEPENDENT_S, fullness, soc_when_full
 from gateway.cell.uncertain_model import UncertainModel
 from gateway.estimation import kalman
 from gateway.estimation import mean_model as states
@@ -66,6 +66,8 @@ class MeanState(NamedTuple):
     since_thinned_s: float = 0.0
     since_resize_s: float = 0.0
     since_full_s: float = math.inf
+    nis: float = 1.0
+    """The recent mean of the squared innovation over its variance."""
 
 
 class MeanStep(NamedTuple):
@@ -118,7 +120,7 @@ class MeanFilter:
     def step(
         self, state: MeanState, interval: Interval[float], top: tuple[float, float] | None = None
     ) -> tuple[MeanState, MeanStep]:
-        """`top` is the highest voltage of any cell, and how far the fullest is ahead in SoC.
+        """`top` is how far the highest cell is above the median: in volts, and in SoC.
 
         Without it, the interval's own `full` stands.
         """
@@ -152,7 +154,11 @@ class MeanFilter:
                 state._replace(since_restart_s=0.0),
             )
             hypotheses, seen, variance_v2 = self._corrected(state, predicted, interval)
-        hypotheses = self._tempered(hypotheses, predicted, interval, seen, strain)
+        hypotheses, state = self._weighed_by_voltage(
+            state, predicted, hypotheses, interval, seen.innovation_v, variance_v2
+        )
+        if strain < _CALM_SIGMAS and not interval.gap_s:
+            hypotheses = self._pruned(hypotheses)
         if state.since_thinned_s > tuning.restart_every_s:
             hypotheses, state = hypotheses.thinned(), state._replace(since_thinned_s=0.0)
         if top is not None:
@@ -184,7 +190,7 @@ class MeanFilter:
     def resized(self, state: MeanState, share: float) -> MeanState:
         """The same belief, for a model that is scaled to this share of the present capacity."""
         scale, shift = np.ones((STATE_SIZE, 1)), np.zeros((STATE_SIZE, 1))
-        scale[OFFSET], shift[[LOG_FADE, *LOG_R]] = 1 / share, math.log(share)
+        scale[OFFSET], shift[LOG_FADE] = 1 / share, math.log(share)
         index, log_weight, mean, covariance = state.hypotheses
         covariance = covariance * (scale * scale.T)[..., None]
         hypotheses = GaussianSum(index // 2 * 2, log_weight, mean * scale + shift, covariance)
@@ -209,14 +215,16 @@ class MeanFilter:
         if reach < BIN_SOC / 10:
             return rested
         apart = (_GRID - rested.weight @ rested.mean[SOC]) / max(reach, BIN_SOC / 2)
-        shape = (1 + apart**2 / 3) ** -2 * np.where(_GRID < 1, 1, tuning.gap_full_odds)
+        shape = (1 + apart**2 / 3) ** -2
+        # A charge, once begun, usually runs until the pack is nearly full.
+        ends = shape * np.where(apart > 0, _GRID**2 + BIN_SOC**2, 1)
         odds, worth = np.zeros_like(shape), tuning.gap_prior_count
         for side, seen, first in (
             (apart > 0, gaps.charged, tuning.gap_charged_odds),
             (apart <= 0, gaps.used, tuning.gap_used_odds),
         ):
             share = (seen + worth * first) / (gaps.seen + worth) * min(reach / BIN_SOC, 1)
-            odds[side] = share * shape[side] / max(shape[side].sum(), 1)
+            odds[side] = share * min(shape[side].sum(), 1) * ends[side] / ends[side].sum()
         # A fitted model knows more of the next trip than the end of the last one does.
         parents = (
             rested.merged(rested.model_index) if self.model.source == "library" else self._prior
@@ -255,36 +263,62 @@ class MeanFilter:
         apart = hypotheses.mean @ hypotheses.weight - self._prior.mean[:, 0]
         return np.asarray(np.abs(apart / self._prior_sigma))
 
-    def _tempered(
+    def _weighed_by_voltage(
         self,
-        hypotheses: GaussianSum,
+        state: MeanState,
         predicted: GaussianSum,
+        updated: GaussianSum,
         interval: Interval[float],
-        seen: Observation,
-        strain: float,
-    ) -> GaussianSum:
-        """Voltage errors are correlated, so the likelihood's log-variance term counts once per
-        correlation time. Otherwise a rival wins merely by sitting where the model is sharper."""
-        tuning, soc, weight = self.tuning, predicted.mean[SOC], predicted.weight
-        if interval.gap_s or weight @ (soc - weight @ soc) ** 2 > tuning.settled_soc**2:
-            return hypotheses.normalised()
-        fresh = tuning.fresh_evidence * float(states.bias_rate(interval, self._capacity_ah, tuning))
-        hypotheses = hypotheses.weighted(max(1 - fresh, 0) * np.log(seen.noise_v2) / 2).normalised()
-        soc = hypotheses.mean[SOC]
-        is_lost = (np.abs(soc - hypotheses.weight @ soc) > BIN_SOC) & (
-            hypotheses.log_weight < tuning.long_odds
+        innovation_v: Floats,
+        variance_v2: Floats,
+    ) -> tuple[GaussianSum, MeanState]:
+        """The likelihood's log-variance term counts only as far as the variances are borne out.
+
+        They are cautious, so a rival would otherwise win just by sitting where the curve is flat.
+        """
+        tuning, log_likelihood = self.tuning, updated.log_weight - predicted.log_weight
+        rate = float(states.bias_rate(interval, self._capacity_ah, tuning))
+        # A first look is a whole one.
+        first = interval.elapsed_s / max(interval.awake_s, 1e-3)
+        looks = min(tuning.looks_per_bias * rate + first, 1)
+        nis = min((innovation_v**2 / variance_v2).item(updated.log_weight.argmax()), 2)
+        state = state._replace(nis=state.nis + tuning.nis_memory * (nis - state.nis))
+        log_likelihood += max(1 - max(looks, state.nis), 0) * np.log(variance_v2) / 2
+        log_weight = self._log_weights(predicted, log_likelihood, looks)
+        return updated._replace(log_weight=log_weight).normalised(), state
+
+    def _log_weights(self, prior: GaussianSum, log_likelihood: Floats, looks: float) -> Floats:
+        """Given a reading that is so many independent `looks` at the model.
+
+        A curve's errors persist, so the evidence between curves counts once a look. Any look may
+        meet a flaw that a free capacity can mimic, so it can say only so much for another capacity.
+        """
+        index, count = prior.model_index, len(self.model.curves)
+        log_weight = prior.log_weight + log_likelihood - log_likelihood.max()
+        before, after = (
+            np.bincount(index, np.exp(each), 2 * count).reshape(count, 2) + 1e-300
+            for each in (prior.log_weight, log_weight)
         )
+        usual, far_off = np.log(after / before).T
+        excess = np.maximum(far_off - usual - self.tuning.far_off_evidence * looks, 0)
+        of_curve = np.log(after.sum(axis=1) / before.sum(axis=1))
+        return log_weight - (1 - looks) * of_curve[index // 2] - index % 2 * excess[index // 2]
+
+    def _pruned(self, hypotheses: GaussianSum) -> GaussianSum:
+        """Once they agree, an unlikely rival at another SoC is dropped."""
+        tuning, weight = self.tuning, hypotheses.weight
+        apart = hypotheses.mean[SOC] - weight @ hypotheses.mean[SOC]
+        is_lost = (np.abs(apart) > BIN_SOC) & (hypotheses.log_weight < tuning.long_odds)
         is_lost &= hypotheses.covariance[LOG_FADE, LOG_FADE] < (tuning.far_off_fade / 5) ** 2
-        return (
-            hypotheses.select(~is_lost) if strain < _CALM_SIGMAS and is_lost.any() else hypotheses
-        )
+        is_settled = weight @ apart**2 < tuning.settled_soc**2
+        return hypotheses.select(~is_lost) if is_settled and is_lost.any() else hypotheses
 
     def _fullness(
         self,
         hypotheses: GaussianSum,
         interval: Interval[float],
         rise_v: float,
-        highest_v: float,
+        lead_v: float,
         lead_soc: float,
     ) -> float:
         """Only once the chemistry is sure, and under a current that is known."""
@@ -295,7 +329,7 @@ class MeanFilter:
             return 0.0
         return fullness(
             interval.voltage_v,
-            highest_v,
+            interval.voltage_v + lead_v,
             -min(interval.current_a, interval.middle_a) / self._capacity_ah,
             rise_v,
             interval.temperature_c,
@@ -314,7 +348,12 @@ class MeanFilter:
         )
         jacobian = np.zeros_like(hypotheses.mean)
         jacobian[SOC] = 1
-        return hypotheses.updated(jacobian, soc - hypotheses.mean[SOC], variance)[0].normalised()
+        updated, _ = hypotheses.updated(jacobian, soc - hypotheses.mean[SOC], variance)
+        looks = min(since_full_s / INDEPENDENT_S, 1)
+        log_weight = self._log_weights(
+            hypotheses, updated.log_weight - hypotheses.log_weight, looks
+        )
+        return updated._replace(log_weight=log_weight).normalised()
 
     def _summarised(
         self,
@@ -373,7 +412,8 @@ def _prior(model: UncertainModel, tuning: Tuning) -> GaussianSum:
     """For each curve, one hypothesis that is as expected and one that may be far off."""
     rival = np.array([bool(curve.series or curve.chemistry) for curve in model.curves])
     odds = np.where(rival, tuning.other_setting_odds, 1) * [curve.odds for curve in model.curves]
-    odds = np.outer(odds, [1, tuning.far_off_odds]).ravel()
+    far_off = tuning.resize_per_day if model.source == "learned" else tuning.far_off_odds
+    odds = np.outer(odds, [1, far_off]).ravel()
     mean, sigma = np.zeros((STATE_SIZE, len(odds))), np.ones((STATE_SIZE, 1))
     mean[OFFSET] = model.offset_a / model.cell.capacity_ah
     sigma[LOG_FADE], sigma[OFFSET] = model.capacity_sigma, model.offset_sigma_c
@@ -384,10 +424,9 @@ def _prior(model: UncertainModel, tuning: Tuning) -> GaussianSum:
 
 
 def _far_off_covariance(model: UncertainModel, tuning: Tuning) -> Floats:
-    """A pack of another size has other resistances too, though these may also change alone."""
+    """The resistances may also change alone, so they alone never show another capacity."""
     size, resistance, offset = np.zeros((3, STATE_SIZE))
-    size[[LOG_FADE, *LOG_R]] = tuning.far_off_fade
-    resistance[LOG_R] = tuning.far_off_fade / 2
+    size[LOG_FADE], resistance[LOG_R] = tuning.far_off_fade, tuning.far_off_resistance
     offset[OFFSET] = tuning.far_off_offset * model.offset_sigma_c
     return np.asarray(sum(np.outer(way, way) for way in (size, resistance, offset)))
 

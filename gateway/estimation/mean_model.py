@@ -196,7 +196,8 @@ class MeanModel:
             (above_v - below_v) / np.maximum(soc[2] - soc[1], 1e-3), _LEAST_SLOPE_V
         )
 
-        scale = np.exp(state[[LOG_FAST_R, LOG_SLOW_R, LOG_SLOW_R]])
+        # With fewer strings in parallel, each carries more of the current.
+        scale = np.exp(state[[LOG_FAST_R, LOG_SLOW_R, LOG_SLOW_R]] + state[LOG_FADE])
         size_v = tabled.hysteresis_v * self._hysteresis_share[curve]
         scaled = tabled._replace(
             ocv_v=at_v,
@@ -211,9 +212,9 @@ class MeanModel:
         unfamiliar_c = self.model.unfamiliar_c(interval.temperature_c)
         current_c2 = interval.current_variance_a2 / capacity_ah**2
         blind_c2 = float(blind_share(interval, capacity_ah)) * current_c2
-        extra_drop_v = self._unmodelled_drop_v(interval, drops_v[-1] / scale[-1])
         jacobian = np.zeros_like(state)
         jacobian[SOC], jacobian[CURVE] = slope_v, modes_v[0].T
+        jacobian[LOG_FADE] = -drop_v
         jacobian[LOG_FAST_R] = -drops_v[0] - drops_v[1]
         jacobian[LOG_SLOW_R] = -drops_v[2] - drops_v[3]
         jacobian[HYSTERESIS] = scaled.hysteresis_v
@@ -226,10 +227,8 @@ class MeanModel:
             + (scaled.r0 + scaled.branch_r.sum(axis=0)) ** 2 * blind_c2
             + self._floor_v2
         )
-        level_v = (tuning.level_v_per_c + tuning.level_soc_per_c * slope_v) * unfamiliar_c
-        jacobian[LEVEL] = np.hypot(level_v, extra_drop_v)
-        predicted_v = voltage.total_v - extra_drop_v
-        predicted_v += kalman.dot(jacobian[_ADDITIVE], state[_ADDITIVE])
+        jacobian[LEVEL] = (tuning.level_v_per_c + tuning.level_soc_per_c * slope_v) * unfamiliar_c
+        predicted_v = voltage.total_v + kalman.dot(jacobian[_ADDITIVE], state[_ADDITIVE])
         noise_v2 = (
             jacobian[BIAS] ** 2 * noise_share2(interval, tuning)
             + tabled.r0**2 * current_c2
@@ -241,11 +240,3 @@ class MeanModel:
         if (knee_v := on_knee_v - above_v).any():
             innovation_v = circuit.beyond_faded_knee(innovation_v, knee_v)
         return Observation(jacobian, innovation_v, noise_v2, drop_v)
-
-    def _unmodelled_drop_v(self, interval: Interval[float], slowest_v: Floats) -> Floats:
-        """Polarisation that is not known yet cannot be negative, so it has a mean as well."""
-        model, tuning = self.model, self.tuning
-        colder_c = max(min(model.seen_c[0], tuning.mild_c) - interval.temperature_c, 0)
-        load = math.tanh(interval.slow_a / model.cell.capacity_ah / tuning.cold_load_c)
-        cold_v = tuning.cold_v_per_c * model.resistance_sigma * colder_c * load
-        return cold_v + tuning.creep_share * (model.source == "library") * slowest_v

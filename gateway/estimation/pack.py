@@ -30,6 +30,7 @@ from gateway.values.sample import Sample
 from gateway.values.snapshot import Snapshot
 from gateway.values.timing import LONG_SILENCE_S
 
+_LIBRARY_SIZE_SIGMA = 0.25
 _EARLIER_STATES = 10
 _EARLIER_SPACING_S = 10.0
 _EARLIER_SPAN_S = 8 * 3600.0
@@ -110,7 +111,13 @@ class PackEstimator:
         self, model: UncertainModel, mean: MeanState, since: Sequence[Interval[float]]
     ) -> None:
         """Goes on with a learned model. `mean` is its state before the intervals `since`."""
-        new = self._filter_for(self.state.filters.setup, model)
+        setup, size = (
+            self.state.filters.setup,
+            model.cell.capacity_ah / self._pack.model.capacity_ah,
+        )
+        if setup.size != 1 or model_fit.is_another_size(size, 0):
+            setup = setup._replace(size=size)
+        new = self._filter_for(setup, model)
         for interval in since:
             mean, _ = new.mean_filter.step(mean, interval)
         self._change(new, mean)
@@ -147,11 +154,17 @@ class PackEstimator:
         state, old, pack = self.state.filters, self._filter, self._pack
         assert outcome.mean is not None and state.mean.summary is not None
         model, setup = old.model, state.setup
-        fade = state.mean.summary.mean.item(LOG_FADE)
-        sigma = math.sqrt(state.mean.summary.covariance.item(LOG_FADE, LOG_FADE, 0))
-        capacity_ah = model.cell.capacity_ah / math.exp(fade)
-        size = capacity_ah / pack.model.capacity_ah
-        has_stepped = model.source != "library" and model_fit.capacity_has_stepped(fade, sigma)
+        share = math.exp(-state.mean.summary.mean.item(LOG_FADE))
+        capacity_ah = share * model.cell.capacity_ah
+        # The learner corrects a young model itself. A library curve is too rough for small steps.
+        is_resized = (
+            state.fit.capacity_has_stepped
+            and {
+                "file": True,
+                "library": model_fit.is_another_size(share, _LIBRARY_SIZE_SIGMA),
+                "learned": old.is_established(state),
+            }[model.source]
+        )
         if state.fit.rival_has_won(outcome.mean.interval.voltage_v, model.curves[0]):
             rival = model.curves[old.mean_filter.curve_odds(state.mean.hypotheses).argmax()]
             series = old.prior.series + rival.series
@@ -161,14 +174,13 @@ class PackEstimator:
             self._filter, self._earlier = self._filter_for(setup), []
             self.state.filters = self._filter.restore(self._filter.first(state.time_s))
             self._rewound_to_s = -math.inf
-        elif has_stepped or model_fit.is_another_size(size / setup.size, sigma):
-            share = math.exp(-fade)
-            setup = setup._replace(size=setup.size * share if has_stepped else size)
+        elif is_resized:
+            setup = setup._replace(size=setup.size * share)
             learned = model.scaled(share) if model.source == "learned" else None
             self._change(
                 self._filter_for(setup, learned), old.mean_filter.resized(state.mean, share)
             )
-            if has_stepped and model.source == "learned":
+            if learned:
                 self._findings.append(
                     remedies.of_capacity_change(pack, model.cell.capacity_ah, capacity_ah)
                 )

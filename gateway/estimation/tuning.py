@@ -36,7 +36,6 @@ class Tuning:
     gap_prior_count: float = 3.0  # how many gaps these two are worth
     gap_memory_count: float = 50.0  # habits change
     gap_load_c: float = 0.3  # how fast an unseen charge or trip moves the SoC
-    gap_full_odds: float = 4.0  # a pack that was charged unseen was probably charged to the full
 
     # The voltage's error
     bias_floor_v: float = 0.0034  # a BMS's own accuracy
@@ -54,15 +53,12 @@ class Tuning:
     resistance_wander: float = 0.15  # relative, over a cycle, a day or 10 degC
     hysteresis_idle_c: float = 0.008  # a smaller current may be the sensor's offset
     hysteresis_sigma: float = 0.3  # of its state, which runs from -1 to 1
-    creep_share: float = 1.5  # real cells polarise this much beyond the library's slowest branch
-    cold_v_per_c: float = 0.006  # and this much more for each degC below any that was seen
-    mild_c: float = 20.0  # degC; cold begins below it
-    cold_load_c: float = 0.1  # that drop is there in full from about this load
 
     # The Gaussian sum
     far_off_odds: float = 0.1  # that capacity or offset is not nearly as configured
     far_off_offset: float = 6.0  # times the usual sigma
     far_off_fade: float = 0.55  # log; one string of two or three was counted, or not
+    far_off_resistance: float = 0.3  # log; a loose terminal, or other cells
     resize_per_day: float = 0.003  # odds that a string is added or lost: about once a year
     other_setting_odds: float = 1e-4  # that the chemistry or the number of cells is another
     restart_odds: float = 1e-5  # that the SoC is wholly wrong, each time that it is in doubt
@@ -72,13 +68,14 @@ class Tuning:
     surprise_sigmas: float = 4.0  # an innovation that puts the SoC in doubt at once
     strain_sigmas: float = 3.0  # a state so far from its prior puts it in doubt
     settled_soc: float = 0.02  # the spread of hypotheses within which they agree
-    fresh_evidence: float = 2.0  # independent looks at the voltage in one correlation time
+    looks_per_bias: float = 2.0  # independent looks at the voltage in one correlation time
+    far_off_evidence: float = 3.0  # log odds; a flaw in the curve turns up about one look in 20
+    nis_memory: float = 0.05  # each interval's share in the innovations' recent size
     long_odds: float = -9.0  # log; a rival that is this unlikely is dropped while all is calm
 
     # The learner
     fit_sampling_share: float = 0.2  # of the count's variance; more lets a curve fit the noise
     fit_trips_for_capacity: float = 40.0  # squared; trips of unknown start bias the capacity
-    fit_emptied_load_c: float = 1.2  # a steady load below this reaches the last knee near empty
     model_shift_share: float = 0.5  # of the last model's move, that the next may move again
 
     # How a cell differs from the mean cell

@@ -105,6 +105,9 @@ class FitScheduler:
         # A fit settles on one place on a plateau, where the filter rightly keeps several open.
         if interval.soc_sigma > _PLACED_SIGMA and self._moved < _MOST_MOVED_UNPLACED:
             return False
+        # Until a change of capacity is settled, a fit would mix the pack before with that after.
+        if mean.may_have_resized:
+            return False
         # A model that was learned at another size has a better curve than one short history gives.
         if (
             mean.model.source == "learned"
@@ -125,6 +128,8 @@ class FitScheduler:
         table = self._history.for_fit()
         table = table[-int(min(self._most_fitted, len(table))) :]
         columns, base = columns_of(table), mean.prior.model
+        if mean.prior.setup.size != 1:  # With no nameplate to go by, the filter knows best.
+            base = base.scaled(mean.capacity_ah / base.cell.capacity_ah)
         moved_after = np.abs(columns.charge_as[::-1]).cumsum() / 3600 / base.cell.capacity_ah
         new_count = int(moved_after.searchsorted(self._moved - self._fitted_moved)) + 1
         seen = np.append(columns.soc[columns.soc_sigma < _SURE_SOC], columns.soc[-1])

@@ -90,6 +90,8 @@ class MeanEstimate(NamedTuple):
     """Relative. It includes the doubt about where empty and full lie."""
     interval: Interval[float] | None = None
     """The one that this step completed."""
+    may_have_resized: bool = False
+    """The capacity seems to have stepped, which is not yet certain."""
 
 
 @dataclass(frozen=True)
