@@ -10,7 +10,7 @@ import pytest
 from gateway.sources.topics.message import Message
 from tests.support import layouts
 from tests.support.layouts import CELLS, LAYOUTS, messages, polls, record
-from tests.support.packs import CELL, read_output, started
+from tests.support.packs import CELL, ROOT, read_output, started
 
 PACK = "--cell", CELL, "--capacity-ah", 50
 
@@ -159,3 +159,14 @@ def test_mosquitto_subs_recordings_replay_alike(cli, line):
     cli("replay", "sub.log", "--config", "g.toml", "--step-s", 5, "-o", "theirs.jsonl")
     theirs = read_output("theirs.jsonl")
     assert (theirs["state"], theirs["bus"][-1]["dropped"]) == (ours, {"unreadable_line": 1})
+
+
+def test_a_stored_recording_replays_and_a_newer_one_is_refused(cli):
+    folder = ROOT / "tests/fixtures/topics-1"
+    flags = "--config", folder / "gateway.toml", "-o", "out.jsonl"
+    cli("replay", folder / "topics.jsonl", *flags)
+    state = read_output("out.jsonl")["state"][-1]
+    assert (state["current_a"], state["cell_max_v"]) == (4.5, 3.305)
+    newer = (folder / "topics.jsonl").read_text().replace('version":1', 'version":2')
+    Path("newer.jsonl").write_text(newer)
+    assert "Upgrade" in cli("replay", "newer.jsonl", *flags, code=2).stderr

@@ -72,13 +72,12 @@ def _message(line: str, path: Path) -> Message | None:
             return Message(_time_s(plain[1]), plain[2], (plain[3] or "").encode())
         record = orjson.loads(line)
         time_s, topic, payload = _time_s(record["tst"]), record["topic"], record.get("payload")
-        if record.get("format_version", 1) > FORMAT_VERSION:
+        if float(record.get("format_version", 1)) > FORMAT_VERSION:
             raise InputError(f"{path}: a newer release recorded it. Upgrade bms-gateway.")
         content = payload.encode() if isinstance(payload, str) else orjson.dumps(payload)
         if isinstance(topic, str):
-            return Message(
-                time_s, topic, content, bool(record.get("retain")), str(record.get("broker", ""))
-            )
+            retained = str(record.get("retain")).lower() in ("1", "true")
+            return Message(time_s, topic, content, retained, str(record.get("broker", "")))
     return None
 
 
