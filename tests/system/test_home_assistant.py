@@ -51,6 +51,8 @@ def no_warning_in_its_log():
     before = len(log.read_text())
     yield
     warnings = re.findall(r".* (?:WARNING|ERROR|CRITICAL) .*", log.read_text()[before:])
+    # Home Assistant clears a deleted device's topic once an entity, and warns of its own repeats.
+    warnings = [line for line in warnings if "components to cleanup for bms_demo_" not in line]
     assert not warnings, "\n".join(warnings)
 
 
