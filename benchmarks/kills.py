@@ -39,7 +39,7 @@ from gateway.storage.archive import Archive
 from tests.support.broker import Broker
 from tests.support.packs import bms
 
-STEP_S, BATCH_S, CYCLE_S, PATIENCE_S = 10, 60, 7200, 60
+STEP_S, BATCH_S, CYCLE_S, PATIENCE_S = 10, 60, 7200, 300
 # When to kill: its share of the kills, the function that starts the count, and the longest delay.
 MOMENTS = {
     "at any time": (0.78, (daemon.Daemon, "__init__"), 0.7),
@@ -135,6 +135,18 @@ def live(
     asyncio.run(run())
 
 
+def let_run(child: int, duration_s: float) -> None:
+    """Its waits for a core do not count, or on a busy machine every kill would come at start-up."""
+
+    def own_time_s() -> float:
+        waited_ns = int(Path(f"/proc/{child}/schedstat").read_text().split()[1])
+        return time.monotonic() - waited_ns / 1e9
+
+    end_s = own_time_s() + duration_s
+    while (left_s := end_s - own_time_s()) > 0:
+        time.sleep(left_s)
+
+
 def prepare(state: Path, moment: str) -> None:
     if moment == "in a migration" and (state / "state.sqlite").exists():
         with closing(sqlite3.connect(state / "state.sqlite")) as store:
@@ -185,7 +197,7 @@ def main(kills: int) -> bool:
                 os._exit(1)
             os.close(tell)
             came = select.select([heard], [], [], PATIENCE_S)[0] and os.read(heard, 1)
-            time.sleep(draw.uniform(0, MOMENTS[moment][2]))
+            let_run(child, draw.uniform(0, MOMENTS[moment][2]))
             os.killpg(child, signal.SIGKILL)  # With its fitting process, as systemd would.
             was_alive = os.WIFSIGNALED(os.waitpid(child, 0)[1])
             os.close(heard)
