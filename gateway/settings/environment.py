@@ -25,6 +25,7 @@ class _Tables(BaseSettings):
     log: dict[str, object]
     buses: dict[str, object]
     packs: dict[str, object]
+    banks: dict[str, object]
 
 
 class _TypedSource(EnvSettingsSource):

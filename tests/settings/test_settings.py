@@ -123,3 +123,8 @@ def test_a_table_that_is_not_json_names_its_variable(monkeypatch, text):
     monkeypatch.setenv("BMS_MQTT", text)
     with pytest.raises(InputError, match="BMS_MQTT: not a JSON table"):
         load(PACK)
+
+
+def test_a_variable_can_join_packs_into_a_bank(monkeypatch):
+    monkeypatch.setenv("BMS_BANKS__HOUSE__PACKS", '["Van-1", "b"]')
+    assert list(load(PACK + PACK.replace("Van-1", "b")).banks["house"].packs) == ["Van-1", "b"]
