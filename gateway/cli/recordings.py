@@ -56,6 +56,8 @@ def open_recording(
 ) -> "LogRun | HistoryRun":
     files = table_files(paths)
     if len(paths) == len(files) <= 2 and (of_topics := list(filter(is_recording, paths))):
+        if len(of_topics) > 1:
+            raise InputError("recordings of topics are replayed one by one. Join them with cat.")
         logs = [path for path in paths if path != of_topics[0]]
         bus = WatchedLog(logs[0], rate_hz, hints.units.get("time")) if logs else None
         return LogRun(bus, source, hints, channels, as_bank, Recording(of_topics[0]))

@@ -170,3 +170,8 @@ def test_a_stored_recording_replays_and_a_newer_one_is_refused(cli):
     newer = (folder / "topics.jsonl").read_text().replace('version":1', 'version":2')
     Path("newer.jsonl").write_text(newer)
     assert "Upgrade" in cli("replay", "newer.jsonl", *flags, code=2).stderr
+
+
+def test_two_recordings_are_refused(cli):
+    path = ROOT / "tests/fixtures/topics-1/topics.jsonl"
+    assert "one by one" in cli("replay", path, path, "--profile", "jk-bms", code=2).stderr
