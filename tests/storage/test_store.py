@@ -54,7 +54,7 @@ def test_a_copy_that_is_set_aside_holds_the_records():
         assert copy.execute("SELECT data FROM checkpoints").fetchall() == [(b"saved",)]
 
 
-@pytest.mark.parametrize(("released", "version"), [(False, 3), (False, 999), (True, 2)])
+@pytest.mark.parametrize(("released", "version"), [(False, 3), (False, 999), (True, 3)])
 def test_a_version_that_a_program_wrote_is_refused_and_the_file_untouched(released, version):
     damage.sound_file(FILE.parent)
     if released:

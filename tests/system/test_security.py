@@ -97,7 +97,7 @@ def test_logins_and_refusals_are_named_and_the_password_never_shown(tmp_path, cl
         with daemon(write_config(broker.url, mqtt=login), CREDENTIALS_DIRECTORY=str(tmp_path)):
             wait_for(
                 lambda: (
-                    ("refused a publish" if protocol == "5" else "connected to the broker")
+                    ("the broker refuses" if protocol == "5" else "connected to the broker")
                     in logged()
                 )
             )
