@@ -246,6 +246,7 @@ def test_the_bms_soc_has_no_part_in_the_estimate():
 
 
 @given(st.sampled_from(list(bundled_files.by_name(bundled_files.PROFILES))), st.integers(0, 999))
+@pytest.mark.slow
 def test_no_frame_crashes_the_pipeline(profile, seed):
     pack, random = pipeline(profile), np.random.default_rng(seed)
     messages, frames, time_s = pack.mapping.messages, [], 0.0

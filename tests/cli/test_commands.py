@@ -135,6 +135,7 @@ def test_a_cell_from_a_table_or_a_polynomial(cli):
     )
 
 
+@pytest.mark.slow
 def test_a_cell_fitted_from_a_bus_log_beats_the_generic_one_on_another_run(cli):
     common = (*SIMULATE, "--cell", "panasonic-18650pf", "--current-period-s", 0.5, "--sweep-s", 2)
     cli(*common, "-o", "fit.log", "--duration-s", 7000, "--initial-soc-pct", 100)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from gateway.demo import story
 from gateway.demo.screen import Screen
@@ -13,6 +14,7 @@ from tests.support.needs import wait_for
 from tests.support.packs import ROOT
 
 
+@pytest.mark.slow
 def test_it_learns_names_the_sensor_and_finds_the_weak_cell():
     played, charts, rows = story.Story(story.settings("mqtt://127.0.0.1", 0), 0), PackCharts(), []
     screen = Screen(charts)

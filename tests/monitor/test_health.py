@@ -11,6 +11,7 @@ from gateway.simulation.loads import Drive
 from tests.support.packs import CELL, bms, pipeline, run
 
 
+@pytest.mark.slow
 def test_the_three_faulty_cells_are_named_and_no_other():
     assert set(simulated.named_cells(CELL, days=2.4, cell_count=24, sensors=Sensors(60, 6))) == {
         ("capacity_low", 5),
@@ -19,6 +20,7 @@ def test_the_three_faulty_cells_are_named_and_no_other():
     }
 
 
+@pytest.mark.slow
 def test_an_lfp_bank_is_held_where_counting_drifts_away():
     day, error, sigma, counted = np.abs(
         simulated.bank_errors("a123-apr18650", 0.005, days=4, learns=False).T
@@ -27,6 +29,7 @@ def test_an_lfp_bank_is_held_where_counting_drifts_away():
     assert np.mean(error <= 1.96 * sigma) > 0.9
 
 
+@pytest.mark.slow
 def test_covariances_stay_positive_definite_and_memory_flat_under_faults():
     least_eigenvalue, blocks = simulated.soak(days=3)
     assert least_eigenvalue > 0

@@ -16,6 +16,7 @@ from tests.support.reports import report
 PATIENCE_S = 90
 
 
+@pytest.mark.slow
 def test_a_bank_is_published_and_its_totals_and_numbers_survive_a_kill(broker):
     config = write_config(broker.url, "home_assistant = true\nvenus = true", packs=("a", "b"))
     silent = '[packs.c]\nprofile = "jk-bms"\ncapacity_ah = 50\n'

@@ -79,6 +79,7 @@ def test_demo_needs_no_broker():
     assert "Traceback" not in shown.stderr
 
 
+@pytest.mark.slow
 def test_no_gap_in_seq_when_the_broker_is_killed_frozen_and_restarted(tmp_path):
     durable = (
         f"allow_anonymous true\npersistence true\npersistence_location {tmp_path}/broker/\n"
@@ -120,6 +121,7 @@ def test_no_gap_in_seq_when_the_broker_is_killed_frozen_and_restarted(tmp_path):
         assert "late" not in wait_for(lambda: newcomer.payloads("state"))[0]
 
 
+@pytest.mark.slow
 def test_soc_resumes_after_sigkill_at_random_moments(broker):
     """Set KILLS=100 for the long run."""
     subscriber, config = (

@@ -9,12 +9,15 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import pytest
+
 from gateway.demo.broker import free_port
 from tests.support.daemons import daemon, logged, write_config
 from tests.support.needs import program, wait_for
 from tests.support.packs import ROOT
 
 
+@pytest.mark.slow
 def test_kills_beside_a_reader_damage_nothing_lower_no_total_and_reuse_no_seq():
     program("mosquitto")
     command = [sys.executable, "-m", "benchmarks.kills", "20"]
@@ -22,6 +25,7 @@ def test_kills_beside_a_reader_damage_nothing_lower_no_total_and_reuse_no_seq():
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_no_energy_total_falls_at_a_kill_or_with_the_loss_of_the_store(broker):
     def totals():
         return [state["energy_out_kwh"] for state in subscriber.payloads("state")]

@@ -97,6 +97,7 @@ def test_init_then_run_gives_the_soc_of_every_layout(cli, broker, monkeypatch):
     assert "can0" not in logged()
 
 
+@pytest.mark.slow
 def test_a_killed_broker_leaves_the_band_honest_and_no_charge_doubled(cli, broker, monkeypatch):
     with Programs(broker, ["esphome", "venus"], mean_a=100) as programs:
         config, packs = initialised(cli, broker, monkeypatch)
