@@ -88,6 +88,10 @@ def test_the_answer_names_each_row_that_shows_in_the_heat_map():
     low = said(days_of_reports(3, small_by=0.06), WEAKEST)
     assert low.startswith("Cell 3 runs low at times. The heat map shows 4 points")
     assert said(days_of_reports(3, small_by=-0.06), WEAKEST).startswith("Cell 3 runs high")
+    other = said(
+        [event("capacity_low", MARCH_S, cell=5), *days_of_reports(3, small_by=0.06)], WEAKEST
+    )
+    assert other.endswith("Cell 3 runs low at times too, with no warning.")
     alarm = event("voltage_high", MARCH_S, cell=5)
     assert said([*days_of_reports(1), alarm], WEAKEST).startswith("Cell 5 is past a limit.")
 

@@ -45,6 +45,13 @@ def test_the_table_is_worst_first_with_silent_packs_at_the_top():
     assert [(reason.pack, reason.title) for reason in overall.reasons] == [("hot", "Too hot")]
 
 
+def test_a_sound_bank_stands_above_its_packs():
+    found = site(
+        a=[SOUND], b=[SOUND], bank=[report("state", MARCH_S, packs={"a": "ok", "b": "ok"})]
+    )
+    assert [row["name"] for row in found.table(found.packs)] == ["bank", "a", "b"]
+
+
 def test_an_alarm_outlasts_the_packs_silence():
     status = site(p=[SOUND, event("voltage_low", MARCH_S), STALE]).status("p")
     assert [reason.level for reason in status.reasons] == ["alarm", "silent"]
@@ -66,3 +73,9 @@ def test_a_cell_that_stands_out_every_day_keeps_its_warning_between_times():
     once = [event("charge_low", MARCH_S, phase, cell=3) for phase in ("start", "end")]
     assert site(p=[*once, *days_of_reports(1)]).status("p").level == "ok"
     assert site(p=[*once, *once, *days_of_reports(1)]).status("p").level == "warning"
+
+
+def test_of_two_weak_cells_the_status_leads_with_the_one_that_the_answer_names():
+    weak = [event("charge_low", MARCH_S + cell, cell=cell, text=f"{cell}") for cell in (3, 5)]
+    status = site(p=[*weak, *days_of_reports(2, sinking_pct_a_day=2)]).status("p")
+    assert [reason.text for reason in status.reasons] == ["3", "5"]

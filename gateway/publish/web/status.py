@@ -89,7 +89,9 @@ class Site:
 
         def rank(row: dict[str, Any]) -> tuple[bool, int, bool]:
             is_lost = any(reason.level == "silent" for reason in row["status"].reasons)
-            return not is_lost, -_gravity(row["status"].level), bool(row["members"])
+            level = row["status"].level
+            # A bank leads its sound packs, and follows those that cause its trouble.
+            return not is_lost, -_gravity(level), bool(row["members"]) == _is_trouble(level)
 
         return sorted(map(self._row, names), key=rank)
 
@@ -121,6 +123,8 @@ def _status(reasons: list[Reason], earlier: list[str]) -> Status:
 def _troubles(charts: PackCharts) -> list[Reason]:
     """The warnings and alarms that hold, and the cells that stand out again and again."""
     active = [each for each in charts.incidents.listed() if each.active and each.kind != "routine"]
+    notable = weakest.notable_cell(charts)
+    active.sort(key=lambda each: each.kind == "cell" and each.cell != notable)
     told = {each.cell for each in active if each.kind == "cell"}
     recurring = {each.cell: each for each in weakest.named(charts) if each.cell not in told}
     return [*map(_reason, active), *map(_recurring, recurring.values())]

@@ -72,6 +72,8 @@ def answer(charts: PackCharts) -> Answer:
     details += [spec.remedy for event, spec in EVENTS.items() if event in own][:1]
     if others := sorted({incident.cell for incident in weak if incident.cell} - {cell}):
         details.append(f"Also weak: {'cells' if len(others) > 1 else 'cell'} {_listed(others)}.")
+    if low := sorted(_showing(charts, -1).keys() - {cell, *others}):
+        details.append(f"{_running(low, 'low')} too, with no warning.")
     headline = f"Cell {cell}" + ", and it is getting worse" * is_worse
     return Answer(_QUESTION, "act" if own else "note", headline, details)
 
@@ -81,19 +83,28 @@ def _listed(cells: list[int]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _without_warning(charts: PackCharts, details: list[str]) -> Answer:
-    """A row that shows in the heat map for a tenth of the history is named, low ones first."""
+def _showing(charts: PackCharts, sign: int) -> dict[int, float]:
+    """The cells whose rows show in the heat map, on that side, for a tenth of the history."""
     soc_pct = charts.cell_history("soc_pct")[1]
     soc_pct = soc_pct[np.isfinite(soc_pct).any(axis=1)]
-    if len(soc_pct) >= _LEAST_ROWS:
-        gap_pct = np.nan_to_num(soc_pct - np.nanmedian(soc_pct, axis=1, keepdims=True))
-        for side, sign in (("low", -1), ("high", 1)):
-            often_pct = np.quantile(sign * gap_pct, 0.9, axis=0)
-            if cells := (np.flatnonzero(often_pct >= _VISIBLE_PCT) + 1).tolist():
-                who = ("Cells {} run" if len(cells) > 1 else "Cell {} runs").format(_listed(cells))
-                shown = f"The heat map shows {often_pct.max():.0f} points from the median at times."
-                told = [f"{shown} No warning holds now.", *details]
-                return Answer(_QUESTION, "note", f"{who} {side} at times", told)
+    if len(soc_pct) < _LEAST_ROWS:
+        return {}
+    gap_pct = np.nan_to_num(soc_pct - np.nanmedian(soc_pct, axis=1, keepdims=True))
+    often_pct = np.quantile(sign * gap_pct, 0.9, axis=0).tolist()
+    return {cell: gap for cell, gap in enumerate(often_pct, 1) if gap >= _VISIBLE_PCT}
+
+
+def _running(cells: list[int], side: str) -> str:
+    who = ("Cells {} run" if len(cells) > 1 else "Cell {} runs").format(_listed(cells))
+    return f"{who} {side} at times"
+
+
+def _without_warning(charts: PackCharts, details: list[str]) -> Answer:
+    for side, sign in (("low", -1), ("high", 1)):
+        if gaps := _showing(charts, sign):
+            shown = f"The heat map shows {max(gaps.values()):.0f} points from the median at times."
+            told = [f"{shown} No warning holds now.", *details]
+            return Answer(_QUESTION, "note", _running([*gaps], side), told)
     return Answer(_QUESTION, "good", "No cell stands out", details)
 
 
