@@ -5,6 +5,7 @@ import pytest
 
 from gateway.monitor.payloads import Report
 from gateway.publish.web.hindsight import revised_soc
+from gateway.publish.web.trace import gaps_of
 from gateway.publish.web.trips import is_vehicle, trips_of
 from tests.support.reports import DAY_S, MARCH_S, car_reports, charts_of, days_of_reports, report
 
@@ -33,6 +34,13 @@ def test_a_home_battery_is_no_vehicle_however_sparse_its_history_or_long_an_outa
     assert not is_vehicle(used([*days_of_reports(1), *days_of_reports(1, MARCH_S + 30 * DAY_S)]))
     by_day = [each._replace(payload=each.payload | {"current_a": 3}) for each in car_reports(3)]
     assert not is_vehicle(charts_of(by_day))
+
+
+def test_uneven_rows_are_no_gaps_and_the_nights_between_thinned_trips_are():
+    uneven_s = np.cumsum(np.tile([2000, 2400, 40, 2100, 3000], 50))
+    assert len(gaps_of(uneven_s)) == 0
+    old_s, recent_s = np.tile([600, DAY_S, DAY_S], 10), np.full(1000, 10)
+    assert len(gaps_of(np.cumsum(np.r_[0, old_s, recent_s]))) == 20
 
 
 def test_hindsight_is_not_carried_across_a_gap_nor_beyond_its_end():

@@ -14,17 +14,21 @@ DATED_FROM_S = 1e9
 """September 2001. A clock that was never set starts in 1970, 1980 or 2000."""
 # A clock that is set back must not erase the history, unless it was the history that was wrong.
 _MOST_ERASED_S, _DOUBTED_FOR_S = 3600.0, 86_400.0
-# Old rows are sparse, so a gap must also be much longer than the intervals near it.
 _LEAST_GAP_S, _GAP_OVER_SPACING, _NEIGHBOURS = 900.0, 4.0, 3
 
 
 def gaps_of(time_s: Floats) -> Ints:
-    """The rows after which the pack was out of sight."""
+    """The rows after which the pack was out of sight.
+
+    A gap is much longer than the median of the intervals near it. Where trips are thinned to a
+    row or two, most of those are gaps too, and it is set against the shortest and the whole's mean.
+    """
     interval_s = np.diff(time_s)
     if not len(interval_s):
         return np.empty(0, int)
-    near_s = sliding_window_view(np.pad(interval_s, _NEIGHBOURS, "edge"), 2 * _NEIGHBOURS + 1)
-    return np.flatnonzero(interval_s > np.maximum(_LEAST_GAP_S, _GAP_OVER_SPACING * near_s.min(1)))
+    near_s = sliding_window_view(np.pad(interval_s, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
+    usual_s = np.minimum(np.median(near_s, 1), np.maximum(near_s.min(1), interval_s.mean()))
+    return np.flatnonzero(interval_s > np.maximum(_LEAST_GAP_S, _GAP_OVER_SPACING * usual_s))
 
 
 class Trace:
