@@ -39,6 +39,10 @@ class Curve(NamedTuple):
         low_v, high_v = self.ocv_v[_PLATEAU_KNOTS].tolist()
         return self.family == "lfp" or (self.family == "file" and 0.96 < low_v / high_v < 1.04)
 
+    @property
+    def is_rival(self) -> bool:
+        return bool(self.series or self.chemistry)
+
     def is_like(self, other: "Curve") -> bool:
         """Curves of one voltage window and count differ too little to need separate treatment."""
         return self.series == other.series and not abs(self.full_v - other.full_v) > 1e-6
@@ -83,7 +87,7 @@ class UncertainModel:
     @property
     def fingerprint(self) -> float:
         """Tells this model from another, for a stored state. It does not change with the size."""
-        own = (curve for curve in self.curves if not (curve.series or curve.chemistry))
+        own = (curve for curve in self.curves if not curve.is_rival)
         return round(sum(float(curve.ocv_v.sum()) for curve in own), 9)
 
     def scaled(self, share: float) -> "UncertainModel":

@@ -20,6 +20,7 @@ _HUNG_READINGS = 8
 _HUNG_TIMES_USUAL = 4.0  # times the longest such spell that ended by itself lately
 _FIRST_STILL_SOC = 0.06  # that spell, before any is known: a coarse reading on a plateau
 _STILL_MEMORY = 0.01  # each change's share in forgetting it
+_PLATEAU_SLOPE_V = 0.04  # for the whole of the SoC
 _SURELY_HUNG_SOC = 0.4  # no curve is flat for so long
 _HUNG = "Every value has stayed the same to the last digit, under a load that should move them."
 
@@ -78,7 +79,11 @@ class FrozenReadings:
         elif abs(snapshot.current_a) > _IDLE_C * pack.model.capacity_ah and fresh[:-2].any():
             self.readings += 1
             self.moved_soc += abs(snapshot.discharged_as) / 3600 / previous.model.capacity_ah
-            most_soc = min(max(_HUNG_TIMES_USUAL * self.usual_soc, _HUNG_SOC), _SURELY_HUNG_SOC)
+            # A charger holds its current to the last digit, so then only the voltage must move.
+            bits_soc = (snapshot.current_a < 0) * 2 * pack.resolution_v / _PLATEAU_SLOPE_V
+            most_soc = min(
+                max(_HUNG_TIMES_USUAL * self.usual_soc, _HUNG_SOC, bits_soc), _SURELY_HUNG_SOC
+            )
             self.is_frozen = (
                 self.moved_soc > most_soc
                 and self.readings >= _HUNG_READINGS

@@ -35,6 +35,7 @@ _GRID = np.arange(0, 1 + BIN_SOC / 2, BIN_SOC)
 _VOLTAGE_ERRORS = np.r_[states.BIAS, states.LEVEL, states.CURVE]
 _RESIZE_EVERY_S = 3600.0
 _NOISE_STEP_V = 0.015  # one interval can raise the extra noise by no more than this
+_LEAST_OFFSET_SIGMA_C = 0.0007  # however well the last sensor was known
 _CALM_SIGMAS = 2.5
 _MOVED_SOC = 0.06  # a gap that changed the SoC by more was a charge or a trip
 _GAP_JUDGED_S = 7200.0
@@ -94,6 +95,7 @@ class MeanFilter:
         self.equations = MeanModel(model, resolution_v, tuning)
         self._capacity_ah = model.cell.capacity_ah
         self._prior = _prior(model, tuning)
+        self._is_rival = np.array([curve.is_rival for curve in model.curves])
         self._prior_sigma = np.sqrt(self._prior.covariance[..., 0].diagonal())
 
     def first(self, told_soc: float | None = None) -> MeanState:
@@ -310,6 +312,7 @@ class MeanFilter:
         apart = hypotheses.mean[SOC] - weight @ hypotheses.mean[SOC]
         is_lost = (np.abs(apart) > BIN_SOC) & (hypotheses.log_weight < tuning.long_odds)
         is_lost &= hypotheses.covariance[LOG_FADE, LOG_FADE] < (tuning.far_off_fade / 5) ** 2
+        is_lost &= ~self._is_rival[hypotheses.model_index // 2]
         is_settled = weight @ apart**2 < tuning.settled_soc**2
         return hypotheses.select(~is_lost) if is_settled and is_lost.any() else hypotheses
 
@@ -410,7 +413,7 @@ class MeanFilter:
 
 def _prior(model: UncertainModel, tuning: Tuning) -> GaussianSum:
     """For each curve, one hypothesis that is as expected and one that may be far off."""
-    rival = np.array([bool(curve.series or curve.chemistry) for curve in model.curves])
+    rival = np.array([curve.is_rival for curve in model.curves])
     odds = np.where(rival, tuning.other_setting_odds, 1) * [curve.odds for curve in model.curves]
     far_off = tuning.resize_per_day if model.source == "learned" else tuning.far_off_odds
     odds = np.outer(odds, [1, far_off]).ravel()
@@ -427,7 +430,7 @@ def _far_off_covariance(model: UncertainModel, tuning: Tuning) -> Floats:
     """The resistances may also change alone, so they alone never show another capacity."""
     size, resistance, offset = np.zeros((3, STATE_SIZE))
     size[LOG_FADE], resistance[LOG_R] = tuning.far_off_fade, tuning.far_off_resistance
-    offset[OFFSET] = tuning.far_off_offset * model.offset_sigma_c
+    offset[OFFSET] = tuning.far_off_offset * max(model.offset_sigma_c, _LEAST_OFFSET_SIGMA_C)
     return np.asarray(sum(np.outer(way, way) for way in (size, resistance, offset)))
 
 

@@ -60,7 +60,7 @@ class Tuning:
     far_off_fade: float = 0.55  # log; one string of two or three was counted, or not
     far_off_resistance: float = 0.3  # log; a loose terminal, or other cells
     resize_per_day: float = 0.003  # odds that a string is added or lost: about once a year
-    other_setting_odds: float = 1e-4  # that the chemistry or the number of cells is another
+    other_setting_odds: float = 1e-3  # that the chemistry or the number of cells is another
     restart_odds: float = 1e-5  # that the SoC is wholly wrong, each time that it is in doubt
     boot_restart_odds: float = 0.02  # the same while a BMS may still be starting
     boot_s: float = 600.0

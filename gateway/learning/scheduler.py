@@ -7,6 +7,7 @@ on the result once it has come.
 import math
 from collections.abc import Mapping
 from concurrent.futures import Future
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -108,12 +109,9 @@ class FitScheduler:
         # Until a change of capacity is settled, a fit would mix the pack before with that after.
         if mean.may_have_resized:
             return False
-        # A model that was learned at another size has a better curve than one short history gives.
-        if (
-            mean.model.source == "learned"
-            and self._moved < _MOST_MOVED_UNPLACED
-            and not self._tried_moved
-        ):
+        # A model that was learned at another size has a better curve than one cycle would give.
+        is_carried = mean.model.source == "learned" and not self._tried_moved
+        if is_carried and self._moved < _EARLY:
             return False
         return (
             new > min(max(_FIRST_FIT, _GROWTH * self._tried_moved), _MOST_BETWEEN_FITS)
@@ -130,6 +128,7 @@ class FitScheduler:
         columns, base = columns_of(table), mean.prior.model
         if mean.prior.setup.size != 1:  # With no nameplate to go by, the filter knows best.
             base = base.scaled(mean.capacity_ah / base.cell.capacity_ah)
+            base = replace(base, capacity_sigma=2 * mean.capacity_sigma)
         moved_after = np.abs(columns.charge_as[::-1]).cumsum() / 3600 / base.cell.capacity_ah
         new_count = int(moved_after.searchsorted(self._moved - self._fitted_moved)) + 1
         seen = np.append(columns.soc[columns.soc_sigma < _SURE_SOC], columns.soc[-1])

@@ -66,7 +66,7 @@ def place_curve(
     log_prior = np.logaddexp(log_prior, np.log(_WRONG_NAMEPLATE) - (worn * capacity_sigma) ** 2 / 2)
     log_prior += np.log(np.resize(top_odds, len(top)))
     overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)
-    overshoot[(anchor is None) & (np.abs(top - placed) > _MOST_SHIFT)] = np.inf
+    overshoot += (anchor is None) & (np.abs(top - placed) > _MOST_SHIFT)
     possible = overshoot < max(0.03, overshoot.min() + 0.01)
     soc, stretch, log_prior = soc[possible], stretch[possible], log_prior[possible]
 
