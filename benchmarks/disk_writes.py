@@ -40,6 +40,8 @@ def megabytes_a_day(cells: int, load: str, duration_s: float, offline: bool) -> 
             elif kind == "state":
                 energy.published(payload, now_s)
                 disk.submit(int).result()
+            if not offline and checkpointer.collect(now_s, 0.0):
+                checkpointer.write_journal()
             if not offline and checkpointer.is_due(now_s):
                 checkpointer.write(checkpointer.capture(now_s, Stamp(now_s, True)))
         return (proc_figure("io", "wchar") - before) / 2**20 * DAY_S / duration_s

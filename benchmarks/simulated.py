@@ -14,6 +14,7 @@ import numpy as np
 
 from benchmarks.tables import print_table
 from gateway.cell.cell_file import load_cell
+from gateway.estimation.state import EstimatorState
 from gateway.learning.inline import fit_at_once
 from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline
@@ -23,6 +24,7 @@ from gateway.simulation.faults import FaultInjector
 from gateway.simulation.loads import LOADS
 from gateway.simulation.pack import Defects, SimulatedPack
 from gateway.sources.frame import Frames
+from gateway.values import records
 
 DAY_S = 86_400
 CELL_ALARMS = ("capacity_low", "resistance_high", "self_discharge_high")
@@ -198,12 +200,15 @@ def soak(days: float) -> tuple[float, list[int]]:
     )
     least, objects = np.inf, []
     for _, kind, payload in run.reports(days * DAY_S + 3600, 200):
-        if kind == "state" and (view := run.pipeline.status().view):
-            covariance = view.estimate.belief.covariance.transpose(2, 0, 1)
-            sigma = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
-            least = min(
-                least, np.linalg.eigvalsh(covariance / sigma[:, None] / sigma[..., None]).min()
-            )
+        if kind == "state" and payload["seq"] % 50 == 0:
+            run.pipeline.new_memory()
+            stored = run.pipeline.save()[0]["estimator"]
+            filters = records.from_bytes(EstimatorState, stored).filters
+            for belief in (filters.mean.hypotheses, filters.cells.difference):
+                covariance = belief.covariance.transpose(2, 0, 1)
+                sigma = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+                correlation = covariance / sigma[:, None] / sigma[..., None]
+                least = min(least, np.linalg.eigvalsh(correlation).min())
             if payload["time"] >= (len(objects) + 1) * DAY_S:
                 gc.collect()
                 objects.append(sys.getallocatedblocks())

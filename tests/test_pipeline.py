@@ -27,6 +27,11 @@ def altered(frames, can_id, from_s, until_s, change):
             yield (*frame[:3], data)
 
 
+def with_second_cell(data, voltage_v):
+    first, _, third = (int.from_bytes(data, "little") >> bit & 0x3FFF for bit in (10, 24, 38))
+    return bus.paged_frame(data[0], [first, voltage_v / bus.CELL_STEP_V, third], 1, counter(data))
+
+
 def counter(data):
     return data[6] >> 4
 
@@ -139,7 +144,7 @@ def test_a_flipped_bit_of_a_cell_that_is_alone_in_its_frame_is_counted():
     [
         (
             bus.CELLS_ID,
-            lambda d: bus.paged_frame(d[0], [3.86, 4.2, 3.86], bus.CELL_STEP_V, counter(d)),
+            lambda d: with_second_cell(d, 4.2),
             "spike",
         ),
         (

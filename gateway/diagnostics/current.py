@@ -17,6 +17,7 @@ from gateway.values.timing import LONGEST_PERIOD_S, silence_s
 _SAME_MOMENT_C = 0.02  # cells that were read under currents this close are averaged
 _EXPECTED_EVERY_S = 600.0  # a pack's temperature changes no faster
 _STILL_C = 0.004  # the noise of a dead sensor
+_ZERO_C = 0.01  # with its offset
 _WILD_JUMP_C = 4.0  # few loads step so far
 _ANSWER_SHARE = 0.2  # of the step in voltage that is due
 _LEAST_DUE_V = 0.02
@@ -109,8 +110,8 @@ class Stillness:
 
 def _is_still(first: Point, point: Point) -> bool:
     """A dead sensor may show noise about zero. Elsewhere noise shows a live one."""
-    is_zero = abs(first.current_c) <= _STILL_C
-    return abs(point.current_c - first.current_c) <= (_STILL_C if is_zero else 0)
+    is_zero = max(abs(first.current_c), abs(point.current_c)) <= _ZERO_C
+    return is_zero or point.current_c == first.current_c
 
 
 def _answer(before: Point, after: Point, resistance: float) -> float:

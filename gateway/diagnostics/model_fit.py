@@ -76,13 +76,14 @@ class FitTest(NamedTuple):
         worst = max(against, key=against.__getitem__)
         looks = min(max(self.looks + against[worst] - look, 0), _MOST_LOOKS)
         cause = (self.cause or worst) if looks > (0 if self.cause else _POOR_LOOKS) else ""
-        rival = (
-            (self.rival_s + seen_s, self.rival_soc + moved) if rival_odds > _RIVAL_ODDS else (0, 0)
-        )
-        fade, sigma = log_fade
+        is_rivalled, (fade, sigma) = rival_odds > _RIVAL_ODDS, log_fade
         has_stepped = abs(fade) > _LEAST_STEP + 2 * sigma
         return FitTest(
-            looks, cause, *rival, has_stepped * (self.stepped_soc + moved * math.exp(fade))
+            looks,
+            cause,
+            is_rivalled * (self.rival_s + seen_s),
+            is_rivalled * (self.rival_soc + moved),
+            has_stepped * (self.stepped_soc + moved * math.exp(fade)),
         )
 
     @property

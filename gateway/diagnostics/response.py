@@ -42,9 +42,9 @@ _OFFSET_C = 0.05  # the largest that a sensor's could be
 _MOST_CAPACITIES = 3.5  # in one direction; more is no wrong nameplate
 _MOST_CAPACITIES_IF_LOW = 1.5
 _LOW_RATIO = 1 / 3
-_WRAP_REMEMBERED_S = 1200.0
-_SIGN_REMEMBERED_S = 86_400.0
-_BEYOND_SHARE = 0.1
+_REMEMBERED_S = 86_400.0  # a signal keeps its width and sign, though few steps show them
+_FIRST_WRAP_REMEMBERED_S = 1200.0  # a spell of wild readings can look like one
+_BEYOND_SHARE = 0.25
 _BEYOND_C = 0.02
 
 
@@ -164,7 +164,9 @@ def _odd_steps(
     # A voltage that is only late also misses a step, but neither of these comes with it.
     is_no_lag = (before_c * after_c < -0.01 * span_c**2) | (true_c * step_c < -0.02 * span_c**2)
     wrapped = odd & is_no_lag & (np.abs(true_c - step_c) > 0.75 * span_c)
-    if wrapped.sum() >= _LEAST_ODD_STEPS and _is_most(plain | wrapped, counts):
+    # It shows in a new step. Old ones that sound steps have come to outnumber were wild readings.
+    is_shown = wrapped.sum() >= _LEAST_ODD_STEPS and wrapped[-_NEWEST:].any()
+    if is_shown and _is_most(plain | wrapped, counts):
         return "wraps"
     return None
 
@@ -214,7 +216,9 @@ class Diagnosis:
     resistance: float = math.nan
     """As last measured, in volts for each C."""
     is_clear: bool = False
-    shown_s: float = -math.inf
+    lapses_s: float = -math.inf
+    has_wrapped: bool = False
+    """In an earlier spell than the present one."""
     range_c: tuple[float, float] = 0.0, 0.0
     discharged: float = 0.0
     charged: float = 0.0
@@ -232,13 +236,12 @@ class Diagnosis:
         self.charged = max(self.charged - moved - offset, 0)
         low_c, high_c = self.range_c
         if self.fault == "wraps":
-            is_beyond = abs(current_c) > (1 + _BEYOND_SHARE) * (high_c - low_c)
-            if is_beyond or now_s - self.shown_s > _WRAP_REMEMBERED_S:
-                self.fault = None
-        elif self.fault == "unsigned":
-            has_other_sign = current_c * math.copysign(1, low_c + high_c) < -_BEYOND_C
-            if has_other_sign or now_s - self.shown_s > _SIGN_REMEMBERED_S:
-                self.fault = None
+            beyond_c = max(low_c - current_c, current_c - high_c)
+            is_disproved = beyond_c > _BEYOND_SHARE * (high_c - low_c)
+        else:
+            is_disproved = current_c * math.copysign(1, low_c + high_c) < -_BEYOND_C
+        if self.fault in ("wraps", "unsigned") and (is_disproved or now_s > self.lapses_s):
+            self.fault, self.has_wrapped = None, not is_disproved
 
     def out_of_sight(self) -> None:
         self.discharged = self.charged = 0.0
@@ -246,7 +249,9 @@ class Diagnosis:
     def judge(self, now_s: float, pattern: Pattern, expected: Expected, at_knee: bool) -> None:
         slope, self.is_clear = pattern.slope, pattern.slope is not None
         if pattern.fault:
-            self.fault, self.shown_s, self.range_c = pattern.fault, now_s, pattern.range_c
+            is_first = pattern.fault == "wraps" and not self.has_wrapped
+            self.lapses_s = now_s + (_FIRST_WRAP_REMEMBERED_S if is_first else _REMEMBERED_S)
+            self.fault, self.range_c = pattern.fault, pattern.range_c
         elif self.fault in ("wraps", "unsigned"):
             return
         elif slope is None:

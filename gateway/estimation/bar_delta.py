@@ -138,13 +138,16 @@ class BarDelta:
         state = state._replace(
             averager=averager, mean=mean, hindsight=hindsight, fit=fit, is_full=is_full
         )
+        if step.contradicted and not interval.gap_s:
+            # The differences were read off the wrong part of the curve, or from false voltages.
+            state = state._replace(cells=state.cells.doubted(self.tuning))
         state = self._following_mean(state)
         has_charged = before.since_full_s == 0 and not interval.full
         due_s = _AFTER_CHARGE_S if has_charged else _REVISED_EVERY_S
         if state.time_s - hindsight.revised_s < due_s:
             return state, Outcome(step)
-        state = state._replace(hindsight=hindsight._replace(revised_s=state.time_s))
-        return state, Outcome(step, revised=self.revised(state))
+        hindsight = hindsight._replace(revised_s=state.time_s)
+        return state._replace(hindsight=hindsight), Outcome(step, revised=self.revised(state))
 
     def _following_mean(self, state: FilterState) -> FilterState:
         """The cells' filters take the chemistry that the mean filter is sure of."""
@@ -180,7 +183,8 @@ class BarDelta:
         spacing_s = (hindsight.window_closes_s - hindsight.window_opened_s) / _WINDOW_POINTS
         last_s = hindsight.cells.time_s.item(-1) if len(hindsight.cells.time_s) else -math.inf
         is_over = now_s >= hindsight.window_closes_s - settings.step_s / 2
-        if not is_over and now_s - last_s < spacing_s - 1e-3:
+        # A pack that has just woken has no SoC until its first voltage.
+        if state.averager.after_gap or (not is_over and now_s - last_s < spacing_s - 1e-3):
             return state, ()
         unread_as = age_s * sample.current_a.item(0)
         state = self.with_point(state._replace(hindsight=hindsight), unread_as)
@@ -208,7 +212,7 @@ class BarDelta:
         soc, variance = mean.select(slice(-len(cells.time_s), None)).given(state.mean.summary)
         composed = self._composed(state, soc, variance, *cells.given(state.cells.difference))
         hindsight = state.hindsight._replace(
-            mean=_thinned(mean, state.time_s),
+            mean=_thinned(state),
             cells=cells.select(slice(0)),
             window_opened_s=state.time_s,
             window_closes_s=state.time_s + self.pack.estimator.window_s,
@@ -218,7 +222,7 @@ class BarDelta:
     def revised(self, state: FilterState) -> Smoothed | None:
         """The same pass over three days. The cells keep their present differences at this SoC."""
         points, (mean, covariance) = (
-            _thinned(state.hindsight.mean, state.time_s),
+            _thinned(state),
             state.cells.difference,
         )
         if state.mean.summary is None or len(points.time_s) < 2:
@@ -327,14 +331,19 @@ def _odds_like(curve: Curve, curves: tuple[Curve, ...], odds: Floats) -> float:
     return float(odds @ [other.is_like(curve) for other in curves])
 
 
-def _thinned(points: Points, now_s: float) -> Points:
-    """One for each slot of time, in slots that are as short as their number allows."""
-    recent = points.time_s >= now_s - _REVISED_SPAN_S
+def _thinned(state: FilterState) -> Points:
+    """One for each slot of time, in slots that are as short as their number allows.
+
+    Older ones stay until a long pass has had them, as after a week's parking.
+    """
+    points = state.hindsight.mean
+    recent = points.time_s >= min(state.time_s - _REVISED_SPAN_S, state.hindsight.revised_s)
     slot_s = _REVISED_POINT_S
     while (
         kept := recent & (np.diff(points.time_s // slot_s, prepend=-np.inf) > 0)
     ).sum() > _REVISED_POINTS:
         slot_s *= 5
+    kept[-1:] = True
     return points.select(kept)
 
 

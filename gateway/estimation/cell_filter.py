@@ -63,6 +63,11 @@ class CellState(NamedTuple):
         difference = Gaussian.independent(np.zeros((STATE_SIZE, cell_count)), sigma)
         return cls(np.zeros(cell_count, bool), difference, {}, np.zeros((_LAGS.stop, cell_count)))
 
+    def doubted(self, tuning: Tuning) -> "CellState":
+        """Each difference keeps its value, and is as open again as at first."""
+        first = self.first(len(self.known), tuning).difference
+        return self._replace(difference=first._replace(mean=self.difference.mean))
+
 
 class CellFilter:
     """It belongs to one model. What it keeps beside the state is rebuilt from it by `restore`."""

@@ -144,8 +144,9 @@ class MeanFilter:
             excess_v2 = seen.innovation_v[best] ** 2 - variance_v2[best]
             state = state._replace(extra_noise_v2=self._noise_v2(state.extra_noise_v2, excess_v2))
         strain = max(self._strains(hypotheses.normalised()).max(), surprise)
+        is_strained = strain > tuning.strain_sigmas
         if surprise > tuning.surprise_sigmas or (
-            strain > tuning.strain_sigmas and state.since_restart_s > tuning.restart_every_s
+            is_strained and state.since_restart_s > tuning.restart_every_s
         ):
             # These start from the model, so one that wins takes back what was learned meanwhile.
             is_booting = interval.awake_s <= tuning.boot_s
@@ -304,7 +305,8 @@ class MeanFilter:
         usual, far_off = np.log(after / before).T
         excess = np.maximum(far_off - usual - self.tuning.far_off_evidence * looks, 0)
         of_curve = np.log(after.sum(axis=1) / before.sum(axis=1))
-        return log_weight - (1 - looks) * of_curve[index // 2] - index % 2 * excess[index // 2]
+        uncounted = (1 - looks) * of_curve[:, None] + np.outer(excess, [0, 1])
+        return np.asarray(log_weight - uncounted.ravel()[index])
 
     def _pruned(self, hypotheses: GaussianSum) -> GaussianSum:
         """Once they agree, an unlikely rival at another SoC is dropped."""
@@ -328,7 +330,11 @@ class MeanFilter:
         odds, curves = self.curve_odds(hypotheses), self.model.curves
         curve = curves[int(odds.argmax())]
         is_sure = odds @ [other.is_like(curve) for other in curves] > _SURE_ODDS
-        if not is_sure or curve.series or states.blind_share(interval, self._capacity_ah) > 0.04:
+        if (
+            not is_sure
+            or curve.series
+            or states.blind_share(interval, self._capacity_ah) > states.BLIND_SHARE
+        ):
             return 0.0
         return fullness(
             interval.voltage_v,

@@ -41,6 +41,9 @@ LOWEST, HIGHEST = np.full((STATE_SIZE, 1), -30.0), np.full((STATE_SIZE, 1), 30.0
 LOWEST[:4, 0], HIGHEST[:4, 0] = (-0.08, -1.6, -0.2, -1.2), (1.03, 1.6, 0.2, 1.2)
 LOWEST[LOG_R], HIGHEST[LOG_R], LOWEST[HYSTERESIS_SIZE] = -2.5, 3.0, -0.9
 
+BLIND_SHARE = 0.04
+"""With more of an interval under an unknown current, its voltage says little."""
+
 _ADDITIVE = [MIDDLE_LAG, SLOW_LAG, BIAS, LEVEL]
 _SECANT = np.array([[0.0], [-1.5], [1.5]])
 _LEAST_REACH_SOC = 0.005 / 1.5

@@ -84,7 +84,7 @@ class PackEstimator:
                 )
             if estimate.known.any() and not np.isfinite(estimate.soc_sigma[estimate.known].sum()):
                 raise FloatingPointError
-        except (ArithmeticError, ValueError):
+        except (ArithmeticError, IndexError, ValueError):  # A NaN may be made into an index.
             self._findings += restart_findings(np.zeros(1, bool), np.ones_like(before.cells.known))
             self.state.filters = before._replace(time_s=time_s)
             self._rewind(before.time_s, keeps_count=False)
@@ -125,7 +125,7 @@ class PackEstimator:
         sigma_ah = capacity_ah * math.hypot(model.capacity_sigma, *model.axis_sigma)
         text = (
             f"A better cell model was learned, from {100 * low:.0f} to {100 * high:.0f} % SoC: "
-            f"{capacity_ah:.4g} ± {1.96 * sigma_ah:.2g} Ah."
+            f"{capacity_ah:.4g} ± {float(f'{1.96 * sigma_ah:.2g}'):g} Ah."
         )
         evidence = {
             "capacity_ah": round(capacity_ah, 3),
@@ -284,7 +284,9 @@ class PackEstimator:
                 states, model_print = records.from_bytes(EarlierStates, arrays["earlier"])
                 states *= model_print == state.model_print
                 self._earlier = [
-                    (each, new) for each in states if each.time_s < state.filters.time_s
+                    (each, new)
+                    for each in states
+                    if 0 < state.filters.time_s - each.time_s < _EARLIER_SPAN_S
                 ]
         elif (summary := state.filters.mean.summary) is not None:
             mean = new.mean_filter.starting_at(

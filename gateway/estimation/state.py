@@ -62,6 +62,9 @@ class FilterState(NamedTuple):
             likeliest = hypotheses.log_weight.argsort()[-_MOST_STORED_HYPOTHESES:]
             hypotheses = hypotheses.select(np.sort(likeliest))
             hypotheses = hypotheses.select(hypotheses.log_weight > _LEAST_STORED_LOG_WEIGHT)
+        # Rounding leaves them a little askew, and a symmetric one takes half the room.
+        covariance = (hypotheses.covariance + hypotheses.covariance.swapaxes(0, 1)) / 2
+        hypotheses = hypotheses._replace(covariance=covariance)
         hindsight = Hindsight.none(len(self.cells.known))
         return self._replace(
             mean=self.mean._replace(hypotheses=hypotheses),

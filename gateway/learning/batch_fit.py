@@ -60,7 +60,10 @@ class Solution(NamedTuple):
 
 
 class BatchFit:
-    """The voltages of the rows that are `hidden` are not used, so that they can test the result."""
+    """The voltages of the rows that are `hidden` are not used, so that they can test the result.
+
+    Nor are those that were read under an unknown current.
+    """
 
     def __init__(
         self,
@@ -70,7 +73,8 @@ class BatchFit:
         has_plateau: bool,
         tuning: Tuning,
     ) -> None:
-        self.rows, self._base, self._shown = rows, base, ~hidden
+        is_blind = mean_model.blind_share(rows, base.model.capacity_ah) > mean_model.BLIND_SHARE
+        self.rows, self._base, self._shown = rows, base, ~hidden & ~is_blind
         self._has_plateau, self._tuning = has_plateau, tuning
         self._capacity_ah = capacity_ah = base.model.capacity_ah
         self._counted, _ = circuit.soc_gained(

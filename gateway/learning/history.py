@@ -17,7 +17,7 @@ _LOAD_STEP_C = 0.5
 _DEEPER_SOC = 0.05
 _BROKEN_S = 1800.0
 _WIDTH = len(Interval._fields)
-_GAP, _SOC = map(Interval._fields.index, ("gap_s", "soc"))
+_TIME, _GAP, _SOC = map(Interval._fields.index, ("time_s", "gap_s", "soc"))
 _TOTALS = slice(Interval._fields.index("elapsed_s"), _GAP)
 NO_INTERVALS = np.empty((0, _WIDTH))
 
@@ -29,8 +29,8 @@ class History:
         self.capacity_ah, self._older = capacity_ah, NO_INTERVALS
         self.count = 0
         """Of all that have been added and still describe this pack."""
-        self._fresh: list[Interval[float]] = []
-        self._unsaved: list[Interval[float]] = []
+        self._fresh: list[Floats] = []
+        self._unsaved: list[Floats] = []
         self._taken_back = 0
         self._is_broken = False
 
@@ -41,8 +41,8 @@ class History:
         if self._is_broken:
             # Some before this one may be missing, so it must not be counted on from them.
             interval = interval._replace(gap_s=max(interval.gap_s, _BROKEN_S))
-        self._fresh.append(interval)
-        self._unsaved.append(interval)
+        self._fresh.append(row := np.array(interval))
+        self._unsaved.append(row)
         self.count, self._is_broken = self.count + 1, False
         if len(self._fresh) >= _MOST_FRESH:
             half = _MOST_FRESH // 2
@@ -58,7 +58,7 @@ class History:
         self._is_broken = True
         if since_s == -math.inf:
             self._older, self._fresh, self.count = NO_INTERVALS, [], 0
-        while self._fresh and self._fresh[-1].time_s >= since_s:
+        while self._fresh and self._fresh[-1][_TIME] >= since_s:
             self._fresh.pop()
             self._taken_back, self.count = self._taken_back + (not self._unsaved), self.count - 1
             del self._unsaved[-1:]

@@ -26,6 +26,7 @@ _SETTLED_S = 120.0  # after a gap
 _CHANGE_OF_MIND_SOC = 0.05
 _YOUNG_CAPACITIES = 8.0  # until so much has moved, a second capacity is tried:
 _OTHER_SHARE = 0.45  # this share of the nameplate, or if that is too little, twice as much
+_COUNTED_SHARE = 0.1  # a count that is less sure than this cannot refute a nameplate
 _USUAL_DEPTH = 0.85  # the deepest swing takes no more of it than this
 _NEAR_LOG_CAPACITY = 0.25  # two fits that end this close agree, as far as a curve's shape can tell
 _AS_GOOD = 1.1  # times the error; two fits of one pack differ by this much
@@ -73,7 +74,9 @@ def learn(request: FitRequest) -> FitResult:
     gaps = np.flatnonzero(rows.gap_s[-_MOST_CARRIED:] > 0) + max(count - _MOST_CARRIED, 0)
     first = max(gaps[-1] - 1 if len(gaps) else count - 1, 0)
     new, gradient = MeanFilter(model, 0.0, tuning), solution.soc_per_value[first]
-    variance = gradient @ solution.covariance @ gradient + (rows.soc_sigma[first] / 2) ** 2
+    # The fit settles on one SoC. Where that is not the filter's, the filter's doubt stands.
+    sigma, move = rows.soc_sigma[first], abs(solution.soc[first] - rows.soc[first])
+    variance = gradient @ solution.covariance @ gradient + np.clip(move, sigma / 2, sigma) ** 2
     mean = new.starting_at(
         solution.soc[first], np.sqrt(variance + _CARRIED_SIGMA**2), hysteresis[first]
     )
@@ -164,7 +167,8 @@ def fit_intervals(
     first_ah = max(min(capacity_ah, rated_ah), deepest_ah)
     shape = shape_at(first_ah, soc)
     # On an axis that is far too long or short, the prior bends the curve until that seems right.
-    if np.abs(rows.charge_as).sum() < _YOUNG_CAPACITIES * 3600 * first_ah:
+    moved_as, count_sigma_as = np.abs(rows.charge_as).sum(), np.sqrt(rows.charge_variance_as2.sum())
+    if count_sigma_as / _COUNTED_SHARE < moved_as < _YOUNG_CAPACITIES * 3600 * first_ah:
         other_ah = max(deepest_ah / _USUAL_DEPTH, _OTHER_SHARE * rated_ah)
         other_ah = other_ah if other_ah < first_ah else 2 * first_ah
         if is_another_size(other_ah / rated_ah):

@@ -20,9 +20,9 @@ from gateway.values.interval import columns_of
 from gateway.values.spans import NO_SPANS, joined
 
 SOC_STEP = 0.004
+_SIGMA_STEP = 0.2  # a step of this share of the SoC's sigma adds 2 % to it
 _LEAST_INTERVAL_S = 5.0
 _JOURNAL_S = 30.0
-_EARLIER_STATES_S = 3600.0
 _UNKNOWN_AWAY_S = 4 * 3600.0
 _LONGEST_INTERVAL_S, _ROUNDING_S = 300.0, 0.5
 
@@ -44,7 +44,7 @@ class Checkpointer:
         self._pipeline, self._store, self._interval_s = pipeline, store, interval_s
         self._pack = pack = pipeline.description
         self._saved_s, self._saved_soc = -math.inf, math.nan
-        self._collected_s = self._earlier_saved_s = -math.inf
+        self._collected_s = -math.inf
         self._archive = Archive(
             store.path.parent, pack.name, pack.model.capacity_ah, pack.estimator.journal_mb
         )
@@ -126,8 +126,9 @@ class Checkpointer:
         return bool(self._unwritten)
 
     def is_due(self, now_s: float) -> bool:
-        soc, since_s = self._pipeline.status().pack.soc, now_s - self._saved_s
-        moved = not math.isnan(soc) and not abs(soc - self._saved_soc) < SOC_STEP
+        (soc, sigma, *_), since_s = self._pipeline.status().pack, now_s - self._saved_s
+        step = max(SOC_STEP, _SIGMA_STEP * sigma)
+        moved = not math.isnan(soc) and not abs(soc - self._saved_soc) < step
         return since_s >= self._interval_s or (
             moved and (since_s >= _LEAST_INTERVAL_S or math.isnan(self._saved_soc))
         )
@@ -159,8 +160,8 @@ class Checkpointer:
         self.collect(now_s, stamp.wall_s - now_s, at_once=True)
         self._saved_s, self._saved_soc = now_s, self._pipeline.status().pack.soc
         self.awaits_clock = not stamp.wall_trusted or self._unjudged is not None
-        if clean or now_s - self._earlier_saved_s >= _EARLIER_STATES_S:
-            self._earlier_saved_s, earlier = now_s, self._pipeline.save_earlier()
+        if clean:
+            earlier = self._pipeline.save_earlier()
             self._earlier.append(checkpoint.pack(Checkpoint(earlier, {}, stamp, clean)))
         arrays, own_seq = self._pipeline.save()
         arrays |= {"replayed": self.replayed} if len(self.replayed) else {}

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 Record = TypeVar("Record")
 _ARRAY = "@array"
+_SYMMETRIC = "@symmetric"  # the shape of covariances, of which only the lower triangle is stored
 _hints = cache(get_type_hints)
 
 
@@ -28,9 +29,16 @@ def to_bytes(record: object) -> NDArray[np.uint8]:
         if isinstance(value, np.ndarray):
             # Tables are most of a state, and seven digits are plenty for them. Times are 1-D.
             stored = value.astype("<f4") if value.ndim > 1 else value
-            start = len(contents)
+            is_symmetric = stored.ndim == 3 and np.array_equal(stored, stored.swapaxes(0, 1))
+            stored, start = (
+                stored[np.tril_indices(len(stored))] if is_symmetric else stored,
+                len(contents),
+            )
             contents.extend(stored.tobytes())
-            return {_ARRAY: [stored.dtype.str, stored.shape, start]}
+            return {
+                _ARRAY: [stored.dtype.str, stored.shape, start],
+                _SYMMETRIC: is_symmetric * value.shape,
+            }
         if is_dataclass(value):
             value = {field.name: getattr(value, field.name) for field in fields(value)}
         elif hasattr(value, "_asdict"):
@@ -52,6 +60,10 @@ def from_bytes(kind: type[Record], stored: NDArray[Any]) -> Record:
         if isinstance(value, dict) and _ARRAY in value:
             dtype, shape, start = value[_ARRAY]
             array = np.frombuffer(contents, dtype, int(np.prod(shape)), start).reshape(shape)
+            if whole_shape := value[_SYMMETRIC]:
+                half, array = array, np.empty(whole_shape)
+                rows, columns = np.tril_indices(len(array))
+                array[rows, columns] = array[columns, rows] = half
             return array.astype(float if array.dtype.kind == "f" else array.dtype)
         if not isinstance(value, dict | list):
             return value

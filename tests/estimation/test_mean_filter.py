@@ -24,6 +24,7 @@ def test_a_wrong_first_voltage_is_left_behind_with_what_it_taught(cell, wrong_v)
     life = Life(cell, cell, 0.6)
     for _ in range(10):
         life.step(20.0, 2.0, wrong_v)
+    life.step(20.0, 2.0)
     life.go_to(0.35)
     assert abs(life.error) < life.band
     assert cell == LFP or "soc_restarted" in life.events

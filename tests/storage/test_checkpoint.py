@@ -8,10 +8,13 @@ import pytest
 from gateway.errors import InputError
 from gateway.pipeline import Pipeline
 from gateway.settings.config import load_settings
+from gateway.sources.frame import Frames
+from gateway.storage.archive import Archive
 from gateway.storage.checkpoint import Stamp
 from gateway.storage.checkpointer import Checkpointer
 from gateway.storage.outbox import Outbox
 from gateway.storage.store import Store
+from gateway.values.interval import columns_of
 from tests.support.packs import ROOT, bms, pipeline, read_output, run, started
 
 FILE = Path("state/state.sqlite")
@@ -194,3 +197,39 @@ def test_a_stored_tracker_and_its_active_alarm_open_whole():
         (expected["soc_pct"], expected["soc_sigma_pct"]), abs=0.1
     )
     assert "voltage_high" in found["active_events"]
+
+
+def test_a_power_cut_loses_under_a_minute_of_a_trips_journal():
+    pack, frames = pipeline(), list(bms(load=lambda *_: 25.0, current_period_s=1.0).frames(420))
+    with closing(Store(FILE.parent)) as store:
+        checkpointer = Checkpointer(pack, store, 600)
+        checkpointer.resume(Stamp(0, True))
+        for now_s in range(1, 421):
+            pack.feed(Frames.of(frame for frame in frames if now_s - 1 <= frame[0] < now_s))
+            if checkpointer.collect(now_s, 0.0):
+                checkpointer.write_journal()
+    stored = columns_of(Archive.of_pack(FILE.parent, "p", 50).read().intervals)
+    assert stored.time_s[-1] > 360
+
+
+def test_a_capacity_that_is_corrected_a_little_keeps_the_state():
+    session(resting(0.5), Stamp(0, True))
+    assert started(session(resting(0.5, 30), Stamp(30, True), capacity_ah=52)) == [
+        "checkpoint_restored"
+    ]
+
+
+@pytest.mark.parametrize("example", ["learned-1", "format-2"])
+def test_a_stored_state_resumes_with_its_learned_model_and_journal(example):
+    shutil.copytree(ROOT / "tests/fixtures" / example, "old")
+    (expected,) = read_output("old/last.jsonl")["state"]
+    pack, journal = Pipeline("stored", load_settings(Path("old/gateway.toml")).packs["stored"]), []
+    with closing(Store(Path("old"))) as store:
+        told = Checkpointer(pack, store, 600).resume(Stamp(expected["time"], True), journal.extend)
+    assert [verdict.event for verdict in told] == ["checkpoint_restored"]
+    assert len(journal) > 90
+    pack.advance(0)
+    found = run(pack, [])
+    assert found["health"][0]["learning"]["source"] == "learned"
+    for key in ("soc_pct", "soc_sigma_pct", "capacity_ah", "energy_out_kwh"):
+        assert found["state"][0][key] == pytest.approx(expected[key], abs=0.2)
