@@ -16,7 +16,7 @@ _IDLE_C = 0.01
 
 _HUNG_SOC = 0.01  # so much charge must have passed without a bit changing
 _HUNG_S = 300.0
-_HUNG_READINGS = 8
+_HUNG_READINGS = 4
 _HUNG_TIMES_USUAL = 4.0  # times the longest such spell that ended by itself lately
 _FIRST_STILL_SOC = 0.06  # that spell, before any is known: a coarse reading on a plateau
 _STILL_MEMORY = 0.01  # each change's share in forgetting it

@@ -11,7 +11,7 @@ from gateway.cell.circuit import branch_currents
 from gateway.values.estimate import Estimate
 
 _KNOWN_CAPACITY_SIGMA = 0.05
-_KNOWN_RESISTANCE_SIGMA = 0.1
+_KNOWN_RESISTANCE_SIGMA = 0.15  # a home bank's small steps in load leave it near 0.1
 
 
 class Wear(NamedTuple):

@@ -19,7 +19,7 @@ from gateway.learning.request import FitFailure, FitRequest, FitResult
 from gateway.learning.soc_axis import Axis, place_curve
 from gateway.values.interval import Interval, columns_of
 
-_MOST_TRIED = 200  # of the newest intervals,
+_MOST_TRIED = 100  # of the newest intervals,
 _TEST_EVERY = 5  # one in so many is kept from the fit,
 _TEST_BLOCKS = 3  # in so many long blocks
 _SETTLED_S = 120.0  # after a gap

@@ -7,7 +7,7 @@ from gateway.sources.history.reader import Rows
 
 _SHORTEST_STEP_S, LONGEST_STEP_S = 1.0, 300.0
 # A step is taken once any of these has changed by so much since the last.
-_CURRENT_C, _CHARGE_SHARE, _VOLTAGE_V = 0.03, 0.005, 0.01
+_CURRENT_C, _CHARGE_SHARE, _VOLTAGE_V = 0.1, 0.01, 0.02
 # Just after a gap, the estimate depends most on each reading.
 _ROWS_AFTER_GAP, _ROWS_SEARCHED = 10, 600
 
