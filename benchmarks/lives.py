@@ -1,6 +1,6 @@
 """Measured lives from a datasheet alone, beside a plain counter: python -m benchmarks.lives DATA
 
-Each life of DATA/field/lives.json is written as a history and replayed. Name some to run only those.
+Each life of DATA/field/lives.json is written as a history and replayed. Names pick some.
 """
 
 import gzip
@@ -20,7 +20,13 @@ from gateway.arrays import Bools, Floats
 GAP_S, PARKED_S, SETTLING_S = 3000.0, 12 * 3600.0, 600.0
 SENSOR_OFFSET_C = 0.001  # given to a lab cell, whose cycler has none
 LFP_FULL_V, FULL_BELOW_LIMIT_V, TAPERED_C = 3.43, 0.03, 0.1
-DOUBTS = "capacity_doubtful chemistry_doubtful series_doubtful capacity_changed poor_fit".split()
+DOUBTS = [
+    "capacity_doubtful",
+    "chemistry_doubtful",
+    "series_doubtful",
+    "capacity_changed",
+    "poor_fit",
+]
 
 Life = dict[str, Any]
 
@@ -88,7 +94,7 @@ def counted_pct(rows: Rows, life: Life) -> Floats:
 
 
 def error_pct(soc_pct: Floats, rows: Rows, life: Life) -> Floats:
-    """Of the scored rows. A reference of unsure capacity is first stretched about its top to fit."""
+    """Of the scored rows. A reference of unsure capacity is first stretched about its top."""
     soc_pct, depth_pct = soc_pct[rows.scored], 100 - rows.reference_pct[rows.scored]
     errors = soc_pct - 100 + np.outer(np.linspace(*life.get("stretch", (1, 1)), 41), depth_pct)
     errors -= errors.mean(axis=1, keepdims=True).clip(-(most := life.get("shift", 0)), most)
