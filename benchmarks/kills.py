@@ -1,4 +1,4 @@
-"""SIGKILL at random moments, on one state directory: python -m benchmarks.kills [COUNT]
+"""SIGKILL at random moments, on one store: python -m benchmarks.kills [COUNT] [--unaimed]
 
 Each life is the real daemon, with Mosquitto and its fitting process. To make that affordable, it
 is forked with its modules loaded, and its clock and bus run as fast as it can take them. Some kills
@@ -6,6 +6,7 @@ are aimed at moments too brief for chance to find. Another process reads the sto
 some lives find no broker, so that there is an outbox. A kill is no power cut: the cache stays.
 """
 
+import argparse
 import asyncio
 import json
 import mmap
@@ -126,7 +127,7 @@ def live(
     daemon.time = live_pack.time = SimpleNamespace(
         monotonic=lambda: count() * BATCH_S, time=time.time
     )
-    daemon.Daemon._wait_s = lambda *_, **__: 0.002 if moment != "in saving a model" else 0.05
+    daemon.Daemon._wait_s = lambda *_, **__: 0.002 if moment != "in saving a model" else 0.25
     daemon._CHORES_S = 0.05
 
     async def run() -> None:
@@ -159,7 +160,7 @@ def prepare(state: Path, moment: str) -> None:
             path.unlink()  # A journal without a model is fitted at once.
 
 
-def main(kills: int) -> bool:
+def main(kills: int, is_aimed: bool) -> bool:
     cycle, played, draw = one_cycle(), mmap.mmap(-1, 8), random.Random(1)
     done: Counter[str] = Counter()
     with (
@@ -182,7 +183,7 @@ def main(kills: int) -> bool:
         moments = [
             name for name, (share, *_) in MOMENTS.items() for _ in range(round(share * kills))
         ]
-        for moment in draw.sample(moments, len(moments)):
+        for moment in draw.sample(moments, len(moments)) if is_aimed else ["at any time"] * kills:
             prepare(state, moment)
             is_away = draw.random() < SHARE_WITHOUT_BROKER
             settings.mqtt.url = f"mqtt://127.0.0.1:{free_port()}" if is_away else broker.url
@@ -239,4 +240,8 @@ def main(kills: int) -> bool:
 
 
 if __name__ == "__main__":
-    sys.exit(not main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000))
+    parser = argparse.ArgumentParser()
+    parser.add_argument("count", type=int, nargs="?", default=1000)
+    parser.add_argument("--unaimed", action="store_true", help="wait for no migration and no fit")
+    arguments = parser.parse_args()
+    sys.exit(not main(arguments.count, not arguments.unaimed))
