@@ -172,6 +172,7 @@ def test_series_corrected(replay, cases):
     assert {"series_doubtful", "checkpoint_dropped"} & {*started(first), *started(found)}
 
 
+@pytest.mark.slow
 def test_journal_cut(replay, cases):
     states = replay(cases / "journal-cut/week.csv", *LARGE, "--series", 8)["state"]
     time_s = np.r_[states[0]["time"], journal(capacity_ah=560).time_s, states[-1]["time"]]

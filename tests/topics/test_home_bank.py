@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from gateway.simulation.reference_bus import signal_line
 from tests.support import layouts
@@ -29,6 +30,7 @@ def soc_pct(cli, recording, source):
     return np.array([(s["time"], s["soc_pct"]) for s in read_output("out.jsonl")["state"]]).T
 
 
+@pytest.mark.slow
 def test_two_days_as_esphome_messages_match_the_same_days_over_can(cli, data):
     path = data / "field/pack_home_lfp/days13.csv.gz"
     rows = np.genfromtxt(path, delimiter=",", skip_header=1, max_rows=2 * 8640)[:, :11]
