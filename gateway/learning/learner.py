@@ -24,6 +24,10 @@ _TEST_EVERY = 5  # one in so many is kept from the fit,
 _TEST_BLOCKS = 3  # in so many long blocks
 _SETTLED_S = 120.0  # after a gap
 _CHANGE_OF_MIND_SOC = 0.05
+_STEADY_SHARE = 0.25
+_KNEE_SOC = 0.02
+_MILD_C = 20.0  # degC; in the cold a cell reaches its limit long before it is empty
+_CLEARLY_WORSE = 1.5  # times the error; on so few voltages, chance alone gives a third
 _YOUNG_CAPACITIES = 8.0  # until so much has moved, a second capacity is tried:
 _OTHER_SHARE = 0.45  # this share of the nameplate, or if that is too little, twice as much
 _COUNTED_SHARE = 0.1  # a count that is less sure than this cannot refute a nameplate
@@ -86,7 +90,7 @@ def learn(request: FitRequest) -> FitResult:
     old = MeanFilter(request.in_use, 0.0, tuning)
     error_v, old_error_v = (_error_v(each, table[-tried:], hidden[-tried:]) for each in (new, old))
     # The new model has seen more, and a few voltages cannot tell which capacity is right.
-    is_better = error_v < _AS_GOOD * old_error_v or is_another_size(
+    is_better = error_v < _CLEARLY_WORSE * old_error_v or is_another_size(
         model.cell.capacity_ah / request.base.cell.capacity_ah
     )
     axis_sigma = _with_last_move(
@@ -160,6 +164,7 @@ def fit_intervals(
             base.capacity_sigma,
             anchor if initial_soc is None else (float(found.soc[0]), initial_soc),
             families,
+            _was_emptied(rows, families, rated_ah, tuning),
         )
         error_v = float(np.abs(found.error_v[~hidden]).mean())
         return _Shape(found, axis, rated_ah / np.exp(log_fade) / axis.stretch, error_v)
@@ -229,6 +234,19 @@ def _counted_from_tops(rows: Interval[Floats], soc: Floats, capacity_ah: float) 
     return np.concatenate([own.max() + counted - counted.max() for own, counted in trips]).clip(
         0, 1
     )
+
+
+def _was_emptied(
+    rows: Interval[Floats], families: list[Family], rated_ah: float, tuning: Tuning
+) -> bool:
+    """A mild, steady load took the voltage down the last knee. A fit may call that resistance."""
+    is_steady = np.abs(rows.slow_a - rows.current_a) < _STEADY_SHARE * rows.current_a
+    is_mild = (rows.current_a < tuning.fit_emptied_load_c * rated_ah) & (
+        rows.temperature_c > _MILD_C
+    )
+    alike = (family for family in families if family.window_v[1] == families[0].window_v[1])
+    is_low = rows.voltage_v < min(np.interp(_KNEE_SOC, SOC, family.ocv_v) for family in alike)
+    return bool((is_steady & is_mild & is_low).any())
 
 
 def _deepest_ah(rows: Interval[Floats], rated_ah: float) -> float:

@@ -25,6 +25,8 @@ _PLACES = np.array([0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75
 _OWN_V = 0.005  # what each place on a curve has that its neighbours do not
 _OWN_SOC = 0.006
 _MOST_SHIFT = 0.25
+_EMPTIED_SOC = 0.02
+_EMPTIED_SIGMA = 0.03
 _SECANT_SOC = 0.06
 _FREEDOM = 10
 # A cell seldom holds much more than its nameplate says, and often much less.
@@ -51,6 +53,7 @@ def place_curve(
     capacity_sigma: float,
     anchor: tuple[float, float] | None,
     families: list[Family],
+    was_emptied: bool = False,
 ) -> Axis:
     """The curve is at `chemistry.SOC`. An `anchor` is a SoC of the fit, and the true one there."""
     points = seen[0] + _PLACES * (seen[1] - seen[0])
@@ -65,6 +68,8 @@ def place_curve(
     log_prior = -2 * np.log1p((worn / np.where(worn > 0, _WORN_WIDTH, _FRESH_WIDTH)) ** 2 / 3)
     log_prior = np.logaddexp(log_prior, np.log(_WRONG_NAMEPLATE) - (worn * capacity_sigma) ** 2 / 2)
     log_prior += np.log(np.resize(top_odds, len(top)))
+    if was_emptied:
+        log_prior -= (np.maximum(soc[:, 0] - _EMPTIED_SOC, 0) / _EMPTIED_SIGMA) ** 2 / 2
     overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)
     overshoot += (anchor is None) & (np.abs(top - placed) > _MOST_SHIFT)
     possible = overshoot < max(0.03, overshoot.min() + 0.01)
