@@ -55,9 +55,13 @@ class BarDelta:
         self.pack, self.prior, self.model, self.tuning = pack, prior, model, tuning
         # The median of many cells is finer than one cell's reading.
         self.mean_filter = MeanFilter(model, pack.resolution_v / pack.cell_count**0.25, tuning)
-        self.cell_filter = CellFilter(self.mean_filter.equations.tables, pack, tuning)
-        self.curve = self._cells_curve = model.curves[0]
+        self.curve = model.curves[0]
         """The likeliest."""
+        # Until the chemistry is sure, the cells have the stand-in that allows every one's voltages.
+        is_open = not all(self.curve.is_like(each) for each in model.curves if not each.is_rival)
+        tables = CellTables(pack.model) if is_open else self.mean_filter.equations.tables
+        self.cell_filter = CellFilter(tables, pack, tuning)
+        self._cells_curve = None if is_open else self.curve
         self._hysteresis = 0.0
 
     def is_established(self, state: FilterState) -> bool:
@@ -158,9 +162,8 @@ class BarDelta:
         odds = self.mean_filter.curve_odds(hypotheses)
         likeliest = int(odds[: len(families)].argmax())
         self.curve = curves[likeliest]
-        if _odds_like(self.curve, curves, odds) < _SURE_OF_CURVE or self.curve.is_like(
-            self._cells_curve
-        ):
+        is_taken = self._cells_curve is not None and self.curve.is_like(self._cells_curve)
+        if is_taken or _odds_like(self.curve, curves, odds) < _SURE_OF_CURVE:
             return state
         cell = chemistry.typical_cell(families[likeliest], self.model.cell.capacity_ah)
         self.cell_filter, self._cells_curve = (

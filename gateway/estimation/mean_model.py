@@ -187,7 +187,7 @@ class MeanModel:
         # Off the charger, a plateau's last knee may be there or not, so it is left out at first.
         fades = self._has_plateau[curve] * knee_may_fade(interval, capacity_ah, tuning)
         lowered = np.minimum(soc, np.where(fades, circuit.KNEE_FOOT_SOC, SOC_MAX))
-        places = np.vstack([lowered, soc[2]])
+        places = np.vstack([lowered, np.minimum(soc[2], 1)])
         tabled, (ocv_v, *_) = self.tables.around(places, np.array([interval.temperature_c]))
         knot, share = np.divmod((places - SOC_MIN) / SOC_STEP, 1)
         left_v, right_v = (self._departures_v[curve, knot.astype(np.intp) + n] for n in (0, 1))
@@ -240,6 +240,6 @@ class MeanModel:
             + ((above_v + below_v) / 2 - at_v) ** 2
         )
         innovation_v = interval.voltage_v - predicted_v
-        if (knee_v := on_knee_v - above_v).any():
+        if (knee_v := fades * (on_knee_v - above_v)).any():
             innovation_v = circuit.beyond_faded_knee(innovation_v, knee_v)
         return Observation(jacobian, innovation_v, noise_v2, drop_v)

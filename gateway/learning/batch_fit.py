@@ -34,7 +34,7 @@ _LEAST_STEEPNESS = 0.25  # of the prior's; else a flat stretch could open, and s
 _FIRST_BIAS_V = 0.008
 _LEAST_BIAS_V = 0.002
 _OUTLIER_SIGMAS = 2.5
-_STAYED_SOC = 0.01  # a gap that seems to have moved the SoC less has not moved it
+_STAYED_SOC = 0.01  # sigma of the change over a gap that hid nothing
 _UNSEEN_LOAD_C = 0.9
 _JUMP_SOC = 0.05  # a gap that moved it more has turned the hysteresis
 _NEW_BIAS_GAP_S = 600.0
@@ -74,7 +74,7 @@ class BatchFit:
         tuning: Tuning,
     ) -> None:
         is_blind = mean_model.blind_share(rows, base.model.capacity_ah) > mean_model.BLIND_SHARE
-        self.rows, self._base, self._shown = rows, base, ~hidden & ~is_blind
+        self.rows, self._base, self.shown = rows, base, ~hidden & ~is_blind
         self._has_plateau, self._tuning = has_plateau, tuning
         self._capacity_ah = capacity_ah = base.model.capacity_ah
         self._counted, _ = circuit.soc_gained(
@@ -109,7 +109,7 @@ class BatchFit:
             voltage, error_v = self._voltage(found, robust=iteration > 1)
             terms = [
                 voltage,
-                self._counting(found, bridged=iteration > 1 or pinned_row is not None),
+                self._counting(found),
                 self._passing(found),
                 self._full_charges(found),
                 Terms(pinned * (target - found.soc), np.outer(pinned, _OF_SOC)),
@@ -172,7 +172,7 @@ class BatchFit:
         )
         hysteresis, guessed = self.hysteresis(soc)
         total_v, drops_v, hysteresis_v = circuit.terminal_voltage(fitted, self._lags_c, hysteresis)
-        error_v, used, on_curve = rows.voltage_v - total_v, self._shown, soc
+        error_v, used, on_curve = rows.voltage_v - total_v, self.shown, soc
         if self._has_plateau:
             knee_v = np.maximum(at_v - np.interp(circuit.KNEE_FOOT_SOC, SOC, values[OCV]), 0)
             knee_v *= mean_model.knee_may_fade(rows, self._capacity_ah, tuning) * (
@@ -210,15 +210,15 @@ class BatchFit:
         own = np.column_stack([slope_v, lasting_v])
         return Terms(left_v * weight[:, 0], own * weight, None, shared * weight), error_v
 
-    def _counting(self, found: Solution, bridged: bool) -> Terms:
-        """Over a gap the SoC is free, unless it is `bridged` and seems to have stayed."""
+    def _counting(self, found: Solution) -> Terms:
+        """Over a gap the SoC is free, unless it seems to have stayed."""
         rows, (fade, offset_c) = self.rows, found.values[[LOG_FADE, OFFSET], None]
         gained, per_offset = circuit.soc_gained(
             self._base.model, rows.charge_as, rows.measured_s, fade, offset_c
         )
         error = gained - np.diff(found.soc, prepend=found.soc[0])
         unseen = np.minimum(_UNSEEN_LOAD_C * rows.gap_s / 3600, 1.5)
-        stayed = bridged & (np.abs(error) < _STAYED_SOC)
+        stayed = np.abs(error) < 2 * _STAYED_SOC
         unseen = np.where(stayed, np.minimum(unseen / 3, _STAYED_SOC), unseen)
         sampling_as2 = self._tuning.fit_sampling_share * rows.charge_variance_as2
         stiffer = rows._replace(charge_variance_as2=sampling_as2)
@@ -241,17 +241,17 @@ class BatchFit:
         rows, follows_full = self.rows, np.roll(self.rows.full > 0, 1)
         since_full_s = np.where(follows_full, rows.elapsed_s, np.inf)
         soc, variance = soc_when_full(rows.full, self._lags_c[0], since_full_s, self._has_plateau)
-        full = (rows.full > 0) & self._shown
+        full = (rows.full > 0) & self.shown
         weight = np.where(full, variance, len(soc)) ** -0.5
         return Terms((np.where(full, soc, 0.5) - found.soc) * weight, np.outer(weight, _OF_SOC))
 
     def _spread_v(self, soc: Floats, error_v: Floats) -> tuple[Floats, float]:
         """The sigma of the passing errors, by SoC, and of the noise. Few passes show too little."""
-        follows = self._shown[1:] & self._shown[:-1]
+        follows = self.shown[1:] & self.shown[:-1]
         noise_v = float(np.quantile(np.abs(np.diff(error_v))[follows], 0.68) / np.sqrt(2))
         width = np.asarray(np.interp(SOC, [0, 0.15, 0.9, 1], [0.02, 0.08, 0.08, 0.015]))
         near = np.exp(-0.5 * ((soc - SOC[:, None]) / width[:, None]) ** 2)
-        settled = self._shown & (self.rows.awake_s > 3 * BRANCH_TAU_S[1])
+        settled = self.shown & (self.rows.awake_s > 3 * BRANCH_TAU_S[1])
         near *= settled * self._bias_rate.clip(0, 0.5)
         near *= 0.08 / width[:, None]
         squares = near @ (np.minimum(error_v**2, 0.1**2) - noise_v**2)

@@ -16,28 +16,14 @@ from gateway.learning import parameters
 from gateway.learning.batch_fit import BatchFit, Solution
 from gateway.learning.parameters import LOG_FADE, OCV, OFFSET
 from gateway.learning.request import FitFailure, FitRequest, FitResult
-from gateway.learning.soc_axis import Axis, place_curve
+from gateway.learning.shape import fit_shape
 from gateway.values.interval import Interval, columns_of
 
 _MOST_TRIED = 100  # of the newest intervals,
 _TEST_EVERY = 5  # one in so many is kept from the fit,
 _TEST_BLOCKS = 3  # in so many long blocks
 _SETTLED_S = 120.0  # after a gap
-_CHANGE_OF_MIND_SOC = 0.05
-_STEADY_SHARE = 0.25
-_KNEE_SOC = 0.02
-_MILD_C = 20.0  # degC; in the cold a cell reaches its limit long before it is empty
 _CLEARLY_WORSE = 1.5  # times the error; on so few voltages, chance alone gives a third
-_YOUNG_CAPACITIES = 8.0  # until so much has moved, a second capacity is tried:
-_OTHER_SHARE = 0.45  # this share of the nameplate, or if that is too little, twice as much
-_COUNTED_SHARE = 0.1  # a count that is less sure than this cannot refute a nameplate
-_USUAL_DEPTH = 0.85  # the deepest swing takes no more of it than this
-_NEAR_LOG_CAPACITY = 0.25  # two fits that end this close agree, as far as a curve's shape can tell
-_AS_GOOD = 1.1  # times the error; two fits of one pack differ by this much
-_CLEARLY_BETTER = (
-    0.85  # times the error; a shorter axis has finer knots, which always gains a little
-)
-_MOST_OFFSET_C = 0.005
 _MOST_CARRIED = 100
 _CARRIED_SIGMA = 0.01
 _CAPACITY_SIGMA = 0.012  # of a learned model, on its own axis
@@ -51,15 +37,6 @@ class Learned(NamedTuple):
     model: UncertainModel
     solution: Solution
     hysteresis: Floats
-
-
-class _Shape(NamedTuple):
-    """A first fit, and where its curve lies."""
-
-    solution: Solution
-    axis: Axis
-    capacity_ah: float
-    error_v: float
 
 
 def learn(request: FitRequest) -> FitResult:
@@ -146,43 +123,8 @@ def fit_intervals(
     tables = CellTables(base.cell)
     has_plateau = Curve(families[0].name, 1, families[0].ocv_v, np.empty(0)).has_plateau
     fit = BatchFit(rows, tables, hidden, has_plateau, tuning)
-    prior = parameters.prior(base, families[0])
-    rated_ah, deepest_ah = base.cell.capacity_ah, _deepest_ah(rows, base.cell.capacity_ah)
-    soc = _with_hindsight(rows, capacity_ah)
-
-    def shape_at(first_ah: float, first_soc: Floats) -> _Shape:
-        values = prior[0].copy()
-        values[LOG_FADE] = np.log(rated_ah / first_ah)
-        found = fit.solve(fit.start(values, first_soc), prior)
-        top, log_fade = int(found.soc.argmax()), float(found.values[LOG_FADE])
-        anchor = (1.0, 1.0) if rows.full.any() else None
-        axis = place_curve(
-            found.values[OCV],
-            _given_axis(found, top)[OCV, OCV],
-            (float(max(found.soc.min(), 0)), float(min(found.soc[top], 1))),
-            log_fade,
-            base.capacity_sigma,
-            anchor if initial_soc is None else (float(found.soc[0]), initial_soc),
-            families,
-            _was_emptied(rows, families, rated_ah, tuning),
-        )
-        error_v = float(np.abs(found.error_v[~hidden]).mean())
-        return _Shape(found, axis, rated_ah / np.exp(log_fade) / axis.stretch, error_v)
-
-    first_ah = max(min(capacity_ah, rated_ah), deepest_ah)
-    shape = shape_at(first_ah, soc)
-    # On an axis that is far too long or short, the prior bends the curve until that seems right.
-    moved_as, count_sigma_as = np.abs(rows.charge_as).sum(), np.sqrt(rows.charge_variance_as2.sum())
-    if count_sigma_as / _COUNTED_SHARE < moved_as < _YOUNG_CAPACITIES * 3600 * first_ah:
-        other_ah = max(deepest_ah / _USUAL_DEPTH, _OTHER_SHARE * rated_ah)
-        other_ah = other_ah if other_ah < first_ah else 2 * first_ah
-        if is_another_size(other_ah / rated_ah):
-            other = shape_at(other_ah, _counted_from_tops(rows, soc, other_ah))
-            is_near = abs(np.log(other.capacity_ah / shape.capacity_ah)) < _NEAR_LOG_CAPACITY
-            most_v = (_AS_GOOD if is_near else _CLEARLY_BETTER) * shape.error_v
-            if other.error_v < most_v and is_another_size(other.capacity_ah / rated_ah):
-                shape = other
-    found, axis, top = shape.solution, shape.axis, int(shape.solution.soc.argmax())
+    found, axis, *_ = fit_shape(fit, base, families, capacity_ah, tuning, initial_soc)
+    top = int(found.soc.argmax())
     offset_variance = found.covariance[OFFSET, OFFSET]
 
     def placed(soc: Floats) -> Floats:
@@ -214,54 +156,3 @@ def fit_intervals(
         seen_c=(coldest_c, hottest_c),
     )
     return Learned(learned, found, fit.hysteresis(found.soc)[0])
-
-
-def _with_hindsight(rows: Interval[Floats], capacity_ah: float) -> Floats:
-    """The mean filter's SoC. Where it changed its mind, the rest of that trip moves with it."""
-    jumps = np.diff(rows.soc, prepend=rows.soc[0]) + rows.charge_as / 3600 / capacity_ah
-    jumps[(np.abs(jumps) < _CHANGE_OF_MIND_SOC) | (rows.gap_s > 0)] = 0
-    trip, total = np.cumsum(rows.gap_s > 0), jumps.cumsum()
-    return np.asarray((rows.soc + total[trip.searchsorted(trip, "right") - 1] - total).clip(0, 1))
-
-
-def _counted_from_tops(rows: Interval[Floats], soc: Floats, capacity_ah: float) -> Floats:
-    """Each trip keeps its highest SoC, and the rest of it is counted from there."""
-    level, starts = (
-        -rows.charge_as.cumsum() / 3600 / capacity_ah,
-        np.flatnonzero(rows.gap_s[1:]) + 1,
-    )
-    trips = zip(np.split(soc, starts), np.split(level, starts), strict=True)
-    return np.concatenate([own.max() + counted - counted.max() for own, counted in trips]).clip(
-        0, 1
-    )
-
-
-def _was_emptied(
-    rows: Interval[Floats], families: list[Family], rated_ah: float, tuning: Tuning
-) -> bool:
-    """A mild, steady load took the voltage down the last knee. A fit may call that resistance."""
-    is_steady = np.abs(rows.slow_a - rows.current_a) < _STEADY_SHARE * rows.current_a
-    is_mild = (rows.current_a < tuning.fit_emptied_load_c * rated_ah) & (
-        rows.temperature_c > _MILD_C
-    )
-    alike = (family for family in families if family.window_v[1] == families[0].window_v[1])
-    is_low = rows.voltage_v < min(np.interp(_KNEE_SOC, SOC, family.ocv_v) for family in alike)
-    return bool((is_steady & is_mild & is_low).any())
-
-
-def _deepest_ah(rows: Interval[Floats], rated_ah: float) -> float:
-    """The widest swing without a gap, less what a sensor's offset could have added to it."""
-    offset_as, widest_as = _MOST_OFFSET_C * rated_ah * rows.measured_s, 0.0
-    for direction in (1, -1):
-        level_as = (direction * rows.charge_as - offset_as).cumsum()
-        for trip_as in np.split(level_as, np.flatnonzero(rows.gap_s)):
-            widest_as = (trip_as - np.minimum.accumulate(trip_as)).max(initial=widest_as)
-    return widest_as / 3600
-
-
-def _given_axis(found: Solution, row: int) -> Floats:
-    """The values' covariance if the capacity and this row's SoC were known."""
-    known = np.array([np.eye(parameters.SIZE)[LOG_FADE], found.soc_per_value[row]])
-    cross = found.covariance @ known.T
-    explained = cross @ np.linalg.solve(known @ cross + 1e-6 * np.eye(2), cross.T)
-    return np.asarray(found.covariance - explained)

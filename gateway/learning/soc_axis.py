@@ -54,6 +54,7 @@ def place_curve(
     anchor: tuple[float, float] | None,
     families: list[Family],
     was_emptied: bool = False,
+    may_be_far_off: bool = False,
 ) -> Axis:
     """The curve is at `chemistry.SOC`. An `anchor` is a SoC of the fit, and the true one there."""
     points = seen[0] + _PLACES * (seen[1] - seen[0])
@@ -66,7 +67,9 @@ def place_curve(
     soc = top[:, None] + np.outer(stretch, points - placed)
     worn = (log_fade + log_stretch) / capacity_sigma
     log_prior = -2 * np.log1p((worn / np.where(worn > 0, _WORN_WIDTH, _FRESH_WIDTH)) ** 2 / 3)
-    log_prior = np.logaddexp(log_prior, np.log(_WRONG_NAMEPLATE) - (worn * capacity_sigma) ** 2 / 2)
+    if may_be_far_off:
+        far_off = np.log(_WRONG_NAMEPLATE) - (log_fade + log_stretch) ** 2 / 2
+        log_prior = np.logaddexp(log_prior, far_off)
     log_prior += np.log(np.resize(top_odds, len(top)))
     if was_emptied:
         log_prior -= (np.maximum(soc[:, 0] - _EMPTIED_SOC, 0) / _EMPTIED_SIGMA) ** 2 / 2
@@ -85,9 +88,15 @@ def place_curve(
     at_full = soc[:, -1] + stretch * (1 - points[-1])
     ends = np.array([at_full - stretch, at_full])
     empty, full = ends @ weight
-    sigma = np.sqrt((ends - [[empty], [full]]) ** 2 @ weight)
+    # The band is the 95 % one, and a variance would be ruled by the long tail beyond it.
+    sigma = [_quantile(np.abs(end - end @ weight), weight, 0.95) / 1.96 for end in ends]
     family = families[int(odds.sum(axis=1).argmax())]
-    return Axis(family, full - empty, full - 1, (float(sigma[0]), float(sigma[1])))
+    return Axis(family, full - empty, full - 1, (sigma[0], sigma[1]))
+
+
+def _quantile(values: Floats, weight: Floats, share: float) -> float:
+    order = values.argsort()
+    return float(np.interp(share, weight[order].cumsum(), values[order]))
 
 
 def _log_likelihood(

@@ -113,3 +113,10 @@ def test_a_nan_in_the_filter_is_reported_and_costs_only_that_step(monkeypatch):
     assert started(found) == ["filter_restarted"]
     assert all(np.isfinite(state["soc_pct"]) for state in found["state"])
     assert found["state"][-1]["soc_pct"] == pytest.approx(expected["soc_pct"], abs=0.5)
+
+
+def test_no_limit_is_taken_from_a_chemistry_that_is_not_yet_sure():
+    found = run(
+        pipeline(cell="auto", **KEYS), bms(load=lambda *_: -14.0, soc=0.5, **SLOW).frames(60)
+    )
+    assert started(found) == []
