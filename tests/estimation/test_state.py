@@ -85,6 +85,7 @@ def test_a_window_smooths_the_packs_own_soc_and_gives_each_time_its_own_band():
     assert window["soc_sigma_pct"][-1] < sigma_pct < live["soc_sigma_pct"] / 2
 
 
+@pytest.mark.slow
 def test_revised_reaches_three_days_back_and_over_a_restart():
     sensors = {"current_period_s": 60.0, "sweep_s": 60.0}
     source = bms(cells=3, load=lambda time_s, _: 2 * np.sin(time_s / 14_000), **sensors)
