@@ -70,7 +70,8 @@ def place_curve(
     if may_be_far_off:
         far_off = np.log(_WRONG_NAMEPLATE) - (log_fade + log_stretch) ** 2 / 2
         log_prior = np.logaddexp(log_prior, far_off)
-    log_prior += np.log(np.resize(top_odds, len(top)))
+    # The lowest SoC seen may lie anywhere too, and a step in the stretch moves it in proportion.
+    log_prior += np.log(np.resize(top_odds, len(top))) + log_stretch
     if was_emptied:
         log_prior -= (np.maximum(soc[:, 0] - _EMPTIED_SOC, 0) / _EMPTIED_SIGMA) ** 2 / 2
     overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)
