@@ -72,8 +72,8 @@ def of_settings(pack: PackDescription, setup: Setup, capacity_ah: float) -> list
         verdicts.append(Verdict("series_doubtful", True, text, evidence))
     if setup.size != 1:
         text = (
-            f"The whole battery's capacity seems to be about {capacity_ah:.3g} Ah, not {rated_ah:.4g}. "
-            f"Unless it is that worn, or the current is misread, "
+            f"The whole battery's capacity seems to be about {capacity_ah:.3g} Ah, not "
+            f"{rated_ah:.4g}. Unless it is that worn, or the current is misread, "
             f"{_capacity_line(pack, capacity_ah)}."
         )
         evidence = {"capacity_ah": round(capacity_ah, 1), "configured_ah": rated_ah}
