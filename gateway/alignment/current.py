@@ -90,7 +90,7 @@ class ChargeCounter:
         self._stated_band_a, self._pace = pack.dead_band_a, Pace(pack.period_s)
         self._longest_poll_s = max(LONGEST_PERIOD_S, pack.period_s)
         self._widest_band_a = _WIDEST_DEAD_BAND_C * pack.model.capacity_ah
-        self._hold = np.array([-math.inf, 0, 0, 0, 0, 0])
+        self._hold = np.array([-math.inf, 0, math.nan, 0, 0, 0])  # No source has stated a hold.
         self._totals = np.zeros(len(Totals._fields))
         self.dead_band_a = 0.0
         """As stated, or as found so far."""

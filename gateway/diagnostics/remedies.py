@@ -9,6 +9,7 @@ from gateway.values.findings import Verdict
 
 _UNKNOWN = CurrentSetting("SIGNAL", 1.0, 1.0, "discharge")
 _CREDIBLE_C = 4
+_LEAD_ACID_FULL_V = 2.45  # even titanate is charged higher
 USUAL_SIZE = 0.65, 1.25
 """A pack holds this share of its nameplate: less is scrap, and more is not sold."""
 
@@ -57,7 +58,10 @@ def of_current(
 def of_settings(pack: PackDescription, setup: Setup, capacity_ah: float) -> list[Verdict]:
     """For each setting that something else is used in place of."""
     verdicts, rated_ah = [], pack.model.capacity_ah
-    if setup.chemistry:
+    if (pack.limits.cell_max_v or math.inf) <= _LEAD_ACID_FULL_V:
+        text = "The limits are a lead-acid cell's. Lead-acid is not supported."
+        verdicts.append(Verdict("chemistry_doubtful", True, text))
+    elif setup.chemistry:
         text = (
             f'The limits or the voltages do not fit cell = "{pack.model.library_name}". Set cell = '
             f'"{setup.chemistry}", which is used meanwhile, and check the limits.'

@@ -16,7 +16,7 @@ from gateway.estimation.averaging import Averager
 from gateway.estimation.cell_filter import CellFilter, CellState
 from gateway.estimation.kalman import SOC, Gaussian
 from gateway.estimation.mean_filter import MeanFilter, MeanState, MeanStep
-from gateway.estimation.mean_model import HYSTERESIS, LOG_FADE, OFFSET
+from gateway.estimation.mean_model import BLIND_SHARE, HYSTERESIS, LOG_FADE, OFFSET, blind_share
 from gateway.estimation.smoother import Points
 from gateway.estimation.state import FilterState, Hindsight
 from gateway.estimation.tuning import Tuning
@@ -124,7 +124,6 @@ class BarDelta:
         is_strained = step.misfit_sigmas > self.tuning.strain_sigmas
         if is_strained and abs(interval.slow_a) > _RARE_LOAD_C * capacity_ah:
             averager = averager.doubting_load()
-        odds = self.mean_filter.curve_odds(mean.hypotheses)
         fit = state.fit.after(
             interval,
             capacity_ah,
@@ -132,12 +131,14 @@ class BarDelta:
             step.clipped_soc,
             step.contradicted,
             mean.summary.mean.item(OFFSET),
-            float(odds[len(self.prior.families) :].max(initial=0)),
+            self._rival_odds(mean),
             (
                 mean.summary.mean.item(LOG_FADE),
                 mean.summary.covariance.item(LOG_FADE, LOG_FADE, 0) ** 0.5,
             ),
         )
+        if blind_share(interval, capacity_ah) > BLIND_SHARE:
+            fit = state.fit  # Without the current, a misfit is no fault of the model.
         is_full = bool(interval.full) or (state.is_full and interval.soc > _REARMED_BELOW_SOC)
         state = state._replace(
             averager=averager, mean=mean, hindsight=hindsight, fit=fit, is_full=is_full
@@ -152,6 +153,14 @@ class BarDelta:
             return state, Outcome(step)
         hindsight = hindsight._replace(revised_s=state.time_s)
         return state._replace(hindsight=hindsight), Outcome(step, revised=self.revised(state))
+
+    def _rival_odds(self, mean: MeanState) -> float:
+        """Of the likeliest rival to the settings. A curve of no known kind can mimic any, so once
+        the rival is ahead of that one, only the others count against it."""
+        odds, curves = self.mean_filter.curve_odds(mean.hypotheses), self.model.curves
+        rival = float(odds[len(self.prior.families) :].max(initial=0))
+        unknown = float(odds @ [curve.family == "other" for curve in curves])
+        return rival / (1 - unknown) if rival > unknown else rival
 
     def _following_mean(self, state: FilterState) -> FilterState:
         """The cells' filters take the chemistry that the mean filter is sure of."""

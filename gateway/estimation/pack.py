@@ -31,6 +31,7 @@ from gateway.values.snapshot import Snapshot
 from gateway.values.timing import LONG_SILENCE_S
 
 _LIBRARY_SIZE_SIGMA = 0.25
+_UNSEEN_SHARE = 0.2
 _EARLIER_STATES = 10
 _EARLIER_SPACING_S = 10.0
 _EARLIER_SPAN_S = 8 * 3600.0
@@ -116,7 +117,10 @@ class PackEstimator:
             model.cell.capacity_ah / self._pack.model.capacity_ah,
         )
         if setup.size != 1 or model_fit.is_another_size(size, 0):
-            setup = setup._replace(size=size)
+            setup, (empty, full) = setup._replace(size=size), model.axis_sigma
+            # With no nameplate, only the library says what lies below the range that was seen.
+            empty = math.hypot(empty, _UNSEEN_SHARE * model.seen_soc[0])
+            model = replace(model, axis_sigma=(empty, full))
         new = self._filter_for(setup, model)
         for interval in since:
             mean, _ = new.mean_filter.step(mean, interval)

@@ -14,6 +14,7 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.cell.uncertain_model import UncertainModel
+from gateway.estimation.mean_model import BLIND_SHARE, blind_share
 from gateway.estimation.tuning import Tuning
 from gateway.learning.history import NO_INTERVALS, History
 from gateway.learning.request import FitFailure, FitRequest, FitResult, Worker
@@ -80,7 +81,8 @@ class FitScheduler:
             self._history.capacity_ah = capacity_ah = mean.prior.model.cell.capacity_ah
             self._history.add(interval)
             self._since += [interval] * bool(self._asked)
-            self._moved += abs(interval.charge_as) / 3600 / capacity_ah
+            if blind_share(interval, capacity_ah) <= BLIND_SHARE:
+                self._moved += abs(interval.charge_as) / 3600 / capacity_ah
             self._untried_s += interval.elapsed_s
             if interval.soc_sigma < _SURE_SOC:
                 self._peak_soc = max(self._peak_soc, interval.soc)

@@ -29,6 +29,7 @@ _YOUNG_CAPACITIES = 8.0  # a nameplate that so much charge has not refuted stand
 _COUNTED_SHARE = 0.1  # a count that is less sure than this cannot refute one
 _OTHER_SHARE = 0.45  # of the nameplate: one string of two or three
 _DEPTH = 0.25, 0.85  # of the second capacity, in one swing; short trips fit any capacity
+_EACH_WAY = 0.2  # of it, in charge and in discharge
 _NEAR_LOG_CAPACITY = 0.25  # two fits that end this close agree, as far as a curve's shape can tell
 _AS_GOOD = 1.1  # times the error; two fits of one pack differ by this much
 _CLEARLY_BETTER = 0.85  # likewise; a shorter axis has finer knots, which always gains a little
@@ -93,6 +94,8 @@ def _other_ah(
     other_ah = max(deepest_ah / _DEPTH[1], _OTHER_SHARE * rated_ah)
     other_ah = other_ah if other_ah < first_ah else 2 * first_ah
     can_tell = count_sigma_as / _COUNTED_SHARE < moved_as and deepest_ah > _DEPTH[0] * other_ah
+    # In one direction alone, polarisation can pass for the curve's slope.
+    can_tell &= moved_as - abs(rows.charge_as.sum()) > 2 * _EACH_WAY * 3600 * other_ah
     is_young = moved_as < _YOUNG_CAPACITIES * 3600 * first_ah
     return other_ah if can_tell and is_young and is_another_size(other_ah / rated_ah) else None
 

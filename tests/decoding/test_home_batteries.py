@@ -66,7 +66,7 @@ def test_sixteen_cells_get_their_soc_and_keep_their_count_over_a_restart():
     state = run(pack, home_bus(52.41, limit_v=56.8))["state"][-1]
     assert state["cell_min_v"] == pytest.approx(3.2756, abs=1e-4)
     assert abs(state["soc_pct"] - 27) < 2 * state["soc_sigma_pct"] < 60
-    again.restore(pack.save()[0], 10)
+    again.restore(pack.new_memory(), pack.save()[0], 10)
     assert run(again, home_bus(52.41))["state"][-1]["cell_min_v"] == state["cell_min_v"]
 
 

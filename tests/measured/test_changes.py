@@ -30,6 +30,7 @@ def holds(state, true_pct):
     return abs(state["soc_pct"] - true_pct) < 1.96 * state["soc_sigma_pct"]
 
 
+@pytest.mark.slow
 def test_the_band_grows_with_the_charge_that_a_dead_band_may_hide(cases, replay):
     found = replay(cases / "winter-dead-band/history.csv", "--capacity-ah", 280, *LIMITS)
     assert holds(found["state"][-1], 28.2)
@@ -41,7 +42,8 @@ def test_values_that_all_hang_are_named_within_the_hour_and_taken_back(cases, re
     assert end - start > 3 * 3600
     hung = at(found, 1700385080)
     assert hung["quality"] != "ok"
-    assert hung["soc_pct"] > at(found, start - 400)["soc_pct"] + 3
+    assert hung["soc_pct"] == pytest.approx(at(found, start)["soc_pct"], abs=2)
+    assert not {"capacity_doubtful", "poor_fit"} & set(started(found))
 
 
 def test_a_pack_at_float_stays_full(cases, replay):
@@ -67,14 +69,15 @@ def test_a_cell_that_its_balancer_holds_is_sound(cases, replay):
     assert "degraded" not in {state["quality"] for state in found["state"]}
 
 
+@pytest.mark.slow
 def test_lead_acid_is_never_sure_and_wrong(cli, data):
     log = data / "field/pack_lead_acid/log.csv.gz"
     flags = "--capacity-ah", 17, "--cell-min-v", 1.75, "--cell-max-v", 2.4
     result = cli("replay", log, *flags, "-o", "out.jsonl")
     assert "Lead-acid is not supported" in result.output
-    rows = np.genfromtxt(log, delimiter=",", names=True)
-    found, table = read_output("out.jsonl"), rows["time_s"][:, None]
-    assert sure_and_wrong_h(found, table, 100 * rows["soc_ref"]) < 0.05 * table[-1, 0] / 3600
+    found = read_output("out.jsonl")
+    assert "chemistry_doubtful" in started(found)
+    assert "ok" not in {state["quality"] for state in found["state"]}
 
 
 def home_bank(data, hours):
@@ -98,6 +101,7 @@ def sure_and_wrong_h(found, table, true_pct, since_h=0):
     return np.gradient(time_s)[wrong].sum() / 3600
 
 
+@pytest.mark.slow
 def test_a_wrap_under_a_homes_stepped_loads_is_named(data, replay):
     table, names, true_pct = home_bank(data, 14)
     table[:, 1] = (table[:, 1] + 60) % 120 - 60
@@ -116,6 +120,7 @@ def test_a_capacity_that_is_far_off_is_named_and_replaced(data, replay, told_ah)
     assert sure_and_wrong_h(found, table, true_pct, since_h=36) < 1
 
 
+@pytest.mark.slow
 def test_a_lost_string_is_named_and_learned(data, replay):
     table, names, true_pct = home_bank(data, 130)
     table[table[:, 0] > 75 * 3600, 1] /= 2
