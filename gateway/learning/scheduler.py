@@ -14,6 +14,7 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.cell.uncertain_model import UncertainModel
+from gateway.diagnostics.model_fit import is_another_size
 from gateway.estimation.mean_model import BLIND_SHARE, blind_share
 from gateway.estimation.tuning import Tuning
 from gateway.learning.history import NO_INTERVALS, History
@@ -99,6 +100,14 @@ class FitScheduler:
         if not result.is_better:
             return None
         self._fitted_moved = moved
+        if mean and is_another_size(
+            share := result.model.cell.capacity_ah / mean.model.cell.capacity_ah
+        ):
+            # What has been moved and seen so far was measured on another axis.
+            self._moved, self._tried_moved, self._fitted_moved = (
+                each / share for each in (self._moved, self._tried_moved, moved)
+            )
+            self._lowest_soc, self._highest_soc = result.model.seen_soc
         return Adoption(result, self._since)
 
     def _is_due(self, interval: Interval[float], mean: MeanEstimate) -> bool:
@@ -155,7 +164,9 @@ class FitScheduler:
         )
 
     def save(self) -> dict[str, Floats]:
-        since = self._moved - self._tried_moved, self._moved - self._fitted_moved
+        # A fit that is still running would be lost with the process, so it does not count as tried.
+        tried_moved = self._fitted_moved if self._asked else self._tried_moved
+        since = self._moved - tried_moved, self._moved - self._fitted_moved
         return {
             "fits": np.array(
                 [*since, self._untried_s, self._lowest_soc, self._highest_soc, self._peak_soc]
