@@ -51,6 +51,8 @@ class TwoSenders:
     def __init__(self, pack: PackDescription) -> None:
         self._cell, self._soc, self._interval = _Zigzag(), _Zigzag(), _Zigzag()
         self._read_s, self._found = -math.inf, False
+        # A history's cells are read only where something happens, so their times say nothing.
+        self._is_timed = pack.step_times_s is None
 
     def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
         rows = readings.either(Role.CELL, Role.BMS_SOC)
@@ -89,7 +91,8 @@ class TwoSenders:
     def _see_cell(self, time_s: float, voltage_v: float) -> bool:
         interval_s, self._read_s = time_s - self._read_s, time_s
         self._cell.see(voltage_v, _LEAST_APART_V, patience=10 if self._soc.score >= _SURE else 0.5)
-        self._interval.see(interval_s, _LEAST_APART_SHARE * interval_s, patience=0.2)
+        if self._is_timed:
+            self._interval.see(interval_s, _LEAST_APART_SHARE * interval_s, patience=0.2)
         if self._found:
             return self._soc.score > 0 or min(self._cell.score, self._interval.score) > 0
         second = self._soc.score >= _SURE or self._interval.score >= _MOST
