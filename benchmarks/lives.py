@@ -59,8 +59,9 @@ def read_part(path: Path, life: Life, part: Life) -> list[Floats]:
         if len(grid_s := np.arange(time_s[0], time_s[-1], life["period_s"])) > 2:
             areas = np.cumsum(values[trip].T * np.diff(time_s, prepend=time_s[0]), axis=1)
             means = np.diff([np.interp(grid_s, time_s, area) for area in areas]) / life["period_s"]
-            reference_pct = 100 * np.interp(grid_s[1:], time_s, soc[trip]).clip(0, 1)
-            trips.append(np.column_stack([grid_s[1:], reference_pct, *means]))
+            reference_pct = 100 * np.interp(grid_s, time_s, soc[trip]).clip(0, 1)
+            means = np.column_stack([values[trip[0]], means])
+            trips.append(np.column_stack([grid_s, reference_pct, *means]))
     return trips
 
 

@@ -127,7 +127,8 @@ class BarDelta:
         fit = state.fit.after(
             interval,
             capacity_ah,
-            step.misfit_sigmas,
+            # At the top the SoC is measured directly, and the voltage is the charger's.
+            step.misfit_sigmas * (mean.since_full_s > _AFTER_CHARGE_S),
             step.clipped_soc,
             step.contradicted,
             mean.summary.mean.item(OFFSET),

@@ -93,7 +93,9 @@ def _other_ah(
     moved_as, count_sigma_as = np.abs(rows.charge_as).sum(), np.sqrt(rows.charge_variance_as2.sum())
     other_ah = max(deepest_ah / _DEPTH[1], _OTHER_SHARE * rated_ah)
     other_ah = other_ah if other_ah < first_ah else 2 * first_ah
-    can_tell = count_sigma_as / _COUNTED_SHARE < moved_as and deepest_ah > _DEPTH[0] * other_ah
+    usual_trip_ah = moved_as / 3600 / (1 + np.count_nonzero(rows.gap_s[1:]))
+    can_tell = count_sigma_as / _COUNTED_SHARE < moved_as
+    can_tell &= min(deepest_ah, usual_trip_ah) > _DEPTH[0] * other_ah
     # In one direction alone, polarisation can pass for the curve's slope.
     can_tell &= moved_as - abs(rows.charge_as.sum()) > 2 * _EACH_WAY * 3600 * other_ah
     is_young = moved_as < _YOUNG_CAPACITIES * 3600 * first_ah
