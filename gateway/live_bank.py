@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from gateway import log
 from gateway.backoff import Backoff
 from gateway.bank.monitor import BankMonitor
-from gateway.live_pack import Shared, log_event
+from gateway.live_pack import Shared, dispatch
 from gateway.monitor.payloads import PAYLOADS, Report
 from gateway.publish.mqtt.outlet import Outlet
 from gateway.publish.web.chart_buffer import PackCharts
@@ -69,14 +69,7 @@ class LiveBank:
             await asyncio.sleep(self._backoff.until_s - time.monotonic())
 
     def _dispatch(self, reports: list[Report], final: bool = False) -> None:
-        for report in reports:
-            if report.kind == "events":
-                log_event(report)
-            elif report.kind == "state" and self._energy:
-                state = self._energy.published(report.payload, time.monotonic(), final)
-                report = report._replace(payload=state)
-            self.outlet.send(report, final)
-            self._charts.add(report.kind, report.payload)
+        dispatch(reports, self._energy, self.outlet, self._charts, final)
 
     @contextmanager
     def _contained(self) -> Iterator[None]:

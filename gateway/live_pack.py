@@ -160,14 +160,7 @@ class LivePack:
 
     def _dispatch(self, reports: list[Report], final: bool = False) -> None:
         self.on_reports(reports)
-        for report in reports:
-            if report.kind == "events":
-                log_event(report)
-            elif report.kind == "state" and self._energy:
-                state = self._energy.published(report.payload, time.monotonic(), final)
-                report = report._replace(payload=state)
-            self.outlet.send(report, final)
-            self._charts.add(report.kind, report.payload)
+        dispatch(reports, self._energy, self.outlet, self._charts, final)
 
     def _checkpoint(self, running: _Running, final: bool = False) -> None:
         if self._saving and self._saving.done():
@@ -238,6 +231,24 @@ class LivePack:
         new = [verdict for verdict in verdicts if verdict.text not in self._told_damage]
         self._told_damage |= {each.text for each in new if each.event == "storage_damaged"}
         return new
+
+
+def dispatch(
+    reports: list[Report],
+    energy: EnergyTotals | None,
+    outlet: Outlet,
+    charts: PackCharts,
+    final: bool,
+) -> None:
+    """To the log, the broker and the charts. A state goes out with the totals that are stored."""
+    for report in reports:
+        if report.kind == "events":
+            log_event(report)
+        elif report.kind == "state" and energy:
+            state = energy.published(report.payload, time.monotonic(), final)
+            report = report._replace(payload=state)
+        outlet.send(report, final)
+        charts.add(report.kind, report.payload)
 
 
 def log_event(report: Report) -> None:
