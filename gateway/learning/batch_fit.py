@@ -57,6 +57,8 @@ class Solution(NamedTuple):
     soc_per_value: Floats
     """(row, value)"""
     error_v: Floats
+    stayed_at_start: Bools
+    """The rows whose SoC followed from the count when the fit began."""
 
 
 class BatchFit:
@@ -88,7 +90,11 @@ class BatchFit:
 
     def start(self, values: Floats, soc: Floats) -> Solution:
         bias_v, unknown = np.full(len(SOC), _FIRST_BIAS_V), np.empty(0)
-        return Solution(values, soc, 0 * soc, bias_v, _FIRST_BIAS_V, unknown, unknown, unknown)
+        uncounted = np.diff(soc, prepend=soc[0]) - self._counted * np.exp(values[LOG_FADE])
+        stayed = np.abs(uncounted) < 2 * _STAYED_SOC
+        return Solution(
+            values, soc, 0 * soc, bias_v, _FIRST_BIAS_V, unknown, unknown, unknown, stayed
+        )
 
     def solve(
         self, found: Solution, prior: tuple[Floats, Floats], pinned_row: int | None = None
@@ -138,6 +144,7 @@ class BatchFit:
                 covariance,
                 chain.states_per_parameter[:, 0],
                 error_v,
+                found.stayed_at_start,
             )
             if iteration > 3 and np.abs(moves[:, 0]).mean() < _SETTLED_SOC:
                 break
@@ -211,14 +218,17 @@ class BatchFit:
         return Terms(left_v * weight[:, 0], own * weight, None, shared * weight), error_v
 
     def _counting(self, found: Solution) -> Terms:
-        """Over a gap the SoC is free, unless it seems to have stayed."""
+        """Over a gap the SoC is free, unless it seems to have stayed, to the fit or to the filter.
+
+        The first steps use a library's curve. They would else open gaps to make the pack fit it.
+        """
         rows, (fade, offset_c) = self.rows, found.values[[LOG_FADE, OFFSET], None]
         gained, per_offset = circuit.soc_gained(
             self._base.model, rows.charge_as, rows.measured_s, fade, offset_c
         )
         error = gained - np.diff(found.soc, prepend=found.soc[0])
         unseen = np.minimum(_UNSEEN_LOAD_C * rows.gap_s / 3600, 1.5)
-        stayed = np.abs(error) < 2 * _STAYED_SOC
+        stayed = found.stayed_at_start | (np.abs(error) < 2 * _STAYED_SOC)
         unseen = np.where(stayed, np.minimum(unseen / 3, _STAYED_SOC), unseen)
         sampling_as2 = self._tuning.fit_sampling_share * rows.charge_variance_as2
         stiffer = rows._replace(charge_variance_as2=sampling_as2)

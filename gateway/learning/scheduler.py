@@ -120,9 +120,8 @@ class FitScheduler:
         # Until a change of capacity is settled, a fit would mix the pack before with that after.
         if mean.may_have_resized:
             return False
-        # A model that was learned at another size has a better curve than one cycle would give.
-        is_carried = mean.model.source == "learned" and not self._tried_moved
-        if is_carried and self._moved < _EARLY:
+        # A lab's model, or one learned at another size, has a better curve than one cycle gives.
+        if mean.model.source != "library" and not self._tried_moved and self._moved < _EARLY:
             return False
         return (
             new > min(max(_FIRST_FIT, _GROWTH * self._tried_moved), _MOST_BETWEEN_FITS)

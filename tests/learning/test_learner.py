@@ -7,11 +7,12 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gateway.cell.chemistry import SOC
+from gateway.cell.chemistry import SOC, families
+from gateway.cell.uncertain_model import from_library
 from gateway.estimation.tuning import Tuning
 from gateway.learning.banded import Chain, Terms
 from gateway.learning.history import History, thinned
-from gateway.learning.learner import learn, try_to_learn
+from gateway.learning.learner import fit_intervals, learn, try_to_learn
 from gateway.learning.request import FitFailure, FitRequest
 from gateway.learning.scheduler import FitScheduler
 from gateway.learning.worker import WorkerProcess
@@ -91,6 +92,19 @@ def test_a_model_that_predicts_worse_than_the_one_in_use_is_not_adopted():
     assert not learn(spoiled).is_better
 
 
+def test_the_fit_invents_no_trips_in_gaps_to_make_the_pack_like_the_library():
+    life = Life("panasonic-18650pf", "panasonic-18650pf", 0.9, 80.0)
+    for soc in np.arange(0.88, 0.03, -0.02):
+        life.go_to(soc, 0.3)
+        life.step(0.0, 7200.0, after_gap=True)
+    rows = columns_of(np.array(life.intervals))
+    unlike = [family for family in families("generic-nmc") if family.name == "lco"]
+    base, hidden = from_library(unlike, 100), np.zeros(len(rows.soc), bool)
+    model, solution, _ = fit_intervals(rows, base, unlike, life.mean.capacity_ah, hidden, Tuning())
+    counted = -rows.charge_as[1:] / 3600 / model.cell.capacity_ah
+    assert np.diff(solution.soc) == pytest.approx(counted, abs=0.02)
+
+
 def test_rows_that_defeat_the_fit_give_no_model():
     broken = request(cycled())
     columns_of(broken.intervals).voltage_v[5] = np.nan
@@ -131,13 +145,8 @@ def test_the_scheduler_asks_ever_more_rarely_and_hands_on_only_a_better_model():
     assert [adoption.result.model for adoption in adopted] == [outcome().model]
 
 
-def test_a_new_top_calls_for_a_fit_once_the_pack_has_come_down_from_it():
-    life, asked_at = Life("panasonic-18650pf", "generic-nmc", 0.6, limits_v=(2.5, 4.2)), []
-    for soc in [0.35, 0.6] * 7:
-        life.go_to(soc)
-    life.go_to(0.95)
-    top = len(life.steps)
-    life.go_to(0.75)
+def steps_that_ask_for_a_fit(life):
+    asked_at = []
 
     def worker(given):
         asked_at.append(at)
@@ -148,7 +157,29 @@ def test_a_new_top_calls_for_a_fit_once_the_pack_has_come_down_from_it():
     scheduler.worker = worker
     for at, step in enumerate(life.steps):  # noqa: B007  (the worker reads it)
         scheduler.take(step)
+    return asked_at
+
+
+def test_a_new_top_calls_for_a_fit_once_the_pack_has_come_down_from_it():
+    life = Life("panasonic-18650pf", "generic-nmc", 0.6, limits_v=(2.5, 4.2))
+    for soc in [0.35, 0.6] * 7:
+        life.go_to(soc)
+    life.go_to(0.95)
+    top = len(life.steps)
+    life.go_to(0.75)
+    asked_at = steps_that_ask_for_a_fit(life)
     assert [life.socs[n] for n in asked_at if n >= top] == [pytest.approx(0.87, abs=0.04)]
+
+
+@pytest.mark.parametrize(
+    ("told", "least", "most"), [("generic-nmc", 0.25, 0.7), ("panasonic-18650pf", 2.9, 3.1)]
+)
+def test_a_lab_model_is_kept_until_the_history_has_more_to_tell(told, least, most):
+    life = Life("panasonic-18650pf", told, 0.9, limits_v=(2.5, 4.2))
+    for soc in [0.2, 0.9, 0.2, 0.9, 0.2]:
+        life.go_to(soc)
+    first = steps_that_ask_for_a_fit(life)[0]
+    assert least < np.abs(np.diff(life.socs[: first + 1])).sum() < most
 
 
 def test_history_stays_bounded_and_keeps_the_deepest_discharge():
