@@ -56,6 +56,8 @@ async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
             markup=False,
             soft_wrap=True,
         )
+        if not console.is_terminal:
+            stack.callback(console.line)  # There, `Live` leaves its last line open.
         live = stack.enter_context(Live(console=console, auto_refresh=False))
         end_s, shown_s = time.monotonic() + (duration_s or math.inf), -math.inf
         async for reports in _paced(played, stopping, end_s):

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gateway import log
 from gateway.errors import InputError, suggest
 from gateway.settings import bundled_files
 from gateway.settings.documents import Section, as_list, fold_keys, read_toml, validate
 from gateway.settings.pack import Pack
-from gateway.settings.topics import Topics
+from gateway.settings.topics import Broker, Topics
 
 FORMAT_VERSION = 1
 _LONGEST_VENUS_STEP_S = 20
@@ -55,17 +55,11 @@ def _page_url(url: str) -> str:
     return url
 
 
-class Mqtt(Section):
+class Mqtt(Broker):
     url: Annotated[str, AfterValidator(_broker_url)] = "mqtt://localhost:1883"
     topic_prefix: Annotated[str, AfterValidator(_topic_prefix)] = "bms"
     client_id: str | None = None
     protocol: Annotated[Literal["3.1.1", "5"], BeforeValidator(str)] = "3.1.1"
-    username: str | None = None
-    password: SecretStr | None = None
-    password_file: Path | None = None
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
     timeout_s: float = Field(default=10.0, ge=1, le=600)
     max_message_kb: float = Field(default=128.0, ge=1, le=256_000)
     backlog_rate_hz: float = Field(default=80.0, ge=0.1)

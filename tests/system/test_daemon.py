@@ -162,6 +162,18 @@ def test_a_full_disk_degrades_storage_and_not_estimation(broker):
         more_states(subscriber, 5)
 
 
+def test_a_journal_that_cannot_be_written_is_reported(broker):
+    Path("state").mkdir()
+    Path("state/learning").write_text("A file stands where the folder belongs.")
+    subscriber = broker.subscribe()
+    with daemon(write_config(broker.url)):
+        event, *_ = wait_for(
+            lambda: [e for e in subscriber.payloads("events") if e["event"] == "storage_degraded"]
+        )
+        assert "state/learning" in event["text"]
+        more_states(subscriber, 5)
+
+
 def test_readiness_and_a_watchdog_that_stops_with_the_loop(broker):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0notify-{os.getpid()}")
