@@ -11,6 +11,7 @@ from gateway.cell.chemistry import SOC, Family
 from gateway.cell.model import CellModel
 
 MODE_COUNT = 12
+LEAST_AXIS_SIGMA = 0.012, 0.004  # no model knows where a pack is empty, and full, any better
 _LEAST_SOC_SIGMA = 0.005
 _ROUGH_SIGMA_V = 0.006
 _PLATEAU_KNOTS = SOC.searchsorted([0.299, 0.899])
@@ -150,6 +151,7 @@ def from_file(model: CellModel) -> UncertainModel:
     family = family_of_file(model)
     curve = Curve(family.name, 1.0, family.ocv_v, modes_of(family.total_covariance_v2))
     seen_c = float(model.temperature_c[0]), float(model.temperature_c[-1])
+    empty, full = np.maximum(model.uncertainty.soc / np.array([1, 3]), LEAST_AXIS_SIGMA).tolist()
     return UncertainModel(
         "file",
         model,
@@ -157,6 +159,6 @@ def from_file(model: CellModel) -> UncertainModel:
         max(model.uncertainty.capacity, 0.02),
         0.2,
         offset_sigma_c=0.003,
-        axis_sigma=(model.uncertainty.soc, model.uncertainty.soc / 3),
+        axis_sigma=(empty, full),
         seen_c=seen_c,
     )

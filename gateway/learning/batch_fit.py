@@ -35,6 +35,7 @@ _FIRST_BIAS_V = 0.008
 _LEAST_BIAS_V = 0.002
 _OUTLIER_SIGMAS = 2.5
 _STAYED_SOC = 0.01  # sigma of the change over a gap that hid nothing
+_FALL_FREEDOM = 3  # the heaviest tails that still have a variance
 _UNSEEN_LOAD_C = 0.9
 _JUMP_SOC = 0.05  # a gap that moved it more has turned the hysteresis
 _NEW_BIAS_GAP_S = 600.0
@@ -57,8 +58,8 @@ class Solution(NamedTuple):
     soc_per_value: Floats
     """(row, value)"""
     error_v: Floats
-    stayed_at_start: Bools
-    """The rows whose SoC followed from the count when the fit began."""
+    uncounted_at_start: Floats
+    """Each row's rise of SoC beyond the count, when the fit began."""
 
 
 class BatchFit:
@@ -91,9 +92,8 @@ class BatchFit:
     def start(self, values: Floats, soc: Floats) -> Solution:
         bias_v, unknown = np.full(len(SOC), _FIRST_BIAS_V), np.empty(0)
         uncounted = np.diff(soc, prepend=soc[0]) - self._counted * np.exp(values[LOG_FADE])
-        stayed = np.abs(uncounted) < 2 * _STAYED_SOC
         return Solution(
-            values, soc, 0 * soc, bias_v, _FIRST_BIAS_V, unknown, unknown, unknown, stayed
+            values, soc, 0 * soc, bias_v, _FIRST_BIAS_V, unknown, unknown, unknown, uncounted
         )
 
     def solve(
@@ -144,7 +144,7 @@ class BatchFit:
                 covariance,
                 chain.states_per_parameter[:, 0],
                 error_v,
-                found.stayed_at_start,
+                found.uncounted_at_start,
             )
             if iteration > 3 and np.abs(moves[:, 0]).mean() < _SETTLED_SOC:
                 break
@@ -218,18 +218,12 @@ class BatchFit:
         return Terms(left_v * weight[:, 0], own * weight, None, shared * weight), error_v
 
     def _counting(self, found: Solution) -> Terms:
-        """Over a gap the SoC is free, unless it seems to have stayed, to the fit or to the filter.
-
-        The first steps use a library's curve. They would else open gaps to make the pack fit it.
-        """
         rows, (fade, offset_c) = self.rows, found.values[[LOG_FADE, OFFSET], None]
         gained, per_offset = circuit.soc_gained(
             self._base.model, rows.charge_as, rows.measured_s, fade, offset_c
         )
         error = gained - np.diff(found.soc, prepend=found.soc[0])
-        unseen = np.minimum(_UNSEEN_LOAD_C * rows.gap_s / 3600, 1.5)
-        stayed = found.stayed_at_start | (np.abs(error) < 2 * _STAYED_SOC)
-        unseen = np.where(stayed, np.minimum(unseen / 3, _STAYED_SOC), unseen)
+        unseen = _unseen_sigma(rows.gap_s, -error, found.uncounted_at_start)
         sampling_as2 = self._tuning.fit_sampling_share * rows.charge_variance_as2
         stiffer = rows._replace(charge_variance_as2=sampling_as2)
         counted = mean_model.count_variance(stiffer, self._capacity_ah, self._tuning)
@@ -267,3 +261,16 @@ class BatchFit:
         squares = near @ (np.minimum(error_v**2, 0.1**2) - noise_v**2)
         variance_v2 = (squares.clip(0) + 2 * _FIRST_BIAS_V**2) / (near.sum(axis=1) + 2)
         return np.sqrt(variance_v2 + _LEAST_BIAS_V**2 + noise_v**2 / 4), noise_v
+
+
+def _unseen_sigma(gap_s: Floats, uncounted: Floats, uncounted_at_start: Floats) -> Floats:
+    """Of the change of SoC in each gap. It stayed, if the fit or the filter finds so.
+
+    Otherwise a rise is free, and a fall has Student's t, since a BMS is usually awake while its
+    pack gives power. The fit would else invent trips, to make the curve look like the library's.
+    """
+    free = np.minimum(_UNSEEN_LOAD_C * gap_s / 3600, 1.5)
+    stayed = np.minimum(free / 3, _STAYED_SOC)
+    fallen = np.sqrt((_FALL_FREEDOM * stayed**2 + uncounted**2) / (_FALL_FREEDOM + 1))
+    has_stayed = np.minimum(np.abs(uncounted), np.abs(uncounted_at_start)) < 2 * _STAYED_SOC
+    return np.select([has_stayed, uncounted_at_start < 0], [stayed, np.minimum(fallen, free)], free)

@@ -8,7 +8,7 @@ import numpy as np
 from gateway.arrays import Bools, Floats
 from gateway.cell.chemistry import SOC, Family
 from gateway.cell.tables import CellTables
-from gateway.cell.uncertain_model import Curve, UncertainModel, modes_of
+from gateway.cell.uncertain_model import LEAST_AXIS_SIGMA, Curve, UncertainModel, modes_of
 from gateway.diagnostics.model_fit import is_another_size
 from gateway.estimation.mean_filter import MeanFilter
 from gateway.estimation.tuning import Tuning
@@ -29,7 +29,6 @@ _CARRIED_SIGMA = 0.01
 _CAPACITY_SIGMA = 0.012  # of a learned model, on its own axis
 _RESISTANCE_SIGMA = 0.15
 _LEAST_OFFSET_SIGMA_C = 0.0003
-_LEAST_AXIS_SIGMA = 0.012, 0.004  # at empty and at full
 _UNSEEN_AXIS_SHARE = 0.08  # of the range that was not seen
 
 
@@ -140,8 +139,8 @@ def fit_intervals(
     coldest_c, hottest_c = np.percentile(rows.temperature_c, [3, 97]).tolist()
     model = parameters.to_model(tables, found.values, found.bias_v, (coldest_c, hottest_c))
     low_v, high_v = axis.family.window_v
-    floor = np.hypot(_LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE * np.array([low, 1 - high]))
-    empty_sigma, full_sigma = np.hypot(axis.sigma, floor).tolist()
+    floor = np.hypot(LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE * np.array([low, 1 - high]))
+    empty_sigma, full_sigma = np.maximum(axis.sigma, floor).tolist()
     modes_v = modes_of(found.covariance[OCV, OCV])
     learned = UncertainModel(
         source="learned",
