@@ -19,6 +19,8 @@ _DROP_MARGIN = 1.3
 # At constant voltage the current dies away in about this time, which gives the charge to come.
 _TAPER_H, _PLATEAU_TAPER_H = 0.2, 0.08
 _SIGMA = 0.003
+AFTER_CHARGE_S = 1800.0
+"""For so long the voltage is still the charger's, and says nothing against the measured SoC."""
 INDEPENDENT_S = 900.0
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.cell import chemistry
+from gateway.cell.full_charge import AFTER_CHARGE_S
 from gateway.cell.prior import Prior
 from gateway.cell.tables import CellTables
 from gateway.cell.uncertain_model import Curve, UncertainModel
@@ -31,7 +32,7 @@ _REVISED_SPAN_S = 3 * 86_400.0
 _REVISED_POINTS = 500
 _REVISED_POINT_S = 120.0
 _REVISED_EVERY_S = 86_400.0
-_AFTER_CHARGE_S = 1800.0  # the end of a charge is when hindsight knows most
+_REVISED_AFTER_CHARGE_S = 1800.0  # the end of a charge is when hindsight knows most
 _REARMED_BELOW_SOC = 0.96
 _RARE_LOAD_C = 0.75
 _SURE_OF_CURVE = 0.9
@@ -127,8 +128,7 @@ class BarDelta:
         fit = state.fit.after(
             interval,
             capacity_ah,
-            # At the top the SoC is measured directly, and the voltage is the charger's.
-            step.misfit_sigmas * (mean.since_full_s > _AFTER_CHARGE_S),
+            step.misfit_sigmas * (mean.since_full_s > AFTER_CHARGE_S),
             step.clipped_soc,
             step.contradicted,
             mean.summary.mean.item(OFFSET),
@@ -149,7 +149,7 @@ class BarDelta:
             state = state._replace(cells=state.cells.doubted(self.tuning))
         state = self._following_mean(state)
         has_charged = before.since_full_s == 0 and not interval.full
-        due_s = _AFTER_CHARGE_S if has_charged else _REVISED_EVERY_S
+        due_s = _REVISED_AFTER_CHARGE_S if has_charged else _REVISED_EVERY_S
         if state.time_s - hindsight.revised_s < due_s:
             return state, Outcome(step)
         hindsight = hindsight._replace(revised_s=state.time_s)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.cell import circuit
-from gateway.cell.full_charge import INDEPENDENT_S, fullness, soc_when_full
+from gateway.cell.full_charge import AFTER_CHARGE_S, INDEPENDENT_S, fullness, soc_when_full
 from gateway.cell.uncertain_model import UncertainModel
 from gateway.estimation import kalman
 from gateway.estimation import mean_model as states
@@ -144,12 +144,12 @@ class MeanFilter:
             excess_v2 = seen.innovation_v[best] ** 2 - variance_v2[best]
             state = state._replace(extra_noise_v2=self._noise_v2(state.extra_noise_v2, excess_v2))
         strain = max(self._strains(hypotheses.normalised()).max(), surprise)
-        is_strained = strain > tuning.strain_sigmas
-        if surprise > tuning.surprise_sigmas or (
-            is_strained and state.since_restart_s > tuning.restart_every_s
-        ):
+        is_doubted = surprise > tuning.surprise_sigmas or (
+            strain > tuning.strain_sigmas and state.since_restart_s > tuning.restart_every_s
+        )
+        is_booting = interval.awake_s <= tuning.boot_s
+        if is_doubted and (is_booting or state.since_full_s > AFTER_CHARGE_S):
             # These start from the model, so one that wins takes back what was learned meanwhile.
-            is_booting = interval.awake_s <= tuning.boot_s
             odds = tuning.boot_restart_odds if is_booting else tuning.restart_odds
             restarts = _at_every_soc(self._prior, math.log(odds / len(_GRID)))
             predicted, state = (

@@ -66,7 +66,9 @@ def learn(request: FitRequest) -> FitResult:
     old = MeanFilter(request.in_use, 0.0, tuning)
     error_v, old_error_v = (_error_v(each, table[-tried:], hidden[-tried:]) for each in (new, old))
     # The new model has seen more, and a few voltages cannot tell which capacity is right.
-    is_better = error_v < _CLEARLY_WORSE * old_error_v or is_another_size(
+    # An error below the BMS's own accuracy is luck.
+    allowed_v = _CLEARLY_WORSE * np.hypot(old_error_v, tuning.bias_floor_v).item()
+    is_better = error_v < allowed_v or is_another_size(
         model.cell.capacity_ah / request.base.cell.capacity_ah
     )
     axis_sigma = _with_last_move(
