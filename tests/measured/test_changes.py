@@ -101,6 +101,13 @@ def sure_and_wrong_h(found, table, true_pct, since_h=0):
     return np.gradient(time_s)[wrong].sum() / 3600
 
 
+def test_the_count_from_a_first_full_charge_survives_its_fading_voltage(data, replay):
+    table, names, true_pct = home_bank(data, 11)
+    states = replayed(replay, table, names, "--capacity-ah", 560)["state"]
+    time_s, soc = np.array([(s["time"], s["soc_pct"]) for s in states if s["time"] > 600]).T
+    assert soc == pytest.approx(np.interp(time_s, table[:, 0], true_pct), abs=5)
+
+
 @pytest.mark.slow
 def test_a_wrap_under_a_homes_stepped_loads_is_named(data, replay):
     table, names, true_pct = home_bank(data, 14)
