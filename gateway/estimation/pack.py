@@ -180,7 +180,10 @@ class PackEstimator:
             self._rewound_to_s = -math.inf
         elif is_resized:
             setup = setup._replace(size=setup.size * share)
-            learned = model.scaled(share) if model.source == "learned" else None
+            # Until the next fit, its capacity rests on the filter's, which flatters itself.
+            sigma = 2 * math.sqrt(state.mean.summary.covariance.item(LOG_FADE, LOG_FADE, 0))
+            scaled = replace(model.scaled(share), capacity_sigma=max(sigma, model.capacity_sigma))
+            learned = scaled if model.source == "learned" else None
             self._change(
                 self._filter_for(setup, learned), old.mean_filter.resized(state.mean, share)
             )

@@ -101,13 +101,12 @@ def _error_v(mean_filter: MeanFilter, table: Floats, hidden: Bools) -> float:
 def _with_last_move(
     model: UncertainModel, request: FitRequest, moves: Floats, soc: Floats
 ) -> tuple[float, float]:
-    """Models that have been moving will move again, whatever each one thinks of itself."""
+    """A model may move as far again as the last one did, whatever it thinks of itself."""
     if request.in_use.source != "learned":
         return model.axis_sigma
     at_full = float(np.median(moves[soc >= np.percentile(soc, 80)]))
     stretched = np.log(model.cell.capacity_ah / request.in_use.cell.capacity_ah)
-    moved = request.tuning.model_shift_share * np.array([at_full + stretched, at_full])
-    empty, full = np.hypot(model.axis_sigma, moved).tolist()
+    empty, full = np.maximum(model.axis_sigma, np.abs([at_full + stretched, at_full])).tolist()
     return empty, full
 
 
