@@ -77,6 +77,7 @@ class Tuning:
     fit_sampling_share: float = 0.2  # of the count's variance; more lets a curve fit the noise
     fit_trips_for_capacity: float = 40.0  # squared; trips of unknown start bias the capacity
     fit_emptied_load_c: float = 1.2  # a steady load below this reaches the last knee near empty
+    model_shift_share: float = 0.5  # of the last model's move, as a sigma: the band spans it
 
     # How a cell differs from the mean cell
     cell_soc_sigma: float = 0.04  # a pack that has not been balanced for a while

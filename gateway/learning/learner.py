@@ -101,12 +101,13 @@ def _error_v(mean_filter: MeanFilter, table: Floats, hidden: Bools) -> float:
 def _with_last_move(
     model: UncertainModel, request: FitRequest, moves: Floats, soc: Floats
 ) -> tuple[float, float]:
-    """A model may move as far again as the last one did, whatever it thinks of itself."""
+    """The 95 % band reaches at least as far as the last model moved, whatever this one thinks."""
     if request.in_use.source != "learned":
         return model.axis_sigma
     at_full = float(np.median(moves[soc >= np.percentile(soc, 80)]))
     stretched = np.log(model.cell.capacity_ah / request.in_use.cell.capacity_ah)
-    empty, full = np.maximum(model.axis_sigma, np.abs([at_full + stretched, at_full])).tolist()
+    moved = request.tuning.model_shift_share * np.abs([at_full + stretched, at_full])
+    empty, full = np.maximum(model.axis_sigma, moved).tolist()
     return empty, full
 
 
