@@ -273,4 +273,5 @@ def _unseen_sigma(gap_s: Floats, uncounted: Floats, uncounted_at_start: Floats) 
     stayed = np.minimum(free / 3, _STAYED_SOC)
     fallen = np.sqrt((_FALL_FREEDOM * stayed**2 + uncounted**2) / (_FALL_FREEDOM + 1))
     has_stayed = np.minimum(np.abs(uncounted), np.abs(uncounted_at_start)) < 2 * _STAYED_SOC
-    return np.select([has_stayed, uncounted_at_start < 0], [stayed, np.minimum(fallen, free)], free)
+    moved = np.where(uncounted_at_start < 0, np.minimum(fallen, free), free)
+    return np.where(has_stayed, stayed, moved)

@@ -10,6 +10,8 @@ from tests.support.histories import CAPACITY_AH, START_S, bank, joined, save, wi
 from tests.support.packs import CELL, bms, read_output, started
 
 PACK = ("--cell", CELL, "--capacity-ah", CAPACITY_AH)
+# A lab's model outlasts these four hours, while the library's is soon replaced.
+LEARNING = ("--cell", "generic-nca", "--capacity-ah", CAPACITY_AH)
 
 
 @pytest.fixture
@@ -33,7 +35,7 @@ def errors_pct(found, table):
 def test_a_table_needs_no_config_and_says_what_it_took(replay, export):
     found = replay(export(bank()), *PACK)
     assert np.abs(errors_pct(found, bank())).max() < 2
-    assert set(started(found)) == {"model_updated"}
+    assert "events" not in found
     assert {state["quality"] for state in found["state"][1:]} == {"ok"}
     assert "cell_" in found["printed"]
     assert "charge positive" in found["printed"]
@@ -50,10 +52,10 @@ def test_rests_and_steady_loads_take_few_steps_and_change_little(replay, monkeyp
 
 
 def test_a_long_history_has_fewer_messages_and_the_same_results(replay, monkeypatch):
-    whole = replay(wide(bank()), *PACK)
+    whole = replay(wide(bank()), *LEARNING)
     most = {"state": 50, "smoothed": 50, "cells": 9, "health": 9, "bus": 9}
     monkeypatch.setattr("gateway.sources.history.source.MOST_MESSAGES", most)
-    thinned = replay("wide.csv", *PACK)
+    thinned = replay("wide.csv", *LEARNING)
     assert (thinned["events"], "only one estimate in" in thinned["printed"]) == (whole["events"], 1)
     for topic, count in most.items():
         own, all_of = ([m | {"seq": 0} for m in found[topic]] for found in (thinned, whole))
@@ -127,7 +129,7 @@ def test_a_history_seeds_the_same_pack_on_its_bus(replay):
 
 
 def test_a_history_without_a_config_gives_the_bus_its_learned_model(replay, cli):
-    flags = (*PACK, "--state-dir", "state")
+    flags = (*LEARNING, "--state-dir", "state")
     taught = replay(wide(bank()), *flags, "--pack", "reference")["health"]
     assert [taught[row]["learning"]["source"] == "learned" for row in (0, -1)] == [False, True]
     cli("simulate", "-o", "a.log", "--cell", CELL, "--duration-s", 5)
