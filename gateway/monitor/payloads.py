@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, NotRequired
 
+import numpy as np
 import orjson
 from pydantic import Field, GetPydanticSchema, TypeAdapter
 from typing_extensions import TypedDict
@@ -199,7 +200,8 @@ class Report(NamedTuple):
 
 
 def to_json(value: Any) -> bytes:
-    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
+    # orjson takes only arrays laid out row by row, and NumPy chooses a result's layout by its size.
+    return orjson.dumps(value, default=np.ndarray.tolist, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def json_schema(kind: str) -> dict[str, Any]:

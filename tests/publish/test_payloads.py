@@ -2,14 +2,16 @@ import json
 import tomllib
 
 import jsonschema
+import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.monitor.payloads import PAYLOADS, json_schema, to_json
 from gateway.publish.metrics import exposition
 from gateway.publish.web.chart_buffer import ChartBuffer
+from gateway.settings.pack import MAX_CELLS
 from gateway.sources.frame import Frames
-from tests.support.packs import ROOT, bms, pipeline
+from tests.support.packs import ROOT, bms, pipeline, read_output
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +39,12 @@ def test_real_output_fits_the_published_schema(reports, kind):
         jsonschema.Draft202012Validator(schema | {"additionalProperties": False}).validate(payload)
 
 
+def test_an_array_is_written_alike_whatever_its_layout_in_memory():
+    rows = np.array([[1.5, np.nan, 3], [4, 5, 6]])
+    assert to_json(np.asfortranarray(rows)) == to_json(rows) == b"[[1.5,null,3.0],[4.0,5.0,6.0]]"
+    assert to_json({"first": rows[:, 0]}) == b'{"first":[1.5,4.0]}'
+
+
 def test_metrics_keep_a_name_as_text_and_leave_out_the_unknown(reports):
     name = 'a"} 1 \\ b'
     charts = ChartBuffer([name])
@@ -57,3 +65,13 @@ def test_the_telegraf_example_reads_fields_that_exist(reports):
     ]
     assert consumer["topics"] == [reports[-1]._replace(pack="+").topic("bms")]
     assert {consumer["json_time_key"], *consumer["json_string_fields"]} <= set(reports[-1].payload)
+
+
+@pytest.mark.slow
+def test_the_largest_pack_gives_every_payload(cli, tmp_path):
+    log, config, output = (tmp_path / name for name in ("pack.log", "pack.toml", "out.jsonl"))
+    cli("simulate", "-o", log, "--config-out", config, "--cells", MAX_CELLS, "--duration-s", 400)
+    cli("replay", log, "--config", config, "-o", output)
+    found = read_output(output)
+    assert set(found) >= set(PAYLOADS) - {"events"}
+    assert len(found["smoothed"][0]["cell_soc_pct"][-1]) == MAX_CELLS
