@@ -91,9 +91,13 @@ class UncertainModel:
         own = (curve for curve in self.curves if not curve.is_rival)
         return round(sum(float(curve.ocv_v.sum()) for curve in own), 9)
 
-    def scaled(self, share: float) -> "UncertainModel":
-        """For a pack with that many times the cells in parallel."""
-        return replace(self, cell=self.cell.scaled_to(share * self.cell.capacity_ah))
+    def scaled(self, share: float, filter_sigma: float) -> "UncertainModel":
+        """For a pack that a filter finds to have that many times the cells in parallel.
+
+        A filter flatters itself, so the capacity is left open by twice its relative sigma.
+        """
+        cell = self.cell.scaled_to(share * self.cell.capacity_ah)
+        return replace(self, cell=cell, capacity_sigma=2 * filter_sigma)
 
     def unfamiliar_c(self, temperature_c: float) -> float:
         return max(self.seen_c[0] - temperature_c, temperature_c - self.seen_c[1], 0) + 2

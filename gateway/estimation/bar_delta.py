@@ -7,7 +7,6 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.cell import chemistry
-from gateway.cell.full_charge import AFTER_CHARGE_S
 from gateway.cell.prior import Prior
 from gateway.cell.tables import CellTables
 from gateway.cell.uncertain_model import Curve, UncertainModel
@@ -128,7 +127,7 @@ class BarDelta:
         fit = state.fit.after(
             interval,
             capacity_ah,
-            step.misfit_sigmas * (mean.since_full_s > AFTER_CHARGE_S),
+            0.0 if mean.has_just_charged else step.misfit_sigmas,
             step.clipped_soc,
             step.contradicted,
             mean.summary.mean.item(OFFSET),

@@ -70,6 +70,11 @@ class MeanState(NamedTuple):
     nis: float = 1.0
     """The recent mean of the squared innovation over its variance."""
 
+    @property
+    def has_just_charged(self) -> bool:
+        """The voltage is still the charger's."""
+        return self.since_full_s <= AFTER_CHARGE_S
+
 
 class MeanStep(NamedTuple):
     """What one interval did: for the smoother, and for the test of the model's fit."""
@@ -148,7 +153,7 @@ class MeanFilter:
             strain > tuning.strain_sigmas and state.since_restart_s > tuning.restart_every_s
         )
         is_booting = interval.awake_s <= tuning.boot_s
-        if is_doubted and (is_booting or state.since_full_s > AFTER_CHARGE_S):
+        if is_doubted and (is_booting or not state.has_just_charged):
             # These start from the model, so one that wins takes back what was learned meanwhile.
             odds = tuning.boot_restart_odds if is_booting else tuning.restart_odds
             restarts = _at_every_soc(self._prior, math.log(odds / len(_GRID)))

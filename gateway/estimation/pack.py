@@ -179,19 +179,16 @@ class PackEstimator:
             self.state.filters = self._filter.restore(self._filter.first(state.time_s))
             self._rewound_to_s = -math.inf
         elif is_resized:
-            setup = setup._replace(size=setup.size * share)
-            # Until the next fit, its capacity rests on the filter's, which flatters itself.
-            sigma = 2 * math.sqrt(state.mean.summary.covariance.item(LOG_FADE, LOG_FADE, 0))
-            scaled = replace(model.scaled(share), capacity_sigma=max(sigma, model.capacity_sigma))
-            learned = scaled if model.source == "learned" else None
-            self._change(
-                self._filter_for(setup, learned), old.mean_filter.resized(state.mean, share)
-            )
-            if learned:
+            setup, learned = setup._replace(size=setup.size * share), None
+            if model.source == "learned":
+                sigma = math.sqrt(state.mean.summary.covariance.item(LOG_FADE, LOG_FADE, 0))
+                learned = model.scaled(share, max(sigma, model.capacity_sigma / 2))
                 self._findings.append(
                     remedies.of_capacity_change(pack, model.cell.capacity_ah, capacity_ah)
                 )
                 self._rewound_to_s = -math.inf
+            mean = old.mean_filter.resized(state.mean, share)
+            self._change(self._filter_for(setup, learned), mean)
         known = state.cells.known
         self._findings += restart_findings(known & outcome.mean.contradicted, known & False)
         self._findings += [state.fit.verdict(), *remedies.of_settings(pack, setup, capacity_ah)]

@@ -7,7 +7,6 @@ on the result once it has come.
 import math
 from collections.abc import Mapping
 from concurrent.futures import Future
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -137,8 +136,7 @@ class FitScheduler:
         table = table[-int(min(self._most_fitted, len(table))) :]
         columns, base = columns_of(table), mean.prior.model
         if mean.prior.setup.size != 1:  # With no nameplate to go by, the filter knows best.
-            base = base.scaled(mean.capacity_ah / base.cell.capacity_ah)
-            base = replace(base, capacity_sigma=2 * mean.capacity_sigma)
+            base = base.scaled(mean.capacity_ah / base.cell.capacity_ah, mean.capacity_sigma)
         moved_after = np.abs(columns.charge_as[::-1]).cumsum() / 3600 / base.cell.capacity_ah
         new_count = int(moved_after.searchsorted(self._moved - self._fitted_moved)) + 1
         seen = np.append(columns.soc[columns.soc_sigma < _SURE_SOC], columns.soc[-1])

@@ -134,6 +134,8 @@ def test_a_lost_string_is_named_and_learned(data, replay):
     found = replayed(replay, table, names, "--capacity-ah", 560)
     (changed,) = (e["time"] / 3600 for e in found["events"] if e["event"] == "capacity_changed")
     assert 75 < changed < 105
+    after = next(state for state in found["state"] if state["time"] > 3600 * changed)
+    assert abs(after["capacity_ah"] - 280) < 1.96 * after["capacity_sigma_ah"]
     assert found["state"][-1]["capacity_ah"] == pytest.approx(280, rel=0.12)
     assert sure_and_wrong_h(found, table, true_pct, since_h=105) < 1
 
