@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from typing import NamedTuple
 
@@ -17,16 +18,18 @@ class Usage(NamedTuple):
 def measure(*arguments: object) -> Usage:
     """Runs Python with these arguments, and with bytecode cached as in any installation."""
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
-    began_s = time.monotonic()
-    process = subprocess.Popen(
-        [sys.executable, *map(str, arguments)],
-        env=environment,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"failed: {arguments}")
+    with tempfile.TemporaryFile("w+") as said:
+        began_s = time.monotonic()
+        process = subprocess.Popen(
+            [sys.executable, *map(str, arguments)],
+            env=environment,
+            stdout=subprocess.DEVNULL,
+            stderr=said,
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        if code := os.waitstatus_to_exitcode(status):
+            said.seek(0)
+            raise RuntimeError(f"{arguments} ended with {code}:\n{said.read()[-2000:]}")
     cpu_s = usage.ru_utime + usage.ru_stime
     return Usage(time.monotonic() - began_s, usage.ru_maxrss / 1024, cpu_s)
 

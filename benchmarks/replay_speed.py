@@ -19,7 +19,6 @@ for frame in can.LogReader(sys.argv[1]):
 """
 PLAIN_CONFIG = """
 [packs.plain]
-dbc = "pack.dbc"
 cell = "generic-nmc"
 capacity_ah = 50
 cells = { signals = "Cell*" }
@@ -60,11 +59,11 @@ def make_plain(log: Path, config: Path, cell_count: int) -> None:
         layout += [] if slot else [f"BO_ {_PLAIN_CELLS_ID + group} Group{group}: 8 BMS"]
         layout.append(signal(f"Cell{cell + 1}", slot, "+", 0.001, "V"))
     dbc.write_text("\n".join(layout) + "\n")
-    config.write_text(PLAIN_CONFIG)
+    config.write_text(f'{PLAIN_CONFIG}dbc = "{dbc.name}"\n')
 
 
 def row(folder: Path, bus: str, cells: int, hours: int, rounds: int) -> tuple[object, ...]:
-    log, config = folder / "pack.log", folder / "pack.toml"
+    log, config = (folder / f"{bus}-{cells}.{ending}" for ending in ("log", "toml"))
     pack = "--cells", cells, "--duration-s", 3600 * hours
     measure("-m", "gateway", "simulate", "-o", log, "--config-out", config, *pack)
     if bus == "plain":
