@@ -22,6 +22,7 @@ from gateway.values.interval import Interval
 _CHANGE_OF_MIND_SOC = 0.05
 _MOST_OFFSET_C = 0.005
 _STEADY_SHARE = 0.25
+_STEADY_INTERVALS = 3  # in a row; under a changing load, one mean may look steady by chance
 _KNEE_SOC = 0.02
 _MILD_C = 20.0  # degC; in the cold a cell reaches its limit long before it is empty
 
@@ -71,7 +72,7 @@ def fit_shape(
             base.capacity_sigma,
             anchor if initial_soc is None else (float(found.soc[0]), initial_soc),
             families,
-            _was_emptied(rows, families, rated_ah, tuning),
+            was_emptied(rows, families, rated_ah, tuning),
             may_be_far_off=other_ah is not None,
         )
         error_v = float(np.abs(found.error_v[fit.shown]).mean())
@@ -122,17 +123,18 @@ def _counted_from_tops(rows: Interval[Floats], soc: Floats, capacity_ah: float) 
     )
 
 
-def _was_emptied(
+def was_emptied(
     rows: Interval[Floats], families: list[Family], rated_ah: float, tuning: Tuning
 ) -> bool:
     """A mild, steady load took the voltage down the last knee. A fit may call that resistance."""
     is_steady = np.abs(rows.slow_a - rows.current_a) < _STEADY_SHARE * rows.current_a
+    has_lasted = np.convolve(is_steady, np.ones(_STEADY_INTERVALS)) == _STEADY_INTERVALS
     is_mild = (rows.current_a < tuning.fit_emptied_load_c * rated_ah) & (
         rows.temperature_c > _MILD_C
     )
     alike = (family for family in families if family.window_v[1] == families[0].window_v[1])
     is_low = rows.voltage_v < min(np.interp(_KNEE_SOC, SOC, family.ocv_v) for family in alike)
-    return bool((is_steady & is_mild & is_low).any())
+    return bool((has_lasted[: len(is_low)] & is_mild & is_low).any())
 
 
 def _deepest_ah(rows: Interval[Floats], rated_ah: float) -> float:

@@ -15,6 +15,7 @@ from gateway.learning.history import History, thinned
 from gateway.learning.learner import fit_intervals, learn, try_to_learn
 from gateway.learning.request import FitFailure, FitRequest
 from gateway.learning.scheduler import FitScheduler
+from gateway.learning.shape import was_emptied
 from gateway.learning.worker import WorkerProcess
 from gateway.values.interval import columns_of
 from tests.support.intervals import Life
@@ -103,6 +104,13 @@ def test_the_fit_invents_no_trips_in_gaps_to_make_the_pack_like_the_library():
     model, solution, _ = fit_intervals(rows, base, unlike, life.mean.capacity_ah, hidden, Tuning())
     counted = -rows.charge_as[1:] / 3600 / model.cell.capacity_ah
     assert np.diff(solution.soc) == pytest.approx(counted, abs=0.02)
+
+
+@pytest.mark.parametrize(("loads_a", "is_empty"), [((40, 40, 40), True), ((5, 80, 40), False)])
+def test_only_a_load_that_stays_steady_shows_the_pack_empty(loads_a, is_empty):
+    rows = columns_of(np.array(cycled().intervals[-3:]))
+    rows.current_a[:], rows.slow_a[:], rows.voltage_v[:] = loads_a, 40, (3.3, 3.1, 2.8)
+    assert was_emptied(rows, families("generic-nmc"), 100, Tuning()) == is_empty
 
 
 def test_rows_that_defeat_the_fit_give_no_model():
