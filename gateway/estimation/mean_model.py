@@ -50,6 +50,7 @@ _LEAST_REACH_SOC = 0.005 / 1.5
 _LEAST_SLOPE_V = 0.005
 _BLIND_BIAS_S = 600.0  # an unmeasured load, and so the drop that it causes, is new after this
 _NOISE_S = 30.0  # a shorter interval has more noise
+_SATURATING_C = 0.1  # above this load, polarisation grows far more slowly than the current
 _DAY_S = 86_400.0
 
 
@@ -231,7 +232,9 @@ class MeanModel:
             + self._floor_v2
         )
         jacobian[LEVEL] = (tuning.level_v_per_c + tuning.level_soc_per_c * slope_v) * unfamiliar_c
-        predicted_v = voltage.total_v + kalman.dot(jacobian[_ADDITIVE], state[_ADDITIVE])
+        cold_v = self._cold_drop_v(interval)
+        jacobian[LEVEL] = np.hypot(jacobian[LEVEL], cold_v)
+        predicted_v = voltage.total_v - cold_v + kalman.dot(jacobian[_ADDITIVE], state[_ADDITIVE])
         noise_v2 = (
             jacobian[BIAS] ** 2 * noise_share2(interval, tuning)
             + tabled.r0**2 * current_c2
@@ -242,4 +245,15 @@ class MeanModel:
         innovation_v = interval.voltage_v - predicted_v
         if (knee_v := fades * (on_knee_v - above_v)).any():
             innovation_v = circuit.beyond_faded_knee(innovation_v, knee_v)
-        return Observation(jacobian, innovation_v, noise_v2, drop_v)
+        return Observation(jacobian, innovation_v, noise_v2, drop_v + cold_v)
+
+    def _cold_drop_v(self, interval: Interval[float]) -> float:
+        """The mean, and also the sigma, of a cold cell's polarisation beyond the library's.
+
+        It builds up as slowly as the charge is drawn, so a filter would else take it for SoC.
+        """
+        if self.model.source != "library":
+            return 0.0
+        colder_c = max(self.tuning.mild_c - interval.temperature_c, 0)
+        load = math.tanh(interval.slow_a / self.model.cell.capacity_ah / _SATURATING_C)
+        return self.tuning.cold_v_per_c * colder_c * load

@@ -50,6 +50,8 @@ class Tuning:
     level_soc_per_c: float = 0.0003  # shift of the knees, likewise
     level_memory_c: float = 15.0  # that shift is a new one after this change of temperature
     unfamiliar_c: float = 15.0  # the drop's error doubles this far from the known temperatures
+    cold_v_per_c: float = 0.005  # drop that a library cell may have beyond its model's, in the cold
+    mild_c: float = 20.0  # degC; below this, diffusion slows by more than the library knows
     resistance_wander: float = 0.15  # relative, over a cycle, a day or 10 degC
     hysteresis_idle_c: float = 0.008  # a smaller current may be the sensor's offset
     hysteresis_sigma: float = 0.3  # of its state, which runs from -1 to 1

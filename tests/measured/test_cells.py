@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy import meets, run_cell
+from benchmarks.cell_data import CellData, estimate, mean_score, under
 from benchmarks.other_cells import cross_score
+from gateway.cell.cell_file import load_cell
+from gateway.estimation.papers.offline import with_mean_filter
 from gateway.sources.lab.reader import Hints, read_recording
 
 
@@ -33,6 +36,14 @@ def test_accuracy_slice(data):
 )
 def test_a_generic_band_holds_on_a_cell_it_was_not_made_from(data, cell, measured):
     assert cross_score(data / "cells", cell, measured, "mid_start", most_tests=1).in_band > 0.85
+
+
+def test_a_generic_band_holds_on_a_first_trip_in_the_cold(data):
+    cell = CellData(data / "cells", "panasonic_18650pf")
+    model = load_cell("generic-nmc", cell.capacity_ah)
+    trip = under("mid_start", cell.load("cycle3_n10"), cell.capacity_ah)
+    result = with_mean_filter(estimate(model, [trip], None)[0], trip, model, None)
+    assert mean_score([trip], [result]).in_band > 0.85
 
 
 @pytest.mark.parametrize(
