@@ -121,6 +121,42 @@ def test_every_battery_is_found_with_its_own_values(patterns, cells):
         assert titles(choose(values, current=next(iter(own)))) == set(own)
 
 
+@pytest.mark.parametrize("case", [str, str.lower, str.upper])
+@pytest.mark.parametrize(
+    ("own", "others"),
+    [
+        (
+            {"VBat(V)": PACK_V, "Pcharge1(W)": [66, 0], "Pdischarge1(W)": [0, 119]},
+            {"Vpv1(V)": [0, 310.5], "Ipv1(A)": [0, 7], "Vac1(V)": [230.5, 231]},
+        ),
+        (
+            {
+                "BatteryVoltage": PACK_V,
+                "BatteryChargingCurrent": [5, 0],
+                "Battery_Discharge_Current": [0, 9],
+            },
+            {"PVInputVoltage": [0, 310.5], "PVInputCurrent": [0, 7]},
+        ),
+        (
+            {"batVolt(V)": PACK_V, "batCurrent(A)": AMPS, "BatterySOC": SOC, "CellTempAvg": WARM_C},
+            {"RVolt(V)": [230.5, 231]},
+        ),
+        (
+            {"PackCurrent": AMPS, "HighCellVoltage": CELL_V, "LowCellVoltage": [3.2, 3.21]},
+            {"MaxCellVoltageNo": [1, 3]},
+        ),
+    ],
+)
+def test_words_that_run_together_are_read_in_any_letter_case(own, others, case):
+    values = {case(title): each for title, each in (others | own).items()}
+    assert titles(choose(values)) == set(map(case, own))
+
+
+def test_a_devices_name_is_not_parted_into_words_that_would_veto_it():
+    own = bms("sensor.deltamax_{}", cells=False)
+    assert titles(choose(own)) == set(own)
+
+
 def test_a_battery_takes_no_voltage_of_another():
     with pytest.raises(InputError, match="no current and voltage of one battery"):
         choose({"battery_1_current": AMPS, "battery_2_voltage": PACK_V})

@@ -18,11 +18,6 @@ from gateway.sources.tables.titles import words
 LOWEST_CELL_V = 0.9
 FLOWS = ("current", "power")
 
-_ELSEWHERE = (
-    r"pv|solar(charger)?|panel|mppt|charger|grid|mains|ac|loads?|motor|phase|obc|dcdc|mos(fet)?|"
-    r"fet|tube|cpu|ambient|chamber|outside|outdoor|room|cabin|coolant|radiator|heater|output|"
-    r"input|netz|generator|alternator|consumption"
-)
 _METER = r"(smart)?shunt|bmv|inverter|system|overview|ve|vebus|multi(plus)?|wechselrichter"
 _SECOND_BATTERY = re.compile(r"\b(12 v|aux(iliary)?|starter|lv)\b")
 
@@ -114,7 +109,7 @@ def likeness(device: Words, signals: Sequence[Signal]) -> Likeness:
 
 
 def is_elsewhere(device: Words) -> bool:
-    return has(_ELSEWHERE, device) or bool(_SECOND_BATTERY.search(" ".join(device)))
+    return has(names.ELSEWHERE, device) or bool(_SECOND_BATTERY.search(" ".join(device)))
 
 
 def _signal(

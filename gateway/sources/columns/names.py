@@ -68,6 +68,11 @@ _LETTERS = {"v": "voltage", "u": "voltage", "i": "current", "p": "power", "t": "
 
 _CELL = r"b?cells?|cp|cv|brick|zell(en?)?|cell?ul[ea]|单体|电芯"
 BATTERY = r"batt?(ery|eries?|er[ií]a)?|pac?k|bms|hv|akku|accu|bank|module?|mod|string|rack|电池|总"
+ELSEWHERE = (
+    r"pv|solar(charger)?|panel|mppt|charger|grid|mains|ac|loads?|motor|phase|obc|dcdc|mos(fet)?|"
+    r"fet|tube|cpu|ambient|chamber|outside|outdoor|room|cabin|coolant|radiator|heater|output|"
+    r"input|netz|generator|alternator|consumption"
+)
 _LOWEST, _HIGHEST = r"min(imum)?|lowest|最低", r"max(imum)?|highest|最高"
 _MEAN = r"avg|average|mean|median"
 _CHARGING = r"charg(e|ing)|chg|lade|充电"
@@ -89,6 +94,9 @@ _QUALIFIER = "|".join(
     (_CELL, BATTERY, _LOWEST, _HIGHEST, _MEAN, _CHARGING, _DISCHARGING, _FILLER, _NO_MEASUREMENT)
 )
 _QUALIFIERS_AT_END = re.compile(rf"(?<!\S)(?:(?:{_CELL})(?: \d+)+ |(?:{_QUALIFIER}) )*$")
+_QUANTITY_WORD = "|".join(_KEYWORDS.values())
+_KNOWN_WORD = re.compile("|".join((_QUANTITY_WORD, _QUALIFIER, _ANOTHER_QUANTITY, ELSEWHERE)))
+_LONGEST_WORD = 14
 _BRACKETED = re.compile(r"[(\[{【〔]([^)\]}】〕]*)[)\]}】〕]?")
 _RESPELLINGS = [
     (re.compile(pattern), spelling)
@@ -98,8 +106,10 @@ _RESPELLINGS = [
         (r"(?i)milli[ _]?(v)olts?|milli[ _]?(a)mps?", r" m\1\2 "),
         (r"[°º]\s*([CF])", r" deg\1 "),
         (r"(?<![A-Za-z])(m[AV]h?|kWh?|So[CH]|deg[CF])(?![a-z])", lambda m: f" {m[0].lower()} "),
-        (r"(?i)dis[ _-]?charg", "Discharg"),
-        (r"(?i)(?<![a-z])([vuitp])(batt?(ery)?|pack|cell|(dis)?charge)(?![a-z]{2})", r"\1 \2"),
+        (r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", lambda m: _with_spaces(m[0])),
+        (r"(?i)dis[ _-]?charg(e|ing)", lambda m: f" discharg{m[1].lower()} "),
+        (r"(?i)(?<![a-z])(low|high)(?=[ _-]?cell)", lambda m: f"{m[1].lower()}est "),
+        (r"(?i)(?<![a-z])([vuitp])(batt?(ery)?|pack|cell|charge)(?![a-z]{2})", r"\1 \2"),
         (r"(?i)voltages?|current|power|spannung|strom|leistung|temperatu+r[ea]?s?", r" \g<0> "),
         (r"(?<=[a-z])(volts?|temps?|curr)(?![a-z])", r" \1 "),
         (r"电[压流池芯]|电?功率|温度|单体|最[低高]|[充放]电|状态|总", r" \g<0> "),
@@ -257,6 +267,31 @@ def _parts(title: str, unit: str) -> _Parts | None:
         return None
     after = tokens[place + (not has(f"{_CELL}|{_CHARGING}", tokens[place : place + 1])) :]
     return _Parts(Measure(quantity, unit), tuple(tokens[:place]), tuple(after), rank)
+
+
+def _with_spaces(word: str) -> str:
+    """Parts `maxcellvoltage` or `VPV`, as a database writes a title that it keeps in one case.
+
+    A word with no quantity in it stays whole, since it may be a device's name.
+    """
+    letters = word.lower()
+    parts = _known_words(letters)
+    if not parts and letters[0] in _LETTERS and has(ELSEWHERE, [letters[1:]]):
+        return f" {letters[0]} {letters[1:]} "
+    return f" {' '.join(parts)} " if len(parts) > 1 and has(_QUANTITY_WORD, parts) else word
+
+
+@lru_cache(maxsize=4096)
+def _known_words(letters: str) -> Words:
+    """The fewest that spell it, or none."""
+    if _KNOWN_WORD.fullmatch(letters):
+        return (letters,)
+    spellings = (
+        (letters[:cut], *rest)
+        for cut in range(1, min(len(letters), _LONGEST_WORD + 1))
+        if _KNOWN_WORD.fullmatch(letters[:cut]) and (rest := _known_words(letters[cut:]))
+    )
+    return min(spellings, key=len, default=())
 
 
 def _as_plain(text: str, unit: str) -> tuple[str | None, str, int]:
