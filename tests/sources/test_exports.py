@@ -131,6 +131,15 @@ def test_a_code_is_no_reading():
     assert "1 rows are dropped" in found.notes
 
 
+@pytest.mark.parametrize(("tenths", "said"), [(180, "are left out"), (250, "read as kelvins")])
+def test_tenths_of_a_degree_get_a_note_with_the_flag_that_reads_them(tenths, said):
+    path = columns("time,current,voltage,temp", TIME_S, AMPS, PACK_V, 0 * AMPS + tenths)
+    assert f"{said} (--unit temperature=0.1C" in read(path, series=4).notes
+    told = read(path, series=4, units={"temperature": "0.1C"})
+    assert told.temperatures_c[0] == pytest.approx(tenths / 10)
+    assert "temperatures near" not in told.notes
+
+
 def test_blanks_that_mean_no_change_are_no_gaps():
     def changes(values):
         return np.where(np.diff(values, prepend=np.inf), values.astype(str), "")

@@ -20,6 +20,7 @@ _MOST_POWER_C = 10.0
 # A cell's voltage moves by 0.02 to 1 V for each C, so a unit that is off by 1000 shows.
 _MOST_RESPONSE_V_PER_C = 5.0
 _SIGNIFICANT_SIGMAS = 3.0
+_COLDEST_C, _HOTTEST_C = -60.0, 120.0
 
 
 def divisors(
@@ -131,20 +132,21 @@ def celsius_conversion(
 ) -> tuple[float, float]:
     """The factor and the offset for temperatures like these."""
     known = temperature[np.isfinite(temperature)]
-    typical = float(np.median(known)) if len(known) and not unit_known else 0.0
-    if 230 < typical < 350:
-        note(f"{source}: temperatures near {typical:.0f} are read as kelvins.")
+    typical = float(np.median(known)) if len(known) else 0.0
+    near = f"{source}: temperatures near {typical:.0f} are"
+    if not unit_known and 230 < typical < 350:
+        note(f"{near} read as kelvins (--unit temperature=0.1C if they are tenths of a degree).")
         return CONVERSIONS["temperature"]["k"]
-    if 65 < typical < 140:
-        note(
-            f"{source}: temperatures near {typical:.0f} are read as Fahrenheit "
-            "(--unit temperature=C if not)."
-        )
+    if not unit_known and 65 < typical < 140:
+        note(f"{near} read as Fahrenheit (--unit temperature=C if not).")
         return CONVERSIONS["temperature"]["f"]
+    if not _COLDEST_C < typical < _HOTTEST_C:
+        note(f"{near} no battery's, and are left out (--unit temperature=0.1C if they are tenths).")
     return CONVERSIONS["temperature"]["c"]
 
 
 def in_celsius(temperature: Floats, conversion: tuple[float, float]) -> Floats:
     """NaN where a value is no battery's temperature."""
     temperature_c = temperature * conversion[0] + conversion[1]
-    return np.where((temperature_c > -60) & (temperature_c < 120), temperature_c, np.nan)
+    is_possible = (temperature_c > _COLDEST_C) & (temperature_c < _HOTTEST_C)
+    return np.where(is_possible, temperature_c, np.nan)
