@@ -59,6 +59,8 @@ def test_a_column_for_each_direction(titles, idle):
         ("B_Status", "Charge", "Dischg"),
         ("Mode", "charging", "discharging"),
         ("状态", "充电", "放电"),
+        ("Status", "Ｃｈａｒｇｉｎｇ", "Discharging"),
+        ("Status", "Charging", "Normal"),
         ("charging", "on", "off"),
         ("charging_signal", 1, 3),
     ],
@@ -68,6 +70,16 @@ def test_a_current_without_a_sign_takes_it_from_its_direction(title, charge, dis
     assert_same(
         read(columns(f"time,current,voltage,{title}", TIME_S, abs(AMPS), PACK_V, ways), series=4)
     )
+
+
+@pytest.mark.parametrize(("charge", "discharge"), [("Charging", "Discharging"), (1, 3)])
+def test_a_row_whose_direction_cannot_be_read_is_dropped_and_not_guessed(charge, discharge):
+    ways, row = [charge if amps < 0 else discharge for amps in AMPS], AMPS.argmin()
+    ways[row] = "unavailable"
+    path = columns("time,current,voltage,charging state", TIME_S, abs(AMPS), PACK_V, ways)
+    found = read(path, series=4)
+    assert found.current_a.tolist() == np.delete(AMPS, row).tolist()
+    assert "1 rows are dropped, since they have no current or no direction" in found.notes
 
 
 @pytest.mark.parametrize("title", ["soc", "odometer"])

@@ -168,9 +168,10 @@ class History:
                 f"{self.name}: {repeated} rows have only {self.row_count} different times. Name a "
                 "column with the whole time with --column time=TITLE."
             )
+        flow = "current or no direction" if self._battery.direction else "current"
         for count, what in (
             (repeated, "rows are dropped, since a later row has the same time"),
-            (unread, "rows are dropped, since they have no current"),
+            (unread, f"rows are dropped, since they have no {flow}"),
             (codes, "values are codes such as 65535, and are taken as no reading"),
         ):
             if count:

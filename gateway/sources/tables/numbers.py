@@ -113,8 +113,9 @@ class NumberReader:
         if (word := cell.strip().lower()) in _BLANKS:
             return BLANK
         if self._quantity == "direction":
+            word = unicodedata.normalize("NFKC", word[:_LONGEST_NUMBER])
             for pattern, direction in _DIRECTIONS:
-                if pattern.search(word[:_LONGEST_NUMBER]):
+                if pattern.search(word):
                     self.unit_known |= direction != 0
                     return direction
             return _SWITCH.get(word, plain_number(cell, self._mark))

@@ -133,6 +133,9 @@ def directed(size: Floats, direction: Floats, signal: Signal) -> Floats:
     """A flow with the sign that its direction gives it.
 
     With a direction in words, discharge is positive. Of codes, it is not known which is which.
+    A flow whose direction cannot be read is unknown, unless the words only ever mark a charge.
     """
     against = direction < 0 if signal.unit_known else direction == signal.values.max()
-    return np.where(against, -np.abs(size), np.abs(size))
+    marks_only_charge = signal.unit_known and signal.values.max() <= 0
+    is_unknown = np.isnan(direction) & (size != 0) & (not marks_only_charge)
+    return np.where(is_unknown, np.nan, np.where(against, -np.abs(size), np.abs(size)))
