@@ -56,8 +56,11 @@ HOUSE = {
         ("current", "Pack Amps|smartshunt_current|I [A]|Ibat|总电流|HV_A|eve_280ah_current"),
         ("power", "avgWatts|Battery current (W)|current_power|Batterieleistung|battery_kw|P_batt"),
         ("lowest", "Min CP mV|sensor.bms_min_cell_voltage|pakMinV|cell_voltage_-_lowest"),
-        ("temperature", "Pack T1 C|bms_temperature_2|cell_temp_3|temperature_cell_1|Probe (°C)"),
-        ("soc", "State of charge|bcell_soc|SoC_1|battery_level"),
+        (
+            "temperature",
+            "Pack T1 C|bms_temperature_2|cell_temp_3|temperature_cell_1|Probe (°C)|BatTmp",
+        ),
+        ("soc", "State of charge|bcell_soc|SoC_1|battery_level|RSOC"),
         (None, "soc_ref|true_soc|charge_current_limit|delta_cell_voltage|max_battery_current"),
         (None, "cell_resistance_1|kWh_charge|Battery power (kWh)|charge_voltage|state_of_health"),
     ],
@@ -155,6 +158,22 @@ def test_words_that_run_together_are_read_in_any_letter_case(own, others, case):
 def test_a_devices_name_is_not_parted_into_words_that_would_veto_it():
     own = bms("sensor.deltamax_{}", cells=False)
     assert titles(choose(own)) == set(own)
+
+
+@pytest.mark.parametrize("pair", [("Prąd (A)", "Napięcie (V)"), ("Cu(A)", "Vo(V)")])
+def test_units_alone_name_a_tables_only_current_and_voltage(pair):
+    own = dict(zip(pair, (AMPS, PACK_V), strict=True))
+    assert titles(choose(own)) == set(own)
+    with pytest.raises(InputError, match="--column"):
+        choose(own | {"Sieć (V)": [230.5, 231]})
+
+
+@pytest.mark.parametrize("mains", ["voltage", "Netspanning"])
+def test_a_higher_voltage_is_not_taken_over_the_one_that_is_named_as_the_batterys(mains):
+    values = {"battery_current": AMPS, "battery_voltage": PACK_V, mains: [230.5, 231]}
+    with pytest.raises(InputError, match=f"may be 'battery_voltage' or '{mains}'"):
+        choose(values)
+    assert choose(values, voltage="battery_voltage").voltage.title == "battery_voltage"
 
 
 def test_a_battery_takes_no_voltage_of_another():

@@ -20,6 +20,7 @@ from gateway.sources.columns.devices import (
     likeness,
 )
 from gateway.sources.columns.names import QUANTITIES, STATED, Words, stated_role
+from gateway.sources.tables.physics import HIGHEST_CELL_V
 from gateway.sources.tables.titles import fold, words
 
 _VOLTAGES = ("cells", "lowest", "highest", "average", "voltage")
@@ -309,11 +310,16 @@ def _name(device: Words, flow: Signal, own: list[Signal]) -> str:
 
 
 def _pack_voltage(signals: list[Signal], doubts: list[str]) -> Signal:
-    """Of equal names the highest, since the others are a 12 V battery's or an average cell's."""
+    """Of equal names the highest, since the others are a 12 V battery's or an average cell's.
+
+    If only a lower one is named as a battery's, the highest may be that of the mains.
+    """
     highest_v = max(signal.typical for signal in signals)
     best = _best([signal for signal in signals if signal.typical > 0.5 * highest_v], "voltage")
-    if len({signal.name.device for signal in best}) > 1:
-        titles = " or ".join(f"'{signal.title}'" for signal in best[:5])
+    named = [s for s in signals if s.name.of_battery and s.typical > HIGHEST_CELL_V]
+    lower = [] if any(s.typical > 0.5 * highest_v for s in named) else named
+    if lower or len({signal.name.device for signal in best}) > 1:
+        titles = " or ".join(f"'{signal.title}'" for signal in (lower + best)[:5])
         doubts.append(f"the voltage may be {titles}. Say which with --column voltage=TITLE.")
     return next(s for s in best if s.typical > 0.9 * max(each.typical for each in best))
 

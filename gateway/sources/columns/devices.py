@@ -83,7 +83,7 @@ def by_device(
         if (signal := _signal(place, candidate, stated, known, labelled))
     ]
     devices = defaultdict(list)
-    for signal in map(_by_values, _numbers_to_devices(signals)):
+    for signal in _paired_by_units(list(map(_by_values, _numbers_to_devices(signals)))):
         devices[signal.name.device].append(signal)
     return dict(devices)
 
@@ -167,6 +167,17 @@ def _numbers_to_devices(signals: list[Signal]) -> list[Signal]:
         )
 
     return [signal._replace(name=moved(signal.name)) for signal in signals]
+
+
+def _paired_by_units(signals: list[Signal]) -> list[Signal]:
+    """`Prąd (A)` and `Napięcie (V)` are one battery's, if nothing else has those units."""
+    currents, voltages = ([s for s in signals if s.name.role == r] for r in ("current", "voltage"))
+    if len(currents) != 1 or len(voltages) != 1 or not currents[0].has_both_signs:
+        return signals
+    pair = {signal.place: signal.name for signal in currents + voltages}
+    if any(not name.by_unit_alone or is_elsewhere(name.device) for name in pair.values()):
+        return signals
+    return [s._replace(name=s.name._replace(device=())) if s.place in pair else s for s in signals]
 
 
 def _by_values(signal: Signal) -> Signal:

@@ -60,8 +60,8 @@ _KEYWORDS = {
     "voltage": r"volt(age)?s?|vtg|spannung|tensi[oó]ne?|voltaje|spanning|电压|電[壓圧]|напряжение",
     "current": r"curr?|current|amps?|amper(age|es?)|strom|stroom|courant|corri?ente|电流|電流|ток",
     "power": r"power|pwr|watts?|leistung|puissance|poten[cz]i?a|vermogen|功率|мощность",
-    "temperature": r"temps?|temp[eé]ratu+r[ea]?s?|ntc|温度|溫度|температура",
-    "soc": r"soc|ladezustand",
+    "temperature": r"te?mps?|temp[eé]ratu+r[ea]?s?|ntc|温度|溫度|температура",
+    "soc": r"r?soc|ladezustand",
     "direction": r"state|status|mode|direction|状态",
 }
 _LETTERS = {"v": "voltage", "u": "voltage", "i": "current", "p": "power", "t": "temperature"}
@@ -136,6 +136,8 @@ class Name(NamedTuple):
     of_cell: bool = False
     rank: int = 0
     """Of several titles for one role, the highest is taken."""
+    by_unit_alone: bool = False
+    """No word for its quantity was found, so `device` may hold one in another language."""
 
 
 class _Parts(NamedTuple):
@@ -144,6 +146,7 @@ class _Parts(NamedTuple):
     after: Words
     """It begins with the quantity's own word, if that also says which cell."""
     rank: int
+    by_unit_alone: bool
 
 
 def has(pattern: str, among: Collection[str]) -> bool:
@@ -196,7 +199,7 @@ def read_name(title: str, unit: str = "", devices: Collection[Words] = ()) -> Na
     """None for what is no reading, such as a limit. `devices` are known to be such."""
     if (parts := _parts(title, unit)) is None:
         return None
-    (quantity, _), before, after, rank = parts
+    (quantity, _), before, after, rank, by_unit_alone = parts
     known = max((d for d in devices if before[: len(d)] == d), key=len, default=())
     qualifiers = _QUALIFIERS_AT_END.search(" ".join((*before[len(known) :], "")))
     own = (*(qualifiers[0].split() if qualifiers else ()), *after)
@@ -214,7 +217,7 @@ def read_name(title: str, unit: str = "", devices: Collection[Words] = ()) -> Na
     way = "" if charging == discharging else "charging" if charging else "discharging"
     device = device[:-1] if way and device[-1:] in (("in",), ("out",)) else device
     rank = rank or of_battery + ("bms" in before) - has(_MEAN, own)
-    return Name(role, device, numbers, way, of_battery, of_cell, rank)
+    return Name(role, device, numbers, way, of_battery, of_cell, rank, by_unit_alone)
 
 
 def says_mean(title: str) -> bool:
@@ -266,7 +269,7 @@ def _parts(title: str, unit: str) -> _Parts | None:
     if quantity is None:
         return None
     after = tokens[place + (not has(f"{_CELL}|{_CHARGING}", tokens[place : place + 1])) :]
-    return _Parts(Measure(quantity, unit), tuple(tokens[:place]), tuple(after), rank)
+    return _Parts(Measure(quantity, unit), tuple(tokens[:place]), tuple(after), rank, not named)
 
 
 def _with_spaces(word: str) -> str:
