@@ -298,6 +298,15 @@ def test_a_cars_report_lists_its_trips_and_skips_parked_time(page, cli, start_s)
     assert drawn_share() < 0.1
 
 
+def test_a_report_that_ends_at_midnight_gives_the_energy_of_the_day_before(page, cli):
+    states = [
+        report("state", MARCH_S + 3600 * hour, energy_in_kwh=0.25 * hour, energy_out_kwh=0.1 * hour)
+        for hour in range(49)
+    ]
+    open_report(page, cli, states)
+    expect(page.locator(".flow")).to_have_text(["6.00 kWh in", "2.40 kWh out"])
+
+
 def test_a_report_of_several_packs_opens_on_their_table(page, cli):
     days = days_of_reports(1)
     open_report(page, cli, [*days, *(each._replace(pack="ended") for each in days[:60])])

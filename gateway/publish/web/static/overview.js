@@ -55,10 +55,11 @@ function timeTile({ time_to_full_s: toFull, time_to_empty_s: toEmpty, energy_kwh
   return tile(toFull == null ? "Time left" : "Time to full", roughly(left), toFull == null ? "At the recent load" : "At the recent rate", stored);
 }
 
-// The totals are compared with those of midnight, or of the first row since.
+// The totals are compared with those of midnight, or of the first row since. An export often ends
+// at midnight, so a report goes back 24 hours instead.
 function energyTile(state, { states }, clock, isLive) {
-  const start = clock.midnight(state.time), rows = states.times.map((_, n) => n).filter((n) => states.energy_in_kwh[n] !== null);
-  const times = rows.map((n) => states.times[n]), name = isLive ? "Today" : clock.isDated ? "On the last day" : "In the last 24 hours";
+  const start = isLive ? clock.midnight(state.time) : state.time - DAY_S, rows = states.times.map((_, n) => n).filter((n) => states.energy_in_kwh[n] !== null);
+  const times = rows.map((n) => states.times[n]), name = isLive ? "Today" : "In the last 24 hours";
   if (!rows.length) return tile(name, "–");
   const since = Math.min(Math.max(start, times[0]), times.at(-1));
   const [into, out] = ["energy_in_kwh", "energy_out_kwh"].map((key) => Math.max(state[key] - mapped(since, times, rows.map((n) => states[key][n])), 0));
