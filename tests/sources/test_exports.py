@@ -47,7 +47,10 @@ def test_a_power_whose_unit_does_not_show_is_questioned():
 
 
 @pytest.mark.parametrize("idle", [0, ""])
-@pytest.mark.parametrize("titles", ["charging power,discharging power", "power in,power out"])
+@pytest.mark.parametrize(
+    "titles",
+    ["charging power,discharging power", "power in,power out", "To battery (W),From battery (W)"],
+)
 def test_a_column_for_each_direction(titles, idle):
     both = ([watts if watts > 0 else idle for watts in way * AMPS * PACK_V] for way in (-1, 1))
     assert_same(read(columns(f"time,{titles},voltage", TIME_S, *both, PACK_V), series=4))
@@ -310,7 +313,7 @@ def test_titles_of_inverters_and_loggers(header, values):
     assert_same(read(columns(header, TIME_S, *values), series=4))
 
 
-@pytest.mark.parametrize("header", ["id,ts,val", "item,time,value"])
+@pytest.mark.parametrize("header", ["id,ts,val", "item,time,value", "PID,SECONDS,VALUE"])
 def test_the_long_tables_of_other_home_servers(header):
     names = ["Battery_Current"] * len(AMPS) + ["Battery_Voltage"] * len(AMPS)
     assert_same(read(columns(header, names, [*TIME_S, *TIME_S], [*AMPS, *PACK_V]), series=4))

@@ -107,6 +107,8 @@ _RESPELLINGS = [
         (r"[°º]\s*([CF])", r" deg\1 "),
         (r"(?<![A-Za-z])(m[AV]h?|kWh?|So[CH]|deg[CF])(?![a-z])", lambda m: f" {m[0].lower()} "),
         (r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", lambda m: _with_spaces(m[0])),
+        (r"(?i)(?<![a-z])(in)?to[ _-]?(?=batt)", " charge "),
+        (r"(?i)(?<![a-z])from[ _-]?(?=batt)", " discharge "),
         (r"(?i)dis[ _-]?charg(e|ing)", lambda m: f" discharg{m[1].lower()} "),
         (r"(?i)(?<![a-z])(low|high)(?=[ _-]?cell)", lambda m: f"{m[1].lower()}est "),
         (r"(?i)(?<![a-z])([vuitp])(batt?(ery)?|pack|cell|charge)(?![a-z]{2})", r"\1 \2"),

@@ -10,9 +10,9 @@ _TAG = re.compile(r'(\w+)\s*[=:]\s*(?:"([^"]*)"|([^,}]*))')
 _BRACED = re.compile(r"([^{]*)\{(.*[=:].*)\}(.*)", re.DOTALL)
 _AGGREGATE = re.compile(r"\.(mean|last|first|median|distinct|value)$")
 _ENTITY = re.compile(r"entity(id)?|statisticid")
-_QUANTITY = re.compile(r"field|measurement|signal|metric|topic|variable|parameter|key|sensor|")
+_QUANTITY = re.compile(r"field|measurement|signal|metric|topic|variable|parameter|key|sensor|pid|")
 _PLACE = re.compile(r"(cell|sensor|probe)(id|no|nr|num(ber)?|index)?")
-UNIT_TAG = re.compile(r"unit(ofmeasurement)?(str)?")
+UNIT_TAG = re.compile(r"units?(ofmeasurement)?(str)?")
 IDLE_TAG = re.compile(r"result|table|start|stop|domain|friendlyname|source|job|(device|state)class")
 _UNITS = {
     spelling

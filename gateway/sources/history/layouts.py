@@ -23,7 +23,7 @@ MAX_LABELS = 64
 _VALUE_TITLES = ("mean", "state", "value", "last", "wert", "val")
 _NAME = re.compile(
     r"entity(id)?|statisticid|field|name|sensor|signal|metric|topic|tags|variable|parameter|key|"
-    r"cell|item(name)?|datapoint|reading|channel"
+    r"cell|item(name)?|datapoint|reading|channel|pid"
 )
 _LABEL = re.compile(
     rf"({BATTERY}|device|unit|vehicle|slave|node)(id|no|nr|name|num(ber)?|sn|index|addr(ess)?)?|"

@@ -68,7 +68,7 @@ def divisors(
         note(f"{source}: {evidence}, so the time is read as milliseconds (--unit time=s if not).")
         return 1000, 1
     remedies = [
-        "the current is in milliamps (--unit current=mA)",
+        "the current is in milliamps or the like (--unit current=mA, 10mA or 100mA)",
         *["the time is in milliseconds (--unit time=ms)"] * bool(milliseconds),
         "the capacity is larger (--capacity-ah)",
     ]
