@@ -199,7 +199,7 @@ class TimeColumn:
         laps = (steps_s < -lap_s + max(_usual_step_s(steps_s) * 3, 5)) & (steps_s > -lap_s)
         if laps.any():
             self._note(
-                f"{self._source} starts again every {lap_s / _HOUR_S:g} h; it is counted on."
+                f"{self._source} starts again every {lap_s / _HOUR_S:g} h; its laps are added up."
             )
             clock_s[known] += lap_s * laps.cumsum()
         return clock_s
