@@ -20,6 +20,7 @@ from gateway.publish.web.chart_buffer import ChartBuffer
 from gateway.settings.config import Settings
 from gateway.sources.live import LiveBus, drain, open_buses
 from gateway.sources.topics.live import LiveTopics, drain_topics, open_topics
+from gateway.sources.topics.message import Message
 from gateway.storage.disk import in_background
 from gateway.storage.store import Store
 from gateway.values.findings import Count, Finding, Verdict
@@ -42,6 +43,7 @@ class Daemon:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
+        monitors = monitors_of(settings, (each.description for each in pipelines))
         for each in pipelines:
             if Role.CURRENT not in each.description.sensors:
                 log.warning(
@@ -58,17 +60,15 @@ class Daemon:
         self._learner, self._connection = WorkerProcess(), connection
         shared = Shared(settings, connection, self._store, self._disk, self._learner)
         self._packs = [LivePack(each, self.charts.packs[each.name], shared) for each in pipelines]
-        rated_ah = {each.name: each.description.model.capacity_ah for each in pipelines}
-        self._banks = [
-            LiveBank(monitor, self.charts.packs[name], shared)
-            for name, monitor in monitors_of(settings, rated_ah).items()
-        ]
+        self._banks = [LiveBank(each, self.charts.packs[each.name], shared) for each in monitors]
         self._batteries: list[LivePack | LiveBank] = [*self._packs, *self._banks]
         self._for_banks: list[Report] = []
         for live_pack in self._packs:
             live_pack.on_reports = self._for_banks.extend
         self.buses = open_buses(settings.buses, [p.routes for p in self._packs if p.routes])
-        self._brokers = open_topics(settings, [d for p in pipelines for d in p.inputs.topics])
+        decoders = [decoder for each in pipelines for decoder in each.inputs.topics]
+        decoders += [each.shunt.decoder for each in monitors if each.shunt]
+        self._brokers = open_topics(settings, decoders)
         self._sources: list[LiveBus | LiveTopics] = [*self.buses, *self._brokers.values()]
         self._notifier = Notifier()
         self._mode_warnings: set[str | None] = {None}
@@ -108,7 +108,7 @@ class Daemon:
                 self._pump()
                 for pack in self._packs:
                     pack.finish()
-                self._feed_banks(final=True)
+                self._feed_banks([], final=True)
                 await asyncio.gather(*(publisher.close(task) for publisher, task in links.items()))
         log.info("stopped")
 
@@ -139,14 +139,14 @@ class Daemon:
         frames, messages = drain(self.buses), drain_topics(self._brokers.values())
         for pack in self._packs:
             pack.feed(frames, now_s, messages)
-        self._feed_banks()
+        self._feed_banks(messages)
         self._notifier.progress(now_s)
         return len(frames) + len(messages)
 
-    def _feed_banks(self, final: bool = False) -> None:
+    def _feed_banks(self, messages: list[Message], final: bool = False) -> None:
         self._for_banks.sort(key=time_of)
         for bank in self._banks:
-            bank.feed(self._for_banks, final)
+            bank.feed(self._for_banks, messages, final)
         self._for_banks.clear()
 
     async def _do_chores(self) -> None:

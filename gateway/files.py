@@ -141,8 +141,8 @@ def _unwinding_on_termination() -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Write a file that takes the place of `path` only once it is complete."""
+def replacing(path: Path, is_secret: bool = False) -> Iterator[BinaryIO]:
+    """Write a file that takes the place of `path`, and its mode, only once it is complete."""
     if path.exists() and not path.is_file():  # Devices and pipes cannot be replaced.
         with _create(path, path) as stream:
             yield stream
@@ -151,7 +151,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     partial = final.with_name(f".{final.name}.{os.getpid()}.part")
     with _unwinding_on_termination():
         try:
-            with _create(partial, path) as stream:
+            with _create(partial, path, 0o600 if is_secret else 0o666) as stream:
+                if final.exists() and not is_secret:
+                    shutil.copymode(final, partial)
                 yield stream
             partial.replace(final)
         finally:
@@ -159,10 +161,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                 partial.unlink()
 
 
-def _create(path: Path, shown: Path) -> BinaryIO:
+def _create(path: Path, shown: Path, mode: int = 0o666) -> BinaryIO:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        return path.open("wb")
+        return open(path, "wb", opener=lambda name, flags: os.open(name, flags, mode))
     except OSError as error:
         raise InputError(f"{shown}: cannot write: {error.strerror}. Choose another.") from None
 

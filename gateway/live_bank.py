@@ -14,6 +14,8 @@ from gateway.monitor.payloads import PAYLOADS, Report
 from gateway.publish.mqtt.outlet import Outlet
 from gateway.publish.web.chart_buffer import PackCharts
 from gateway.publish.web.chart_log import ChartLog
+from gateway.sources.topics.message import Message
+from gateway.storage import clock
 from gateway.storage.chronicle import Chronicle
 from gateway.storage.energy import EnergyTotals
 from gateway.storage.outbox import Outbox
@@ -45,8 +47,10 @@ class LiveBank:
         if self._chart_log:
             self._chart_log.resume()
 
-    def feed(self, of_packs: list[Report], final: bool = False) -> None:
+    def feed(self, of_packs: list[Report], messages: list[Message], final: bool) -> None:
         with self._contained():
+            self._monitor.wall_offset_s = clock.wall_offset_s()
+            self._monitor.hear(messages)
             self._dispatch(self._monitor.take(of_packs))
             if final:
                 self._dispatch(self._monitor.finish(), final)

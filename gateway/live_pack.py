@@ -62,7 +62,8 @@ class LivePack:
     """Frames and findings in; reports out, to the broker, the charts and the log."""
 
     def __init__(self, pipeline: Pipeline, charts: PackCharts, shared: Shared) -> None:
-        self.name, self.routes = pipeline.name, pipeline.mapping and Routes(pipeline.mapping)
+        self.name = pipeline.name
+        self.routes = Routes(pipeline.mapping) if pipeline.mapping else None
         self.on_reports: abc.Callable[[list[Report]], None] = lambda reports: None
         self._charts, self._shared = charts, shared
         settings, connection, store, disk, _ = shared

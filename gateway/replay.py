@@ -8,7 +8,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from gateway.bank.monitor import time_of
+from gateway.bank.monitor import BankMonitor, monitors_of, time_of
 from gateway.learning.inline import fit_at_once
 from gateway.monitor.payloads import Report
 from gateway.pipeline import Pipeline, ReadingPipeline
@@ -55,7 +55,10 @@ class Replay(Generic[AnyPipeline]):
         source: Source[Batch],
         pipelines: Sequence[AnyPipeline],
         feed: Callable[[AnyPipeline, Batch], list[Report]],
+        banks: Sequence[BankMonitor] = (),
     ) -> None:
+        self.banks = banks
+        """They hear their shunts in the source. Joining their reports is left to the caller."""
         self.source: Source[Batch] = source
         self.pipelines, self._feed = pipelines, feed
         self._checkpointers: dict[AnyPipeline, Checkpointer] = {}
@@ -156,7 +159,8 @@ def replay_log(
     settings: Settings, reader: LogReader, channels: Mapping[str, str] | None = None
 ) -> Replay[Pipeline]:
     pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
-    return Replay(LogSource(settings, reader, channels), pipelines, Pipeline.feed)
+    banks = monitors_of(settings, (each.description for each in pipelines))
+    return Replay(LogSource(settings, reader, channels), pipelines, Pipeline.feed, banks)
 
 
 def replay_topics(
@@ -166,12 +170,16 @@ def replay_topics(
     channels: Mapping[str, str] | None = None,
 ) -> Replay[Pipeline]:
     """With a bus log of the same time, if a pack reads both."""
+    pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
 
     def feed(pipeline: Pipeline, traffic: Traffic) -> list[Report]:
+        for bank in banks if pipeline is pipelines[0] else ():
+            bank.hear(traffic.messages)
         pipeline.hear(traffic.messages)
         return pipeline.feed(traffic.frames) + pipeline.advance(traffic.until_s)
 
     step_s = min(pack.estimator.step_s for pack in settings.packs.values())
     bus = LogSource(settings, reader, channels) if reader else None
     source = TopicSource(recording, step_s, bus)
-    return Replay(source, [Pipeline(name, pack) for name, pack in settings.packs.items()], feed)
+    banks = monitors_of(settings, (each.description for each in pipelines))
+    return Replay(source, pipelines, feed, banks)

@@ -16,7 +16,7 @@ from gateway.settings import topics as topic_settings
 from gateway.settings.documents import Section
 from tests.support.packs import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = "configuration", "packs", "topics"
 
 
@@ -55,6 +55,7 @@ def test_other_commands_use_flags_that_exist():
 )
 def test_toml_examples_load(cli, block):
     Path("example.toml").write_text(block)
+    Path("mqtt-password").write_text("secret")
     if "packs" in tomllib.loads(block):
         assert " Ah, " in cli("check", "--config", "example.toml").stdout
     else:

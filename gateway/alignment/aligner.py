@@ -14,12 +14,14 @@ from gateway.alignment.clock import StepClock, Tick
 from gateway.alignment.current import ChargeCounter, Totals
 from gateway.alignment.layout import Layout
 from gateway.alignment.newest import Newest
+from gateway.alignment.statements import Statements
 from gateway.alignment.temperatures import TemperatureField
 from gateway.arrays import Bools, Floats
 from gateway.values.description import PackDescription
 from gateway.values.readings import Readings, Role
 from gateway.values.sample import LOST_SIGMA_C, Sample
 from gateway.values.snapshot import Snapshot
+from gateway.values.timing import LONGEST_PERIOD_S
 
 _PAIRED_WITHIN_S, _BMS_SOC_TIMEOUT_S, _TEMPERATURE_TIMEOUT_S = 5.0, 30.0, 300.0
 _ASLEEP_SIGMA_C = 0.01  # A silent bus usually means a pack at rest.
@@ -35,7 +37,8 @@ class Aligner:
         self._lost_a2 = (LOST_SIGMA_C * pack.model.capacity_ah) ** 2
         self._asleep_a2 = (_ASLEEP_SIGMA_C * pack.model.capacity_ah) ** 2
         self._cells = Newest(pack.cell_count, extra_columns=_TOTALS + 4)
-        self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())), extra_columns=1)
+        self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())), extra_columns=2)
+        self._statements = Statements(pack)
         self._layout, self._rests_when_silent = Layout(pack), pack.rests_when_silent
         self._pack_v, self._paired_v, self._bms_soc = Newest(1), Newest(1), Newest(1)
         self._fitted = np.array([not cell.optional for cell in pack.sensors[Role.CELL]])
@@ -85,9 +88,12 @@ class Aligner:
         bms_timeout_s = np.maximum(silence_s, _BMS_SOC_TIMEOUT_S)
         bms_soc_pct = self._bms_soc.recent(time_s, readings.only(Role.BMS_SOC), bms_timeout_s)[0]
         sensors, trusted_c = _with_refused(readings, Role.TEMPERATURE, Role.REFUSED_TEMPERATURE)
-        reported_c, sensors_c = self._sensors.recent(
-            time_s, sensors, _TEMPERATURE_TIMEOUT_S, trusted_c
+        fresh_until_s = sensors.time_s + np.fmax(sensors.holds_s, LONGEST_PERIOD_S)
+        reported_c, sensors_c, fresh_until_s = self._sensors.recent(
+            time_s, sensors, _TEMPERATURE_TIMEOUT_S, trusted_c, fresh_until_s
         )
+        has_old_temperature = (fresh_until_s < time_s[:, None]).any(axis=1)
+        statements = self._statements.before(time_s, readings)
         layouts = self._layout.before(time_s, readings)
         if not ticks:
             return []
@@ -133,6 +139,9 @@ class Aligner:
                 reported_c=reported_c[step],
                 series=series or int(np.count_nonzero(fitted[step])),
                 basis=basis,
+                stated=statements[step][0],
+                bms_alarms=statements[step][1],
+                temperatures_are_fresh=not has_old_temperature[step],
             )
             for step, (tick, (series, basis)) in enumerate(zip(ticks, layouts, strict=True))
         ]

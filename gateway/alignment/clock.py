@@ -12,6 +12,7 @@ from gateway.values.readings import Readings, Role
 from gateway.values.timing import LONG_SILENCE_S, silence_s
 
 _SILENT_STEP_S = 30.0
+_IS_SIGN_OF_LIFE = ~np.isin(list(Role), [Role.CLOCK, Role.STATED, Role.BMS_ALARM])
 
 
 class Tick(NamedTuple):
@@ -41,7 +42,7 @@ class StepClock:
 
     def ticks(self, readings: Readings) -> list[Tick]:
         clock_s, ticks = readings.time_s, []
-        heard_s = np.append(self._heard_s, clock_s[readings.role != Role.CLOCK])
+        heard_s = np.append(self._heard_s, clock_s[_IS_SIGN_OF_LIFE[readings.role]])
         pacing = readings[(readings.role == self._pacing) & (readings.index == 0)]
         # A value whose source says how long it holds tells nothing of the pace.
         paced_s = pacing.time_s[np.isnan(pacing.holds_s)]

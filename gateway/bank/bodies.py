@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from gateway.bank.member import Member
-from gateway.monitor.payloads import TOTALS, Health, Numbers
+from gateway.monitor.payloads import Health, Numbers
 from gateway.values.events import spec_of
 
 _BASES = ("pack_voltage", "lowest_and_highest", "cells")
 _NO_CELLS = {key: np.empty(0) for key, kind in Health.__annotations__.items() if kind is Numbers}
 _IDLE_C = 0.005
+_BAND_SIGMAS = 1.96
 
 
 def weighted(members: Sequence[Member], values: Iterable[float]) -> float:
@@ -29,11 +30,32 @@ def _known(members: Sequence[Member], key: str) -> list[float]:
     return [member[key] for member in members if math.isfinite(member[key])] or [math.nan]
 
 
-def soc(members: Sequence[Member]) -> tuple[float, float]:
-    """The SoC and its sigma, in %.
+def connected(members: Sequence[Member]) -> list[Member]:
+    """Those that are not known to be cut off."""
+    return [member for member in members if member.is_connected] or list(members)
 
-    The packs share a cell type, a voltage curve and a history, so they err alike: their sigmas
-    are averaged, not their variances. Doubt about the capacities adds where the SoCs differ.
+
+def counted(members: Sequence[Member]) -> list[Member]:
+    """Those whose charge the bank can count on. With none heard, their last figures stand."""
+    return [member for member in connected(members) if member.is_live] or connected(members)
+
+
+def mean_voltage_v(members: Sequence[Member]) -> float:
+    return _mean([member for member in counted(members) if member.is_live], "voltage_v")
+
+
+def soc(members: Sequence[Member]) -> tuple[float, float]:
+    """The SoC and its sigma, in %. The band also holds it if a silent pack is connected."""
+    soc_pct, sigma_pct = _joint_soc(counted(members))
+    all_pct, all_sigma_pct = _joint_soc(connected(members))
+    return soc_pct, max(sigma_pct, all_sigma_pct + abs(all_pct - soc_pct) / _BAND_SIGMAS)
+
+
+def _joint_soc(members: Sequence[Member]) -> tuple[float, float]:
+    """The packs share a cell type, a voltage curve and a history, so they err alike.
+
+    So their sigmas are averaged, not their variances. Doubt about the capacities adds where the
+    SoCs differ.
     """
     soc_pct = weighted(members, (m.soc_pct for m in members))
     own_pct = weighted(members, (m.soc_sigma_pct for m in members))
@@ -43,35 +65,45 @@ def soc(members: Sequence[Member]) -> tuple[float, float]:
     return soc_pct, math.hypot(own_pct, by_weights_pct)
 
 
-def state(members: Sequence[Member], display_pct: float, events: list[str]) -> dict[str, Any]:
+def state(
+    members: Sequence[Member],
+    current_a: float,
+    power_w: float,
+    totals: dict[str, float],
+    events: list[str],
+) -> dict[str, Any]:
     live = [member for member in members if member.is_live]
+    giving = counted(members)
     soc_pct, sigma_pct = soc(members)
     is_sound = all(m.quality == "ok" for m in members) and not any(
         spec_of(event).degrades for event in events
     )
-    totals = {key: sum(member.totals[key] for member in members) for key in TOTALS}
-    totals["cycles"] = totals["charge_out_ah"] / sum(member.rated_ah for member in members)
+    totals = totals | {"cycles": totals["charge_out_ah"] / sum(m.rated_ah for m in members)}
     bases = [m.latest["basis"] for m in members if "basis" in m.latest]
+    unmeasured = {field for member in giving for field in member.latest.get("unmeasured", ())}
+    is_heard = any(member.is_live for member in giving)
     return {
         "soc_pct": round(soc_pct, 3),
         "soc_sigma_pct": round(sigma_pct, 3),
-        "soc_display_pct": round(display_pct, 2),
+        "soc_display_pct": round(soc_pct, 0),
         "soc_min_pct": min(_known(live, "soc_min_pct")),
         "soc_max_pct": max(_known(live, "soc_max_pct")),
-        "bms_soc_pct": round(_mean(live, "bms_soc_pct"), 2),
-        "voltage_v": round(_mean(live, "voltage_v"), 3),
-        "current_a": round(sum(_known(live, "current_a")), 3) + 0.0,
-        "power_w": round(sum(_known(live, "power_w")), 1) + 0.0,
+        "bms_soc_pct": round(_mean([m for m in giving if m.is_live], "bms_soc_pct"), 2),
+        "voltage_v": round(mean_voltage_v(members), 3),
+        "current_a": round(current_a, 3) + 0.0,
+        "power_w": round(power_w, 1) + 0.0,
         "current_offset_a": round(sum(_known(live, "current_offset_a")), 3),
         "cell_min_v": min(_known(live, "cell_min_v")),
         "cell_max_v": max(_known(live, "cell_max_v")),
         "temperature_c": round(_mean(live, "temperature_c"), 1),
-        "capacity_ah": round(sum(m.capacity_ah for m in members), 3),
-        "capacity_sigma_ah": round(sum(m.capacity_sigma_ah for m in members), 3),
+        "capacity_ah": round(sum(m.capacity_ah for m in giving), 3),
+        "capacity_sigma_ah": round(sum(m.capacity_sigma_ah for m in giving), 3),
         **{key: round(total, 4) for key, total in totals.items()},
-        "quality": "ok" if is_sound else "degraded" if live else "stale",
+        "quality": "ok" if is_sound else "degraded" if is_heard else "stale",
         "basis": min(bases, key=_BASES.index, default=_BASES[0]),
         "active_events": events,
+        "stationary": any(member.latest.get("stationary") for member in members),
+        "unmeasured": sorted(unmeasured),
         "packs": {member.name: member.quality for member in members},
     }
 
@@ -80,7 +112,6 @@ def health(
     members: Sequence[Member], load_a: float, events: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """`load_a` is the recent current."""
-    live = [member for member in members if member.is_live]
     rated_ah = sum(member.rated_ah for member in members)
     soc_pct, _ = soc(members)
 
@@ -88,9 +119,9 @@ def health(
         """Unknown unless it is known of every pack."""
         return round(sum(member.rated_ah * member[key] for member in members) / rated_ah, 1)
 
-    # The current is that of the packs that are heard, so it is set against their charge.
-    held_as = 36 * soc_pct * sum(member.capacity_ah for member in live)
-    room_as = 36 * (100 - soc_pct) * sum(member.capacity_ah for member in live)
+    capacity_ah = sum(member.capacity_ah for member in counted(members))
+    held_as = 36 * soc_pct * capacity_ah
+    room_as = 36 * (100 - soc_pct) * capacity_ah
     idle_a = _IDLE_C * rated_ah
     energy_kwh, energy_sigma_kwh = _energy_kwh(members)
     return _NO_CELLS | {
@@ -115,15 +146,9 @@ def health(
 
 
 def _energy_kwh(members: Sequence[Member]) -> tuple[float, float]:
-    """With its sigma. A silent pack's charge is valued at the others' voltage."""
-    live = [member for member in members if member.is_live and member["energy_kwh"] >= 0]
-    if not live:
-        return sum(_known(members, "energy_kwh")), sum(_known(members, "energy_sigma_kwh"))
-    silent = [member for member in members if member not in live]
-    kwh_per_ah_pct = _mean(live, "voltage_v") / 1e5
-    return (
-        sum(_known(live, "energy_kwh"))
-        + sum(kwh_per_ah_pct * m.capacity_ah * m.soc_pct for m in silent),
-        sum(_known(live, "energy_sigma_kwh"))
-        + sum(kwh_per_ah_pct * m.capacity_ah * m.soc_sigma_pct for m in silent),
-    )
+    """With its sigma, whose band also holds what the silent packs have, if they are connected."""
+    giving = counted(members)
+    silent = [member for member in connected(members) if member not in giving]
+    silent_kwh = sum(m.capacity_ah * m.soc_pct * mean_voltage_v(members) / 1e5 for m in silent)
+    sigma_kwh = sum(member["energy_sigma_kwh"] for member in giving) + silent_kwh / _BAND_SIGMAS
+    return sum(member["energy_kwh"] for member in giving), sigma_kwh

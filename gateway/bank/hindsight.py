@@ -17,6 +17,14 @@ class Hindsight:
     def __init__(self) -> None:
         self._series: dict[str, Floats] = {}
         self._sent_s = -math.inf
+        self._counted: list[tuple[float, list[bool]]] = []
+        """From each of these times on, which packs made up the bank."""
+
+    def note_counted(self, now_s: float, is_counted: list[bool]) -> None:
+        if not self._counted or is_counted != self._counted[-1][1]:
+            self._counted.append((now_s, is_counted))
+        while len(self._counted) > 1 and self._counted[1][0] < now_s - _KEPT_S:
+            del self._counted[0]
 
     def take(self, pack: str, revised: dict[str, Any]) -> None:
         new = np.array([revised[key] for key in _FIELDS], float)
@@ -35,7 +43,9 @@ class Hindsight:
         if last_s <= self._sent_s or not len(times):
             return None
         self._sent_s = last_s
-        weights = [member.capacity_ah for member in members]
+        since_s, is_counted = zip(*self._counted, strict=True)
+        spell = (np.searchsorted(since_s, times, "right") - 1).clip(0)
+        weights = (np.array(is_counted)[spell] * [member.capacity_ah for member in members]).T
         return {"times": times} | {
             key: np.average([np.interp(times, s[0], s[row]) for s in series], 0, weights).round(2)
             for row, key in enumerate(_FIELDS)

@@ -3,21 +3,24 @@
 import math
 from typing import Any
 
+from gateway.monitor.active import ActiveEvents
 from gateway.monitor.payloads import TOTALS
 
-_BAND_SIGMAS = 1.96
 # The standard deviation of an SoC that may be anywhere from empty to full.
 _UNKNOWN_SIGMA_PCT = 100 / math.sqrt(12)
 
 
 class Member:
     def __init__(self, name: str, rated_ah: float) -> None:
-        self.name, self.rated_ah = name, rated_ah
+        self.name = name
+        self.rated_ah = rated_ah
         self.latest: dict[str, Any] = {}
         """Its newest `state` and `health`, as one table."""
+        self.events = ActiveEvents()
         self.heard_s = -math.inf
         self.is_live = False
-        self.soc_pct = self.display_pct = math.nan
+        self.is_connected = True
+        self.soc_pct = math.nan
         self.totals = dict.fromkeys(TOTALS, 0.0)
         """What its meters have gained since the bank began. They go back if the pack restarts."""
 
@@ -36,6 +39,10 @@ class Member:
         return str(self.latest["quality"]) if self.is_live else "stale"
 
     @property
+    def problems(self) -> list[dict[str, Any]]:
+        return self.events.problems(self.latest.get("active_events", []))
+
+    @property
     def capacity_ah(self) -> float:
         return self["capacity_ah"] if self["capacity_ah"] > 0 else self.rated_ah
 
@@ -46,12 +53,11 @@ class Member:
 
     @property
     def soc_sigma_pct(self) -> float:
-        """A silent pack has followed the others or stood still, and its band holds both."""
-        sigma_pct = self["soc_sigma_pct"] + abs(self.soc_pct - self["soc_pct"]) / _BAND_SIGMAS
+        sigma_pct = self["soc_sigma_pct"]
         return _UNKNOWN_SIGMA_PCT if math.isnan(sigma_pct) else sigma_pct
 
     def follow(self, moved_pct: float, others_pct: float) -> None:
-        """While it is silent. Packs in parallel share a voltage, so they move together."""
+        """While it is silent. If it is still connected, it moves with the others."""
         if math.isnan(self["soc_pct"]):
             self.soc_pct = others_pct
         else:

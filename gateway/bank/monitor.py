@@ -8,16 +8,23 @@ from itertools import groupby
 from typing import Any
 
 from gateway.bank import bodies
+from gateway.bank.connection import disconnections
 from gateway.bank.hindsight import Hindsight
 from gateway.bank.member import Member
+from gateway.bank.meter import BankMeter
+from gateway.bank.relay import Relay
 from gateway.bank.sharing import Sharing
+from gateway.bank.shunt import Flow, Shunt
+from gateway.errors import InputError
 from gateway.monitor.events import Events
 from gateway.monitor.payloads import SCHEMA, Report
 from gateway.settings.config import Settings
+from gateway.sources.topics.message import Message
+from gateway.values.description import PackDescription
 from gateway.values.findings import Finding, Verdict
+from gateway.values.timing import LONGEST_PERIOD_S
 
 _HEALTH_S = 30.0
-_LOAD_MEMORY_S = 60.0
 # A pack whose source falls silent says so itself. This is for one that sends nothing at all.
 _LEAST_PATIENCE_S = 120.0
 _PATIENCE_STEPS = 3
@@ -26,21 +33,36 @@ _PATIENCE_STEPS = 3
 class BankMonitor:
     """It reports once a round: when all its packs have, or before one does so a second time."""
 
-    def __init__(self, name: str, rated_ah: Mapping[str, float], longest_step_s: float) -> None:
+    def __init__(
+        self,
+        name: str,
+        rated_ah: Mapping[str, float],
+        longest_step_s: float,
+        shunt: Shunt | None = None,
+    ) -> None:
         """`rated_ah` is by pack. None of them goes longer than that step without a `state`."""
         self.name = name
+        self.shunt = shunt
+        self.wall_offset_s = 0.0
+        """The time of the reports, less that of the shunt's messages."""
         self._members = {pack: Member(pack, each_ah) for pack, each_ah in rated_ah.items()}
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_STEPS * longest_step_s)
         self._events, self._sharing, self._hindsight = Events(), Sharing(), Hindsight()
         self._in_round: set[str] = set()
         self._now_s = self._reported_s = self._health_s = math.nan
-        self._display_soc = self._load_a = math.nan
+        self._meter = BankMeter()
+        self._relay = Relay()
         self._next_seq: Counter[str] = Counter()
 
     @property
     def soc_pct(self) -> tuple[float, float]:
         """With its sigma."""
         return bodies.soc(list(self._members.values()))
+
+    def hear(self, messages: Iterable[Message]) -> None:
+        """They take effect as the packs' reports pass their time."""
+        if self.shunt:
+            self.shunt.hear(messages)
 
     def take(self, reports: Iterable[Report]) -> list[Report]:
         """Reports of any packs, in order of time. Those of other packs are passed over."""
@@ -53,6 +75,8 @@ class BankMonitor:
             for pack, kind, payload in moment:
                 if kind in ("state", "health"):
                     self._members[pack].take(payload)
+                elif kind == "events":
+                    self._members[pack].events.follow(payload)
                 elif kind == "revised":
                     self._hindsight.take(pack, payload)
             for pack in stepped:
@@ -76,48 +100,45 @@ class BankMonitor:
         members, now_s = list(self._members.values()), self._now_s
         elapsed_s = now_s - self._reported_s if now_s > self._reported_s else 0.0
         self._in_round, self._reported_s = set(), now_s
-        self._place(members, elapsed_s)
-        verdicts = [*_silences(members), *self._sharing.check(members)]
-        due = [("events", change) for change in self._events.judge(now_s, verdicts)]
+        self._place(members)
+        flow = self.shunt.flow(now_s - self.wall_offset_s) if self.shunt else None
+        verdicts = [*_silences(members), *disconnections(members), *self._sharing.check(members)]
+        changes = self._events.judge(now_s, [*verdicts, *_missing_current(flow)])
+        for member in members:
+            member.is_connected = ("pack_disconnected", member.name) not in self._events.active
+        due = [("events", change) for change in changes + self._relay.changes(members)]
+        counted = bodies.counted(members)
+        self._hindsight.note_counted(now_s, [member in counted for member in members])
         if revised := self._hindsight.revised(members):
             due.append(("revised", revised))
-        state = bodies.state(members, 100 * self._display_soc, self._events.active_names())
-        kept = math.exp(-elapsed_s / _LOAD_MEMORY_S)
-        load_a = kept * self._load_a + (1 - kept) * state["current_a"]
-        self._load_a = state["current_a"] if math.isnan(load_a) else load_a
-        if not 0 <= now_s - self._health_s < _HEALTH_S:
+        meter, events = self._meter, self._events.current() + self._relay.current()
+        meter.add(members, flow, elapsed_s)
+        if changes or not 0 <= now_s - self._health_s < _HEALTH_S:
             self._health_s = now_s
-            due.append(("health", bodies.health(members, self._load_a, self._events.current())))
+            due.append(("health", bodies.health(members, meter.recent_current_a, events)))
+        names = sorted({event["event"] for event in events})
+        state = bodies.state(members, meter.current_a, meter.power_w, meter.totals, names)
         return [self._wrap(kind, body, now_s) for kind, body in [*due, ("state", state)]]
 
-    def _place(self, members: list[Member], elapsed_s: float) -> None:
-        """Gives each pack its SoC, and moves the displayed one as the packs' displays have."""
+    def _place(self, members: list[Member]) -> None:
+        """Gives each pack its SoC."""
         heard = [
             member
             for member in members
             if abs(self._now_s - member.heard_s) <= self._patience_s
             and member.latest["quality"] != "stale"
         ]
-        steady = [member for member in heard if member.is_live]
-        moved_pct = shown_pct = 0.0
+        steady = [member for member in heard if member.is_live and member.is_connected]
+        moved_pct = 0.0
         if steady:
             moved_pct = bodies.weighted(steady, (m["soc_pct"] - m.soc_pct for m in steady))
-            shown_pct = bodies.weighted(
-                steady, (m["soc_display_pct"] - m.display_pct for m in steady)
-            )
         others_pct = bodies.weighted(heard, (member["soc_pct"] for member in heard))
         for member in members:
             member.is_live = member in heard
             if member.is_live:
-                member.soc_pct, member.display_pct = member["soc_pct"], member["soc_display_pct"]
+                member.soc_pct = member["soc_pct"]
             else:
                 member.follow(moved_pct, others_pct)
-        target_pct = bodies.weighted(
-            members, (m.display_pct if m.is_live else m.soc_pct for m in members)
-        )
-        display, most = self._display_soc + shown_pct / 100, 0.005 * min(elapsed_s / 60, 1)
-        display += min(max(target_pct / 100 - display, -most), most)
-        self._display_soc = target_pct / 100 if math.isnan(display) else min(max(display, 0), 1)
 
     def _wrap(self, kind: str, body: dict[str, Any], time_s: float) -> Report:
         envelope = {"schema": SCHEMA, "time": round(time_s, 3), "seq": self._next_seq[kind]}
@@ -126,15 +147,32 @@ class BankMonitor:
 
 
 def monitors_of(
-    settings: Settings, rated_ah: Mapping[str, float], longest_step_s: float = 0.0
-) -> dict[str, BankMonitor]:
+    settings: Settings, packs: Iterable[PackDescription], longest_step_s: float = 0.0
+) -> list[BankMonitor]:
     """One for each bank of the config. Give `longest_step_s` if the steps are not the config's."""
     steps_s = (pack.estimator.step_s for pack in settings.packs.values())
     longest_step_s = max(longest_step_s, *steps_s)
-    return {
-        name: BankMonitor(name, {pack: rated_ah[pack] for pack in bank.packs}, longest_step_s)
-        for name, bank in settings.banks.items()
-    }
+    by_name = {pack.name: pack for pack in packs}
+    monitors = []
+    for name, bank in settings.banks.items():
+        own = [by_name[pack] for pack in bank.packs]
+        _refuse_shared_sensor(name, own)
+        rated_ah = {pack.name: pack.model.capacity_ah for pack in own}
+        shunt = Shunt(bank.shunt, own[0], sum(rated_ah.values())) if bank.shunt else None
+        monitors.append(BankMonitor(name, rated_ah, longest_step_s, shunt))
+    return monitors
+
+
+def _refuse_shared_sensor(bank: str, packs: list[PackDescription]) -> None:
+    readers: dict[str, str] = {}
+    for pack in packs:
+        first = readers.setdefault(pack.current_source, pack.name)
+        if pack.current_source and first != pack.name:
+            raise InputError(
+                f"banks.{bank}: {first} and {pack.name} both take their current from "
+                f"{pack.current_source}, so it would count twice. Give each pack its own, and "
+                f"name a shunt of the whole bank once, under [banks.{bank}.shunt]."
+            )
 
 
 def with_banks(
@@ -151,16 +189,21 @@ def time_of(report: Report) -> float:
     return float(report.payload["time"])
 
 
-def _silences(members: list[Member]) -> list[Verdict]:
-    """If all are silent, the fault is not one pack's, and `quality` says enough."""
+def _silences(members: list[Member]) -> Iterator[Verdict]:
+    """If all are silent, it is a fault only where they should always be heard."""
     is_any_live = any(member.is_live for member in members)
-    return [
-        Verdict(
+    for member in members:
+        is_missed = is_any_live or member.latest.get("stationary")
+        yield Verdict(
             "pack_silent",
-            not member.is_live if is_any_live else None,
-            f"Pack {member.name} is silent. It is taken to follow the others, and its current "
-            "is not counted.",
+            not member.is_live if is_missed else None,
+            f"No readings arrive from pack {member.name}.",
             subject=member.name,
         )
-        for member in members
-    ]
+
+
+def _missing_current(shunt: Flow | None) -> Iterator[Verdict]:
+    if shunt:
+        text = "The bank's shunt gives no current."
+        is_missing = math.isnan(shunt.current_a)
+        yield Verdict("current_missing", is_missing, text, start_after_s=LONGEST_PERIOD_S)

@@ -26,7 +26,9 @@ class Sharing:
 
     def check(self, members: Sequence[Member]) -> Iterator[Verdict]:
         heard = [
-            m for m in members if m.is_live and m["voltage_v"] > 0 and math.isfinite(m["current_a"])
+            m
+            for m in members
+            if m.is_live and m.is_connected and m["voltage_v"] > 0 and math.isfinite(m["current_a"])
         ]
         last_kwh = self._metered_kwh
         self._metered_kwh = {

@@ -52,7 +52,8 @@ def check(
     from gateway.publish.web.routes import read_token
     from gateway.replay import replay_log, replay_topics
     from gateway.settings.documents import files_named_in
-    from gateway.sources.adapters import explain_silence, mode_warning
+    from gateway.settings.exposure import exposed_secrets
+    from gateway.sources.adapters import mode_warning
     from gateway.sources.channels import ChannelMap
     from gateway.sources.frame import Frames
     from gateway.sources.topics.recording import Recording, is_recording
@@ -87,7 +88,7 @@ def check(
     routes = [Routes(each.mapping) for each in pipelines if each.mapping]
     used = [bus for bus in settings.buses if any(each.on(bus) for each in routes)]
     warnings = [text for bus in used if (text := mode_warning(bus, settings.buses[bus]))]
-    warnings += [explain_silence(bus, settings.buses[bus]) for bus in silent]
+    warnings += silent + exposed_secrets(settings, config)
     if as_json:
         click.echo(to_json({"packs": packs, "warnings": warnings}))
         return
@@ -104,15 +105,20 @@ def _listen(
     first: "FirstFrames",
     record: Path | None,
 ) -> list[str]:
-    """Returns the buses on which nothing was heard."""
+    """Returns a warning for each bus and shunt that was not heard."""
+    from gateway.bank.monitor import monitors_of
     from gateway.cli.listening import listen
     from gateway.decoding.routes import Routes
+    from gateway.sources.adapters import explain_silence
     from gateway.sources.live import open_buses
     from gateway.sources.topics.live import open_topics
     from gateway.sources.topics.recording import write_messages
 
+    banks = monitors_of(settings, (each.description for each in pipelines))
+    shunts = {bank.name: bank.shunt for bank in banks if bank.shunt}
     buses = open_buses(settings.buses, [Routes(p.mapping) for p in pipelines if p.mapping])
-    brokers = open_topics(settings, [each for p in pipelines for each in p.inputs.topics])
+    decoders = [decoder for each in pipelines for decoder in each.inputs.topics]
+    brokers = open_topics(settings, decoders + [shunt.decoder for shunt in shunts.values()])
     if record and not brokers:
         raise InputError("--record is for packs that read topics. Record a bus with candump -l.")
     if not duration_s:
@@ -122,6 +128,8 @@ def _listen(
             if stream:
                 write_messages(stream, messages, time.time() - time.monotonic())
             first.keep(frames)
+            for bank in banks:
+                bank.hear(messages)
             for pipeline in pipelines:
                 pipeline.hear(messages)
                 pipeline.feed(frames)
@@ -129,7 +137,12 @@ def _listen(
                     pipeline.advance(time.monotonic() - _IN_TRANSIT_S)
     for pipeline in pipelines:
         pipeline.finish()
-    return [bus.name for bus in buses if not bus.has_heard]
+    warnings = [explain_silence(b.name, settings.buses[b.name]) for b in buses if not b.has_heard]
+    for name, shunt in shunts.items():
+        shunt.flow(time.monotonic())
+        if advice := shunt.decoder.advice():
+            warnings.append(f"banks.{name}.shunt: {advice}")
+    return warnings
 
 
 def _print(name: str, found: dict[str, Any]) -> None:

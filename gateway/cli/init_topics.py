@@ -3,6 +3,8 @@
 import tomllib
 from pathlib import Path
 
+import click
+
 from gateway.cli.listening import listen
 from gateway.decoding.inputs import Inputs
 from gateway.discovery.document import Document
@@ -10,31 +12,41 @@ from gateway.discovery.draft import Wishes
 from gateway.discovery.from_topics import draft_from_topics
 from gateway.discovery.topics import Heard, keepalives_for
 from gateway.errors import InputError
+from gateway.files import keeping_backup, replacing
 from gateway.publish.mqtt.connection import Connection
 from gateway.settings.config import build_settings, mqtt_settings
+from gateway.settings.topics import without_secrets
 from gateway.sources.topics.live import LiveTopics
 from gateway.sources.topics.recording import Recording
 
 
 def draft_from_broker(url: str, listen_s: float, wishes: Wishes, output: Path) -> Document:
-    """The login comes from the `BMS_MQTT__` variables. The password itself is not written."""
+    """The login comes from the `BMS_MQTT__` variables. A password goes into a private file."""
     settings, heard = mqtt_settings(url), Heard()
     broker = LiveTopics(Connection(settings), ["#"])
     for _, messages in listen([], [broker], listen_s):
         heard.add(messages)
         for keepalive in keepalives_for(message.topic for message in messages):
             broker.keep_alive(keepalive)
-    login = {"url": url} | {
+    login = {"url": without_secrets(url)} | {
         key: str(value.absolute() if isinstance(value, Path) else value)
         for key in ("username", "password_file", "ca_file", "cert_file", "key_file")
         if (value := getattr(settings, key))
     }
-    document = draft_from_topics(heard, wishes, login)
     if settings.password:
-        document.doubt("mqtt", "The password is not written here. Add password_file.")
+        login["password_file"] = _stored(settings.password.get_secret_value(), output).name
+    document = draft_from_topics(heard, wishes, login)
     if dropped := broker.take_dropped().total():
         document.doubt("mqtt", f"{dropped} messages came too fast to be looked at.")
     return _tried(document, output)
+
+
+def _stored(password: str, config: Path) -> Path:
+    file = config.with_suffix(".password")
+    with keeping_backup(file, click.echo), replacing(file, is_secret=True) as stream:
+        stream.write(f"{password}\n".encode())
+    click.echo(f"Wrote the password to {file}, which only you can read.")
+    return file
 
 
 def draft_from_recording(path: Path, wishes: Wishes, output: Path) -> Document:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import click
 
+from gateway.cli.outputs import refuse_precious
 from gateway.estimation.papers import IDENTIFIERS, METHODS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -24,9 +25,16 @@ class Within(click.FloatRange):
         return number
 
 
+class _Output(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        path: Any = super().convert(value, param, ctx)
+        refuse_precious(path)
+        return path
+
+
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 INPUT_OR_FOLDER = click.Path(exists=True, path_type=Path)
-OUTPUT = click.Path(dir_okay=False, path_type=Path)
+OUTPUT = _Output(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 POSITIVE = Within(min=0, min_open=True)
 PERCENT = Within(0, 100)
@@ -82,7 +90,7 @@ def cell_file(cell: str | None) -> Path | None:
 
 
 def pack_overrides(cell: str | None, capacity_ah: float | None) -> dict[str, Any]:
-    overrides: dict[str, Any] = {"cell": cell} if cell else {}
+    overrides: dict[str, Any] = {"cell": cell, "any_chemistry": False} if cell else {}
     return overrides | ({"capacity_ah": capacity_ah} if capacity_ah else {})
 
 

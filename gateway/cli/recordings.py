@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gateway.bank.monitor import monitors_of
 from gateway.cell import plausibility
 from gateway.cell.cell_file import load_cell
 from gateway.cell.model import CellModel
@@ -103,8 +104,6 @@ def _configured(source: Source) -> Settings:
 class LogRun:
     """A bus log, a recording of topics, or one of each."""
 
-    longest_step_s = 0.0
-
     def __init__(
         self,
         reader: WatchedLog | None,
@@ -139,6 +138,7 @@ class LogRun:
                 note(f"{name}: no {lacking} is given, so those values are missing.")
         self._reader, self._channels = reader, ChannelMap(self.settings.buses, channels)
         self.pipelines = self._replay.pipelines
+        self.banks = self._replay.banks
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
         source, batches = self._replay.source, with_progress(self._replay, store)
@@ -217,10 +217,12 @@ class HistoryRun:
             )
         self._replays = [HistoryReplay(each) for _, each in self._histories.values()]
         self.pipelines = [pipeline for each in self._replays for pipeline in each.pipelines]
-        self.longest_step_s = max(
+        longest_step_s = max(
             max(LONGEST_STEP_S, history.period_s) * each.pack.strides.get("state", 1)
             for history, each in self._histories.values()
         )
+        described_packs = (pipeline.description for pipeline in self.pipelines)
+        self.banks = monitors_of(self.settings, described_packs, longest_step_s)
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
         if store and self._unlike_bus:

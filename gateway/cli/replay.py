@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gateway.cli import options
+from gateway.cli.outputs import refuse_precious
 from gateway.errors import InputError
 from gateway.files import refuse_overwriting, replacing
 
@@ -101,15 +102,17 @@ def replay(
     A table needs no config: give --capacity-ah. Several tables, a folder of them or a zip are
     merged by time.
     """
-    from gateway.bank.monitor import monitors_of, with_banks
+    from gateway.bank.monitor import with_banks
     from gateway.cli.recordings import open_recording
     from gateway.settings.documents import files_named_in
     from gateway.sources.tables.folders import table_files
     from gateway.sources.tables.values import Hints
-    from gateway.storage.store import FILE_NAME, Store
+    from gateway.storage.store import Store
 
     inputs = [file.path for file in table_files(paths)]
-    refuse_overwriting(output, *inputs, config, state_dir and state_dir / FILE_NAME)
+    refuse_overwriting(output, *inputs, config)
+    if output:
+        refuse_precious(output, state_dir)
     overrides = options.pack_overrides(cell, capacity_ah) | _given(
         series=series,
         limits=_given(cell_min_v=cell_min_v, cell_max_v=cell_max_v),
@@ -123,9 +126,7 @@ def replay(
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(state_dir))) if state_dir else None
         _check_saved(store.problem if store else None)
-        rated_ah = {p.name: p.description.model.capacity_ah for p in recording.pipelines}
-        banks = monitors_of(recording.settings, rated_ah, recording.longest_step_s).values()
-        batches = with_banks(recording.run(store), banks)
+        batches = with_banks(recording.run(store), recording.banks)
         _deliver(
             _paced(batches, speed) if speed else batches,
             recording.settings,
@@ -143,7 +144,7 @@ def replay(
             f"{recording.summary(pipeline)}.",
             err=True,
         )
-    for each in banks:
+    for each in recording.banks:
         if not math.isnan(soc_pct := each.soc_pct[0]):
             band_pct = 1.96 * each.soc_pct[1]
             click.echo(f"{each.name}: SoC {soc_pct:.1f} ± {band_pct:.1f} %.", err=True)

@@ -32,11 +32,14 @@ def run(
     return_freed_memory()
     from gateway.cli.sources import settings_from
     from gateway.daemon import Daemon
+    from gateway.settings.exposure import exposed_secrets
 
     settings = settings_from(config, profile, cell, capacity_ah, broker)
     log.configure(**dict(settings.log) | click.get_current_context().meta[LOG_CHOICES])
     # The readers of files silence python-can, but what its drivers say of an adapter matters.
     logging.getLogger("can").setLevel(logging.NOTSET)
+    for warning in exposed_secrets(settings, config):
+        log.warning(warning)
     storage = settings.storage
     storage.state_dir = state_dir or storage.state_dir or default_state_dir()
 

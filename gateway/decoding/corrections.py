@@ -11,7 +11,7 @@ from gateway.decoding.units import Quantity
 from gateway.errors import InputError
 from gateway.settings.pack import Correction
 
-_OUR_UNITS = {"voltage": "V", "current": "A", "temperature": "degC", "soc": "%"}
+_OUR_UNITS = {"voltage": "V", "current": "A", "power": "W", "temperature": "degC", "soc": "%"}
 
 
 def corrected_field(entry: Entry, quantity: Quantity, fix: Correction) -> Field:

@@ -33,6 +33,8 @@ class Decoder:
         self._losses = LossCounter([mapped.stream for mapped in mapping.messages])
         self._origins = [mapped.origin for mapped in mapping.messages]
         self._charge_values = mapping.pack.current.charge_values
+        self._alarm_values = mapping.pack.bms_alarms.on_values
+        self._is_of_life = np.array([not mapped.is_only_watched for mapped in mapping.messages])
         self._direction = math.nan
         self._fallback_voltages = FallbackVoltages(mapping)
         self._now_s, self._bus_off_ends_s = -math.inf, math.inf
@@ -49,7 +51,7 @@ class Decoder:
         arrivals = {position: each.arrivals for position, each in checked.items()}
         duplicates, findings = self._losses.count(arrivals, time_s[owner >= 0], self._now_s)
         requests = [request for each in checked.values() for request in each.requests]
-        blank = np.where(owner >= 0, Role.UNUSABLE, Role.CLOCK)
+        blank = np.where((owner >= 0) & self._is_of_life[owner], Role.UNUSABLE, Role.CLOCK)
         readings, faults = self._slots.read(frames, requests, blank)
         if duplicates:
             repeated = np.flatnonzero(np.isin(readings.group, duplicates))
@@ -61,6 +63,7 @@ class Decoder:
         ]
         findings += self._error_frames(frames, np.flatnonzero(frames.can_id & ERROR))
         readings = self._signed(readings) if self._charge_values else readings
+        readings = self._with_alarms_read(readings) if self._alarm_values else readings
         readings, doubts = self._fallback_voltages.apply(readings)
         return readings, [*findings, *doubts]
 
@@ -97,6 +100,12 @@ class Decoder:
         self._direction, value = codes[-1], readings.value.copy()
         value[rows] = np.where(np.isin(code, self._charge_values), -1, 1) * np.abs(value[rows])
         return replace(readings, value=value).recast(rows[np.isnan(code)], Role.UNUSABLE)
+
+    def _with_alarms_read(self, readings: Readings) -> Readings:
+        """Where only some codes mean that an alarm is on."""
+        rows, value = readings.rows(Role.BMS_ALARM), readings.value.copy()
+        value[rows] = np.isin(value[rows], self._alarm_values)
+        return replace(readings, value=value)
 
     def _error_frames(self, frames: Frames, rows: Ints) -> list[Finding]:
         findings: list[Finding] = []

@@ -7,6 +7,7 @@ import numpy as np
 from gateway.arrays import Floats
 from gateway.decoding.mapping import Mapping
 from gateway.errors import InputError, suggest
+from gateway.sources.frame import ID_BITS
 from gateway.values.description import CurrentSetting, PackDescription, Sensor
 from gateway.values.readings import Role
 
@@ -19,6 +20,11 @@ def describe(name: str, mapping: Mapping) -> PackDescription:
         origin = carriers[source.role, source.index].origin
         sensor = Sensor(origin, abs(source.field.scale), source.optional)
         sensors.setdefault(source.role, []).append(sensor)
+    for source in mapping.watched:
+        if source.role == Role.BMS_ALARM:
+            origin = carriers[source.role, source.index].origin
+            alarm = Sensor(origin, optional=True, name=source.entry.signal.name)
+            sensors.setdefault(source.role, []).append(alarm)
     pacing = carriers.get((Role.CURRENT, 0), carriers[Role.CELL, 0]).stream
     first_id = min(mapped.can_id for (role, _), mapped in carriers.items() if role == Role.CELL)
     instance = f", instance {pack.instance.value}" if pack.instance else ""
@@ -30,6 +36,9 @@ def describe(name: str, mapping: Mapping) -> PackDescription:
         series=pack.series,
         parallel=pack.parallel,
         period_s=pacing.period_s or pacing.expected_period_s,
+        any_chemistry=pack.any_chemistry,
+        stationary=pack.stationary,
+        current_source=_current_source(mapping),
         dead_band_a=pack.current.dead_band_a,
         current_setting=_current_setting(mapping),
         assumed_c=pack.temperatures.assumed_c,
@@ -39,6 +48,18 @@ def describe(name: str, mapping: Mapping) -> PackDescription:
         cells_interval_s=pack.cells_interval_s,
         label=f"{Path(pack.cell).stem.lower()}, {first_id:#x}{instance}",
     )
+
+
+def _current_source(mapping: Mapping) -> str:
+    for mapped in mapping.messages:
+        for source in mapped.sources:
+            if source.role == Role.CURRENT:
+                buses = [mapped.settings.bus] if mapped.settings.bus else mapping.pack.buses
+                instance = f", instance {mapped.instance[1]}" if mapped.instance else ""
+                on_buses = f" on {', '.join(buses)}" if buses else ""
+                frame = f"{mapped.can_id & ID_BITS:#x}{instance}{on_buses}"
+                return f"{source.entry.signal.name} of {frame}"
+    return ""
 
 
 def _current_setting(mapping: Mapping) -> CurrentSetting | None:

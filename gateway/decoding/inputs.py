@@ -17,14 +17,14 @@ from gateway.decoding.mapping import Mapping
 from gateway.decoding.topics import TopicDecoder, signals_of
 from gateway.errors import InputError
 from gateway.settings.pack import Pack
-from gateway.settings.topics import Topics
+from gateway.settings.topics import Topics, presets
 from gateway.sources.frame import Frames
 from gateway.sources.topics.message import Message
 from gateway.values.description import Basis, CurrentSetting, PackDescription, Sensor
 from gateway.values.findings import Finding
 from gateway.values.readings import REFUSED, Readings, Role
 
-_USUAL_PERIOD_S = 5.0
+USUAL_PERIOD_S = 5.0
 # What these programs resolve at worst.
 _CELL_STEP_V, _PACK_STEP_V = 0.001, 0.1
 
@@ -119,23 +119,34 @@ class Inputs:
         for signal in signals:
             sensor = Sensor(signal.origin, step_v * (signal.role == Role.CELL), signal.optional)
             sensors.setdefault(signal.role, []).append(sensor)
+        gives_cells = Role.CELL in sensors
+        decoder = TopicDecoder(table, signals, before.model)
+        if alarms := decoder.watched.alarms:
+            sensors[Role.BMS_ALARM] = [Sensor(signals[0].origin, 0, True, a) for a in alarms]
         if twice := sorted(self._roles_of_topics & sensors.keys()):
             raise InputError(
                 f"{self._key}.topics: two tables give the {twice[0].name.lower()}. Name in each "
                 "only the roles that it is for."
             )
         self._roles_of_topics |= sensors.keys()
-        self.topics.append(TopicDecoder(table, signals, before.model))
+        self.topics.append(decoder)
         after = replace(before, sensors=before.sensors | sensors)
-        if Role.CELL in sensors:
+        if gives_cells and pack.stationary is None and table.preset:
+            after = replace(after, stationary=presets()[table.preset].stationary)
+        if gives_cells:
             label = f"{Path(pack.cell).stem.lower()}, {sensors[Role.CELL][0].origin}"
             after = replace(after, basis=basis, label=label)
         if sensors.keys() & {Role.CELL, Role.TEMPERATURE}:
             after = replace(after, temperature_shares=None)
         if Role.CURRENT in sensors:
             setting = CurrentSetting("", 1.0, 1.0, table.positive or "discharge")
+            source = f"{', '.join(table.current + table.power)} on {table.mark}"
             after = replace(
-                after, period_s=_USUAL_PERIOD_S, current_setting=setting, rests_when_silent=False
+                after,
+                period_s=USUAL_PERIOD_S,
+                current_setting=setting,
+                current_source="" if table.is_shared else source,
+                rests_when_silent=False,
             )
         self.description = after
 
@@ -148,7 +159,8 @@ def _bare(name: str, pack: Pack) -> PackDescription:
         model=cell.scaled_to(cell.capacity_ah * pack.parallel),
         sensors={},
         series=pack.series,
-        period_s=_USUAL_PERIOD_S,
+        period_s=USUAL_PERIOD_S,
+        stationary=pack.stationary,
         dead_band_a=pack.current.dead_band_a,
         assumed_c=pack.temperatures.assumed_c,
         estimator=pack.estimator,

@@ -66,6 +66,11 @@ class MappedMessage:
         return needs_more and looks_like_reply(self.message)
 
     @property
+    def is_only_watched(self) -> bool:
+        """It carries nothing that the estimator takes."""
+        return all(source.role in (Role.STATED, Role.BMS_ALARM) for source in self.sources)
+
+    @property
     def selector(self) -> Bits | None:
         """The outermost multiplexer."""
         return next((s.conditions[-1][0] for s in self.sources if s.conditions), None)
@@ -73,6 +78,8 @@ class MappedMessage:
     @property
     def stream(self) -> Stream:
         period_s, modulus = self.settings.period_s, self.counter[1] if self.counter else 0
+        if period_s is None and all(source.role == Role.BMS_ALARM for source in self.sources):
+            period_s = 0  # JK sends its alarms only while one is on.
         expected_s = (self.message.cycle_time or 0) / 1000 or _DEFAULT_PERIOD_S
         sweeps = bool(self.selector) and not modulus and period_s != 0
         return Stream(self.origin, period_s, expected_s, modulus, sweeps)

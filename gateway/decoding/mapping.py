@@ -20,17 +20,16 @@ from gateway.decoding.mapped import (
     multiplexer_conditions,
 )
 from gateway.decoding.profile_cell import with_fitting_cell
-from gateway.decoding.units import Quantity
+from gateway.decoding.units import Quantity, conversion
 from gateway.errors import InputError, suggest
 from gateway.settings import pack as pack_settings
-from gateway.settings.pack import MAX_CELLS, Correction, Pack, SignalGroup
+from gateway.settings.pack import MAX_ALARMS, MAX_CELLS, Correction, Pack, SignalGroup
 from gateway.sources.frame import ID_BITS, identifier
 from gateway.values.current_quality import IMPOSSIBLE_C
 from gateway.values.description import Basis
 from gateway.values.readings import Role
+from gateway.values.stated import TEMPERATURE_RANGE_C, Stated, possible_range
 
-TEMPERATURE_RANGE_C = (-39.5, 120.0)
-"""-40 degC is what an open sensor reads."""
 _QUANTITIES: dict[Role, Quantity] = {
     Role.CELL: "voltage",
     Role.TEMPERATURE: "temperature",
@@ -73,13 +72,12 @@ class Mapping:
             entry = self.catalogue.find_one(
                 pack.current.direction_signal, f"{key}.current.direction_signal"
             )
-            raw = Field(Bits.of(entry.signal), entry.signal.is_signed, False, 1, 0)
-            self.sources.append(
-                Source(Role.DIRECTION, 0, entry, raw, multiplexer_conditions(entry))
-            )
+            self.sources.append(_raw_source(Role.DIRECTION, 0, entry))
         # An open contactor reads 0 V, which is no fault of the frame.
         self._single(Role.PACK_VOLTAGE, "pack_voltage", pack.pack_voltage, (-5, 10_000))
         self._single(Role.BMS_SOC, "bms_soc", pack.bms_soc, (0, 110))
+        self.watched = self._map_stated() + self._map_alarms()
+        """What only the alarms and the power limits take."""
         self.messages = self._by_message()
 
     def of_role(self, role: Role) -> list[Source]:
@@ -122,6 +120,50 @@ class Mapping:
                 source = self._source(Role.CLUE, found[0], possible)
                 clues.append(replace(source, index=clue.value, optional=True))
         return clues
+
+    def _map_stated(self) -> list[Source]:
+        pack = self.pack
+        wanted: list[tuple[str, str, str | None, Quantity]] = [
+            ("lowest_v", "cells.lowest", pack.cells.lowest or pack.find_series.lowest, "voltage"),
+            (
+                "highest_v",
+                "cells.highest",
+                pack.cells.highest or pack.find_series.highest,
+                "voltage",
+            ),
+            ("coldest_c", "temperatures.coldest", pack.temperatures.coldest, "temperature"),
+            ("hottest_c", "temperatures.hottest", pack.temperatures.hottest, "temperature"),
+            ("charge_max_a", "bms_limits.charge", pack.bms_limits.charge, "current"),
+            ("discharge_max_a", "bms_limits.discharge", pack.bms_limits.discharge, "current"),
+        ]
+        sources = []
+        for field, key, pattern, quantity in wanted:
+            for entry in self._find_watched(pattern, key)[:1]:
+                unit = conversion(entry.signal.unit)
+                if quantity == "current" and unit and unit[0] == "power":
+                    field, quantity = field.removesuffix("a") + "w", "power"
+                source = self._source(Role.STATED, entry, possible_range(field), quantity=quantity)
+                sources.append(replace(source, index=Stated._fields.index(field), optional=True))
+        return sources
+
+    def _map_alarms(self) -> list[Source]:
+        patterns = self.pack.bms_alarms.signals
+        found = (e for each in patterns for e in self._find_watched(each, "bms_alarms.signals"))
+        entries = list(dict.fromkeys(found))
+        if len(entries) > MAX_ALARMS:
+            raise InputError(
+                f"{self.key}.bms_alarms.signals: over the limit of {MAX_ALARMS}. Name fewer."
+            )
+        return [_raw_source(Role.BMS_ALARM, index, entry) for index, entry in enumerate(entries)]
+
+    def _find_watched(self, pattern: str | None, key: str) -> list[Entry]:
+        """As with a clue, what a profile names may be lacking in one's own DBC."""
+        if not pattern:
+            return []
+        is_there = any(entry.matches(pattern) for entry in self.catalogue.entries)
+        if not is_there and (self.pack.profile or key.startswith("cells.")):
+            return []
+        return self.catalogue.find(pattern, f"{self.key}.{key}")
 
     def _single(
         self,
@@ -196,6 +238,7 @@ class Mapping:
         possible: tuple[float, float],
         factor: float = 1.0,
         flag: tuple[Bits, int] | None = None,
+        quantity: Quantity | None = None,
     ) -> Source:
         fixes = [fix for pattern, fix in self._corrections if entry.matches(pattern)]
 
@@ -204,7 +247,7 @@ class Mapping:
             for fix in fixes:
                 if fix.when_length in (None, length):
                     values |= fix.model_dump(exclude_none=True)
-            corrected = corrected_field(entry, _QUANTITIES[role], Correction(**values))
+            corrected = corrected_field(entry, quantity or _QUANTITIES[role], Correction(**values))
             return replace(corrected.converted(factor).within(*possible), flag=flag)
 
         length = next((fix.when_length for fix in fixes if fix.when_length), None)
@@ -213,7 +256,7 @@ class Mapping:
 
     def _by_message(self) -> list[MappedMessage]:
         mapped: dict[int, MappedMessage] = {}
-        for source in (*self.sources, *self.clues):
+        for source in (*self.sources, *self.clues, *self.watched):
             if id(source.entry.message) not in mapped:
                 mapped[id(source.entry.message)] = self._message(source.entry)
             mapped[id(source.entry.message)].sources.append(source)
@@ -271,3 +314,9 @@ class Mapping:
                 if Entry(entry.file, entry.message, signal).matches(pattern):
                     return Bits.of(signal), instance.value
         return None
+
+
+def _raw_source(role: Role, index: int, entry: Entry) -> Source:
+    """For a code, which has no unit or scale."""
+    raw = Field(Bits.of(entry.signal), entry.signal.is_signed, False, 1, 0)
+    return Source(role, index, entry, raw, multiplexer_conditions(entry))

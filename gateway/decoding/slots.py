@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Bytes, Floats, Ints
+from gateway.arrays import Bools, Bytes, Floats, Ints
 from gateway.decoding.fields import Field
 from gateway.settings.pack import MAX_CELLS
 from gateway.sources.frame import Frames
 from gateway.values.readings import REFUSED, Readings, Role
+
+_ZERO_V = 0.1  # an input with no cell floats within this
 
 
 class Slot(NamedTuple):
@@ -51,20 +53,16 @@ class Slots:
     ) -> tuple[Readings, dict[int, str]]:
         """The valid values, and by frame why one was not. A frame with none gets its blank role."""
         parts, faults, blank = [], dict[int, str](), np.ones(len(frames), bool)
-        for number, rows, index, own in sorted(_merged(requests), key=self._precedence):
-            role, field, optional = self._slots[number]
-            held = index >= 0
-            rows, index = rows[held], index[held]
-            data = frames.data.take(rows, axis=0) if own is None else own[held]
-            value = field.read(data)
+        read = [
+            self._read(frames, each) for each in sorted(_merged(requests), key=self._precedence)
+        ]
+        for (role, field, optional), rows, index, data, value in read:
             faulty = np.isnan(value)
             valid = ~faulty
-            if optional:
-                # An optional slot is empty, not faulty, until it has once held a value.
-                np.minimum.at(self._filled_s[role], index[valid], frames.time_s[rows[valid]])
-                faulty &= self._filled_s[role][index] < frames.time_s[rows]
+            if optional and faulty.any():
+                faulty &= self._exists(role, field, index, frames.time_s[rows], data)
             if role in REFUSED and faulty.any():
-                refused = replace(field, low=-np.inf, high=np.inf).read(data[faulty])
+                refused = _unbounded(field).read(data[faulty])
                 roles = np.full(len(refused), REFUSED[role].value)
                 parts.append((rows[faulty], roles, index[faulty], refused))
                 blank[rows[faulty]] = False
@@ -80,10 +78,41 @@ class Slots:
         readings = Readings(frames.time_s[rows], roles, index, value, rows)
         return readings[rows.argsort(kind="stable")], faults
 
+    def _read(self, frames: Frames, request: Request) -> tuple[Slot, Ints, Ints, Bytes, Floats]:
+        """The slot, and its rows, indices, bytes and values. It notes what has held a value."""
+        slot, held = self._slots[request.slot_number], request.indices >= 0
+        rows, index = request.rows[held], request.indices[held]
+        data = frames.data.take(rows, axis=0) if request.data is None else request.data[held]
+        value = slot.field.read(data)
+        if slot.optional:
+            valid = np.isfinite(value)
+            np.minimum.at(self._filled_s[slot.role], index[valid], frames.time_s[rows[valid]])
+        return slot, rows, index, data, value
+
+    def _exists(self, role: Role, field: Field, index: Ints, time_s: Floats, data: Bytes) -> Bools:
+        """An optional slot is empty, not faulty, until it has once held a value.
+
+        But a dead cell is no empty slot. A BMS fills its slots from the first, and pads the rest
+        with zero or a code: so 0 V before a cell is a cell, and so is any other low voltage.
+        """
+        filled_s = self._filled_s[role]
+        has_held = filled_s[index] < time_s
+        if role != Role.CELL:
+            return np.asarray(has_held)
+        voltage_v = _unbounded(field).read(data)
+        is_inside = np.minimum.accumulate(filled_s[::-1])[::-1][index] < time_s
+        is_zero = np.abs(voltage_v) <= _ZERO_V
+        is_low = (voltage_v > _ZERO_V) & (voltage_v < field.low)
+        return np.asarray(has_held | is_low | (is_zero & is_inside))
+
     def _precedence(self, request: Request) -> tuple[int, int]:
         """A frame has one cause: that of the last slot read, so a cell's before any other."""
         slot = self._slots[request.slot_number]
         return -slot.role, slot.field.bits.start
+
+
+def _unbounded(field: Field) -> Field:
+    return replace(field, low=-np.inf, high=np.inf)
 
 
 def _merged(requests: list[Request]) -> list[Request]:

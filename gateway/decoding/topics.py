@@ -14,19 +14,19 @@ import numpy as np
 
 from gateway.cell.model import CellModel
 from gateway.cell.plausibility import plausible_v
-from gateway.decoding.mapping import TEMPERATURE_RANGE_C
+from gateway.decoding.watched_topics import Place, WatchedTopics
 from gateway.errors import InputError
-from gateway.settings.topics import NUMBER, ROLES, Topics, topic_of
+from gateway.settings.topics import NUMBER, ROLES, Topics, numbered, topic_of
 from gateway.sources.topics.message import Message, PayloadError, Value, values_in
 from gateway.values.current_quality import IMPOSSIBLE_C
 from gateway.values.findings import Count, Finding
 from gateway.values.readings import REFUSED, Readings, Role
+from gateway.values.stated import TEMPERATURE_RANGE_C
 from gateway.values.timing import QUIET_LOAD_S, QUIET_REST_S
 
 _POLL_S, _LONE_POLL_S = 0.5, 0.05
 _OLDEST_S = 20.0
 _REST_C = 0.005
-_NUMBERED_SENSORS = 8
 _GAPS, _STEADY_GAPS, _JITTER = 8, 6, 0.2
 _AWAY = ("offline", "no", "false", "off", "disconnected", "lost", 0)
 _ROLES = {
@@ -39,8 +39,6 @@ _ROLES = {
     "temperatures": Role.TEMPERATURE,
     "soc": Role.BMS_SOC,
 }
-
-Place = tuple[Role, int]
 
 
 class TopicSignal(NamedTuple):
@@ -68,10 +66,8 @@ def signals_of(table: Topics, series: int | None, has_cells: bool, key: str) -> 
         factor, offset = table.conversion(name)
         for written in getattr(table, name):
             is_open = NUMBER in written and role == Role.TEMPERATURE
-            count = 1 if NUMBER not in written else _NUMBERED_SENSORS if is_open else series or 0
-            for number in range(1, count + 1):
-                address, place = written.replace(NUMBER, str(number)), len(of(role))
-                origin = topic_of(written)
+            for address in numbered(written) if is_open else numbered(written, series or 0):
+                place, origin = len(of(role)), topic_of(written)
                 signals.append(
                     TopicSignal(role, place, address, origin, scale * factor, offset, is_open)
                 )
@@ -101,7 +97,8 @@ class TopicDecoder:
             topic, _, path = signal.address.partition("#")
             self._by_topic[topic].append((path, signal))
         self._guards = [*table.availability, *filter(None, [table.age])]
-        self.topics = {*self._by_topic, *map(topic_of, self._guards)}
+        self.watched = WatchedTopics(table, any(signal.role == Role.CELL for signal in signals))
+        self.topics = {*self._by_topic, *map(topic_of, self._guards), *self.watched.topics}
         self._capacity_ah, most_a = model.capacity_ah, IMPOSSIBLE_C * model.capacity_ah
         self._ranges = {
             Role.CELL: plausible_v(model),
@@ -181,7 +178,10 @@ class TopicDecoder:
         except PayloadError as error:
             values, cause = {}, str(error)
         self._follow_guards(message.topic, values)
-        if not signals or self._away or (message.retained and not self.table.on_change):
+        if self._away or (message.retained and not self.table.on_change):
+            return
+        self._give_watched(self.watched.take(message.topic, values))
+        if not signals:
             return
         # A bare "no reading" is said of all that the topic holds. A key that is absent is no news.
         of_all = values[""] if _is_nan(values.get("")) else None
@@ -190,6 +190,9 @@ class TopicDecoder:
         if not message.retained:
             cause = cause or next(filter(None, causes), "" if found else "unreadable")
             self._count(message.topic, signals[0][1].origin, cause)
+
+    def _give_watched(self, values: dict[Place, float]) -> None:
+        self._readings += [(self._now_s, *place, v, self._holds_s) for place, v in values.items()]
 
     def _follow_guards(self, topic: str, values: dict[str, Value]) -> None:
         """While the availability or the age says that the BMS is gone, its values are none."""
@@ -291,6 +294,7 @@ class TopicDecoder:
     def _forget(self) -> None:
         self._row, self._row_ends_s, self._known = {}, math.inf, {}
         self._end_holds(self._now_s, list(self._given))
+        self._give_watched(self.watched.forget())
 
 
 def _is_nan(value: Value | None) -> bool:

@@ -3,7 +3,7 @@
 import re
 from typing import Literal
 
-Quantity = Literal["voltage", "current", "temperature", "soc"]
+Quantity = Literal["voltage", "current", "power", "temperature", "soc"]
 
 _SPELLINGS: tuple[tuple[str, tuple[Quantity, float, float]], ...] = (
     ("v volt volts vdc", ("voltage", 1.0, 0.0)),
@@ -11,6 +11,8 @@ _SPELLINGS: tuple[tuple[str, tuple[Quantity, float, float]], ...] = (
     ("uv", ("voltage", 1e-6, 0.0)),
     ("a amp amps ampere amperes adc", ("current", 1.0, 0.0)),
     ("ma milliamp milliamps", ("current", 1e-3, 0.0)),
+    ("w watt watts", ("power", 1.0, 0.0)),
+    ("kw", ("power", 1e3, 0.0)),
     ("c degc deg oc celsius degreec degreesc degreescelsius gradc", ("temperature", 1.0, 0.0)),
     ("k kelvin", ("temperature", 1.0, -273.15)),
     ("f degf fahrenheit", ("temperature", 5 / 9, -160 / 9)),

@@ -56,7 +56,9 @@ def restart_findings(contradicted: Bools, diverged: Bools) -> list[Finding]:
             contradicted,
         ),
         about_cells(
-            "filter_restarted", "The filter went non-finite and was restarted: cell {}.", diverged
+            "filter_restarted",
+            "A step of the filter failed and was taken back: cell {}. The log has the traceback.",
+            diverged,
         ),
     )
     return [verdict._replace(holds="once") for verdict in verdicts if verdict.holds]

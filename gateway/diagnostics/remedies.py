@@ -61,7 +61,7 @@ def of_settings(pack: PackDescription, setup: Setup, capacity_ah: float) -> list
     if (pack.limits.cell_max_v or math.inf) <= _LEAD_ACID_FULL_V:
         text = "The limits are a lead-acid cell's. Lead-acid is not supported."
         verdicts.append(Verdict("chemistry_doubtful", True, text))
-    elif setup.chemistry:
+    elif setup.chemistry and pack.model.library_name != "auto":
         text = (
             f'The limits or the voltages do not fit cell = "{pack.model.library_name}". Set cell = '
             f'"{setup.chemistry}", which is used meanwhile, and check the limits.'

@@ -67,6 +67,10 @@ def write_group(
     sent = [_only_placeholders(finder.survey, entry, finder.fields[entry]) for entry in entries]
     last = len(alive) - alive[::-1].index(True)
     empty = [entry for entry, a, s in zip(entries[:last], alive, sent, strict=False) if s and not a]
+    # Modules with spare inputs leave several gaps. A lone one is more likely a dead cell.
+    if len(empty) == 1 and table.endswith(".cells"):
+        name = empty.pop().signal.name
+        document.doubt(table, f"{name} never held a value. If no cell is there, exclude it.")
     used = [entry for entry in entries if entry not in empty]
     count = last - len(empty)
     if count * (1 + _COUNT_TOLERANCE) < expected < len(used) + 0.5 and not any(

@@ -76,7 +76,7 @@ def _fit(name: str, address: int, frames: Frames, survey: Survey) -> Fit | None:
     decoder = Decoder(mapping)
     readings, findings = decoder.decode(frames)
     counts = [each for each in (*findings, *decoder.finish()) if isinstance(each, Count)]
-    origins = {message.origin for message in mapping.messages}
+    origins = {message.origin for message in mapping.messages if not message.is_only_watched}
     counts = [count for count in counts if count.origin in origins]
     heard = [count for count in counts if count.total == "frames" and count.amount]
     corrupt = sum(count.amount for count in counts if count.total == "corrupt")

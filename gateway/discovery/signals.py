@@ -8,7 +8,6 @@ import numpy as np
 from gateway.arrays import Floats
 from gateway.decoding.dbc import Catalogue, Entry
 from gateway.decoding.fields import Field
-from gateway.decoding.mapping import TEMPERATURE_RANGE_C
 from gateway.discovery.families import families
 from gateway.discovery.names import (
     AVERAGE,
@@ -26,6 +25,7 @@ from gateway.discovery.names import (
     words,
 )
 from gateway.discovery.survey import Survey
+from gateway.values.stated import TEMPERATURE_RANGE_C
 
 _SUMMARY = f"{LOWEST}|{HIGHEST}|{AVERAGE}|sum|total"
 _CELL_RANGE_V = (1.5, 4.6)

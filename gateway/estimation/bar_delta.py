@@ -37,6 +37,7 @@ _RARE_LOAD_C = 0.75
 _SURE_OF_CURVE = 0.9
 _ASLEEP_SOC_PER_ROOT_HOUR = 0.01  # shown until the next voltage says what the gap hid
 _WIDEST_VARIANCE = 0.25
+_BAND_SIGMAS = 1.96
 
 
 class Outcome(NamedTuple):
@@ -63,6 +64,12 @@ class BarDelta:
         self.cell_filter = CellFilter(tables, pack, tuning)
         self._cells_curve = None if is_open else self.curve
         self._hysteresis = 0.0
+
+    @property
+    def is_guessing(self) -> bool:
+        """No setting, no reading and no learned model has told the chemistry."""
+        is_untold = self.pack.cell_is_guessed and not self.prior.setup.chemistry
+        return is_untold and self.model.source == "library"
 
     def is_established(self, state: FilterState) -> bool:
         """A learned capacity that is corrected sooner was wrong from the start."""
@@ -143,6 +150,9 @@ class BarDelta:
         state = state._replace(
             averager=averager, mean=mean, hindsight=hindsight, fit=fit, is_full=is_full
         )
+        if self.is_guessing:
+            choice = state.choice.after(interval, capacity_ah, self._rival_odds(mean))
+            state = state._replace(choice=choice)
         if step.contradicted and not interval.gap_s:
             # The differences were read off the wrong part of the curve, or from false voltages.
             state = state._replace(cells=state.cells.doubted(self.tuning))
@@ -294,6 +304,7 @@ class BarDelta:
                 capacity_sigma,
                 interval,
                 bool(state.fit.stepped_soc) and self.is_established(state),
+                self.is_guessing and state.choice.is_open,
             ),
             windows=outcome.windows,
             revised=outcome.revised,
@@ -320,6 +331,11 @@ class BarDelta:
         total = (
             variance + self.model.hidden_variance(cells_soc) + np.maximum(apart_variance - usual, 0)
         )
+        if self.is_guessing and state.mean.summary is not None:
+            reach = state.choice.reach_soc(
+                state.mean.summary.mean.item(SOC), self.curve.has_plateau
+            )
+            total = np.maximum(total, (reach / _BAND_SIGMAS) ** 2)
         return cells_soc, np.sqrt(np.minimum(total, _WIDEST_VARIANCE))
 
     def carried_over(self, state: FilterState, old: "BarDelta", mean: MeanState) -> FilterState:

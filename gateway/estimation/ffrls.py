@@ -24,6 +24,7 @@ WINDOW = 100
 BACKTRACK_STEPS = 40
 BACKTRACK_ERROR_V = 0.05
 _SIGMAS = 3
+_ROUNDING = 1e-6  # a checkpoint keeps seven digits
 
 ErrorWith = Callable[[Floats, Ints], Floats]
 """The voltage error of (candidate, parameter, cell) sets, for the given cells."""
@@ -264,6 +265,7 @@ class DifferenceFfrls(Identifier):
 
     def restore(self, state: Mapping[str, Floats]) -> None:
         super().restore(state)
+        self._covariance[:] = _within_prior(self._covariance, np.diagonal(self._prior[..., 0]))
         self._guard.restart(np.ones(self.cell_count, dtype=bool), self._theta)
 
     def centre(self, cells: Bools) -> None:
@@ -271,3 +273,19 @@ class DifferenceFfrls(Identifier):
             scale = 1 + self._theta[:2]
             self._theta[:2] = scale / np.median(scale[:, cells], axis=1, keepdims=True) - 1
             self._guard.restart(cells, self._theta)
+
+
+def _within_prior(covariance: Floats, prior_variance: Floats) -> Floats:
+    """In no direction wider than the prior, which a new model may have narrowed.
+
+    Forgetting takes a variance p, in priors, to p + share * (p - p²). That holds it within 0 to 1,
+    but throws one that is far above 1 below zero. One that is not positive is the prior again.
+    """
+    scale = np.sqrt(np.outer(prior_variance, prior_variance))
+    in_priors = np.nan_to_num(covariance.transpose(2, 0, 1) / scale, posinf=0, neginf=0)
+    sizes, directions = np.linalg.eigh(in_priors)
+    is_outside = (sizes <= 0) | (sizes > 1 + _ROUNDING)
+    if not is_outside.any():
+        return covariance
+    sizes[is_outside] = 1
+    return np.asarray(np.einsum("nik,nk,njk,ij->ijn", directions, sizes, directions, scale))

@@ -49,7 +49,7 @@ def mean_cell_wh(estimate: Estimate) -> float:
     return float(((now - end) * capacity_ah).mean())
 
 
-def pulse_limit(estimate: Estimate, limit_v: float, most_a: float | None, charging: bool) -> float:
+def pulse_limit(estimate: Estimate, limit_v: float, most_a: float, charging: bool) -> float:
     """The power at the current that takes the first cell to its limit in 10 s."""
     (circuit, slope_v, *_), cells = estimate.properties, estimate.known
     decay = np.exp(-_PULSE_S / circuit.branch_tau_s)
@@ -60,7 +60,7 @@ def pulse_limit(estimate: Estimate, limit_v: float, most_a: float | None, chargi
     volts_per_c = circuit.r0 + (circuit.branch_r * (1 - decay)).sum(axis=0)
     ohm = (volts_per_c + slope_v * _PULSE_S / 3600)[cells] / estimate.model.capacity_ah
     sign = -1 if charging else 1
-    current_a = min(max(0.0, float((sign * (idle_v - limit_v) / ohm).min())), most_a or math.inf)
+    current_a = min(max(0.0, float((sign * (idle_v - limit_v) / ohm).min())), most_a)
     return current_a * float((idle_v - sign * current_a * ohm).mean())
 
 

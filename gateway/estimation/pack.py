@@ -4,6 +4,7 @@ Saving, rewinding after a sensor's fault and recovering from a NaN are one opera
 and later go on from it over the time that has passed.
 """
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -84,8 +85,9 @@ class PackEstimator:
                     self.state.filters, outcome, sample, age_s * sample.current_a
                 )
             if estimate.known.any() and not np.isfinite(estimate.soc_sigma[estimate.known].sum()):
-                raise FloatingPointError
+                raise FloatingPointError("the SoC is not finite")
         except (ArithmeticError, IndexError, ValueError):  # A NaN may be made into an index.
+            logging.getLogger(__name__).exception("a step of %s was taken back", self._pack.name)
             self._findings += restart_findings(np.zeros(1, bool), np.ones_like(before.cells.known))
             self.state.filters = before._replace(time_s=time_s)
             self._rewind(before.time_s, keeps_count=False)
@@ -175,9 +177,10 @@ class PackEstimator:
             setup = Setup(
                 rival.chemistry or setup.chemistry, series * (series != pack.stated_series)
             )
-            self._filter, self._earlier = self._filter_for(setup), []
-            self.state.filters = self._filter.restore(self._filter.first(state.time_s))
-            self._rewound_to_s = -math.inf
+            self._start_over(setup)
+        elif old.is_guessing and old.curve.has_plateau and state.choice.refutes_lfp:
+            setup = Setup("generic-nmc")
+            self._start_over(setup)
         elif is_resized:
             setup, learned = setup._replace(size=setup.size * share), None
             if model.source == "learned":
@@ -194,6 +197,12 @@ class PackEstimator:
         self._findings += [state.fit.verdict(), *remedies.of_settings(pack, setup, capacity_ah)]
         if state.is_full and not before.is_full:
             self._findings.append(Verdict("full_charge", "once", "The pack is fully charged."))
+
+    def _start_over(self, setup: Setup) -> None:
+        self._filter = self._filter_for(setup)
+        self._earlier = []
+        self.state.filters = self._filter.restore(self._filter.first(self.state.filters.time_s))
+        self._rewound_to_s = -math.inf
 
     # Going back to a state
 

@@ -10,6 +10,7 @@ import numpy as np
 from gateway.arrays import Floats
 from gateway.cell.prior import Setup
 from gateway.diagnostics import SensorChecks
+from gateway.diagnostics.chemistry_choice import ChemistryChoice
 from gateway.diagnostics.model_fit import FitTest
 from gateway.estimation import cell_filter
 from gateway.estimation.averaging import Averager, Count, Load
@@ -51,6 +52,7 @@ class FilterState(NamedTuple):
     cells: CellState
     hindsight: Hindsight
     fit: FitTest = FitTest()
+    choice: ChemistryChoice = ChemistryChoice()
     setup: Setup = Setup()
     is_full: bool = False
     """The end of a charge has been reported, and the pack has not been drawn on since."""

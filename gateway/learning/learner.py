@@ -1,5 +1,6 @@
 """A pack's intervals in, a cell model out, with a verdict on whether it beats the one in use."""
 
+import traceback
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -83,6 +84,8 @@ def try_to_learn(request: FitRequest) -> FitResult | FitFailure:
             return learn(request)
     except (ArithmeticError, ValueError) as error:
         return FitFailure(str(error), is_numerical=True)
+    except Exception as fault:  # The model in use is sound, so the estimate goes on.
+        return FitFailure(repr(fault), traceback=traceback.format_exc())
 
 
 def _error_v(mean_filter: MeanFilter, table: Floats, hidden: Bools) -> float:

@@ -38,6 +38,8 @@ class FitFailure(NamedTuple):
     reason: str
     is_numerical: bool = False
     """The intervals defeated the fit. Otherwise the machine had too little time or memory."""
+    traceback: str = ""
+    """Given for a fault in the program."""
 
 
 Worker = Callable[[FitRequest], "Future[FitResult | FitFailure]"]

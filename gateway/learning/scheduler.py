@@ -87,7 +87,9 @@ class FitScheduler:
             if interval.soc_sigma < _SURE_SOC:
                 self._peak_soc = max(self._peak_soc, interval.soc)
             if self.worker and not self._asked and self._is_due(interval, mean):
-                self._asked = self.worker(self._request(mean)), self._moved
+                request = self._request(mean)
+                if _has_enough_to_fit(request.intervals, capacity_ah):
+                    self._asked = self.worker(request), self._moved
         if not self._asked or not self._asked[0].done():
             return None
         result, moved, self._asked = self._asked[0].result(), self._asked[1], None
@@ -115,6 +117,8 @@ class FitScheduler:
             return False
         # A fit settles on one place on a plateau, where the filter rightly keeps several open.
         if interval.soc_sigma > _PLACED_SIGMA and self._moved < _MOST_MOVED_UNPLACED:
+            return False
+        if mean.chemistry_is_open:
             return False
         # Until a change of capacity is settled, a fit would mix the pack before with that after.
         if mean.may_have_resized:
@@ -195,6 +199,12 @@ class FitScheduler:
             self._tried_moved, self._fitted_moved = (
                 max(self._moved - x, 0) for x in (untried, unfitted)
             )
+
+
+def _has_enough_to_fit(intervals: Floats, capacity_ah: float) -> bool:
+    """A rewind can leave only voltages that were read under an unknown current."""
+    is_seen = blind_share(columns_of(intervals), capacity_ah) <= BLIND_SHARE
+    return int(np.count_nonzero(is_seen[1:] & is_seen[:-1])) >= _LEAST_INTERVALS // 2
 
 
 def verdict_on(outcome: Adoption | FitFailure) -> Verdict:

@@ -18,7 +18,8 @@ _COMMAND = (sys.executable, "-m", "gateway.learning")
 
 def logged(result: FitResult | FitFailure) -> FitResult | FitFailure:
     if isinstance(result, FitFailure):
-        log.warning("a fit failed; the model in use stays", reason=result.reason)
+        trace = {"exception": result.traceback} if result.traceback else {}
+        log.warning("a fit failed; the model in use stays", reason=result.reason, **trace)
     return result
 
 

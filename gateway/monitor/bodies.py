@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from gateway.arrays import Floats
-from gateway.estimation.health import mean_cell_wh, pulse_limit
+from gateway.estimation.health import mean_cell_wh
 from gateway.monitor import learning
+from gateway.monitor.allowance import power_limit_w
 from gateway.monitor.meter import Meter
 from gateway.monitor.payloads import Quality
 from gateway.monitor.view import View, extremes, mean_of_known
@@ -15,6 +16,7 @@ from gateway.values.estimate import Smoothed, pack_series
 from gateway.values.events import spec_of
 
 _IDLE_C = 0.005
+_VOLTAGE_IS_FALSE = {"readings_frozen", "two_senders", "cell_sum_mismatch", "contactor_open"}
 
 
 def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
@@ -25,7 +27,7 @@ def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
     return {
         "soc_pct": round(100 * pack.soc, 3),
         "soc_sigma_pct": round(100 * pack.soc_sigma, 3),
-        "soc_display_pct": round(100 * meter.display_soc, 2),
+        "soc_display_pct": round(100 * pack.soc, 0),
         "soc_min_pct": round(100 * soc_min, 3),
         "soc_max_pct": round(100 * soc_max, 3),
         "bms_soc_pct": round(snapshot.bms_soc_pct, 2),
@@ -46,6 +48,8 @@ def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
         "quality": _quality(view, active_events),
         "basis": view.snapshot.basis,
         "active_events": active_events,
+        "stationary": view.is_stationary,
+        "unmeasured": _unmeasured(view, active_events),
     }
 
 
@@ -83,16 +87,10 @@ def smoothed(view: View, window: Smoothed, wall_offset_s: float) -> dict[str, An
 
 def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, Any]:
     estimate, pack, wear, series = view.estimate, view.estimate.pack, view.wear, view.series
-    model, limits, known = estimate.model, view.pack.limits, estimate.known
+    model, known = estimate.model, estimate.known
     least_room_ah, most_room_ah = extremes((1 - estimate.soc) * estimate.capacity_ah)
-    load_a = discharge_w = charge_w = math.nan
-    if not math.isnan(view.snapshot.current_a):
-        load_a = meter.recent_current_a
-        if np.isfinite(wear.resistance).any():
-            low_v = limits.cell_min_v or model.voltage_min_v
-            high_v = limits.cell_max_v or model.voltage_max_v
-            discharge_w = series * pulse_limit(estimate, low_v, limits.discharge_max_a, False)
-            charge_w = series * pulse_limit(estimate, high_v, limits.charge_max_a, True)
+    load_a = math.nan if math.isnan(view.snapshot.current_a) else meter.recent_current_a
+    active_events = [event["event"] for event in events]
     idle_a = _IDLE_C * model.capacity_ah
     to_empty_s = 3600 * pack.available_ah / load_a if load_a > idle_a else math.nan
     to_full_s = 3600 * least_room_ah / -load_a if load_a < -idle_a else math.nan
@@ -115,8 +113,8 @@ def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, 
         "time_to_empty_s": round(to_empty_s, 0),
         "time_to_full_s": round(to_full_s, 0),
         "time_since_full_s": round(meter.since_full_s, 0),
-        "discharge_limit_w": round(discharge_w, 0),
-        "charge_limit_w": round(charge_w, 0),
+        "discharge_limit_w": round(power_limit_w(view, "discharge", active_events), 0),
+        "charge_limit_w": round(power_limit_w(view, "charge", active_events), 0),
         "limiting_cell": pack.emptiest + 1
         if known.any() and view.snapshot.basis == "cells"
         else None,
@@ -132,6 +130,19 @@ def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, 
 
 def _by_cell(view: View, values: Floats, decimals: int) -> Floats:
     return np.where(view.estimate.known, values, np.nan)[: view.cells_shown].round(decimals)
+
+
+def _unmeasured(view: View, active_events: list[str]) -> list[str]:
+    """The sum of all the cells is a measurement. The mean of some, times their number, is not."""
+    snapshot, fields = view.snapshot, []
+    has_voltage = snapshot.pack_v > 0 or (
+        snapshot.basis == "cells" and np.isfinite(view.cell_v).sum() == view.series
+    )
+    if not has_voltage or not _VOLTAGE_IS_FALSE.isdisjoint(active_events):
+        fields.append("voltage_v")
+    if not snapshot.temperatures_are_fresh or "readings_frozen" in active_events:
+        fields.append("temperature_c")
+    return fields
 
 
 def _quality(view: View, active_events: list[str]) -> Quality:

@@ -13,6 +13,12 @@ from gateway.values.readings import OPEN_THERMISTOR_BELOW_C, Role
 _MARGINS = {"V": 0.05, "degC": 2.0}
 # A charger holds the cells at the limit itself, and their readings scatter about it.
 _TOLERANCES = {"V": 0.005, "degC": 0.0}
+_STATED = {
+    "voltage_low": "The BMS's lowest cell",
+    "voltage_high": "The BMS's highest cell",
+    "temperature_low": "The BMS's coldest sensor",
+    "temperature_high": "The BMS's hottest sensor",
+}
 
 
 class Limits:
@@ -20,29 +26,29 @@ class Limits:
 
     def __init__(self, pack: PackDescription) -> None:
         sensor_count = len(pack.sensors.get(Role.TEMPERATURE, ()))
+        # The last of each is the extreme that the BMS states.
         self._offenders = {
-            f"{quantity}_{side}": np.zeros(count, dtype=bool)
+            f"{quantity}_{side}": np.zeros(count + 1, dtype=bool)
             for quantity, count in (("voltage", pack.cell_count), ("temperature", sensor_count))
             for side in ("low", "high")
         }
 
     def check(self, view: View) -> Iterator[Verdict]:
-        stated, model, mean = view.pack.limits, view.estimate.model, view.estimate.mean
-        if mean and mean.prior.setup.chemistry:
-            model = view.pack.model  # Overcharged cells look like another chemistry too.
-        least_v = stated.cell_min_v or model.voltage_min_v - _MARGINS["V"]
-        most_v = stated.cell_max_v or model.voltage_max_v + _MARGINS["V"]
-        reported_c = view.snapshot.reported_c
+        limits, stated, (least_v, most_v) = view.pack.limits, view.stated, voltage_limits(view)
+        reported_v, reported_c = view.reported_v, view.snapshot.reported_c
         (lowest_v, highest_v), (coldest_c, hottest_c) = view.cell_range_v, extremes(reported_c)
-        for event, sign, worst, values, limit, unit in (
-            ("voltage_low", -1, lowest_v, view.reported_v, least_v, "V"),
-            ("voltage_high", 1, highest_v, view.reported_v, most_v, "V"),
-            ("temperature_low", -1, coldest_c, reported_c, stated.temperature_min_c, "degC"),
-            ("temperature_high", 1, hottest_c, reported_c, stated.temperature_max_c, "degC"),
+        least_c, most_c = limits.temperature_min_c, limits.temperature_max_c
+        for event, sign, worst, own, extreme, limit, unit in (
+            ("voltage_low", -1, lowest_v, reported_v, stated.lowest_v, least_v, "V"),
+            ("voltage_high", 1, highest_v, reported_v, stated.highest_v, most_v, "V"),
+            ("temperature_low", -1, coldest_c, reported_c, stated.coldest_c, least_c, "degC"),
+            ("temperature_high", 1, hottest_c, reported_c, stated.hottest_c, most_c, "degC"),
         ):
             is_watched = (event, None) in view.watched
-            if not (is_watched or sign * (worst - limit) > _TOLERANCES[unit]):
+            is_past = any(sign * (each - limit) > _TOLERANCES[unit] for each in (worst, extreme))
+            if not (is_watched or is_past):
                 continue
+            values = np.append(own, extreme)
             excess = sign * (values - limit)
             if event == "temperature_low":
                 excess[values < OPEN_THERMISTOR_BELOW_C] = np.nan
@@ -52,7 +58,9 @@ class Limits:
                 self._offenders[event] & ~is_back & is_watched
             )
             if beyond.any():
-                yield _alarm(view, event, int(np.nanargmax(excess)), values, limit, unit)
+                # A cell or sensor of our own has a number, so it is the one to name.
+                named = excess[:-1] if beyond[:-1].any() else excess
+                yield _alarm(view, event, int(np.nanargmax(named)), values, limit, unit)
             elif (near := offenders & np.isfinite(excess)).any():
                 nearest = int(np.where(near, excess, -np.inf).argmax())
                 yield _alarm(view, event, nearest, values, limit, unit, is_beyond=False)
@@ -65,7 +73,19 @@ class Limits:
     def restore(self, arrays: Mapping[str, Floats]) -> None:
         for event, flags in self._offenders.items():
             saved = arrays.get(f"offenders_{event}", flags)
+            if len(saved) == len(flags) - 1:  # It was stored without the BMS's extreme.
+                saved = np.append(saved, 0)
             self._offenders[event] = saved > 0 if len(saved) == len(flags) else ~flags
+
+
+def voltage_limits(view: View) -> tuple[float, float]:
+    limits, model, mean = view.pack.limits, view.estimate.model, view.estimate.mean
+    if mean and mean.prior.setup.chemistry:
+        model = view.pack.model  # Overcharged cells look like another chemistry too.
+    return (
+        limits.cell_min_v or model.voltage_min_v - _MARGINS["V"],
+        limits.cell_max_v or model.voltage_max_v + _MARGINS["V"],
+    )
 
 
 def _alarm(
@@ -80,8 +100,11 @@ def _alarm(
     value = values.item(worst)
     side, suffix = "above" if value > limit else "below", "v" if unit == "V" else "c"
     side = side if is_beyond else "still close to"
-    what, cell = f"Cell {worst + 1}", worst
-    if unit != "V":
+    what = f"Cell {worst + 1}"
+    cell: int | None = worst
+    if worst == len(values) - 1:
+        what, cell = _STATED[event], None
+    elif unit != "V":
         what = f"Temperature sensor {worst + 1}"
         cell = int(np.abs(view.snapshot.sample.temperature_c - value).argmin())
     shown = unit.replace("deg", "°")

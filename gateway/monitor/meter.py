@@ -1,4 +1,4 @@
-"""Running figures of a pack: totals, recent load, displayed SoC, and when it was last full."""
+"""Running figures of a pack: totals, recent load, and when it was last full."""
 
 import math
 
@@ -10,26 +10,15 @@ from gateway.monitor.view import View
 _LOAD_MEMORY_S = 60.0
 # Over a restart this short, the load is taken to have carried on.
 _BRIDGED_S = 60.0
-# The displayed SoC takes up a correction at no more than this rate.
-_DISPLAY_SOC_PER_S = 0.005 / 60
 DEPTHS_SOC = 0.3, 0.1
 """The meter knows how long ago the pack was below each."""
-
-
-def follow_display(display: float, target: float, counted: float, elapsed_s: float) -> float:
-    """An SoC that never jumps: it moves with the counted charge, and slowly toward the estimate."""
-    if math.isnan(display) or math.isnan(target):
-        return target if math.isnan(display) else display
-    most = _DISPLAY_SOC_PER_S * min(elapsed_s, 60)
-    moved = display + counted
-    return min(1.0, max(0.0, moved + min(most, max(-most, target - moved))))
 
 
 class Meter:
     def __init__(self) -> None:
         self.in_kwh = self.out_kwh = self.recent_current_a = self._running_s = 0.0
         self.in_ah = self.out_ah = self.cycles = 0.0
-        self.display_soc = self.since_full_s = math.nan
+        self.since_full_s = math.nan
         self.since_below_s = np.full(len(DEPTHS_SOC), np.nan)
         self._last_s = math.inf
 
@@ -52,15 +41,13 @@ class Meter:
         if (mean := view.estimate.mean) and mean.interval and mean.interval.full:
             self.since_full_s = 0.0
         self.since_below_s[pack.soc < np.array(DEPTHS_SOC)] = 0.0
-        counted = -discharged_as / 3600 / pack.capacity_ah if pack.capacity_ah > 0 else 0.0
-        self.display_soc = follow_display(self.display_soc, pack.soc, counted, elapsed_s)
 
     def add_time(self, elapsed_s: float) -> None:
         self.since_full_s += elapsed_s
         self.since_below_s += elapsed_s
 
     def save(self) -> dict[str, Floats]:
-        values = self.in_kwh, self.out_kwh, self.recent_current_a, self.display_soc
+        values = self.in_kwh, self.out_kwh, self.recent_current_a
         return {
             "meter": np.array(values),
             "meter_charge": np.array([self.in_ah, self.out_ah, self.cycles]),
@@ -69,7 +56,7 @@ class Meter:
 
     def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
         self.restore_totals(arrays)
-        load_a, self.display_soc = arrays["meter"][2:].tolist()
+        load_a = arrays["meter"].item(2)
         self.recent_current_a = load_a if away_s <= _BRIDGED_S else 0.0
         if (since_s := arrays.get("meter_since_s")) is not None:
             self.since_full_s, self.since_below_s = since_s.item(0), since_s[1:].copy()

@@ -9,8 +9,9 @@ import numpy as np
 
 from gateway.arrays import Floats
 from gateway.estimation.health import SelfDischarge
-from gateway.monitor import alarms, bodies, faults, payloads
+from gateway.monitor import alarms, bodies, faults, payloads, usage
 from gateway.monitor.events import Events
+from gateway.monitor.habit import Habit
 from gateway.monitor.limits import Limits
 from gateway.monitor.meter import Meter
 from gateway.monitor.payloads import Report
@@ -23,7 +24,14 @@ from gateway.values.findings import Count, Finding, Verdict
 from gateway.values.timing import REVIEW_S, Every
 
 # A check takes a `View` and yields verdicts. It runs at every step, review or health report.
-STEP_CHECKS = (faults.silence,)
+STEP_CHECKS = (
+    faults.silence,
+    usage.pack_silent,
+    usage.soc_low,
+    usage.charging_cold,
+    usage.current_high,
+    usage.bms_alarm,
+)
 REVIEW_CHECKS = (faults.missing_readings, faults.cell_sum)
 HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers)
 _HEALTH_S = 30.0
@@ -53,6 +61,7 @@ class Monitor:
         self._pack, self._events, self._totals = pack, Events(), Totals(pack)
         self._voltages, self._meter = CellVoltages(pack.cell_count), Meter()
         self._limits, self._temperatures = Limits(pack), faults.MissingTemperatures(pack)
+        self._habit = Habit(pack)
         self._self_discharge = SelfDischarge(pack.cell_count)
         self._leaks, self._leaks_s = self._self_discharge.leaks(), math.inf
         self._review, self._health = Every(REVIEW_S), Every(_HEALTH_S)
@@ -96,6 +105,7 @@ class Monitor:
         return (
             self._self_discharge.save()
             | self._meter.save()
+            | self._habit.save()
             | self._limits.save()
             | self._events.save()
             | self._voltages.save()
@@ -107,6 +117,7 @@ class Monitor:
     def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
         self._self_discharge.restore(arrays)
         self._limits.restore(arrays)
+        self._habit.restore(arrays)
         self._events.restore(arrays)
         self._meter.restore(arrays, away_s)
         self._voltages.restore(arrays, away_s)
@@ -139,7 +150,9 @@ class Monitor:
             self._leaks, self._leaks_s = self._self_discharge.leaks(), now_s
         voltages = self._voltages.update(snapshot, review)
         watched = self._events.watched()
-        view = self._view = View(self._pack, snapshot, estimate, voltages, self._leaks, watched)
+        is_stationary = self._habit.is_stationary(snapshot)
+        view = View(self._pack, snapshot, estimate, voltages, self._leaks, watched, is_stationary)
+        self._view = view
         self._meter.add(view)
 
         checks = [*STEP_CHECKS, self._limits.check, *HEALTH_CHECKS * health]

@@ -1,5 +1,6 @@
 """The JSON payloads. docs/schemas/ is generated from these types."""
 
+import math
 import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, NotRequired
@@ -15,6 +16,7 @@ from gateway.values.events import Severity
 SCHEMA = 1
 TOTALS = ("energy_in_kwh", "energy_out_kwh", "charge_in_ah", "charge_out_ah", "cycles")
 """The fields of `state` that only rise."""
+_SHOWN_WITHIN_PCT = 0.5
 
 
 def _described_as(shape: Any) -> GetPydanticSchema:
@@ -61,6 +63,10 @@ class State(Envelope):
     quality: Quality
     basis: Literal["cells", "lowest_and_highest", "pack_voltage"]
     active_events: list[str]
+    stationary: NotRequired[Annotated[bool, Field(description="It should always be heard.")]]
+    unmeasured: NotRequired[
+        Annotated[list[str], Field(description="Fields that are inferred, old or in doubt.")]
+    ]
 
 
 class Cells(Envelope):
@@ -197,6 +203,13 @@ class Report(NamedTuple):
 
     def topic(self, prefix: str) -> str:
         return f"{prefix}/{self.pack}/{self.kind}"
+
+
+def has_soc_moved(sent: dict[str, Any], state: dict[str, Any]) -> bool:
+    """So far that whoever holds the `state` that was last sent must have this one."""
+    if math.isnan(sent["soc_pct"]) or math.isnan(state["soc_pct"]):
+        return math.isnan(sent["soc_pct"]) != math.isnan(state["soc_pct"])
+    return bool(abs(state["soc_pct"] - sent["soc_pct"]) > _SHOWN_WITHIN_PCT)
 
 
 def to_json(value: Any) -> bytes:

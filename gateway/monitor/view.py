@@ -12,7 +12,9 @@ from gateway.monitor.events import Key
 from gateway.monitor.voltages import Voltages
 from gateway.values.description import PackDescription
 from gateway.values.estimate import Estimate
+from gateway.values.readings import OPEN_THERMISTOR_BELOW_C
 from gateway.values.snapshot import Snapshot
+from gateway.values.stated import Stated
 
 
 class View:
@@ -26,20 +28,31 @@ class View:
         voltages: Voltages,
         leaks: Leaks,
         watched: set[Key],
+        is_stationary: bool,
     ) -> None:
         self.pack, self.snapshot, self.estimate, self.voltages = pack, snapshot, estimate, voltages
         self.leaks, self.watched = leaks, watched
+        self.is_stationary = is_stationary
         oldest_s = snapshot.time_s - voltages.timeout_s
         is_recent = voltages.read_s >= oldest_s
         self.cell_v = np.where(is_recent, voltages.last_v, np.nan)
         self.reported_v = np.where(voltages.reported_s >= oldest_s, voltages.reported_v, np.nan)
-        self.cell_range_v = extremes(self.reported_v)
+        lowest_v, highest_v = extremes(self.reported_v)
+        self.stated = _credible(snapshot.stated, lowest_v, estimate.model.plausible_v)
+        self.cell_range_v = _widened(
+            lowest_v, highest_v, self.stated.lowest_v, self.stated.highest_v
+        )
         self.sensor_range_c = extremes(snapshot.sensors_c)
         self.unread = snapshot.fitted & ~is_recent
         self.series = snapshot.series
         self.voltage_v = (
             snapshot.pack_v if snapshot.pack_v > 0 else mean_of_known(self.cell_v) * self.series
         )
+
+    @cached_property
+    def temperature_range_c(self) -> tuple[float, float]:
+        """Of the sensors that are trusted, and the extremes that the BMS states."""
+        return _widened(*self.sensor_range_c, self.stated.coldest_c, self.stated.hottest_c)
 
     @cached_property
     def cell_c(self) -> Floats:
@@ -55,6 +68,23 @@ class View:
     @cached_property
     def wear(self) -> health.Wear:
         return health.wear(self.estimate, self.pack.model.capacity_ah)
+
+
+def _credible(stated: Stated, lowest_v: float, plausible_v: tuple[float, float]) -> Stated:
+    """Without the fillers of a BMS that is starting or lacks them, and without an open sensor."""
+    if stated.coldest_c < OPEN_THERMISTOR_BELOW_C:
+        stated = stated._replace(coldest_c=math.nan)
+    if stated.highest_v < plausible_v[0] or (math.isnan(lowest_v) and stated.highest_v > 0):
+        stated = stated._replace(lowest_v=math.nan, highest_v=math.nan)
+    return stated
+
+
+def _widened(low: float, high: float, other_low: float, other_high: float) -> tuple[float, float]:
+    """The range that holds both, of which any end may be unknown."""
+    return (
+        other_low if math.isnan(low) or other_low < low else low,
+        other_high if math.isnan(high) or other_high > high else high,
+    )
 
 
 def extremes(values: Floats) -> tuple[float, float]:

@@ -8,20 +8,21 @@ import math
 from typing import Any
 
 TOPIC = "venus"
-_NEEDED = ("soc_display_pct", "voltage_v", "current_a", "power_w", "capacity_ah")
+_NEEDED = ("soc_pct", "voltage_v", "current_a", "power_w", "capacity_ah")
 
 
 def payload(state: dict[str, Any]) -> dict[str, Any] | None:
-    """None if the estimate is stale or a figure is unknown: the driver cannot take a null."""
-    if state["quality"] == "stale" or not all(math.isfinite(state[key]) for key in _NEEDED):
+    """None unless the voltage and the current are fresh measurements, which chargers may act on."""
+    is_known = all(math.isfinite(state[key]) for key in _NEEDED)
+    if not is_known or state["quality"] == "stale" or "voltage_v" in state["unmeasured"]:
         return None
     soc_pct, voltage_v, current_a, power_w, capacity_ah = (state[key] for key in _NEEDED)
     terminals = {"Power": 0.0 - power_w, "Voltage": voltage_v, "Current": 0.0 - current_a}
-    if math.isfinite(state["temperature_c"]):
+    if math.isfinite(state["temperature_c"]) and "temperature_c" not in state["unmeasured"]:
         terminals["Temperature"] = state["temperature_c"]
     return {
         "Dc": terminals,
-        "Soc": soc_pct,
+        "Soc": round(soc_pct, 1),
         "InstalledCapacity": round(capacity_ah, 2),
         "Capacity": round(capacity_ah * soc_pct / 100, 2),
         "ConsumedAmphours": round(capacity_ah * (1 - soc_pct / 100), 2),

@@ -14,7 +14,7 @@ from gateway.errors import InputError, suggest
 from gateway.settings import bundled_files
 from gateway.settings.documents import Section, as_list, fold_keys, read_toml, validate
 from gateway.settings.pack import Pack
-from gateway.settings.topics import Broker, Topics
+from gateway.settings.topics import Broker, Topics, as_shunt
 
 FORMAT_VERSION = 1
 _LONGEST_VENUS_STEP_S = 20
@@ -59,7 +59,7 @@ class Mqtt(Broker):
     url: Annotated[str, AfterValidator(_broker_url)] = "mqtt://localhost:1883"
     topic_prefix: Annotated[str, AfterValidator(_topic_prefix)] = "bms"
     client_id: str | None = None
-    protocol: Annotated[Literal["3.1.1", "5"], BeforeValidator(str)] = "3.1.1"
+    protocol: Annotated[Literal["auto", "3.1.1", "5"], BeforeValidator(str)] = "auto"
     timeout_s: float = Field(default=10.0, ge=1, le=600)
     max_message_kb: float = Field(default=128.0, ge=1, le=256_000)
     backlog_rate_hz: float = Field(default=80.0, ge=0.1)
@@ -113,6 +113,13 @@ class Bus(Section):
 
 class Bank(Section):
     packs: list[str] = Field(min_length=2)
+    shunt: Annotated[Topics, BeforeValidator(as_shunt)] | None = None
+
+    @model_validator(mode="after")
+    def _shunt_has_a_current(self) -> Self:
+        if self.shunt and not (self.shunt.current or self.shunt.power):
+            raise ValueError("its shunt gives no current. Add current or power")
+        return self
 
 
 class Settings(Section):
@@ -150,6 +157,16 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
+    def _packs_without_a_current_share_the_shunt(self) -> Self:
+        for bank in self.banks.values():
+            packs = [self.packs[name] for name in bank.packs]
+            sizes_ah = [(pack.capacity_ah or 1.0) * pack.parallel for pack in packs]
+            for pack, size_ah in zip(packs, sizes_ah, strict=True):
+                if bank.shunt and not pack.has_current:
+                    pack.topics.append(bank.shunt.shared(size_ah / sum(sizes_ah)))
+        return self
+
+    @model_validator(mode="after")
     def _venus_is_served_in_time(self) -> Self:
         for name, pack in self.packs.items():
             if self.mqtt.venus and pack.estimator.step_s > _LONGEST_VENUS_STEP_S:
@@ -162,15 +179,24 @@ class Settings(Section):
     @model_validator(mode="after")
     def _topics_are_of_others(self) -> Self:
         own = tuple(f"{self.mqtt.topic_prefix}/{name}/" for name in (*self.packs, *self.banks))
-        for name, pack in self.packs.items():
-            for table in pack.topics:
-                self.broker_of(table)
-                if address := next((a for a in table.addresses() if a.startswith(own)), None):
-                    raise ValueError(
-                        f"packs.{name}.topics: {address} is among this gateway's own topics, which "
-                        "it never reads. If it is another program's, change mqtt.topic_prefix"
-                    )
+        for key, table in self.topic_tables():
+            self.broker_of(table)
+            if address := next((a for a in table.addresses() if a.startswith(own)), None):
+                raise ValueError(
+                    f"{key}: {address} is among this gateway's own topics, which it never reads. "
+                    "If it is another program's, change mqtt.topic_prefix"
+                )
         return self
+
+    def topic_tables(self) -> list[tuple[str, Topics]]:
+        """Each with its key in the config."""
+        shunts = [(f"banks.{name}.shunt", b.shunt) for name, b in self.banks.items() if b.shunt]
+        return shunts + [
+            (f"packs.{name}.topics", table)
+            for name, pack in self.packs.items()
+            for table in pack.topics
+            if not table.is_shared
+        ]
 
     def broker_of(self, table: Topics) -> Mqtt:
         return validate(Mqtt, dict(table.broker), "topics.broker") if table.broker else self.mqtt
@@ -227,7 +253,7 @@ def build_settings(
             for name, pack in merged["packs"].items()
         }
     settings = validate(Settings, merged, source)
-    brokers = (t.broker for pack in settings.packs.values() for t in pack.topics if t.broker)
+    brokers = (table.broker for _, table in settings.topic_tables() if table.broker)
     for section in (settings.mqtt, settings.web, settings.storage, *brokers):
         for key, value in section:
             if isinstance(value, Path):
@@ -252,6 +278,8 @@ def _complete(pack: dict[str, Any], folder: Path, source: object) -> dict[str, A
             raise InputError(f"{source}: no profile '{name}'. {suggest(name, profiles)}")
         base = read_toml(profiles[name.lower()], FORMAT_VERSION)
         del base["format_version"]
+        if "cell" in pack:
+            base.pop("any_chemistry", None)
         pack = merge(base, pack)
 
     def locate(file: Any) -> Any:

@@ -12,6 +12,7 @@ from gateway.settings.poll import Poll
 from gateway.settings.topics import Topics, as_shunt
 
 MAX_CELLS = 2000
+MAX_ALARMS = 200
 
 
 Names = Annotated[list[str], BeforeValidator(as_list)]
@@ -54,6 +55,18 @@ class Cells(SignalGroup):
 class Temperatures(SignalGroup):
     cells: dict[str, tuple[int, int]] = Field(default_factory=dict)
     assumed_c: float = Field(default=25.0, ge=-40, le=70)
+    coldest: str | None = None
+    hottest: str | None = None
+
+
+class BmsLimits(Section):
+    charge: str | None = None
+    discharge: str | None = None
+
+
+class BmsAlarms(Section):
+    signals: Names = Field(default_factory=list, max_length=MAX_ALARMS)
+    on_values: Codes = Field(default_factory=list)
 
 
 class Current(Section):
@@ -164,6 +177,8 @@ class Limits(Section):
     cell_max_v: Positive | None = None
     temperature_min_c: float = -20.0
     temperature_max_c: float = 55.0
+    charge_min_c: float = 0.0
+    reserve_pct: float = Field(default=10.0, ge=0, le=90)
     charge_max_a: Positive | None = None
     discharge_max_a: Positive | None = None
 
@@ -177,12 +192,16 @@ class Pack(Section):
     id_mask: int = Field(default=0x1FFFFFFF, gt=0, le=0x1FFFFFFF)
     instance: Instance | None = None
     cell: str = "auto"
+    any_chemistry: bool = False
     capacity_ah: float | None = Field(default=None, gt=0, le=1e6)
     parallel: int = Field(default=1, ge=1)
     series: int | None = Field(default=None, ge=1, le=MAX_CELLS)
     find_series: FindSeries = Field(default_factory=FindSeries)
     pack_voltage: str | None = None
     bms_soc: str | None = None
+    bms_limits: BmsLimits = Field(default_factory=BmsLimits)
+    bms_alarms: BmsAlarms = Field(default_factory=BmsAlarms)
+    stationary: bool | None = None
     cells_interval_s: Positive = 5.0
     cells: Cells = Field(default_factory=Cells)
     current: Current = Field(default_factory=Current)
@@ -205,3 +224,7 @@ class Pack(Section):
         if not (self.dbc or self.topics):
             raise ValueError("it has no source. Add profile, dbc, or a table of topics")
         return self
+
+    @property
+    def has_current(self) -> bool:
+        return bool(self.current.signal) or any(t.current or t.power for t in self.topics)

@@ -8,8 +8,9 @@ import re
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, SecretStr, model_validator
 
 from gateway.errors import suggest
 from gateway.settings import bundled_files
@@ -25,19 +26,37 @@ from gateway.settings.documents import (
 NUMBER = "{n}"
 """In an address, the number of a cell or sensor, from 1."""
 ROLES = ("current", "power", "voltage", "cells", "lowest", "highest", "temperatures", "soc")
+_WATCHED = ("lowest", "highest", "coldest", "hottest", "charge_limit", "discharge_limit", "alarms")
+_NUMBERED_SENSORS = 8
 _UNITS = {
     "current": {"a": 1.0, "ma": 1e-3},
     "power": {"w": 1.0, "kw": 1e3},
     "voltage": {"v": 1.0, "mv": 1e-3},
     "cells": {"v": 1.0, "mv": 1e-3},
     "temperatures": {"c": 1.0, "f": 5 / 9, "k": 1.0},
+    "limits": {"a": 1.0, "w": 1.0, "kw": 1e3},
     "soc": {"%": 1.0, "fraction": 100.0},
 }
 _OFFSETS = {"f": -160 / 9, "k": -273.15}
+_SHARES_UNIT_OF = {
+    "lowest": "cells",
+    "highest": "cells",
+    "coldest": "temperatures",
+    "hottest": "temperatures",
+    "charge_limit": "limits",
+    "discharge_limit": "limits",
+}
 
 
 def topic_of(address: str) -> str:
     return address.partition("#")[0]
+
+
+def numbered(address: str, count: int = _NUMBERED_SENSORS) -> list[str]:
+    """With each number from 1 filled in, if it leaves one open."""
+    if NUMBER not in address:
+        return [address]
+    return [address.replace(NUMBER, str(number)) for number in range(1, count + 1)]
 
 
 def is_address(text: str) -> bool:
@@ -57,6 +76,12 @@ def _address(text: str) -> str:
 Address = Annotated[str, AfterValidator(_address)]
 Addresses = Annotated[list[Address], BeforeValidator(as_list)]
 Sign = Annotated[Literal["discharge", "charge"], BeforeValidator(in_lower_case)]
+
+
+def without_secrets(url: str) -> str:
+    """A broker's scheme, host and port alone. Any other part of its URL may hold a password."""
+    parts = urlsplit(url)
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}" if parts.netloc else url
 
 
 class Broker(Section):
@@ -97,6 +122,7 @@ class Preset(_Manner):
     """What all its topics look like, where the owner names them."""
     announcement: str | None = None
     """It comes without a keepalive, and so names the device."""
+    stationary: bool | None = None
     roles: dict[str, Annotated[list[Addresses], BeforeValidator(as_list)]] = {}  # noqa: RUF012
     """For each role, the ways in which it may be published. The usual one comes first."""
 
@@ -138,6 +164,13 @@ class Topics(_Manner):
     highest: Addresses = Field(default_factory=list, max_length=1)
     temperatures: Addresses = Field(default_factory=list, max_length=200)
     soc: Addresses = Field(default_factory=list, max_length=1)
+    coldest: Addresses = Field(default_factory=list, max_length=200)
+    hottest: Addresses = Field(default_factory=list, max_length=200)
+    charge_limit: Addresses = Field(default_factory=list, max_length=1)
+    discharge_limit: Addresses = Field(default_factory=list, max_length=1)
+    alarms: Addresses = Field(default_factory=list, max_length=200)
+    _share: float = PrivateAttr(default=1.0)
+    """Of the current that it gives, the part that is this pack's."""
 
     @model_validator(mode="before")
     @classmethod
@@ -183,13 +216,35 @@ class Topics(_Manner):
     @property
     def mark(self) -> str:
         """Tells its broker's messages from another's."""
-        return self.broker.url if self.broker else "mqtt"
+        return without_secrets(self.broker.url) if self.broker else "mqtt"
 
     def addresses(self) -> list[str]:
         return [address for role in ROLES for address in getattr(self, role)]
 
+    def with_watched_of_preset(self) -> "Topics":
+        """With the preset's extremes, limits and alarms, for those that it does not name."""
+        if not (self.preset and self.device):
+            return self
+        usual = {
+            role: filled(ways[0], self.device, self.instance)
+            for role, ways in presets()[self.preset].roles.items()
+            if role in _WATCHED and role not in self.model_fields_set
+        }
+        return self.model_copy(update=usual)
+
+    def shared(self, share: float) -> "Topics":
+        """The same table, for a pack that carries that share of its current."""
+        part = self.model_copy()
+        part._share = share
+        return part
+
+    @property
+    def is_shared(self) -> bool:
+        return self._share != 1
+
     def conversion(self, role: str) -> tuple[float, float]:
         """The factor and the offset that lead to V, A, W, degC or percent."""
-        role = "cells" if role in ("lowest", "highest") else role
+        role = _SHARES_UNIT_OF.get(role, role)
         unit = self.units.get(role, "")
-        return _UNITS[role].get(unit, 1.0), _OFFSETS.get(unit, 0.0)
+        share = self._share if role in ("current", "power") else 1.0
+        return share * _UNITS[role].get(unit, 1.0), _OFFSETS.get(unit, 0.0)

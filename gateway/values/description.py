@@ -25,6 +25,8 @@ class Sensor(NamedTuple):
     resolution: float = 0.0
     optional: bool = False
     """It may not be fitted, and exists only from its first reading."""
+    name: str = ""
+    """Of an alarm, as its source has it."""
 
 
 class CurrentSetting(NamedTuple):
@@ -54,6 +56,12 @@ class PackDescription:
     """How often readings are expected, until their own pace is known."""
     rests_when_silent: bool = True
     """A BMS stops talking when its pack is switched off. A broker may be lost under any load."""
+    any_chemistry: bool = False
+    """The model's cell is only the likeliest one for its BMS."""
+    stationary: bool | None = None
+    """It should always be heard. None leaves that to its size and its habits."""
+    current_source: str = ""
+    """Equal for two packs that read the same sensor."""
     step_times_s: Floats | None = None
     """When to step while the pack talks, if that is known ahead. Otherwise every `step_s`."""
     dead_band_a: float | None = None
@@ -83,6 +91,14 @@ class PackDescription:
     def resolution_v(self) -> float:
         """The step in which cell voltages are reported."""
         return max(cell.resolution for cell in self.sensors[Role.CELL])
+
+    @property
+    def cell_is_guessed(self) -> bool:
+        """The upper limit would tell the chemistry."""
+        name = self.model.library_name
+        return not self.limits.cell_max_v and (
+            name == "auto" or (self.any_chemistry and bool(name))
+        )
 
     @property
     def initial_soc(self) -> float | None:

@@ -92,6 +92,7 @@ class MeanEstimate(NamedTuple):
     """The one that this step completed."""
     may_have_resized: bool = False
     """The capacity seems to have stepped, which is not yet certain."""
+    chemistry_is_open: bool = False
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 Severity = Literal["info", "warning", "alarm"]
 """`info` calls for nothing, a `warning` for a look when there is time, an `alarm` for one now."""
-Concern = Literal["limit", "cell", "bank", "sensor", "setting", "estimate", "bus", "gateway"]
+Concern = Literal["limit", "use", "cell", "bank", "sensor", "setting", "estimate", "bus", "gateway"]
 
 
 class EventSpec(NamedTuple):
@@ -46,6 +46,33 @@ EVENTS: dict[str, EventSpec] = {
     "voltage_high": _limit("Cell voltage too high", f"Stop the charge. {_MEASURE}"),
     "temperature_low": _limit("Too cold", "Do not charge until the cells have warmed."),
     "temperature_high": _limit("Too hot", "Take the load off, and check cooling and terminals."),
+    "soc_low": EventSpec(
+        "alarm", "use", "The battery is low", "Charge it, or take load off.", start_after_s=30
+    ),
+    "charging_cold": EventSpec(
+        "alarm",
+        "use",
+        "Charging in the cold",
+        "Stop the charge until the cells have warmed: it plates lithium.",
+        start_after_s=30,  # A car's braking is over sooner.
+        end_after_s=60,
+    ),
+    "current_high": EventSpec(
+        "alarm",
+        "use",
+        "The current is too high",
+        "Lower the load, or the charger's current.",
+        start_after_s=10,  # An inverter takes some seconds to follow a new limit.
+        end_after_s=60,
+    ),
+    "bms_alarm": EventSpec(
+        "alarm",
+        "use",
+        "The BMS has raised an alarm",
+        "Look at the BMS's own display or app.",
+        start_after_s=3,
+        end_after_s=10,
+    ),
     "capacity_low": _cell(
         "A cell has less capacity", "Balancing will not bring its capacity back: have it tested."
     ),
@@ -66,9 +93,17 @@ EVENTS: dict[str, EventSpec] = {
         "A pack carries too little",
         "Check its breaker, fuse and cables, and whether its BMS has switched it off.",
     ),
-    "pack_silent": EventSpec(
+    "pack_disconnected": EventSpec(
         "warning",
         "bank",
+        "A pack is disconnected",
+        "Check whether its BMS has switched it off, and its breaker and fuse.",
+        degrades=True,
+        start_after_s=120,  # The packs of one bank may report minutes apart.
+    ),
+    "pack_silent": EventSpec(
+        "warning",
+        "use",
         "A pack is silent",
         "Check that it is switched on, and its data cable.",
         start_after_s=10,

@@ -39,6 +39,10 @@ class Role(IntEnum):
     """Used within decoding: a voltage that tells of the cells, but is none of them."""
     REFUSED_CLUE = 14
     """Likewise, and out of range."""
+    STATED = 15
+    """A field of `Stated`. Only the monitor takes it, and it is no sign of life."""
+    BMS_ALARM = 16
+    """Likewise, one of the BMS's own alarms: 0 while it is off."""
 
 
 REFUSED = {

@@ -7,6 +7,7 @@ import numpy as np
 from gateway.arrays import Bools, Floats
 from gateway.values.description import Basis
 from gateway.values.sample import Sample
+from gateway.values.stated import Stated
 
 
 class Snapshot(NamedTuple):
@@ -37,6 +38,11 @@ class Snapshot(NamedTuple):
     """Likewise the newest temperatures."""
     series: int
     basis: Basis
+    stated: Stated = Stated()
+    bms_alarms: tuple[int, ...] = ()
+    """Those of the BMS's own alarms that are on, by index."""
+    temperatures_are_fresh: bool = True
+    """False if one of `sensors_c` is only the last that was read, some time ago."""
 
     def without_cells(self, rejected: Bools | bool, hidden: Bools | bool) -> "Snapshot":
         """The filters get neither, and the alarms do not get the `hidden` ones."""

@@ -13,13 +13,14 @@ import pytest
 
 from gateway.bank.monitor import BankMonitor
 from gateway.monitor.payloads import Report, json_schema, to_json
+from gateway.publish.home_assistant.summary import Summary
 from tests.support.packs import lab_test
-from tests.support.reports import report
+from tests.support.reports import event, report
 
 
 def state(pack, time_s, soc_pct, **fields):
     usual = {"soc_sigma_pct": 2.0, "capacity_ah": 100.0, "capacity_sigma_ah": 0.0}
-    usual |= {"soc_display_pct": soc_pct, "voltage_v": 50.0, "current_a": 10.0, "power_w": 500.0}
+    usual |= {"voltage_v": 50.0, "current_a": 10.0, "power_w": 500.0}
     return report("state", time_s, soc_pct=soc_pct, **usual | fields)._replace(pack=pack)
 
 
@@ -52,12 +53,14 @@ def test_doubt_about_the_capacities_matters_only_where_the_socs_differ():
 
 @pytest.mark.parametrize("says_so", [True, False], ids=["stale", "no messages"])
 @pytest.mark.parametrize("is_connected", [True, False], ids=["connected", "switched off"])
-def test_a_silent_pack_degrades_the_bank_without_a_jump_and_the_band_holds(says_so, is_connected):
+def test_a_silent_pack_is_not_counted_on_and_the_band_holds(says_so, is_connected):
     reports, truth_pct = [], {}
     for time_s in range(0, 3000, 10):
         a_pct = 90 - time_s / 100
-        b_pct = 60 - (time_s if is_connected else min(time_s, 500)) / 100
-        truth_pct[time_s] = (a_pct + b_pct) / 2
+        b_pct = 80 - (time_s if is_connected else min(time_s, 500)) / 100
+        truth_pct[time_s] = (
+            (a_pct + b_pct) / 2 if is_connected or not 620 < time_s < 2500 else a_pct
+        )
         reports.append(state("a", time_s, a_pct))
         if not 500 < time_s < 2500:
             reports.append(state("b", time_s, b_pct))
@@ -67,10 +70,10 @@ def test_a_silent_pack_degrades_the_bank_without_a_jump_and_the_band_holds(says_
     states = found["state"]
     for each in states:
         assert abs(each["soc_pct"] - truth_pct[each["time"]]) < 1.96 * each["soc_sigma_pct"]
-    assert max(np.abs(np.diff([each["soc_display_pct"] for each in states]))) < 1.2
-    assert max(np.abs(np.diff([s["soc_pct"] for s in states if s["time"] < 2490]))) < 0.11
+        assert abs(each["soc_display_pct"] - each["soc_pct"]) <= 0.5
     middle = next(each for each in states if each["time"] == 1500)
-    assert (middle["quality"], middle["current_a"]) == ("degraded", 10)
+    assert (middle["quality"], middle["soc_pct"], middle["capacity_ah"]) == ("degraded", 75, 100)
+    assert math.isnan(middle["current_a"])
     assert middle["packs"] == {"a": "ok", "b": "stale"}
     assert [(e["event"], e["subject"], e["phase"]) for e in found["events"]] == [
         ("pack_silent", "b", "start"),
@@ -86,7 +89,8 @@ def test_a_pack_that_was_never_heard_may_be_anywhere():
 
 
 def test_a_bank_whose_packs_all_sleep_is_stale_and_blames_none():
-    found = through([state(p, t, 50, quality="stale") for t in range(0, 99, 30) for p in "ab"])
+    asleep = {"quality": "stale", "stationary": False}
+    found = through([state(p, t, 50, **asleep) for t in range(0, 99, 30) for p in "ab"])
     assert (found["state"][-1]["quality"], found["state"][-1]["soc_pct"]) == ("stale", 50)
     assert "events" not in found
 
@@ -116,6 +120,85 @@ def test_a_pack_that_carries_far_less_than_its_share_is_named(shares, capacity_a
         for pack, share, own_ah in zip("abc", shares, (100, 100, capacity_ah), strict=True)
     ]
     assert [e["subject"] for e in through(reports, "abc").get("events", [])] == named
+
+
+def test_half_of_the_current_is_not_given_as_the_whole():
+    missing = {"current_a": math.nan, "power_w": math.nan, "quality": "degraded"}
+    bank = through([state("a", 0, 50), state("b", 0, 50, **missing)])["state"][0]
+    assert np.isnan([bank["current_a"], bank["power_w"]]).all()
+
+
+@pytest.mark.parametrize(
+    ("others_a", "idle_v", "idle_pct", "is_cut_off"),
+    [
+        (10, 50.5, 99, True),
+        (10, 47.0, 3, True),
+        (-10, 49.5, 30, True),
+        (-10, 48.0, 99, False),
+        (10, 49.7, 50, False),
+        (0, 51.0, 99, False),
+    ],
+    ids=["off when full", "off when empty", "off in a charge", "full", "cable drop", "all idle"],
+)
+def test_a_pack_that_is_cut_off_is_left_out_until_it_carries_again(
+    others_a, idle_v, idle_pct, is_cut_off
+):
+    reports = []
+    for time_s in range(0, 600, 10):
+        idle = {"current_a": 0.0, "power_w": 0.0, "voltage_v": idle_v} if time_s < 500 else {}
+        reports.append(state("a", time_s, 20, current_a=others_a))
+        reports.append(state("b", time_s, idle_pct, soc_max_pct=idle_pct, **idle))
+    states = through(reports)["state"]
+    during, both_pct = states[40], (20 + idle_pct) / 2
+    assert during["active_events"] == ["pack_disconnected"] * is_cut_off
+    assert during["soc_pct"] == (20 if is_cut_off else both_pct)
+    assert during["voltage_v"] == 50 or not is_cut_off
+    assert (states[-1]["soc_pct"], states[-1]["active_events"]) == (both_pct, [])
+
+
+def test_a_banks_status_is_its_worst_packs():
+    start = event("voltage_high", 1, cell=3, text="Cell 3 is high.")._replace(pack="b")
+    reports = [start, state("a", 1, 50), state("b", 1, 50, active_events=["voltage_high"])]
+    reports += [state("a", 2, 50), state("b", 2, 50)]
+    bank, summary, seen = BankMonitor("bank", {"a": 100.0, "b": 100.0}, 1.0), Summary(60), []
+    for each in bank.take(reports):
+        if summary.add(each.kind, each.payload):
+            seen.append((summary.latest["status"], summary.latest["reason"][:23]))
+    assert seen == [("alarm", "Pack b: Cell 3 is high."), ("ok", "Nothing is wrong.")]
+
+
+def two_packs_on_topics(own_current, shunt=""):
+    return shunt + "".join(
+        f'[packs.{name}]\ncapacity_ah = {capacity_ah}\nseries = 4\ncell = "generic-lfp"\n'
+        f'topics = {{ voltage = "{name}/v"{own_current.format(name)} }}\n'
+        for name, capacity_ah in (("a", 100), ("b", 300))
+    )
+
+
+def test_one_shunt_on_two_packs_is_refused(cli):
+    config = two_packs_on_topics(', current = "shunt/i", positive = "charge"')
+    Path("c.toml").write_text(config + '[banks.x]\npacks = ["a", "b"]')
+    said = cli("check", "--config", "c.toml", code=2).stderr
+    assert "a and b both take their current from shunt/i" in said
+    assert "[banks.x.shunt]" in said
+
+
+@pytest.mark.parametrize(
+    ("own_current", "packs_a"),
+    [("", [5, 15]), (', current = "{}/i", positive = "charge"', [3, 3])],
+    ids=["shared out", "beside their own"],
+)
+def test_a_banks_shunt_gives_its_current_and_totals_once(cli, own_current, packs_a):
+    bank = '[banks.x]\npacks = ["a", "b"]\nshunt = { current = "shunt/i", positive = "charge" }\n'
+    Path("c.toml").write_text(two_packs_on_topics(own_current, bank))
+    sent = {"shunt/i": -20, "a/v": 13.1, "b/v": 13.1, "a/i": -3, "b/i": -3}
+    lines = (f"{1_800_000_000 + t} {topic} {v}\n" for t in range(181) for topic, v in sent.items())
+    Path("heard.txt").write_text("".join(lines))
+    written = cli("replay", "heard.txt", "--config", "c.toml").stdout.splitlines()
+    last = {line["topic"]: line["payload"] for line in map(json.loads, written)}
+    assert [last[f"bms/{pack}/state"]["current_a"] for pack in "ab"] == packs_a
+    assert last["bms/x/state"]["current_a"] == 20
+    assert last["bms/x/state"]["charge_out_ah"] == pytest.approx(1, abs=0.02)
 
 
 def test_hindsight_reaches_as_far_as_every_packs_does():

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pkgutil import resolve_name
 
 import numpy as np
@@ -78,3 +79,16 @@ def test_guard_bounds_at_three_sigmas_and_backtracks_to_the_best_recent_set():
         parameters = np.array([[5.0]])
         guard.backtrack(parameters, error_v * ONE, lambda candidates, cells: candidates[:, 0])
         assert parameters[0, 0] == expected
+
+
+@pytest.mark.parametrize("spoil", [1, -1, np.nan], ids=["a narrower prior", "negative", "NaN"])
+def test_a_covariance_from_under_another_model_stays_positive(spoil):
+    stored = Rig("default").identifier.state()
+    stored["ffrls_covariance"] *= spoil
+    rig, learned = Rig("default"), replace(MODEL.uncertainty, polarisation=0.15)
+    rig.identifier = type(rig.identifier)(1, learned, Tuning())
+    rig.identifier.restore(stored)
+    for current in pulses(600):
+        rig.step(current, 60.0)
+        assert np.linalg.eigvalsh(rig.identifier.state()["ffrls_covariance"][..., 0]).min() > 0
+    assert rig.found()[0] == pytest.approx(R0, rel=0.3)

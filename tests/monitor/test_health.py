@@ -73,7 +73,9 @@ def test_health_is_null_until_observable_then_near_the_truth():
 
 def test_the_power_limit_takes_the_true_pack_to_its_voltage_limit():
     source = bms(current_period_s=0.5)
-    health = run(pipeline(limits={"cell_min_v": 3.6}), source.frames(300))["health"][-1]
+    health = run(pipeline(limits={"cell_min_v": 3.6, "discharge_max_a": 5000}), source.frames(300))[
+        "health"
+    ][-1]
     current_a = health["discharge_limit_w"] / 6 / 3.61
     source.truth.advance(0, 10, current_a)
     assert source.truth.voltage_v(current_a).min() == pytest.approx(3.6, abs=0.02)

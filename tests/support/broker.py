@@ -35,12 +35,12 @@ def bridge_config(folder, centre_port, name="van-7"):
 class Broker:
     """Mosquitto on a free loopback port. amqtt stands in for the plain case, but never in CI."""
 
-    def __init__(self, folder, config=None):
+    def __init__(self, folder, config=None, only_3_1_1=False):
         folder.mkdir()
         self.port, self.subscribers = free_port(), []
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._command = [sys.executable, "-c", AMQTT, str(self.port)]
-        if config or find_program("mosquitto") or os.environ.get("CI"):
+        if not only_3_1_1 and (config or find_program("mosquitto") or os.environ.get("CI")):
             user = pwd.getpwuid(os.getuid()).pw_name
             (folder / "conf").write_text(
                 f"user {user}\nmax_queued_messages 0\nlistener {self.port} 127.0.0.1\n"

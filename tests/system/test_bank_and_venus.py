@@ -88,13 +88,12 @@ def test_a_replay_sends_nothing_to_venus(cli, broker):
         "--broker",
         broker.url,
     )
-    wait_for(lambda: "offline" in heard.texts("status"))
-    assert heard.payloads("state")
+    wait_for(lambda: heard.payloads("state"))
     assert heard.payloads("venus") == []
 
 
 def test_the_payload_has_only_keys_that_the_driver_knows_and_none_that_controls():
-    figures = {"soc_display_pct": 75.0, "voltage_v": 52.0, "current_a": 10.0, "power_w": 520.0}
+    figures = {"soc_pct": 75.0, "voltage_v": 52.0, "current_a": 10.0, "power_w": 520.0}
     state = report("state", 0, **figures, capacity_ah=200.0, temperature_c=math.nan).payload
     assert venus.payload(state) == {
         "Dc": {"Power": -520, "Voltage": 52, "Current": -10},

@@ -1,4 +1,4 @@
-"""The daemon beside a real Home Assistant, which `.ci/run` starts. The pack is simulated.
+"""The daemon beside a real Home Assistant, which `.ci/run` starts. The packs are simulated, but one.
 
 It needs HA_URL, HA_TOKEN, HA_CONFIG (the folder of its log) and MQTT_URL. Run it with `-n0`.
 """
@@ -21,6 +21,7 @@ import yaml
 
 from gateway.demo import story
 from gateway.demo.broker import free_port
+from gateway.values.timing import LONG_SILENCE_S
 from tests.support.broker import Subscriber
 from tests.support.daemons import daemon, write_config
 from tests.support.home_assistant import HomeAssistant
@@ -29,6 +30,7 @@ from tests.support.packs import ROOT, read_output
 
 pytestmark = pytest.mark.skipif("HA_URL" not in os.environ, reason="needs Home Assistant")
 TAMPERED = "tests.support.tampered_daemon"
+PLAYED = "tests.support.played_daemon"
 NO_VALUE = (None, "unknown", "unavailable")
 
 
@@ -117,12 +119,15 @@ def test_every_entity_appears_with_a_value(ha, mqtt):
     assert device["configuration_url"] == f"http://127.0.0.1:{port}/"
 
 
-def test_a_spike_is_no_problem_and_an_over_voltage_notifies_with_the_cell(ha, mqtt):
+def automations():
+    """Those of the manual, with a notification in place of each action."""
     page = (ROOT / "docs/home-assistant.md").read_text()
-    (text,) = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)
-    automation = yaml.safe_load(
-        text.replace("notify.mobile_app_my_phone", "persistent_notification.create")
-    )
+    page = page.replace("notify.mobile_app_my_phone", "persistent_notification.create")
+    return [yaml.safe_load(text) for text in re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)]
+
+
+def test_a_spike_is_no_problem_and_an_over_voltage_notifies_with_the_cell(ha, mqtt):
+    automation = automations()[0]
     problem, config, tampered = "binary_sensor.home_problem", config_of("home"), Path("tampered")
 
     def wait_steps(count):
@@ -136,7 +141,8 @@ def test_a_spike_is_no_problem_and_an_over_voltage_notifies_with_the_cell(ha, mq
             ha.ask("execute_script", sequence=steps, variables=triggered.pop(0)["variables"])
         return ha.ask("persistent_notification/get")
 
-    triggered = ha.subscribe("subscribe_trigger", trigger=automation["triggers"])
+    triggers = [each | {"for": 1} if "for" in each else each for each in automation["triggers"]]
+    triggered = ha.subscribe("subscribe_trigger", trigger=triggers)
     with daemon(config, TAMPERED):
         wait_for(lambda: ha.state(problem) == "off")
         wait_steps(30)
@@ -163,13 +169,16 @@ def test_a_spike_is_no_problem_and_an_over_voltage_notifies_with_the_cell(ha, mq
     tampered.unlink()
     shutil.rmtree("state")
     wait_for(lambda: ha.state(problem) == "unavailable")
+    assert wait_for(
+        lambda: [n for n in notifications() if n["title"] == "Battery home: not watched"]
+    )
     seen = len(ha.states(problem))
     with daemon(config):
         wait_for(lambda: ha.state(problem) == "off")
         assert ha.states(problem)[seen:] == ["off"]
 
 
-def test_the_entities_of_an_older_release_stay_and_its_retained_state_is_no_alarm(ha, mqtt):
+def test_the_entities_of_an_older_release_keep_their_identity(ha, mqtt):
     stored = json.loads((ROOT / "tests/fixtures/home-assistant-1/discovery.json").read_text())
     ((topic, released),) = stored.items()
     (state,) = read_output(ROOT / "tests/fixtures/checkpoint-1/last.jsonl")["state"]
@@ -185,15 +194,97 @@ def test_the_entities_of_an_older_release_stay_and_its_retained_state_is_no_alar
 
     with daemon(config_of("old"), PACK_BEGAN=str(time.time() - 5)):
         wait_for(lambda: ha.state(problem) == "off" and ha.state("sensor.old_status") == "ok")
-        wait_for(lambda: numbers(ha, "sensor.old_time_to_empty"), 120)
+        wait_for(lambda: numbers(ha, "sensor.old_hours_to_empty"), 120)
         assert "on" not in ha.states(problem)[seen:]
     after = ha.entities("old")
-    for entity in released["components"].values():
+    for key, entity in released["components"].items():
+        if key in ("soc_sigma_pct", "time_to_empty_s", "time_to_full_s"):
+            continue
         entry = after[entity["unique_id"]]
         assert (entry["id"], entry["disabled_by"]) == (before[entity["unique_id"]]["id"], None)
         attributes = ha.history(entry["entity_id"])[-1]["attributes"]
-        for key in ("unit_of_measurement", "device_class", "state_class"):
-            assert attributes.get(key) == entity.get(key)
+        for name in ("unit_of_measurement", "device_class", "state_class"):
+            assert attributes.get(name) == entity.get(name)
+
+
+def played_config(packs):
+    Path("gateway.toml").write_text(
+        f'[mqtt]\nurl = "{os.environ["MQTT_URL"]}"\nhome_assistant = true\n[web]\nenabled = false\n'
+        f'[storage]\nstate_dir = "state"\n[buses.can0]\ninterface = "virtual"\n{packs}'
+    )
+    return Path("gateway.toml").absolute()
+
+
+def shown_pct(ha, mqtt, name, low_pct, high_pct):
+    """Once the estimate is in that range, the entity is within a point of it, well inside a minute."""
+
+    def estimate_pct():
+        return [None, *(state["soc_pct"] for state in mqtt.payloads(f"/{name}/state"))][-1] or -1
+
+    def is_shown():
+        shown = ha.state(f"sensor.{name}_state_of_charge")
+        return shown not in NO_VALUE and abs(float(shown) - estimate_pct()) <= 1
+
+    wait_for(lambda: low_pct < estimate_pct() < high_pct, 180)
+    wait_for(is_shown, 15)
+    return float(ha.state(f"sensor.{name}_state_of_charge"))
+
+
+def test_a_recorded_car_shows_its_soc(ha, mqtt, data):
+    limits = "limits = { cell_min_v = 3.0, cell_max_v = 4.2 }"
+    config = played_config(f'[packs.leaf]\nprofile = "nissan-leaf"\n{limits}')
+    with daemon(config, PLAYED, PLAY=str(data / "can/nissan_leaf/ze0_24kwh_startup.log.gz")):
+        # Its BMS says 75.2 %.
+        assert shown_pct(ha, mqtt, "leaf", 0, 100) == pytest.approx(75, abs=10)
+        assert ha.state("binary_sensor.leaf_problem") == "off"
+
+
+def test_a_bank_that_is_drained_and_charged_unseen_and_then_frozen(ha, mqtt):
+    pack = (
+        'profile = "jk-bms"\ncell = "generic-nmc"\nlimits = { cell_min_v = 3.0, cell_max_v = 4.2 }'
+    )
+    config = played_config(
+        f"[packs.left]\n{pack}\n[packs.right]\n{pack}\nid_offset = 1\n"
+        '[banks.house]\npacks = ["left", "right"]'
+    )
+    orders, problem = Path("orders"), "binary_sensor.house_problem"
+
+    def has_problem(words):
+        return ha.state(problem) == "on" and words in ha.state("sensor.house_reason")
+
+    def out_of_sight_until(cell_v):
+        orders.write_text("")
+        began_s = time.monotonic()
+        wait_for(lambda: has_problem("No readings arrive from pack"), 90)
+        assert {ha.state(f"sensor.{n}_state_of_charge") for n in ("house", "left")} == {
+            "unavailable"
+        }
+        time.sleep(max(began_s + LONG_SILENCE_S + 2 - time.monotonic(), 0))
+        orders.write_text(f"{cell_v} 0 20")
+
+    runs_low = automations()[1]["triggers"][0]
+    runs_low |= {"for": 1, "value_template": runs_low["value_template"].replace("home_", "house_")}
+    generator = ha.subscribe("subscribe_trigger", trigger=runs_low)
+    orders.write_text("3.95 0 20")
+    with daemon(config, PLAYED):
+        shown_pct(ha, mqtt, "house", 60, 85)
+        wait_for(lambda: ha.state(problem) == "off")
+        assert not generator
+
+        out_of_sight_until(3.35)
+        assert shown_pct(ha, mqtt, "house", 0, 10) == pytest.approx(
+            shown_pct(ha, mqtt, "left", 0, 10), abs=2
+        )
+        wait_for(lambda: has_problem("the reserve is 10 %"), 90)
+        assert generator
+
+        out_of_sight_until(4.1)
+        shown_pct(ha, mqtt, "house", 80, 100)
+        wait_for(lambda: ha.state(problem) == "off")
+
+        orders.write_text("4.13 30 -5")
+        wait_for(lambda: has_problem("going in at -5 °C"), 90)
+        assert ha.state("sensor.house_status") == "alarm"
 
 
 def test_the_demo_appears_and_its_device_can_be_deleted(ha, mqtt, monkeypatch):

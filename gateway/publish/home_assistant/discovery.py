@@ -7,7 +7,7 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from gateway.monitor.payloads import to_json
-from gateway.publish.home_assistant.entities import entities
+from gateway.publish.home_assistant.entities import entities, while_online
 from gateway.settings.config import Mqtt
 
 
@@ -39,8 +39,7 @@ def discovery(settings: Mqtt, device: Device, most_bytes: float = math.inf) -> d
         }
         | ({"configuration_url": device.page_url} if device.page_url else {}),
         "origin": {"name": "bms-gateway", "sw_version": release},
-        "availability_topic": f"{base}/status",
-    }
+    } | while_online(base)
     parts = _in_parts(components, most_bytes - len(to_json(shared | {"components": {}})))
     names = [device_id, *(f"{device_id}_{number}" for number in range(2, len(parts) + 1))]
     return {

@@ -21,55 +21,80 @@ class _Figure(NamedTuple):
     device_class: str | None
     decimals: int
     state_class: str = "measurement"
+    factor: float = 1.0
 
 
-_FIGURES = (
-    _Figure(SUMMARY, "soc_display_pct", "State of charge", "%", "battery", 0),
-    _Figure(SUMMARY, "soc_sigma_pct", "State of charge uncertainty", "%", None, 1),
-    _Figure(SUMMARY, "voltage_v", "Voltage", "V", "voltage", 1),
-    _Figure(SUMMARY, "current_a", "Current", "A", "current", 1),
-    _Figure(SUMMARY, "power_w", "Power", "W", "power", 0),
-    _Figure(SUMMARY, "temperature_c", "Temperature", "°C", "temperature", 1),
-    _Figure(SUMMARY, "cell_min_v", "Lowest cell", "V", "voltage", 3),
-    _Figure(SUMMARY, "cell_max_v", "Highest cell", "V", "voltage", 3),
-    _Figure(SUMMARY, "capacity_ah", "Capacity", "Ah", None, 1),
-    _Figure(SUMMARY, "energy_in_kwh", "Energy in", "kWh", "energy", 2, _TOTAL),
-    _Figure(SUMMARY, "energy_out_kwh", "Energy out", "kWh", "energy", 2, _TOTAL),
-    _Figure(SUMMARY, "charge_in_ah", "Charge in", "Ah", None, 1, _TOTAL),
-    _Figure(SUMMARY, "charge_out_ah", "Charge out", "Ah", None, 1, _TOTAL),
-    _Figure(SUMMARY, "cycles", "Cycles", None, None, 1, _TOTAL),
-    _Figure("health", "energy_kwh", "Remaining energy", "kWh", "energy_storage", 2),
-    _Figure("health", "capacity_pct", "Health", "%", None, 0),
-    _Figure("health", "time_to_empty_s", "Time to empty", "s", "duration", 0),
-    _Figure("health", "time_to_full_s", "Time to full", "s", "duration", 0),
-)
-_SINCE_FULL = _Figure("health", "time_since_full_s", "Days since full charge", "d", "duration", 1)
-# Discovery cannot ask for another unit of display, and an entity's own unit must stay. So each of
-# these is a second entity, and the first is disabled in a Home Assistant that does not yet have it.
-_RESCALED = {
-    "soc_band_pct": ("soc_sigma_pct", "State of charge band", "%", BAND_SIGMAS),
-    "time_to_empty_h": ("time_to_empty_s", "Hours to empty", "h", 1 / 3600),
-    "time_to_full_h": ("time_to_full_s", "Hours to full", "h", 1 / 3600),
+_SECOND_H = 1 / 3600
+_SECOND_D = 1 / 86_400
+# A key ends an entity's unique ID, so it must stay whichever field the entity shows.
+_FIGURES = {
+    "soc_display_pct": _Figure(SUMMARY, "soc_pct", "State of charge", "%", "battery", 0),
+    "soc_band_pct": _Figure(
+        SUMMARY, "soc_sigma_pct", "State of charge band", "%", None, 1, factor=BAND_SIGMAS
+    ),
+    "voltage_v": _Figure(SUMMARY, "voltage_v", "Voltage", "V", "voltage", 1),
+    "current_a": _Figure(SUMMARY, "current_a", "Current", "A", "current", 1),
+    "power_w": _Figure(SUMMARY, "power_w", "Power", "W", "power", 0),
+    "temperature_c": _Figure(SUMMARY, "temperature_c", "Temperature", "°C", "temperature", 1),
+    "cell_min_v": _Figure(SUMMARY, "cell_min_v", "Lowest cell", "V", "voltage", 3),
+    "cell_max_v": _Figure(SUMMARY, "cell_max_v", "Highest cell", "V", "voltage", 3),
+    "capacity_ah": _Figure(SUMMARY, "capacity_ah", "Capacity", "Ah", None, 1),
+    "energy_in_kwh": _Figure(SUMMARY, "energy_in_kwh", "Energy in", "kWh", "energy", 2, _TOTAL),
+    "energy_out_kwh": _Figure(SUMMARY, "energy_out_kwh", "Energy out", "kWh", "energy", 2, _TOTAL),
+    "charge_in_ah": _Figure(SUMMARY, "charge_in_ah", "Charge in", "Ah", None, 1, _TOTAL),
+    "charge_out_ah": _Figure(SUMMARY, "charge_out_ah", "Charge out", "Ah", None, 1, _TOTAL),
+    "cycles": _Figure(SUMMARY, "cycles", "Cycles", None, None, 1, _TOTAL),
+    "energy_kwh": _Figure("health", "energy_kwh", "Remaining energy", "kWh", "energy_storage", 2),
+    "capacity_pct": _Figure("health", "capacity_pct", "Health", "%", None, 0),
+    "time_to_empty_h": _Figure(
+        "health", "time_to_empty_s", "Hours to empty", "h", "duration", 1, factor=_SECOND_H
+    ),
+    "time_to_full_h": _Figure(
+        "health", "time_to_full_s", "Hours to full", "h", "duration", 1, factor=_SECOND_H
+    ),
+    "time_since_full_d": _Figure(
+        "health",
+        "time_since_full_s",
+        "Days since full charge",
+        "d",
+        "duration",
+        1,
+        factor=_SECOND_D,
+    ),
 }
+_OF_PRESENT_CHARGE = ("soc_display_pct", "soc_band_pct", "energy_kwh")
 
 
 def entities(base: str, cell_count: int, is_bank: bool) -> dict[str, Entity]:
     """`base` is the start of the battery's topics."""
-    figures = {figure.field: figure for figure in _FIGURES}
-    found = {key: _sensor(base, figure, _field(key)) for key, figure in figures.items()}
-    for key, (field, name, unit, factor) in _RESCALED.items():
-        shown = figures[field]._replace(name=name, unit=unit, decimals=1)
-        found[key] = _sensor(base, shown, _scaled(field, factor))
-        found[field] |= _DISABLED
-    found["time_since_full_d"] = _sensor(base, _SINCE_FULL, _scaled(_SINCE_FULL.field, 1 / 86_400))
+    found = {key: _sensor(base, figure, _value(figure)) for key, figure in _FIGURES.items()}
     for key in ("charge_in_ah", "charge_out_ah"):
         found[key] |= _DISABLED
+    for key in _OF_PRESENT_CHARGE:
+        found[key] |= _unless_stale(base)
     return found | _condition(base) | ({} if is_bank else _of_cells(base, cell_count))
+
+
+def while_online(base: str) -> Entity:
+    return {"availability": [{"topic": f"{base}/status"}]}
+
+
+def _unless_stale(base: str) -> Entity:
+    """A parked car keeps its charge. A stationary pack that is not heard may be under any load."""
+    is_unknown = "value_json.quality == 'stale' and value_json.stationary is true"
+    is_fresh = {
+        "topic": f"{base}/{SUMMARY}",
+        "value_template": _template(f"'offline' if {is_unknown} else 'online'"),
+    }
+    return {
+        "availability": [*while_online(base)["availability"], is_fresh],
+        "availability_mode": "all",
+    }
 
 
 def _condition(base: str) -> dict[str, Entity]:
     status, reason = _field("status"), _field("reason")
-    is_problem = f"('ON' if {status} in ('warning', 'alarm') else 'OFF' if {status} else None)"
+    is_problem = f"('ON' if {status} in ('warning', 'alarm') else 'OFF')"
     event = (
         "{'event_type': 'over' if value_json.phase == 'end' else value_json.severity, "
         "'event': value_json.event, 'cell': value_json.cell, 'text': value_json.text} | tojson"
@@ -89,7 +114,7 @@ def _condition(base: str) -> dict[str, Entity]:
             "sensor",
             "Reason",
             f"{base}/{SUMMARY}",
-            f"({reason} and {reason} | truncate({_LONGEST_STATE}, leeway=0))",
+            f"({reason} | truncate({_LONGEST_STATE}, leeway=0))",
         )
         | {"icon": "mdi:message-text-outline"},
         "event": _entity("event", "Event", f"{base}/events", event)
@@ -114,6 +139,8 @@ def _of_cells(base: str, cell_count: int) -> dict[str, Entity]:
             _Figure("cells", "soc_pct", f"Cell {cell + 1} state of charge", "%", None, 1),
         ):
             entity = _sensor(base, figure, f"value_json.{figure.field}[{cell}]")
+            if figure.field == "soc_pct":
+                entity |= _unless_stale(base)
             found[f"cell_{cell + 1}_{figure.field}"] = entity | _DISABLED | _DIAGNOSTIC
     return found
 
@@ -134,12 +161,14 @@ def _entity(platform: str, name: str, topic: str, value: str) -> Entity:
 
 
 def _field(name: str) -> str:
-    """None is unknown, as is a field that an older release's retained message lacks."""
-    return f"value_json.get('{name}')"
+    return f"value_json.{name}"
 
 
-def _scaled(name: str, factor: float) -> str:
-    return f"(({_field(name)} * {factor:.6g}) | round(2) if {_field(name)} is number else None)"
+def _value(figure: _Figure) -> str:
+    field = _field(figure.field)
+    if figure.factor == 1:
+        return field
+    return f"(({field} * {figure.factor:.6g}) | round(2) if {field} is number else None)"
 
 
 def _template(expression: str) -> str:

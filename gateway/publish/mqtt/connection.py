@@ -16,6 +16,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from gateway.errors import InputError
 from gateway.settings.config import Mqtt
 from gateway.settings.credentials import read_secret
+from gateway.settings.topics import without_secrets
 
 _LOGIN_REFUSED = (0x86, 0x87)
 
@@ -70,33 +71,48 @@ def explain(error: BaseException) -> str:
 class Connection:
     """Makes MQTT clients. It reads every secret at once, so that a mistake shows at start."""
 
-    def __init__(self, settings: Mqtt, credential: str = "mqtt-password") -> None:
+    def __init__(
+        self, settings: Mqtt, credential: str = "mqtt-password", is_live: bool = True
+    ) -> None:
         self.settings = settings
+        self.is_live = is_live
+        """If not, it carries a recording, which must leave a daemon's topics as they are."""
         url = urlsplit(settings.url)
         self._tls = _tls_context(settings) if url.scheme == "mqtts" else None
         self._host, self._port = url.hostname or "", url.port or (8883 if self._tls else 1883)
-        self.address = f"{url.scheme}://{url.netloc}"
+        self.address = without_secrets(settings.url)
         """For messages: without the rest of the URL, which could hold a secret."""
         self._password = read_secret(settings.password_file, credential)
         if settings.password is not None:
             self._password = settings.password.get_secret_value()
         self.client_id = settings.client_id or _default_client_id(settings.topic_prefix)
+        if not is_live:
+            self.client_id += f"-{secrets.token_hex(3)}"  # The daemon's own would throw it off.
         self.qos, self.may_retain = 1, True
         """As far as the broker allowed when it last answered."""
         self.page_url: str | None = None
         """What Home Assistant links to."""
 
-    def client(self, pack: str, will_topic: str) -> aiomqtt.Client:
+    @property
+    def protocols(self) -> list[aiomqtt.ProtocolVersion]:
+        """To try, in order. Only MQTT 5 says that a message was refused."""
+        newer, older = aiomqtt.ProtocolVersion.V5, aiomqtt.ProtocolVersion.V311
+        return {"auto": [newer, older], "5": [newer], "3.1.1": [older]}[self.settings.protocol]
+
+    def client(
+        self, pack: str, will_topic: str, protocol: aiomqtt.ProtocolVersion
+    ) -> aiomqtt.Client:
         """A connection has one last will, so each pack has a connection of its own."""
-        settings, version = self.settings, aiomqtt.ProtocolVersion
+        settings = self.settings
+        will = aiomqtt.Will(will_topic, "offline", self.qos, self.may_retain)
         return aiomqtt.Client(
             self._host,
             self._port,
             username=settings.username,
             password=self._password,
             identifier=f"{self.client_id}-{pack}",
-            protocol=version.V5 if settings.protocol == "5" else version.V311,
-            will=aiomqtt.Will(will_topic, "offline", self.qos, self.may_retain),
+            protocol=protocol,
+            will=will if self.is_live else None,
             tls_context=self._tls,
             timeout=settings.timeout_s,
             keepalive=int(3 * settings.timeout_s),

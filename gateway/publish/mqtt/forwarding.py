@@ -21,9 +21,10 @@ _AT_A_TIME = 500
 @contextmanager
 def forwarding(settings: Mqtt, packs: list[str]) -> Iterator[Callable[[list[Report]], None]]:
     """Yields a function that returns once the broker has the reports."""
-    # An inverter must not take a recording for the present.
-    settings = settings.model_copy(update={"venus": False})
-    connection, disk = Connection(settings), ThreadPoolExecutor(1)
+    # Nothing may take a recording for the present.
+    settings = settings.model_copy(update={"venus": False, "home_assistant": False})
+    connection = Connection(settings, is_live=False)
+    disk = ThreadPoolExecutor(1)
     outboxes = {pack: Outbox(pack, None, MEMORY_BYTES) for pack in packs}
     publishers = {
         pack: Publisher(pack, connection, outbox, disk) for pack, outbox in outboxes.items()

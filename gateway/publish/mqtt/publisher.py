@@ -167,8 +167,9 @@ class Publisher:
 
     async def _session(self) -> None:
         async with open_session(self._connection, self._pack, f"{self._base}/{_STATUS}") as session:
-            self._owes_status = self._owes_summary = True
-            if not self._settings.home_assistant:
+            self._owes_summary = True
+            self._owes_status = self._connection.is_live
+            if self._owes_status and not self._settings.home_assistant:
                 await self._say_online(session)
             self.connected, self.problem, self._live_session = True, None, session
             self._spilling, self._announce = False, True
@@ -240,7 +241,7 @@ class Publisher:
         batch = [self._live.popleft() for _ in range(min(len(self._live), _LIVE_BATCH))]
         owed = {(message.kind, message.seq) for message in batch}
         try:
-            packets = self._packets(session, batch, late=False)
+            packets = self._packets(session, batch, late=not self._connection.is_live)
             owed = {packet.key for packet in packets}
             await self._publish(session, packets, owed.discard)
         finally:

@@ -18,13 +18,22 @@ _MOST_IN_FLIGHT = 20
 _HEADER_BYTES = 10
 _RETAIN_NOT_SUPPORTED = 0x9A
 _QOS_NOT_SUPPORTED = 0x9B
+_LAST_WORD_S = 0.1
+# No answer, an unspecified error, a malformed packet, a protocol error, an unsupported version.
+_NOT_UNDERSTOOD = (None, 0x80, 0x81, 0x82, 0x84)
 
 
 class Session:
     """Follows the config and an MQTT 5 broker's CONNACK. paho follows its Server Keep Alive."""
 
-    def __init__(self, connection: Connection, pack: str, status_topic: str) -> None:
-        self.client = connection.client(pack, status_topic)
+    def __init__(
+        self,
+        connection: Connection,
+        pack: str,
+        status_topic: str,
+        protocol: aiomqtt.ProtocolVersion,
+    ) -> None:
+        self.client = connection.client(pack, status_topic, protocol)
         self.most_in_flight = _MOST_IN_FLIGHT
         self._connection = connection
         self._most_packet_bytes = 1000 * connection.settings.max_message_kb
@@ -33,6 +42,31 @@ class Session:
         self._paho: Any = self.client._client
         self._aiomqtt_on_connect: Any = self._paho.on_connect
         self._paho.on_connect, self._paho.on_publish = self._on_connect, self._on_publish
+        self._aiomqtt_on_disconnect: Any = self._paho.on_disconnect
+        self._paho.on_disconnect = self._on_disconnect
+        self.was_reached = False
+        """The broker took the TCP connection."""
+        self._hung_up = asyncio.Event()
+
+    async def connect(self) -> None:
+        """aiomqtt would wait out its timeout for a broker that hangs up without an answer."""
+        connecting = asyncio.ensure_future(self.client.__aenter__())
+        hanging_up = asyncio.ensure_future(self._hung_up.wait())
+        try:
+            await asyncio.wait([connecting, hanging_up], return_when=asyncio.FIRST_COMPLETED)
+            # A refusal comes just before the hang-up, and says more.
+            await asyncio.wait([connecting], timeout=_LAST_WORD_S)
+            if not connecting.done():
+                raise aiomqtt.MqttError("the broker hung up without an answer")
+            connecting.result()
+        finally:
+            self.was_reached = self._hung_up.is_set() or self._paho.socket() is not None
+            connecting.cancel()
+            hanging_up.cancel()
+
+    def _on_disconnect(self, *arguments: Any) -> None:
+        self._hung_up.set()
+        self._aiomqtt_on_disconnect(*arguments)
 
     def _on_connect(self, paho: Any, data: Any, flags: Any, reason: Any, stated: Any) -> None:
         if not reason.is_failure:
@@ -83,7 +117,8 @@ async def open_session(
     session = await _connect(connection, pack, status_topic)
     try:
         yield session
-        await session.publish(status_topic, b"offline", retain=True)
+        if connection.is_live:
+            await session.publish(status_topic, b"offline", retain=True)
     except BaseException:
         session.hang_up()
         raise
@@ -92,20 +127,29 @@ async def open_session(
 
 
 async def _connect(connection: Connection, pack: str, status_topic: str) -> Session:
-    """A broker refuses a last will that is beyond its limits before it has stated them."""
+    """A broker refuses a last will that is beyond its limits before it has stated them.
+
+    Each connection tries the newest protocol first, so that a bad moment costs it only once.
+    """
+    protocols = connection.protocols
     while True:
         had_qos, could_retain = connection.qos, connection.may_retain
-        session = Session(connection, pack, status_topic)
+        session = Session(connection, pack, status_topic, protocols[0])
         try:
-            await session.client.__aenter__()
+            await session.connect()
         except aiomqtt.MqttError as error:
+            session.hang_up()
             if reason_of(error) == _RETAIN_NOT_SUPPORTED and could_retain:
                 connection.may_retain = False
             elif reason_of(error) == _QOS_NOT_SUPPORTED and had_qos:
                 connection.qos = 0
+            elif session.was_reached and reason_of(error) in _NOT_UNDERSTOOD and protocols[1:]:
+                protocols = protocols[1:]
             else:
                 raise
         else:
+            if protocols != connection.protocols:
+                log.info("the broker speaks only MQTT 3.1.1, which hides refusals", pack=pack)
             if not connection.qos:
                 log.warning("the broker takes only QoS 0, so messages can be lost", pack=pack)
             if not connection.may_retain:

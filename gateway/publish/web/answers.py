@@ -63,10 +63,11 @@ def _why_no_surer(state: Any, learning: Any) -> str:
         return "It is no surer because the pack is silent: this figure is carried forward."
     if math.isnan(number(state["current_a"])):
         return "It is no surer because there is no usable current, only the voltage."
-    if any(event.startswith("current_") for event in state["active_events"]):
+    of_sensors = [event for event in state["active_events"] if spec_of(event).concern == "sensor"]
+    if any(event.startswith("current_") for event in of_sensors):
         return "It is no surer because the current sensor is in doubt."
     if "packs" in state:
-        return "It is the mean of the packs, weighted by capacity. Their errors do not cancel."
+        return "It is the mean of the connected packs, by capacity. Their errors do not cancel."
     if not learning:
         return ""
     if learning["source"] == "library":

@@ -59,12 +59,12 @@ class Site:
 
     def status(self, name: str) -> Status:
         """A bank is no better than its worst pack."""
-        charts = self.packs[name]
-        reasons = _troubles(charts)
-        if self.is_silent(name):
+        charts, members = self.packs[name], self.members(name)
+        reasons = _troubles(charts, members)
+        if self.is_silent(name) and not members:
             reasons.append(_silence(charts))
-        for member in self.members(name):
-            reasons += [replace(each, pack=member) for each in _troubles(self.packs[member])]
+        for member in members:
+            reasons += [replace(each, pack=member) for each in self.status(member).reasons]
         return _status(reasons, _earlier(charts, reasons))
 
     def overall(self) -> Status:
@@ -120,14 +120,34 @@ def _status(reasons: list[Reason], earlier: list[str]) -> Status:
     return Status(first.level, title, reasons, earlier)
 
 
-def _troubles(charts: PackCharts) -> list[Reason]:
-    """The warnings and alarms that hold, and the cells that stand out again and again."""
-    active = [each for each in charts.incidents.listed() if each.active and each.kind != "routine"]
+def _troubles(charts: PackCharts, members: list[str]) -> list[Reason]:
+    """The warnings and alarms that hold, and what has come again and again."""
+    own = [each for each in charts.incidents.listed() if _is_own(each, members)]
+    active = [each for each in own if each.active and each.kind != "routine"]
     notable = weakest.notable_cell(charts)
     active.sort(key=lambda each: each.kind == "cell" and each.cell != notable)
     told = {each.cell for each in active if each.kind == "cell"}
     recurring = {each.cell: each for each in weakest.named(charts) if each.cell not in told}
-    return [*map(_reason, active), *map(_recurring, recurring.values())]
+    failing = [
+        each
+        for each in own
+        if each.event == "filter_restarted" and each.count > 1 and _is_recent(charts, each)
+    ]
+    reasons = [_reason(each) for each in active + failing]
+    return reasons if members else [*reasons, *map(_recurring, recurring.values())]
+
+
+def _is_own(incident: Incident, members: list[str]) -> bool:
+    """Silence has a reason of its own, and a bank's packs give theirs themselves."""
+    is_relayed = (incident.subject or "").partition("/")[0] in members
+    is_of_bank = spec_of(incident.event).concern == "bank"
+    return incident.event != "pack_silent" and (is_of_bank or not is_relayed)
+
+
+def _is_recent(charts: PackCharts, incident: Incident) -> bool:
+    """Of the last day, or of any time in a recording."""
+    now_s = charts.latest.get("state", {}).get("time", 0)
+    return not charts.is_live or now_s - incident.last_s < _EARLIER_S
 
 
 def _reason(incident: Incident) -> Reason:
@@ -145,17 +165,18 @@ def _silence(charts: PackCharts) -> Reason:
     if math.isinf(since_s := charts.last_read_s):
         return Reason("silent", "No readings yet", "", _NO_READINGS, math.nan)
     text = "The state of charge is the last that was known."
-    if is_vehicle(charts):
+    if not charts.latest["state"].get("stationary") and is_vehicle(charts):
         return Reason("parked", "Parked", text, "", since_s)
     return Reason("silent", "No readings arrive", text, _NO_READINGS, since_s)
 
 
 def _earlier(charts: PackCharts, reasons: list[Reason]) -> list[str]:
-    now_s = charts.latest.get("state", {}).get("time", 0)
     titles = [
         spec_of(each.event).title
         for each in charts.incidents.listed()
-        if each.kind != "routine" and (not charts.is_live or now_s - each.last_s < _EARLIER_S)
+        if each.kind != "routine"
+        and _is_recent(charts, each)
+        and not (each.active and each.event == "pack_silent")
     ]
     told = {reason.title for reason in reasons}
     return [title for title in dict.fromkeys(titles) if title not in told]

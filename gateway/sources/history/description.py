@@ -37,6 +37,8 @@ def describe(name: str, pack: Pack, model: CellModel, history: History) -> PackD
         basis=history.basis,
         series=history.series,
         period_s=history.period_s,
+        any_chemistry=pack.any_chemistry,
+        stationary=pack.stationary,
         dead_band_a=pack.current.dead_band_a,
         assumed_c=pack.temperatures.assumed_c,
         estimator=pack.estimator,

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from gateway.arrays import Bools, Floats, Ints
-from gateway.decoding.mapping import TEMPERATURE_RANGE_C
 from gateway.sources.history.description import ORIGIN
 from gateway.sources.history.reader import History, Rows
 from gateway.sources.history.steps import stepped_rows
@@ -16,6 +15,7 @@ from gateway.values.description import PackDescription
 from gateway.values.findings import Count
 from gateway.values.readings import REFUSED, Readings, Role
 from gateway.values.spans import NO_SPANS, inside, joined
+from gateway.values.stated import TEMPERATURE_RANGE_C
 from gateway.values.timing import silence_s
 
 MOST_MESSAGES = {"state": 60_000, "smoothed": 60_000, "cells": 2000, "health": 2000, "bus": 2000}

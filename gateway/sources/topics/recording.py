@@ -12,6 +12,7 @@ import orjson
 
 from gateway.errors import InputError
 from gateway.files import detect_encoding, open_binary, text_blocks, unzipped
+from gateway.settings.topics import without_secrets
 from gateway.sources.topics.message import MAX_PAYLOAD_BYTES, Message
 
 FORMAT_VERSION = 1
@@ -77,7 +78,8 @@ def _message(line: str, path: Path) -> Message | None:
         content = payload.encode() if isinstance(payload, str) else orjson.dumps(payload)
         if isinstance(topic, str):
             retained = str(record.get("retain")).lower() in ("1", "true")
-            return Message(time_s, topic, content, retained, str(record.get("broker", "")))
+            broker = without_secrets(str(record.get("broker", "")))
+            return Message(time_s, topic, content, retained, broker)
     return None
 
 

@@ -13,7 +13,6 @@ from gateway.estimation.papers import METHODS, offline
 from gateway.estimation.papers.dynamics import Options
 from gateway.estimation.papers.estimator import CellEstimator
 from gateway.estimation.papers.offline import genetic_search
-from gateway.monitor.meter import follow_display
 from gateway.values.estimate import pack_series
 from gateway.values.recorded import sample_of, side_by_side
 from tests.support.packs import CELL, lab_test
@@ -145,14 +144,6 @@ def test_pack_soc_is_limited_by_its_weakest_cells():
         np.array([[0.2, 0.5, 0.9]]), np.full((1, 3), 0.01), np.full(3, 10.0), np.zeros(3)
     )
     assert (*state.soc, *state.capacity_ah, *state.emptiest) == pytest.approx((2 / 3, 3, 0))
-
-
-def test_display_soc_takes_up_a_jump_slowly():
-    shown = [0.5]
-    for _ in range(2500):
-        shown.append(follow_display(shown[-1], 0.7, 0.0, 1.0))
-    assert np.diff(shown).max() < 1e-4
-    assert shown[-1] == pytest.approx(0.7)
 
 
 def test_genetic_search_nears_a_known_optimum():
