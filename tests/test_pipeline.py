@@ -216,13 +216,15 @@ def test_a_sleeping_bus_is_stale_and_loses_no_frames_and_a_charge_meanwhile_is_n
     found = run(pack, bms(soc=0.9).frames(30, start_s=30_001))
     assert found["state"][-1]["soc_pct"] == pytest.approx(90, abs=3)
     assert (found["bus"][-1]["missing"], started(found)) == (0, ["soc_restarted"])
-    assert found["state"][-1]["soc_display_pct"] < 32
+    assert found["state"][-1]["soc_display_pct"] == pytest.approx(
+        found["state"][-1]["soc_pct"], abs=0.5
+    )
 
 
 @pytest.mark.parametrize("last_s", [20, 21, 22, 23, 24])
 def test_a_bus_that_falls_silent_raises_nothing_else_whenever_it_does(last_s):
     frames = [*bms().frames(last_s), *bms().frames(10, start_s=60)]
-    found = run(pipeline(), frames)
+    found = run(pipeline(stationary=False), frames)
     assert (found["bus"][-1]["missing"], started(found)) == (0, ["bus_silent"])
 
 

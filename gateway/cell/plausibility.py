@@ -52,6 +52,7 @@ _COUNT_TOLERANCE = 0.03
 _MOST_SWING = 1.5
 _MOST_LASTING_C = 3.0
 _LASTING_S = 60.0
+_LASTING_LAYERED_S = 480.0  # power cells, as in aircraft, give far more for a minute or two
 _DAY_S = 86_400.0
 _GAP_INTERVALS = 5
 _HOME_STRINGS = range(7, 18)
@@ -245,9 +246,10 @@ def _doubt_count(stated: Stated, cell_v: Trace, pack_v: Trace) -> Doubt | None:
 
 
 def _doubt_capacity(stated: Stated, level: _Level, current_a: Trace) -> Doubt | None:
-    capacity_ah, (swing_ah, lasting_a) = stated.capacity_ah, _use(current_a)
+    capacity_ah = stated.capacity_ah
     unnamed = LFP if _within(level.typical_v, LFP.usual_v) else LAYERED
     chemistry = _BY_CELL.get(stated.cell, unnamed)
+    swing_ah, lasting_a = _use(current_a, _LASTING_S if chemistry is LFP else _LASTING_LAYERED_S)
     if swing_ah > _MOST_SWING * capacity_ah:
         reason = f"the battery took or gave {swing_ah:.3g} Ah in one go"
     elif lasting_a > _MOST_LASTING_C * capacity_ah:
@@ -265,8 +267,8 @@ def _doubt_capacity(stated: Stated, level: _Level, current_a: Trace) -> Doubt | 
     return Doubt("capacity_doubtful", f"{text} Count all cells in parallel, and check the current.")
 
 
-def _use(current_a: Trace) -> tuple[float, float]:
-    """The widest swing of the charge within a day, and the highest mean current over a minute.
+def _use(current_a: Trace, lasting_s: float) -> tuple[float, float]:
+    """The widest swing of the charge within a day, and the highest mean current over that time.
 
     Neither spans a gap, in which the battery may have been charged.
     """
@@ -278,8 +280,8 @@ def _use(current_a: Trace) -> tuple[float, float]:
     charge_as = np.append(0, np.cumsum(np.where(is_gap, 0, values_a[:-1] * intervals_s)))
     starts = np.flatnonzero(np.append(True, is_gap | (np.diff(time_s // _DAY_S) > 0)))
     swing_as = np.maximum.reduceat(charge_as, starts) - np.minimum.reduceat(charge_as, starts)
-    minute_as = np.interp(time_s + _LASTING_S, time_s, charge_as) - charge_as
-    return float(swing_as.max()) / 3600, float(np.abs(minute_as).max()) / _LASTING_S
+    lasting_as = np.interp(time_s + lasting_s, time_s, charge_as) - charge_as
+    return float(swing_as.max()) / 3600, float(np.abs(lasting_as).max()) / lasting_s
 
 
 def _with_limits(

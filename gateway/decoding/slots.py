@@ -66,7 +66,7 @@ class Slots:
                 roles = np.full(len(refused), REFUSED[role].value)
                 parts.append((rows[faulty], roles, index[faulty], refused))
                 blank[rows[faulty]] = False
-            elif faulty.any():
+            elif faulty.any() and role != Role.STATED:  # The sensor behind it is counted by itself.
                 causes = np.where(field.is_unavailable(data[faulty]), "not_available", "range")
                 faults.update(zip(rows[faulty].tolist(), causes.tolist(), strict=True))
             rows = rows[valid]

@@ -45,6 +45,8 @@ async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
         settings = story.settings(url or Mqtt().url, free_port(Web().port))
         charts = ChartBuffer([story.NAME])
         page_url = await stack.enter_async_context(serve(settings.web, charts))
+        if not broker_url:
+            settings.mqtt.protocol = "3.1.1"  # amqtt leaves MQTT 5 unanswered.
         publishing = _publishing(settings.mqtt, page_url)
         outlet = await stack.enter_async_context(publishing) if url else None
         played = story.Story(settings, start_s=story.first_morning_s(time.time()))

@@ -16,7 +16,7 @@ from gateway.values.events import Severity
 SCHEMA = 1
 TOTALS = ("energy_in_kwh", "energy_out_kwh", "charge_in_ah", "charge_out_ah", "cycles")
 """The fields of `state` that only rise."""
-_SHOWN_WITHIN_PCT = 0.5
+_SHOWN_WITHIN_PCT = 0.9
 
 
 def _described_as(shape: Any) -> GetPydanticSchema:

@@ -32,13 +32,19 @@ def present_quality(pack: PackCharts) -> str:
 
 
 def _active_events(pack: PackCharts) -> Iterator[dict[str, str]]:
-    """The labels of each event that holds, once for each cell or subject that it names."""
+    """The labels of each event that holds, once for each cell or subject that it names.
+
+    A bank leaves out those of its packs, so that none is alerted twice.
+    """
     active = [entry for entry in pack.incidents.listed() if entry.active]
-    for event in pack.latest.get("state", {}).get("active_events", ()):
+    state = pack.latest.get("state", {})
+    relayed = {entry.key for entry in active if entry.is_relayed_from(state.get("packs", ()))}
+    for event in state.get("active_events", ()):
         spec = spec_of(event)
         labels = {"event": event, "severity": spec.severity, "title": spec.title}
-        named = {(entry.cell, entry.subject) for entry in active if entry.event == event}
-        for cell, subject in named or [(None, None)]:
+        own = [entry for entry in active if entry.event == event]
+        named = {(entry.cell, entry.subject) for entry in own if entry.key not in relayed}
+        for cell, subject in named if own else [(None, None)]:
             yield labels | {"cell": str(cell or ""), "subject": subject or ""}
 
 
@@ -58,9 +64,10 @@ def _entries(charts: ChartBuffer) -> dict[str, list[_Entry]]:
             add("quality", present_quality(shown) == quality, pack=pack, quality=quality)
         if state := shown.latest.get("state"):
             add("is_bank", "packs" in state, pack=pack)
-        for labels in _active_events(shown):
+        active = list(_active_events(shown))
+        for labels in active:
             add("event_active", 1, pack=pack, **labels)
-        add("active_events", sum(entry.active for entry in shown.incidents.listed()), pack=pack)
+        add("active_events", len(active), pack=pack)
         bus = shown.latest.get("bus", {})
         for message, totals in bus.get("messages", {}).items():
             add("frames", totals["frames"], pack=pack, message=message)

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 
+from gateway import log
 from gateway.estimation import kalman
+from gateway.estimation.pack import PackEstimator
 from gateway.simulation.sensor_faults import SENSOR_FAULTS, Spell
 from gateway.sources.frame import Frames
 from tests.support.packs import bms, pipeline, run, started
+from tests.support.readings import described, snapshot
 
 LFP = "a123-apr18650"
 SLOW = {"current_period_s": 1.0, "sweep_s": 1.0}
@@ -121,3 +124,12 @@ def test_no_limit_is_taken_from_a_chemistry_that_is_not_yet_sure():
         pipeline(cell="auto", **KEYS), bms(load=lambda *_: -14.0, soc=0.5, **SLOW).frames(60)
     )
     assert started(found) == []
+
+
+def test_a_step_that_fails_logs_its_traceback(monkeypatch, capsys):
+    estimator = PackEstimator(described())
+    monkeypatch.setattr("gateway.estimation.bar_delta.BarDelta.step", lambda *_: [][0])
+    log.configure("debug")  # Otherwise a line that another test has logged is held back.
+    step = estimator.take(snapshot(1, 0, 3.8, 3.8, 3.8))
+    assert [finding.event for finding in step.findings] == ["filter_restarted"]
+    assert "IndexError: list index out of range" in capsys.readouterr().err

@@ -12,6 +12,7 @@ from gateway.cell.uncertain_model import from_library
 from gateway.estimation.tuning import Tuning
 from gateway.learning.banded import Chain, Terms
 from gateway.learning.history import History, thinned
+from gateway.learning.inline import fit_at_once
 from gateway.learning.learner import fit_intervals, learn, try_to_learn
 from gateway.learning.request import FitFailure, FitRequest
 from gateway.learning.scheduler import FitScheduler
@@ -209,3 +210,10 @@ def test_rows_that_proved_false_are_taken_back_even_if_they_were_saved():
     history.add(rows[9])
     new, taken_back = history.unsaved()
     assert (len(new), taken_back, columns_of(new).gap_s[0] > 0) == (1, 3, True)
+
+
+def test_a_fault_in_a_fit_is_logged_with_its_traceback_and_stops_nothing(monkeypatch, capsys):
+    monkeypatch.setattr("gateway.learning.learner.learn", lambda request: [][0])
+    failure = fit_at_once(None).result()
+    assert (failure.is_numerical, "IndexError" in failure.reason) == (False, True)
+    assert "Traceback" in capsys.readouterr().err

@@ -199,7 +199,7 @@ def test_profiles_without_a_recording_have_the_published_layout(data, profile, d
                 i,
                 s.start,
                 s.length,
-                s.byte_order,
+                s.length > 1 and s.byte_order,
                 s.is_signed,
                 s.scale,
                 s.offset,
@@ -208,8 +208,12 @@ def test_profiles_without_a_recording_have_the_published_layout(data, profile, d
             for i, s in signals
         }
 
-    # Neither of the published Pylontech DBCs has Victron's 0x373.
-    ours = {each for each in layouts(bundled_files.DBCS / f"{profile}.dbc") if each[0] != 0x373}
+    # Neither of the published Pylontech DBCs has Victron's 0x35A and 0x373.
+    ours = {
+        each
+        for each in layouts(bundled_files.DBCS / f"{profile}.dbc")
+        if each[0] not in (0x35A, 0x373)
+    }
     assert ours <= layouts(data / "can" / dbc)
 
 

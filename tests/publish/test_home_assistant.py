@@ -54,7 +54,7 @@ def test_discovery_describes_real_payloads():
     assert topic not in discovery(Mqtt(), Device("Van (1)", 6))
     assert config["device"]["identifiers"] and config["origin"]["name"]
     components = config["components"]
-    assert len({c["unique_id"] for c in components.values()}) == len(components) == 28 + 12
+    assert len({c["unique_id"] for c in components.values()}) == len(components) == 25 + 12
     latest = {kind: report(kind, 0).payload for kind in ("health", "cells")}
     latest["summary"] = summaries(state(0))[0]
     latest["events"] = event("voltage_high", 0).payload | {"severity": "alarm"}
@@ -63,7 +63,7 @@ def test_discovery_describes_real_payloads():
         is_figure = "state_class" in component
         assert re.fullmatch(r"-?[\d.]+|None" if is_figure else ".+", shown(key, payload))
         assert shown(key, payload | {"late": True}) == ""
-        is_hidden = re.match(r"cell_\d|charge_|time_to_\w+_s|soc_sigma_pct", key)
+        is_hidden = re.match(r"cell_\d|charge_", key)
         assert component.get("enabled_by_default", True) != bool(is_hidden)
         if component["platform"] == "sensor" and "device_class" in component:
             keys = "device_class", "unit_of_measurement", "state_class"
@@ -122,3 +122,8 @@ def test_the_link_is_one_that_another_machine_can_follow(monkeypatch):
     )
     with pytest.raises(ValueError, match="http://HOST"):
         Web(public_url="pi:8471")
+
+
+def test_the_soc_is_the_estimate_and_a_jump_does_not_wait():
+    found = summaries(*(report("state", t, soc_pct=pct) for t, pct in enumerate((75, 74.5, 6))))
+    assert [float(shown("soc_display_pct", each)) for each in found] == [75, 6]

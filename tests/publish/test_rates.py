@@ -50,7 +50,12 @@ def test_a_metered_link_carries_a_twentieth_with_every_topic_and_field(reports):
         len(to_json(r.payload)) for r in reports
     )
     assert {(r.kind, *r.payload) for r in kept} == {(r.kind, *r.payload) for r in reports}
-    assert Counter(r.kind for r in kept)["state"] == pytest.approx(DURATION_S / 60, abs=1)
+    assert DURATION_S / 60 <= Counter(r.kind for r in kept)["state"] < DURATION_S / 40
+    sent = {r.payload["seq"]: r.payload["soc_pct"] for r in kept if r.kind == "state"}
+    held_pct = None
+    for state in (r.payload for r in reports if r.kind == "state"):
+        held_pct = sent.get(state["seq"], held_pct)
+        assert not abs(held_pct - state["soc_pct"]) > 1
     last = next(r for r in reversed(reports) if r.kind == "state")
     assert not ration.select(last)
     assert ration.select(last._replace(payload=last.payload | {"quality": "stale"}))

@@ -23,7 +23,7 @@ def test_the_table_is_worst_first_with_silent_packs_at_the_top():
         unheard=["stalled"],
         sound=[SOUND, event("bad_frames", MARCH_S), event("bms_disagrees", MARCH_S)],
         bank=[report("state", MARCH_S, packs={"sound": "ok", "hot": "ok"})],
-        car=[*car_reports(3), STALE],
+        car=[*car_reports(3), STALE._replace(payload=STALE.payload | {"stationary": False})],
         frozen=[SOUND, event("voltage_frozen", MARCH_S, cell=2)],
         hot=[SOUND, event("charge_low", MARCH_S + 1, cell=1), event("temperature_high", MARCH_S)],
         silent=[SOUND, STALE],
@@ -79,3 +79,20 @@ def test_of_two_weak_cells_the_status_leads_with_the_one_that_the_answer_names()
     weak = [event("charge_low", MARCH_S + cell, cell=cell, text=f"{cell}") for cell in (3, 5)]
     status = site(p=[*weak, *days_of_reports(2, sinking_pct_a_day=2)]).status("p")
     assert [reason.text for reason in status.reasons] == ["3", "5"]
+
+
+def test_a_filter_that_keeps_failing_is_not_all_well():
+    failures = [event("filter_restarted", MARCH_S + second, "once") for second in range(3)]
+    assert site(p=[SOUND, *failures]).status("p").level == "warning"
+    assert site(p=[SOUND, failures[0]]).status("p").level == "ok"
+
+
+def test_a_bank_has_each_of_its_packs_troubles_once():
+    bank = [
+        report("state", MARCH_S, packs={"hot": "ok", "gone": "stale"}),
+        event("temperature_high", MARCH_S, subject="hot"),
+        event("pack_silent", MARCH_S, subject="gone"),
+    ]
+    found = site(bank=bank, hot=[SOUND, event("temperature_high", MARCH_S)], gone=[SOUND, STALE])
+    reasons = found.status("bank").reasons
+    assert [(each.pack, each.level) for each in reasons] == [("hot", "alarm"), ("gone", "silent")]

@@ -1,4 +1,4 @@
-"""The daemon beside a real Home Assistant, which `.ci/run` starts. The packs are simulated, but one.
+"""The daemon beside a real Home Assistant, which `.ci/run` starts. Most packs are simulated.
 
 It needs HA_URL, HA_TOKEN, HA_CONFIG (the folder of its log) and MQTT_URL. Run it with `-n0`.
 """
@@ -216,7 +216,7 @@ def played_config(packs):
 
 
 def shown_pct(ha, mqtt, name, low_pct, high_pct):
-    """Once the estimate is in that range, the entity is within a point of it, well inside a minute."""
+    """Once the estimate is in that range, the entity soon comes within a point of it."""
 
     def estimate_pct():
         return [None, *(state["soc_pct"] for state in mqtt.payloads(f"/{name}/state"))][-1] or -1
@@ -271,7 +271,7 @@ def test_a_bank_that_is_drained_and_charged_unseen_and_then_frozen(ha, mqtt):
         wait_for(lambda: ha.state(problem) == "off")
         assert not generator
 
-        out_of_sight_until(3.35)
+        out_of_sight_until(3.2)
         assert shown_pct(ha, mqtt, "house", 0, 10) == pytest.approx(
             shown_pct(ha, mqtt, "left", 0, 10), abs=2
         )

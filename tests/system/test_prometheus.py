@@ -83,7 +83,8 @@ def site(tmp_path_factory):
             Path("prometheus.yml").write_text(json.dumps(server))
             web = f'port = {site.port}\ntoken_file = "token"'
             config = write_config(broker.url, web=web, packs=("a", "b"))
-        config.write_text(config.read_text() + SITE)
+        # Both hear the one simulated pack, so they must not be seen to share its current sensor.
+        config.write_text(config.read_text() + 'buses = ["can0"]\n' + SITE)
         with (
             daemon(config, "tests.support.tampered_daemon"),
             subprocess.Popen(command, cwd=folder) as prometheus,

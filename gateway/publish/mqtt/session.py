@@ -18,7 +18,6 @@ _MOST_IN_FLIGHT = 20
 _HEADER_BYTES = 10
 _RETAIN_NOT_SUPPORTED = 0x9A
 _QOS_NOT_SUPPORTED = 0x9B
-_LAST_WORD_S = 0.1
 # No answer, an unspecified error, a malformed packet, a protocol error, an unsupported version.
 _NOT_UNDERSTOOD = (None, 0x80, 0x81, 0x82, 0x84)
 
@@ -44,29 +43,22 @@ class Session:
         self._paho.on_connect, self._paho.on_publish = self._on_connect, self._on_publish
         self._aiomqtt_on_disconnect: Any = self._paho.on_disconnect
         self._paho.on_disconnect = self._on_disconnect
-        self.was_reached = False
-        """The broker took the TCP connection."""
-        self._hung_up = asyncio.Event()
+        self._has_hung_up = False
 
-    async def connect(self) -> None:
-        """aiomqtt would wait out its timeout for a broker that hangs up without an answer."""
-        connecting = asyncio.ensure_future(self.client.__aenter__())
-        hanging_up = asyncio.ensure_future(self._hung_up.wait())
-        try:
-            await asyncio.wait([connecting, hanging_up], return_when=asyncio.FIRST_COMPLETED)
-            # A refusal comes just before the hang-up, and says more.
-            await asyncio.wait([connecting], timeout=_LAST_WORD_S)
-            if not connecting.done():
-                raise aiomqtt.MqttError("the broker hung up without an answer")
-            connecting.result()
-        finally:
-            self.was_reached = self._hung_up.is_set() or self._paho.socket() is not None
-            connecting.cancel()
-            hanging_up.cancel()
+    @property
+    def was_reached(self) -> bool:
+        """The broker took the TCP connection."""
+        return self._has_hung_up or self._paho.socket() is not None
 
     def _on_disconnect(self, *arguments: Any) -> None:
-        self._hung_up.set()
-        self._aiomqtt_on_disconnect(*arguments)
+        """aiomqtt would wait out its timeout for a broker that hangs up without an answer."""
+        self._has_hung_up = True
+        connected = self.client._connected
+        if not connected.done():
+            connected.set_exception(aiomqtt.MqttError("the broker hung up without an answer"))
+            connected.exception()  # After a refusal nobody waits for it, which asyncio would log.
+        elif not connected.cancelled():
+            self._aiomqtt_on_disconnect(*arguments)
 
     def _on_connect(self, paho: Any, data: Any, flags: Any, reason: Any, stated: Any) -> None:
         if not reason.is_failure:
@@ -136,7 +128,7 @@ async def _connect(connection: Connection, pack: str, status_topic: str) -> Sess
         had_qos, could_retain = connection.qos, connection.may_retain
         session = Session(connection, pack, status_topic, protocols[0])
         try:
-            await session.connect()
+            await session.client.__aenter__()
         except aiomqtt.MqttError as error:
             session.hang_up()
             if reason_of(error) == _RETAIN_NOT_SUPPORTED and could_retain:

@@ -1,5 +1,6 @@
 """Events in; one entry for each thing that happened out, however often it did."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -33,6 +34,11 @@ class Incident:
     last_s: float
     count: int
     active: bool
+
+    def is_relayed_from(self, packs: Collection[str]) -> bool:
+        """A bank only repeats it, and one of those packs has it too."""
+        is_of_pack = (self.subject or "").partition("/")[0] in packs
+        return is_of_pack and spec_of(self.event).concern != "bank" and self.event != "pack_silent"
 
     @property
     def key(self) -> _Key:

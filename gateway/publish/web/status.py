@@ -139,9 +139,7 @@ def _troubles(charts: PackCharts, members: list[str]) -> list[Reason]:
 
 def _is_own(incident: Incident, members: list[str]) -> bool:
     """Silence has a reason of its own, and a bank's packs give theirs themselves."""
-    is_relayed = (incident.subject or "").partition("/")[0] in members
-    is_of_bank = spec_of(incident.event).concern == "bank"
-    return incident.event != "pack_silent" and (is_of_bank or not is_relayed)
+    return incident.event != "pack_silent" and not incident.is_relayed_from(members)
 
 
 def _is_recent(charts: PackCharts, incident: Incident) -> bool:
