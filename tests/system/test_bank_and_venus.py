@@ -19,9 +19,11 @@ PATIENCE_S = 90
 @pytest.mark.slow
 def test_a_bank_is_published_and_its_totals_and_numbers_survive_a_kill(broker):
     config = write_config(broker.url, "home_assistant = true\nvenus = true", packs=("a", "b"))
+    # The two hear the same frames, each as if on a bus of its own.
+    twin = 'buses = ["twin"]\n[buses.twin]\ninterface = "virtual"\nchannel = "can0"\n'
     silent = '[packs.c]\nprofile = "jk-bms"\ncapacity_ah = 50\n'
     banks = '[banks.both]\npacks = ["a", "b"]\n[banks.all]\npacks = ["a", "b", "c"]\n'
-    config.write_text(config.read_text() + silent + banks)
+    config.write_text(config.read_text() + twin + silent + banks)
     heard, began = broker.subscribe(), str(time.time())
 
     def states():
