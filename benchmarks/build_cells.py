@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.cell_data import CellData
-from gateway.cell.cell_file import save_cell
-from gateway.settings.bundled_files import CELLS
+from gateway.app.cell_files import save_cell
+from gateway.core.bundled_files import CELLS
 
 FITTED = {
     "panasonic-18650pf": (

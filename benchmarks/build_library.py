@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gateway.cell.cell_file import load_cell
-from gateway.cell.chemistry import LIBRARY, SOC
+from gateway.core.model.chemistry import LIBRARY, SOC
+from gateway.inputs.cell_file import load_cell
 
 SIMSES = "TU Munich's SimSES (BSD-3)"
 PIECEWISE = "soorajsunil/Piecewise-Battery-OCV (MIT)"

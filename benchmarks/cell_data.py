@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.arrays import Floats
-from gateway.cell.model import CellModel
-from gateway.cell.recording import Recording
-from gateway.estimation.papers.dynamics import Options
-from gateway.estimation.papers.estimator import CellEstimator
-from gateway.estimation.papers.offline import Result, run
-from gateway.learning.lab.fit import Tests, fit_cell
+from gateway.core.arrays import Floats
+from gateway.core.model.cell import CellModel
+from gateway.core.values.recording import Recording
+from gateway.lab.fitting.fit import Tests, fit_cell
+from gateway.lab.papers.dynamics import Options
+from gateway.lab.papers.estimator import CellEstimator
+from gateway.lab.papers.offline import Result, run
 
 SETTLE_S = 600
 SCENARIOS = ("wrong_start", "mid_start", "offset", "slow", "corrupt", "aged")

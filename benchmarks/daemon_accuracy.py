@@ -15,9 +15,9 @@ import numpy as np
 from benchmarks.cell_data import CellData, estimate, mean_score, under
 from benchmarks.processes import measure
 from benchmarks.tables import print_table
-from gateway.cell.cell_file import save_cell
-from gateway.cell.recording import Recording
-from gateway.estimation.papers.offline import Result
+from gateway.app.cell_files import save_cell
+from gateway.core.values.recording import Recording
+from gateway.lab.papers.offline import Result
 
 RUNS, STEP_S = 2, 5
 TOLD_SOC = {"wrong_start": 0.8, "mid_start": 0.5}

@@ -8,14 +8,15 @@ from pathlib import Path
 from benchmarks.processes import proc_figure
 from benchmarks.simulated import DAY_S, Run
 from benchmarks.tables import print_table
-from gateway.monitor.payloads import to_json
-from gateway.settings.config import Storage
-from gateway.simulation.bms import Sensors
-from gateway.storage.checkpoint import Stamp
-from gateway.storage.checkpointer import Checkpointer
-from gateway.storage.energy import EnergyTotals
-from gateway.storage.outbox import Message, Outbox
-from gateway.storage.store import Store
+from gateway.app.settings import Storage
+from gateway.core.monitor.payloads import to_json
+from gateway.core.values.outbox import Message
+from gateway.lab.simulation.bms import Sensors
+from gateway.store.checkpoint import Stamp
+from gateway.store.checkpointer import Checkpointer
+from gateway.store.energy import EnergyTotals
+from gateway.store.outbox import Outbox
+from gateway.store.store import Store
 
 
 def megabytes_a_day(cells: int, load: str, duration_s: float, offline: bool) -> float:

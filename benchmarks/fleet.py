@@ -18,12 +18,13 @@ import numpy as np
 
 from benchmarks.tables import print_table
 from benchmarks.traffic import simulated_reports
-from gateway import log
-from gateway.monitor.payloads import Report
-from gateway.publish.mqtt.connection import Connection
-from gateway.publish.mqtt.publisher import Publisher
-from gateway.settings.config import Mqtt
-from gateway.storage.outbox import MEMORY_BYTES, Outbox
+from gateway.app.log import configure as configure_log
+from gateway.core.monitor.payloads import Report
+from gateway.core.values.outbox import MEMORY_BYTES
+from gateway.outputs.config import Mqtt
+from gateway.outputs.mqtt.connection import Connection
+from gateway.outputs.mqtt.publisher import Publisher
+from gateway.store.outbox import Outbox
 from tests.support.broker import Broker, bridge_config
 from tests.support.needs import wait_for
 
@@ -65,7 +66,7 @@ async def play(edges: list[Broker], centre: Broker, reports: list[Report], start
 
 
 def main(count: int) -> bool:
-    log.configure("error")
+    configure_log("error")
     reports = simulated_reports(CELLS, DURATION_S)
     received: dict[str, list[int]] = defaultdict(list)
     delays_s: list[float] = []

@@ -16,7 +16,7 @@ from benchmarks.tables import print_table
 
 PERIOD_S, DAY_S, MEASURED_DAYS, SETTLING_DAYS = 10, 86_400, 13, 2
 PACK = "--capacity-ah", 560, "--cell-min-v", 2.5, "--cell-max-v", 3.65
-OLDER = "import sys; sys.path.insert(0, sys.argv.pop(1)); from gateway.cli import main; main()"
+OLDER = "import sys, runpy; sys.path.insert(0, sys.argv.pop(1)); runpy.run_module('gateway')"
 
 
 def write_repeated(history: Path, path: Path, days: int) -> None:

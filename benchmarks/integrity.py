@@ -9,12 +9,12 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.tables import print_table
-from gateway.decoding.fields import as_rows
-from gateway.pipeline import Pipeline
-from gateway.settings.config import load_settings
-from gateway.sources.frame import Frame, Frames
-from gateway.sources.logs.reader import LogReader
-from gateway.values.readings import Role
+from gateway.app.pipelines import Pipeline
+from gateway.app.settings import load_settings
+from gateway.core.values.readings import Role
+from gateway.inputs.can.decoding.fields import as_rows
+from gateway.inputs.can.frame import Frame, Frames
+from gateway.inputs.can.logs.reader import LogReader
 
 LOGS = {
     "Leaf drive": ("nissan-leaf", "nissan_leaf/ze1_62kwh_drive.log.gz"),

@@ -30,13 +30,13 @@ from types import SimpleNamespace
 from typing import Any
 
 from benchmarks.tables import print_table
-from gateway import daemon, live_pack
-from gateway.demo.broker import free_port
-from gateway.learning.worker import WorkerProcess
-from gateway.settings.config import Settings, build_settings
-from gateway.sources.frame import Frames
-from gateway.storage import database, model_file
-from gateway.storage.archive import Archive
+from gateway.app import daemon, live_pack
+from gateway.app.demo.broker import free_port
+from gateway.app.learner.worker import WorkerProcess
+from gateway.app.settings import Settings, build_settings
+from gateway.inputs.can.frame import Frames
+from gateway.store import database, model_file
+from gateway.store.archive import Archive
 from tests.support.broker import Broker
 from tests.support.packs import bms
 

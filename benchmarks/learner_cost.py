@@ -7,14 +7,14 @@ from concurrent.futures import Future
 
 from benchmarks.simulated import DAY_S, Run
 from benchmarks.tables import print_table
-from gateway.learning.request import FitFailure, FitRequest, FitResult
-from gateway.simulation.bms import Sensors
+from gateway.core.learning.request import FitFailure, FitRequest, FitResult
+from gateway.lab.simulation.bms import Sensors
 
 DAYS, RECORD_BYTES = 6, 80
 # A child of this small process, since Linux reports no less than the parent's own size.
 MEASURED = """
 import os, subprocess, sys
-process = subprocess.Popen([sys.executable, "-m", "gateway.learning"], stdout=subprocess.DEVNULL)
+process = subprocess.Popen([sys.executable, "-m", "gateway.app.learner"], stdout=subprocess.DEVNULL)
 _, status, usage = os.wait4(process.pid, 0)
 print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 sys.exit(status)

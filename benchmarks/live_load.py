@@ -54,7 +54,7 @@ def cpu_share(feeder: Feeder, wait: Callable[[float], object]) -> float:
 def bare(log: str, url: str) -> dict[str, float]:
     import cantools
 
-    from gateway.settings.bundled_files import DBCS
+    from gateway.core.bundled_files import DBCS
 
     messages = {m.frame_id: m for m in cantools.database.load_file(DBCS / "reference.dbc").messages}
     with can.Bus("can0", "virtual") as bus:
@@ -70,8 +70,8 @@ def bare(log: str, url: str) -> dict[str, float]:
 
 
 def daemon(log: str, url: str, fits: bool = False) -> dict[str, float]:
-    from gateway.daemon import Daemon
-    from gateway.settings.config import load_settings
+    from gateway.app.daemon import Daemon
+    from gateway.app.settings import load_settings
 
     async def main(config: Path) -> dict[str, float]:
         gateway, feeder = Daemon(load_settings(config)), Feeder(log)

@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.processes import measure
 from benchmarks.tables import print_table
-from gateway.arrays import Bools, Floats
+from gateway.core.arrays import Bools, Floats
 
 GAP_S, PARKED_S, SETTLING_S = 3000.0, 12 * 3600.0, 600.0
 SENSOR_OFFSET_C = 0.001  # given to a lab cell, whose cycler has none

@@ -26,8 +26,8 @@ estimator = {{ step_s = {STEP_S}, first_window_s = {60 * STEP_S}, window_s = {60
 
 def run_fed(log: str, packs: int, arguments: list[str]) -> None:
     """The daemon, with the log played onto an in-process bus for each pack."""
-    from gateway.cli import main
-    from gateway.sources.mf4 import defer_asammdf
+    from gateway.app.cli import main
+    from gateway.inputs.can.mf4 import defer_asammdf
 
     defer_asammdf()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -48,11 +48,11 @@ def write_journals(config: Path, cycles: int = 150) -> None:
     import numpy as np
 
     from benchmarks.kills import CYCLE_S, one_cycle
-    from gateway.learning.scheduler import Memory
-    from gateway.pipeline import Pipeline
-    from gateway.settings.config import load_settings
-    from gateway.sources.frame import Frames
-    from gateway.storage.archive import Archive
+    from gateway.app.pipelines import Pipeline
+    from gateway.app.settings import load_settings
+    from gateway.core.learning.scheduler import Memory
+    from gateway.inputs.can.frame import Frames
+    from gateway.store.archive import Archive
 
     settings = load_settings(config)
     small = Pipeline("p", load_settings(profile="reference").packs["reference"])
@@ -74,8 +74,8 @@ def resident_mb(packs: int, cells: int) -> list[float]:
     """At the end of the run, and at its peak."""
     import urllib.request
 
-    from gateway.demo.broker import free_port
-    from gateway.simulation.reference_bus import dbc_text
+    from gateway.app.demo.broker import free_port
+    from gateway.lab.simulation.reference_bus import dbc_text
     from tests.support.broker import Broker
 
     with (

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from benchmarks.cell_data import CellData, Score, estimate, mean_score, under
 from benchmarks.tables import print_table
-from gateway.cell.cell_file import load_cell
-from gateway.estimation.papers.offline import with_mean_filter
+from gateway.inputs.cell_file import load_cell
+from gateway.lab.papers.offline import with_mean_filter
 
 E2 = {
     "capacity_ah": 5.21271,

@@ -12,14 +12,14 @@ import numpy as np
 from benchmarks.cell_data import CellData, estimate, every, mean_score, score, under
 from benchmarks.other_cells import E2
 from benchmarks.tables import print_table
-from gateway.cell.model import CellModel
-from gateway.cell.recording import Recording
-from gateway.estimation.kalman import Transition
-from gateway.estimation.papers import offline
-from gateway.estimation.papers.dynamics import BIAS, Drive, Options, ProcessNoise
-from gateway.estimation.papers.estimator import CellEstimator
-from gateway.values.recorded import sample_of, side_by_side
-from gateway.values.sample import Sample
+from gateway.core.estimation.kalman import Transition
+from gateway.core.model.cell import CellModel
+from gateway.core.values.recording import Recording
+from gateway.core.values.sample import Sample
+from gateway.lab.papers import offline
+from gateway.lab.papers.dynamics import BIAS, Drive, Options, ProcessNoise
+from gateway.lab.papers.estimator import CellEstimator
+from gateway.lab.papers.recorded import sample_of, side_by_side
 
 
 def jiang(folder: Path) -> None:

@@ -10,14 +10,14 @@ import time
 from pathlib import Path
 
 from benchmarks.tables import print_table
-from gateway import log
+from gateway.app.log import configure as configure_log
 from tests.support.refusing import drain
 
 MESSAGES = 2000
 PATIENCE_S = 900
 
 if __name__ == "__main__":
-    log.configure("error")
+    configure_log("error")
     rows = []
     for protocol in ("5", "3.1.1"):
         for limit_hz in (100, 30):

@@ -9,7 +9,7 @@ import cantools
 
 from benchmarks.processes import measure
 from benchmarks.tables import print_table
-from gateway.simulation import reference_bus
+from gateway.lab.simulation import reference_bus
 
 BASELINE = """
 import sys, can, cantools

@@ -13,18 +13,18 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tables import print_table
-from gateway.cell.cell_file import load_cell
-from gateway.estimation.state import EstimatorState
-from gateway.learning.inline import fit_at_once
-from gateway.monitor.payloads import Report
-from gateway.pipeline import Pipeline
-from gateway.settings.config import build_settings
-from gateway.simulation.bms import Sensors, SimulatedBms
-from gateway.simulation.faults import FaultInjector
-from gateway.simulation.loads import LOADS
-from gateway.simulation.pack import Defects, SimulatedPack
-from gateway.sources.frame import Frames
-from gateway.values import records
+from gateway.app.pipelines import Pipeline
+from gateway.app.settings import build_settings
+from gateway.core.estimation.state import EstimatorState
+from gateway.core.learning.inline import fit_at_once
+from gateway.core.monitor.payloads import Report
+from gateway.core.values import records
+from gateway.inputs.can.frame import Frames
+from gateway.inputs.cell_file import load_cell
+from gateway.lab.simulation.bms import Sensors, SimulatedBms
+from gateway.lab.simulation.faults import FaultInjector
+from gateway.lab.simulation.loads import LOADS
+from gateway.lab.simulation.pack import Defects, SimulatedPack
 
 DAY_S = 86_400
 CELL_ALARMS = ("capacity_low", "resistance_high", "self_discharge_high")

@@ -8,11 +8,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks.tables import print_table
-from gateway.monitor.payloads import Report, to_json
-from gateway.publish.mqtt.metered import Ration
-from gateway.publish.mqtt.shrinking import shrunk
-from gateway.settings.config import Mqtt
-from gateway.simulation.reference_bus import dbc_text
+from gateway.core.monitor.payloads import Report, to_json
+from gateway.lab.simulation.reference_bus import dbc_text
+from gateway.outputs.config import Mqtt
+from gateway.outputs.mqtt.metered import Ration
+from gateway.outputs.mqtt.shrinking import shrunk
 
 HOUR_S = 3600
 # MQTT's header and PUBACK; then IPv4, TCP and TLS 1.3 on a segment, and IPv4 and TCP on its ACK.

@@ -5,8 +5,8 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
-from gateway import log
-from gateway.cli import cli as commands
+from gateway.app.cli import cli as commands
+from gateway.app.log import configure as configure_log
 from tests.support.broker import Broker
 from tests.support.needs import lacking
 
@@ -28,7 +28,7 @@ def _own_environment(monkeypatch, tmp_path):
         monkeypatch.delenv(name)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "home-state"))
     monkeypatch.chdir(tmp_path)
-    log.configure("info")
+    configure_log("info")
 
 
 @pytest.fixture(scope="session")

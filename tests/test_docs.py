@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from gateway.cell.cell_file import load_cell
-from gateway.cli import cli as commands
-from gateway.settings import bundled_files
-from gateway.settings import config as settings
-from gateway.settings import pack as pack_settings
-from gateway.settings import topics as topic_settings
-from gateway.settings.documents import Section
+from gateway.app import settings
+from gateway.app.cli import cli as commands
+from gateway.core import bundled_files
+from gateway.core.values.section import Section
+from gateway.inputs.cell_file import load_cell
+from gateway.inputs.config import pack as pack_settings
+from gateway.inputs.config import topics as topic_settings
 from tests.support.packs import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]

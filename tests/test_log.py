@@ -7,12 +7,15 @@ from pathlib import Path
 
 import pytest
 
-from gateway import log
+from gateway.app.log import configure as configure_log
+from gateway.core import log
+
+PREAMBLE = "from gateway.app.log import *; from gateway.core import log; configure()"
 
 
 def python(script, **options):
     return subprocess.run(
-        [sys.executable, "-c", f"from gateway import log\n{script}"],
+        [sys.executable, "-c", f"{PREAMBLE}\n{script}"],
         cwd=Path(__file__).parents[1],
         **options,
     )
@@ -25,7 +28,7 @@ def test_an_entry_is_one_line_whatever_its_text(capsys):
 
 
 def test_json_is_one_strict_object_a_line_with_the_traceback_in_it(capsys):
-    log.configure("info", "json")
+    configure_log("info", "json")
     log.debug("unseen")
     try:
         raise KeyError("lost")
@@ -53,7 +56,7 @@ def test_a_traceback_shows_no_variables(capsys):
 @pytest.mark.parametrize(("level", "lines"), [("info", 1), ("debug", 6), ("error", 0)])
 def test_a_library_is_heard_but_does_not_repeat_itself(level, lines):
     script = (
-        f"import logging; log.configure('{level}')\n"
+        f"import logging; configure('{level}')\n"
         "for n in range(3):\n"
         "    logging.getLogger('driver').info('opening')\n"
         "    logging.getLogger('driver').warning('try %d', n)"
@@ -75,7 +78,7 @@ def test_the_journal_is_told_each_lines_priority():
     with Path("journal").open("wb") as journal:
         stream = os.fstat(journal.fileno())
         environment = os.environ | {"JOURNAL_STREAM": f"{stream.st_dev}:{stream.st_ino}"}
-        python("log.info('a'); log.catch_uncaught(); 1 / 0", stderr=journal, env=environment)
+        python("log.info('a'); catch_uncaught(); 1 / 0", stderr=journal, env=environment)
     first, *traceback = Path("journal").read_text().splitlines()
     assert first.startswith("<6>")
     assert {line[:3] for line in traceback} == {"<3>"}
@@ -86,7 +89,7 @@ def test_a_replay_that_logs_nothing_loads_neither_library(cli):
     cli("simulate", "-o", "a.log", "--duration-s", 5)
     arguments = ["replay", str(Path("a.log").absolute()), "--profile", "reference"]
     script = (
-        f"import sys; from gateway.cli import cli; cli({arguments}, standalone_mode=False)\n"
+        f"import sys; from gateway.app.cli import cli; cli({arguments}, standalone_mode=False)\n"
         "assert not {'structlog', 'pydantic_settings'} & sys.modules.keys()"
     )
     python(script, check=True)

@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.monitor.payloads import to_json
-from gateway.pipeline import ReadingPipeline
-from gateway.settings import bundled_files
-from gateway.simulation import reference_bus as bus
-from gateway.simulation.faults import FRAME_FAULTS, FaultInjector
-from gateway.simulation.pack import Defects
-from gateway.sources.frame import BUS_OFF, ERROR, Frames
-from gateway.values.readings import Readings
+from gateway.core import bundled_files
+from gateway.core.monitor.payloads import to_json
+from gateway.core.pipeline import ReadingPipeline
+from gateway.core.values.readings import Readings
+from gateway.inputs.can.frame import BUS_OFF, ERROR, Frames
+from gateway.lab.simulation import reference_bus as bus
+from gateway.lab.simulation.faults import FRAME_FAULTS, FaultInjector
+from gateway.lab.simulation.pack import Defects
 from tests.support.packs import bms, pipeline, run, started
 from tests.support.readings import MODEL, described, row
 

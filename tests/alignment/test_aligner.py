@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.alignment.aligner import Aligner
-from gateway.values.readings import Readings, Role
+from gateway.core.alignment.aligner import Aligner
+from gateway.core.values.readings import Readings, Role
 from tests.support.readings import described, row
 
 

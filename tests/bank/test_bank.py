@@ -11,9 +11,9 @@ import jsonschema
 import numpy as np
 import pytest
 
-from gateway.bank.monitor import BankMonitor
-from gateway.monitor.payloads import Report, json_schema, to_json
-from gateway.publish.home_assistant.summary import Summary
+from gateway.core.bank.monitor import BankMonitor
+from gateway.core.monitor.payloads import Report, json_schema, to_json
+from gateway.outputs.home_assistant.summary import Summary
 from tests.support.packs import lab_test
 from tests.support.reports import event, report
 

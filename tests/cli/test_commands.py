@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gateway.cell.cell_file import load_cell
-from gateway.cli import COMMANDS
+from gateway.app.cli import COMMANDS
+from gateway.inputs.cell_file import load_cell
 from tests.support.packs import CELL, bms, lab_test, read_output, save_test
 
 SIMULATE = ("simulate", "--cells", 6, "--current-period-s", 0.1)
@@ -203,7 +203,7 @@ def test_bad_input_exits_2_with_a_remedy_and_loses_nothing(cli, arguments, messa
 
 def test_help_imports_nothing_heavy():
     script = (
-        "import sys; from gateway.cli import cli\n"
+        "import sys; from gateway.app.cli import cli\n"
         f"for words in [[], *([c] for c in {list(COMMANDS)})]: cli([*words, '--help'], "
         "standalone_mode=False)\n"
         "sys.exit(str({'scipy', 'numpy', 'can', 'matplotlib'} & set(sys.modules)))"

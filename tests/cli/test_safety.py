@@ -89,7 +89,7 @@ def test_the_commands_that_work_on_files_run_without_the_modules_of_unix(cli, pa
         "import click._termui_impl\n"
         "import asyncio, ctypes, getpass, multiprocessing, shutil, subprocess, sys\n"
         "sys.modules.update(dict.fromkeys(['fcntl', 'grp', 'pwd', 'resource', 'termios']))\n"
-        "from gateway.cli import cli\n"
+        "from gateway.app.cli import cli\n"
         f"for command in {commands}: cli(command.split(), standalone_mode=False)"
     )
     done = subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT, capture_output=True)

@@ -4,9 +4,10 @@ from crccheck.crc import ALLCRCCLASSES
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.decoding.checksums import crc, verify
-from gateway.decoding.fields import as_rows
-from gateway.settings.pack import Checksum
+from gateway.core.crc import crc
+from gateway.inputs.can.decoding.checksums import verify
+from gateway.inputs.can.decoding.fields import as_rows
+from gateway.inputs.config.pack import Checksum
 
 PAYLOADS = st.binary(min_size=8, max_size=8)
 

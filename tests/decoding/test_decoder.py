@@ -1,9 +1,9 @@
-from gateway.decoding.decoder import Decoder
-from gateway.decoding.mapping import Mapping
-from gateway.settings.pack import Pack
-from gateway.sources.frame import BUS_OFF, ERROR, Frames
-from gateway.values.findings import Count, Verdict
-from gateway.values.readings import Role
+from gateway.core.values.findings import Count, Verdict
+from gateway.core.values.readings import Role
+from gateway.inputs.can.decoding.decoder import Decoder
+from gateway.inputs.can.decoding.mapping import Mapping
+from gateway.inputs.can.frame import BUS_OFF, ERROR, Frames
+from gateway.inputs.config.pack import Pack
 from tests.support.packs import CELL, signal, words, write_dbc
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from gateway.decoding.decoder import Decoder
-from gateway.sources.frame import EXTENDED, Frames
-from gateway.values.readings import Role
+from gateway.core.values.readings import Role
+from gateway.inputs.can.decoding.decoder import Decoder
+from gateway.inputs.can.frame import EXTENDED, Frames
 from tests.support.ecu import kona_replies, timed
 from tests.support.packs import pipeline, run, started, words
 

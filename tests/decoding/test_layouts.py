@@ -5,10 +5,10 @@ from pathlib import Path
 import cantools
 import pytest
 
-from gateway.decoding.dbc import Catalogue
-from gateway.errors import InputError
-from gateway.settings import bundled_files
-from gateway.sources.frame import EXTENDED
+from gateway.core import bundled_files
+from gateway.core.errors import InputError
+from gateway.inputs.can.decoding.dbc import Catalogue
+from gateway.inputs.can.frame import EXTENDED
 from tests.support.decoding import assert_decodes_like_cantools
 from tests.support.packs import pipeline, run, signal, words, write_dbc
 

@@ -4,10 +4,10 @@ import isotp
 import numpy as np
 import pytest
 
-from gateway.decoding.decoder import Decoder
-from gateway.decoding.replies import Reassembler
-from gateway.sources.frame import Frames
-from gateway.values.readings import Role
+from gateway.core.values.readings import Role
+from gateway.inputs.can.decoding.decoder import Decoder
+from gateway.inputs.can.decoding.replies import Reassembler
+from gateway.inputs.can.frame import Frames
 from tests.support.ecu import kona_replies, pieces, timed
 from tests.support.packs import pipeline, run, signal, started, words, write_dbc
 

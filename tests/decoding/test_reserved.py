@@ -1,6 +1,6 @@
 import pytest
 
-from gateway.sources.frame import EXTENDED
+from gateway.inputs.can.frame import EXTENDED
 from tests.support.packs import pipeline, run, signal, words, write_dbc
 
 J1939_ID = 0x0CF090F3 | EXTENDED

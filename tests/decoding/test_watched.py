@@ -6,9 +6,9 @@ import struct
 
 import pytest
 
-from gateway.publish import venus
-from gateway.sources.frame import EXTENDED
-from gateway.sources.topics.message import Message
+from gateway.inputs.can.frame import EXTENDED
+from gateway.inputs.mqtt.message import Message
+from gateway.outputs import venus
 from tests.support.packs import pipeline, run, started, words
 
 LFP = {"cell": "generic-lfp", "limits": {"cell_min_v": 2.5, "cell_max_v": 3.65}}

@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pytest
 
-from gateway.demo import story
-from gateway.demo.screen import Screen
-from gateway.publish.web.answers import answers
-from gateway.publish.web.chart_buffer import PackCharts
+from gateway.app.demo import story
+from gateway.app.demo.screen import Screen
+from gateway.outputs.web.answers import answers
+from gateway.outputs.web.chart_buffer import PackCharts
 from tests.support.needs import wait_for
 from tests.support.packs import ROOT
 
@@ -51,7 +51,7 @@ def test_it_publishes_with_no_gap_in_seq_and_stops_cleanly_on_a_signal(broker):
 
 
 def test_without_the_extra_it_runs_with_no_broker_and_says_so():
-    script = "import sys; sys.modules['amqtt'] = None; from gateway.cli import main; main()"
+    script = "import sys; sys.modules['amqtt'] = None; from gateway.app.cli import main; main()"
     command = [sys.executable, "-c", script, "demo", "--duration-s", "1"]
     shown = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
     assert "Broker: none" in shown

@@ -2,8 +2,8 @@ import json
 import tomllib
 from pathlib import Path
 
-from gateway.discovery import survey
-from gateway.settings import bundled_files
+from gateway.core import bundled_files
+from gateway.inputs.discovery import survey
 from tests.support.packs import signal, words, write_dbc
 
 

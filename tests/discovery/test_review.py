@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from gateway.pipeline import Pipeline
-from gateway.settings.config import build_settings
+from gateway.app.pipelines import Pipeline
+from gateway.app.settings import build_settings
 from tests.decoding.test_home_batteries import home_bus
 from tests.support.packs import read_output, run, signal, words, write_dbc
 

@@ -1,14 +1,13 @@
 from dataclasses import replace
-from pkgutil import resolve_name
 
 import numpy as np
 import pytest
 
-from gateway.cell.cell_file import load_cell
-from gateway.cell.tables import Circuit
-from gateway.estimation.ffrls import WINDOW, Evidence, ParameterGuard
-from gateway.estimation.papers import IDENTIFIERS
-from gateway.estimation.tuning import Tuning
+from gateway.core.estimation.ffrls import WINDOW, Evidence, ParameterGuard
+from gateway.core.estimation.tuning import Tuning
+from gateway.core.model.tables import Circuit
+from gateway.inputs.cell_file import load_cell
+from gateway.lab.papers.registry import IDENTIFIERS
 
 ONE = np.ones(1)
 MODEL = load_cell("generic-nmc", 1.0)
@@ -19,7 +18,7 @@ TRUE = R0, R1, TAU_S = 0.075, 0.03, 12.0
 class Rig:
     def __init__(self, name):
         self.identifier, self.branch = (
-            resolve_name(IDENTIFIERS[name])(1, MODEL.uncertainty, Tuning()),
+            IDENTIFIERS[name](1, MODEL.uncertainty, Tuning()),
             0.0,
         )
 

@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from gateway.cell.chemistry import BRANCH_TAU_S
-from gateway.estimation import kalman
-from gateway.estimation.averaging import Averager
-from gateway.estimation.gaussian_sum import GaussianSum
-from gateway.estimation.kalman import Gaussian, Transition
-from gateway.estimation.smoother import Points
-from gateway.estimation.tuning import Tuning
-from gateway.values.interval import columns_of
+from gateway.core.estimation import kalman
+from gateway.core.estimation.averaging import Averager
+from gateway.core.estimation.gaussian_sum import GaussianSum
+from gateway.core.estimation.kalman import Gaussian, Transition
+from gateway.core.estimation.smoother import Points
+from gateway.core.estimation.tuning import Tuning
+from gateway.core.model.chemistry import BRANCH_TAU_S
+from gateway.core.values.interval import columns_of
 from tests.support.intervals import sample
 
 

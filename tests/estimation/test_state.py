@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from gateway import log
-from gateway.estimation import kalman
-from gateway.estimation.pack import PackEstimator
-from gateway.simulation.sensor_faults import SENSOR_FAULTS, Spell
-from gateway.sources.frame import Frames
+from gateway.app.log import configure as configure_log
+from gateway.core.estimation import kalman
+from gateway.core.estimation.pack import PackEstimator
+from gateway.inputs.can.frame import Frames
+from gateway.lab.simulation.sensor_faults import SENSOR_FAULTS, Spell
 from tests.support.packs import bms, pipeline, run, started
 from tests.support.readings import described, snapshot
 
@@ -128,8 +128,8 @@ def test_no_limit_is_taken_from_a_chemistry_that_is_not_yet_sure():
 
 def test_a_step_that_fails_logs_its_traceback(monkeypatch, capsys):
     estimator = PackEstimator(described())
-    monkeypatch.setattr("gateway.estimation.bar_delta.BarDelta.step", lambda *_: [][0])
-    log.configure("debug")  # Otherwise a line that another test has logged is held back.
+    monkeypatch.setattr("gateway.core.estimation.bar_delta.BarDelta.step", lambda *_: [][0])
+    configure_log("debug")  # Otherwise a line that another test has logged is held back.
     step = estimator.take(snapshot(1, 0, 3.8, 3.8, 3.8))
     assert [finding.event for finding in step.findings] == ["filter_restarted"]
     assert "IndexError: list index out of range" in capsys.readouterr().err

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gateway.learning.inline import fit_at_once
-from gateway.monitor.payloads import to_json
-from gateway.simulation.faults import FRAME_FAULTS, FaultInjector
-from gateway.simulation.pack import Defects
-from gateway.simulation.sensor_faults import Spell
+from gateway.core.learning.inline import fit_at_once
+from gateway.core.monitor.payloads import to_json
+from gateway.lab.simulation.faults import FRAME_FAULTS, FaultInjector
+from gateway.lab.simulation.pack import Defects
+from gateway.lab.simulation.sensor_faults import Spell
 from tests.support.packs import bms, pipeline, run
 
 GOLDEN = Path(__file__).with_name("golden.json")

@@ -5,17 +5,18 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gateway.cell.tables import CellTables
-from gateway.estimation import mean_model
-from gateway.estimation.averaging import Count
-from gateway.estimation.cell_filter import CellFilter, CellState
-from gateway.estimation.gaussian_sum import GaussianSum
-from gateway.estimation.kalman import SOC, Gaussian
-from gateway.estimation.mean_filter import MeanFilter
-from gateway.estimation.tuning import Tuning
-from gateway.learning import parameters
-from gateway.learning.batch_fit import BatchFit
-from gateway.values.interval import columns_of
+from gateway.core.estimation import mean_model
+from gateway.core.estimation.averaging import Count
+from gateway.core.estimation.cell_filter import CellFilter, CellState
+from gateway.core.estimation.ffrls import Identifier
+from gateway.core.estimation.gaussian_sum import GaussianSum
+from gateway.core.estimation.kalman import SOC, Gaussian
+from gateway.core.estimation.mean_filter import MeanFilter
+from gateway.core.estimation.tuning import Tuning
+from gateway.core.learning import parameters
+from gateway.core.learning.batch_fit import BatchFit
+from gateway.core.model.tables import CellTables
+from gateway.core.values.interval import columns_of
 from tests.support.intervals import Life
 from tests.support.readings import MODEL, described
 
@@ -90,7 +91,7 @@ def test_the_summarys_gradient_is_the_derivative_of_the_counted_soc():
 
 
 def test_the_cells_filters_move_by_the_derivative_of_f():
-    cell_filter = CellFilter(CellTables(MODEL), described(1), Tuning())
+    cell_filter = CellFilter(CellTables(MODEL), described(1), Tuning(), Identifier)
     first, state = CellState.first(1, Tuning()), np.array([0.03, 0.1, 0.5])
 
     def predicted(at):

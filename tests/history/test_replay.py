@@ -54,7 +54,7 @@ def test_rests_and_steady_loads_take_few_steps_and_change_little(replay, monkeyp
 def test_a_long_history_has_fewer_messages_and_the_same_results(replay, monkeypatch):
     whole = replay(wide(bank()), *LEARNING)
     most = {"state": 50, "smoothed": 50, "cells": 9, "health": 9, "bus": 9}
-    monkeypatch.setattr("gateway.sources.history.source.MOST_MESSAGES", most)
+    monkeypatch.setattr("gateway.inputs.tables.history.source.MOST_MESSAGES", most)
     thinned = replay("wide.csv", *LEARNING)
     assert (thinned["events"], "only one estimate in" in thinned["printed"]) == (whole["events"], 1)
     for topic, count in most.items():
@@ -70,7 +70,7 @@ def test_a_folder_in_small_blocks_gives_the_same_totals(replay, monkeypatch):
     Path("days").mkdir()
     for name, rows in (("b", slice(700)), ("a", slice(700, None))):
         wide(bank().rows(rows), f"days/{name}.csv")
-    monkeypatch.setattr("gateway.sources.history.timeline.VALUES_A_WINDOW", 2000)
+    monkeypatch.setattr("gateway.inputs.tables.history.timeline.VALUES_A_WINDOW", 2000)
     parts = replay("days", *PACK)
     for field in ("time", "energy_in_kwh", "energy_out_kwh"):
         assert parts["state"][-1][field] == pytest.approx(whole["state"][-1][field], abs=1e-3)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gateway.storage.archive import Archive
-from gateway.storage.store import Store
-from gateway.values.interval import columns_of
-from gateway.values.spans import inside, joined
+from gateway.core.values.interval import columns_of
+from gateway.core.values.spans import inside, joined
+from gateway.store.archive import Archive
+from gateway.store.store import Store
 from tests.support.histories import CAPACITY_AH, START_S, bank, save, wide
 from tests.support.packs import CELL, read_output, started
 
@@ -67,7 +67,7 @@ def test_repeated_and_overlapping_parts_count_once(replay, parts, origin_s):
 
 
 def test_overlaps_are_found_across_blocks(replay, monkeypatch):
-    monkeypatch.setattr("gateway.sources.history.timeline.VALUES_A_WINDOW", 300)
+    monkeypatch.setattr("gateway.inputs.tables.history.timeline.VALUES_A_WINDOW", 300)
     replay(part(0, 260), *PACK)
     assert_counted_once(replay(part(0, 300), *PACK), replay)
 
@@ -105,7 +105,9 @@ def test_a_history_is_replayed_anew_under_a_corrected_number_of_cells(replay):
 
 def test_time_that_the_daemon_saw_is_left_out(replay, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("gateway.replay.joined", lambda *_: np.empty((0, 3)))  # It stores no spans.
+        patch.setattr(
+            "gateway.app.replay.joined", lambda *_: np.empty((0, 3))
+        )  # It stores no spans.
         replay(part(0, 200), *PACK)
     assert_counted_once(replay(part(100, 300), *PACK), replay)
 
@@ -123,7 +125,7 @@ def test_a_run_that_fails_says_so_and_is_not_counted(replay, monkeypatch, failin
         if failing == "checkpoint":
             patch.setattr(Store, "save_checkpoint", fail_to_store)
         elif failing == "journal":
-            patch.setattr("gateway.storage.journal.Journal.append", fail)
+            patch.setattr("gateway.store.journal.Journal.append", fail)
         else:
             patch.setattr(Path, "replace", fail)
         assert "No space left" in replay(part(0, 300), *PACK, code=2)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gateway.cell.cell_file import load_cell
-from gateway.cell.recurrence import lag
-from gateway.cell.tables import CellTables
-from gateway.errors import InputError
-from gateway.learning.lab import fit
+from gateway.core.errors import InputError
+from gateway.core.model.recurrence import lag
+from gateway.core.model.tables import CellTables
+from gateway.inputs.cell_file import load_cell
+from gateway.lab.fitting import fit
 from tests.support.packs import CELL, lab_test
 
 SOC, AT_25 = np.linspace(0.25, 0.85, 7), np.array([25.0])

@@ -7,18 +7,18 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gateway.cell.chemistry import SOC, families
-from gateway.cell.uncertain_model import from_library
-from gateway.estimation.tuning import Tuning
-from gateway.learning.banded import Chain, Terms
-from gateway.learning.history import History, thinned
-from gateway.learning.inline import fit_at_once
-from gateway.learning.learner import fit_intervals, learn, try_to_learn
-from gateway.learning.request import FitFailure, FitRequest
-from gateway.learning.scheduler import FitScheduler
-from gateway.learning.shape import was_emptied
-from gateway.learning.worker import WorkerProcess
-from gateway.values.interval import columns_of
+from gateway.app.learner.worker import WorkerProcess
+from gateway.core.estimation.tuning import Tuning
+from gateway.core.learning.banded import Chain, Terms
+from gateway.core.learning.history import History, thinned
+from gateway.core.learning.inline import fit_at_once
+from gateway.core.learning.learner import fit_intervals, learn, try_to_learn
+from gateway.core.learning.request import FitFailure, FitRequest
+from gateway.core.learning.scheduler import FitScheduler
+from gateway.core.learning.shape import was_emptied
+from gateway.core.model.chemistry import SOC, families
+from gateway.core.model.uncertain_model import from_library
+from gateway.core.values.interval import columns_of
 from tests.support.intervals import Life
 
 pytestmark = pytest.mark.xdist_group("learner")
@@ -213,7 +213,7 @@ def test_rows_that_proved_false_are_taken_back_even_if_they_were_saved():
 
 
 def test_a_fault_in_a_fit_is_logged_with_its_traceback_and_stops_nothing(monkeypatch, capsys):
-    monkeypatch.setattr("gateway.learning.learner.learn", lambda request: [][0])
+    monkeypatch.setattr("gateway.core.learning.learner.learn", lambda request: [][0])
     failure = fit_at_once(None).result()
     assert (failure.is_numerical, "IndexError" in failure.reason) == (False, True)
     assert "Traceback" in capsys.readouterr().err

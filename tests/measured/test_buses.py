@@ -8,11 +8,11 @@ import pytest
 
 from benchmarks.integrity import Recorded
 from benchmarks.simulated import CELL_ALARMS
-from gateway.decoding.dbc import Catalogue
-from gateway.decoding.fields import Field
-from gateway.discovery.survey import Survey
-from gateway.settings import bundled_files
-from gateway.sources.logs.reader import LogReader
+from gateway.core import bundled_files
+from gateway.inputs.can.decoding.dbc import Catalogue
+from gateway.inputs.can.decoding.fields import Field
+from gateway.inputs.can.logs.reader import LogReader
+from gateway.inputs.discovery.survey import Survey
 from tests.support.decoding import assert_decodes_like_cantools
 from tests.support.packs import read_output, started
 

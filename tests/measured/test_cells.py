@@ -8,9 +8,9 @@ import pytest
 from benchmarks.accuracy import meets, run_cell
 from benchmarks.cell_data import CellData, estimate, mean_score, under
 from benchmarks.other_cells import cross_score
-from gateway.cell.cell_file import load_cell
-from gateway.estimation.papers.offline import with_mean_filter
-from gateway.sources.lab.reader import Hints, read_recording
+from gateway.inputs.cell_file import load_cell
+from gateway.inputs.tables.cycler import Hints, read_recording
+from gateway.lab.papers.offline import with_mean_filter
 
 
 def test_accuracy_slice(data):

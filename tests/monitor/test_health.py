@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks import simulated
-from gateway.simulation.bms import Sensors
-from gateway.simulation.loads import Drive
+from gateway.lab.simulation.bms import Sensors
+from gateway.lab.simulation.loads import Drive
 from tests.support.packs import CELL, bms, pipeline, run
 
 

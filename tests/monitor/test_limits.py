@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from gateway.estimation.pack import PackEstimator
-from gateway.monitor.monitor import Monitor
-from gateway.values.estimate import Step
-from gateway.values.findings import Verdict
+from gateway.core.estimation.pack import PackEstimator
+from gateway.core.monitor.monitor import Monitor
+from gateway.core.values.estimate import Step
+from gateway.core.values.findings import Verdict
 from tests.support.readings import described, snapshot
 
 PACK = described()

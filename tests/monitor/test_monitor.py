@@ -3,14 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gateway.estimation.pack import PackEstimator
-from gateway.monitor.events import Events
-from gateway.monitor.learning import advice
-from gateway.monitor.meter import Meter
-from gateway.monitor.monitor import Monitor
-from gateway.values.estimate import Step
-from gateway.values.findings import Count, Verdict, with_hysteresis
-from gateway.values.interval import Interval
+from gateway.core.estimation.pack import PackEstimator
+from gateway.core.monitor.events import Events
+from gateway.core.monitor.learning import advice
+from gateway.core.monitor.meter import Meter
+from gateway.core.monitor.monitor import Monitor
+from gateway.core.values.estimate import Step
+from gateway.core.values.findings import Count, Verdict, with_hysteresis
+from gateway.core.values.interval import Interval
 from tests.support.readings import MODEL, described, snapshot
 
 PACK = described()

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gateway.estimation.pack import PackEstimator
-from gateway.monitor.monitor import Monitor
-from gateway.settings.pack import Limits
-from gateway.values.estimate import Step
-from gateway.values.stated import Stated
+from gateway.core.estimation.pack import PackEstimator
+from gateway.core.monitor.monitor import Monitor
+from gateway.core.values.estimate import Step
+from gateway.core.values.options import Limits
+from gateway.core.values.stated import Stated
 from tests.support.readings import described, snapshot
 
 DAY_S = 86_400

@@ -7,10 +7,10 @@ from pathlib import Path
 import can
 import pytest
 
-from gateway.polling import schedule, tester
-from gateway.settings.poll import read_request
-from gateway.sources import adapters
-from gateway.sources.frame import from_message
+from gateway.inputs.can import adapters
+from gateway.inputs.can.frame import from_message
+from gateway.inputs.can.polling import schedule, tester
+from gateway.inputs.config.poll import read_request
 from tests.support.ecu import Ecu, in_background, kona_replies
 from tests.support.needs import wait_for
 from tests.support.packs import pipeline, run

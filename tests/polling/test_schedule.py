@@ -3,8 +3,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from gateway.polling.schedule import Schedule, State
-from gateway.settings.poll import Poll
+from gateway.inputs.can.polling.schedule import Schedule, State
+from gateway.inputs.config.poll import Poll
 
 
 def asked(

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from gateway.errors import InputError
-from gateway.settings.config import load_settings
+from gateway.app.settings import load_settings
+from gateway.core.errors import InputError
 
 PACK = '[packs.Van-1]\nprofile = "reference"\n'
 

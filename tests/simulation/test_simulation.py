@@ -1,10 +1,10 @@
 import cantools
 import pytest
 
-from gateway.cli.options import FAULT_NAMES
-from gateway.settings import bundled_files
-from gateway.simulation import reference_bus
-from gateway.simulation.faults import FRAME_FAULTS, FaultInjector
+from gateway.app.cli.options import FAULT_NAMES
+from gateway.core import bundled_files
+from gateway.lab.simulation import reference_bus
+from gateway.lab.simulation.faults import FRAME_FAULTS, FaultInjector
 from tests.support.packs import bms
 
 

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-from gateway.demo.broker import free_port
+from gateway.app.demo.broker import free_port
 from tests.support.needs import find_program, program, wait_for
 
 AMQTT = """
 import asyncio, sys
-from gateway.demo.broker import embedded_broker
+from gateway.app.demo.broker import embedded_broker
 async def main():
     async with embedded_broker(int(sys.argv[1])):
         await asyncio.Event().wait()

@@ -3,9 +3,10 @@
 import shutil
 from contextlib import closing
 
-from gateway.errors import InputError
-from gateway.storage.outbox import Message, Outbox
-from gateway.storage.store import FILE_NAME, Store
+from gateway.core.errors import InputError
+from gateway.core.values.outbox import Message
+from gateway.store.outbox import Outbox
+from gateway.store.store import FILE_NAME, Store
 
 PAGE_BYTES = 4096
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.decoding.dbc import Entry, load_dbc
-from gateway.decoding.fields import Bits, Field, as_rows
-from gateway.decoding.mapped import multiplexer_conditions
-from gateway.errors import InputError
+from gateway.core.errors import InputError
+from gateway.inputs.can.decoding.dbc import Entry, load_dbc
+from gateway.inputs.can.decoding.fields import Bits, Field, as_rows
+from gateway.inputs.can.decoding.mapped import multiplexer_conditions
 
 
 def _on_page_of(entry, data):

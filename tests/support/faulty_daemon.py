@@ -33,7 +33,7 @@ def faulty(self, *arguments, **options):
 
 
 if "STALLS" in os.environ:
-    pkgutil.resolve_name("gateway.daemon")._STALLED_S = 0.5
+    pkgutil.resolve_name("gateway.app.daemon")._STALLED_S = 0.5
 owner.__init__ = marked
 setattr(owner, method_name, faulty)
 threading.Thread(target=feed, daemon=True).start()

@@ -7,14 +7,14 @@ import os
 import threading
 import time
 
-from gateway.cli import main
-from gateway.sources.mf4 import defer_asammdf
+from gateway.app.cli import main
+from gateway.inputs.can.mf4 import defer_asammdf
 
 defer_asammdf()
 
 import can  # noqa: E402
 
-from gateway.simulation.sender import send_in_real_time  # noqa: E402
+from gateway.lab.simulation.sender import send_in_real_time  # noqa: E402
 from tests.support.packs import bms  # noqa: E402
 
 

@@ -2,8 +2,8 @@
 
 import math
 
-from gateway.errors import InputError
-from gateway.sources.logs.reader import LogReader
+from gateway.core.errors import InputError
+from gateway.inputs.can.logs.reader import LogReader
 from tests.support.fuzzing import fuzz
 
 SEEDS = [

@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from gateway.errors import InputError
-from gateway.sources.history.steps import stepped_rows
-from gateway.sources.lab.reader import Hints, read_ocv_table, read_recording
+from gateway.core.errors import InputError
+from gateway.inputs.tables.cycler import Hints, read_ocv_table, read_recording
+from gateway.inputs.tables.history.steps import stepped_rows
 from tests.support.fuzzing import fuzz
 from tests.support.histories import open_history
 

@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from gateway.errors import InputError
-from gateway.sources.tables.numbers import NumberReader, decimal_mark
-from gateway.sources.times.column import TimeColumn
-from gateway.sources.times.running import RunningClock
-from gateway.sources.times.units import TimeHint
+from gateway.core.errors import InputError
+from gateway.inputs.tables.numbers import NumberReader, decimal_mark
+from gateway.inputs.tables.times.column import TimeColumn
+from gateway.inputs.tables.times.running import RunningClock
+from gateway.inputs.tables.times.units import TimeHint
 from tests.support.fuzzing import fuzz
 
 SEEDS = [

@@ -6,15 +6,15 @@ from itertools import cycle
 
 import numpy as np
 
-from gateway.cell.cell_file import load_cell
-from gateway.decoding.topics import TopicDecoder, signals_of
-from gateway.discovery.draft import Wishes
-from gateway.discovery.from_topics import draft_from_topics
-from gateway.discovery.topics import Heard
-from gateway.errors import InputError
-from gateway.settings.topics import Topics
-from gateway.sources.topics.message import Message
-from gateway.sources.topics.recording import Recording
+from gateway.core.errors import InputError
+from gateway.inputs.cell_file import load_cell
+from gateway.inputs.config.topics import Topics
+from gateway.inputs.discovery.draft import Wishes
+from gateway.inputs.discovery.from_topics import draft_from_topics
+from gateway.inputs.discovery.topics import Heard
+from gateway.inputs.mqtt.decoder import TopicDecoder, signals_of
+from gateway.inputs.mqtt.message import Message
+from gateway.inputs.mqtt.recording import Recording
 from tests.support.fuzzing import fuzz
 
 SEEDS = [

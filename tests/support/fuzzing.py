@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 
 
-def fuzz(read_anything, seeds, packages=("gateway.sources", "gateway.files")):
+def fuzz(read_anything, seeds, packages=("gateway.inputs",)):
     """`read_anything` takes content and a scratch path. A NumPy warning counts as a crash."""
     import atheris
 

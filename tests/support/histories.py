@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.cell.cell_file import load_cell
-from gateway.cell.chemistry import families
-from gateway.simulation.pack import Defects, SimulatedPack
-from gateway.sources.history.export import read_export
-from gateway.sources.history.reader import History, battery_in
-from gateway.sources.tables.folders import table_files
-from gateway.sources.tables.values import Hints
+from gateway.core.model.chemistry import families
+from gateway.inputs.cell_file import load_cell
+from gateway.inputs.tables.folders import table_files
+from gateway.inputs.tables.history.export import read_export
+from gateway.inputs.tables.history.reader import History, battery_in
+from gateway.inputs.tables.values import Hints
+from gateway.lab.simulation.pack import Defects, SimulatedPack
 from tests.support.packs import CELL
 
 START_S, CAPACITY_AH, CELLS = 1_710_410_400, 50, 4

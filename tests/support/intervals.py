@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from gateway.cell.cell_file import load_cell
-from gateway.cell.prior import Setup
-from gateway.estimation.pack import PackEstimator
-from gateway.settings.pack import Limits
-from gateway.simulation.pack import Defects, SimulatedPack
-from gateway.values.description import PackDescription, Sensor
-from gateway.values.readings import Role
-from gateway.values.sample import Sample
+from gateway.core.estimation.pack import PackEstimator
+from gateway.core.model.prior import Setup
+from gateway.core.values.description import PackDescription, Sensor
+from gateway.core.values.options import Limits
+from gateway.core.values.readings import Role
+from gateway.core.values.sample import Sample
+from gateway.inputs.cell_file import load_cell
+from gateway.lab.simulation.pack import Defects, SimulatedPack
 from tests.support.readings import snapshot
 
 RATED_AH = 100.0

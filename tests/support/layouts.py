@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.cell.cell_file import load_cell
-from gateway.simulation.pack import Defects, SimulatedPack
-from gateway.sources.topics.message import Message
-from gateway.sources.topics.recording import write_messages
+from gateway.inputs.cell_file import load_cell
+from gateway.inputs.mqtt.message import Message
+from gateway.inputs.mqtt.recording import write_messages
+from gateway.lab.simulation.pack import Defects, SimulatedPack
 from tests.support.packs import CELL
 
 CAPACITY_AH, CELLS, PORTAL = 50, 14, "c0619ab1f2e3"

@@ -3,14 +3,15 @@ from pathlib import Path
 
 import numpy as np
 
-from gateway.cell.cell_file import load_cell
-from gateway.cell.recording import Recording
-from gateway.pipeline import Pipeline
-from gateway.settings.config import build_settings, merge
-from gateway.simulation.bms import Sensors, SimulatedBms
-from gateway.simulation.loads import Drive
-from gateway.simulation.pack import Defects, SimulatedPack
-from gateway.sources.frame import Frames
+from gateway.app.pipelines import Pipeline
+from gateway.app.settings import build_settings
+from gateway.core.values.recording import Recording
+from gateway.inputs.can.frame import Frames
+from gateway.inputs.cell_file import load_cell
+from gateway.inputs.config.profiles import merge
+from gateway.lab.simulation.bms import Sensors, SimulatedBms
+from gateway.lab.simulation.loads import Drive
+from gateway.lab.simulation.pack import Defects, SimulatedPack
 
 ROOT = Path(__file__).parents[2]
 CELL = "samsung-inr18650-20r"

@@ -11,8 +11,8 @@ import threading
 import time
 from pathlib import Path
 
-from gateway.cli import main
-from gateway.sources.mf4 import defer_asammdf
+from gateway.app.cli import main
+from gateway.inputs.can.mf4 import defer_asammdf
 
 defer_asammdf()
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gateway.cell.cell_file import load_cell
-from gateway.values.description import PackDescription, Sensor
-from gateway.values.readings import Role
-from gateway.values.sample import Sample
-from gateway.values.snapshot import Snapshot
+from gateway.core.values.description import PackDescription, Sensor
+from gateway.core.values.readings import Role
+from gateway.core.values.sample import Sample
+from gateway.core.values.snapshot import Snapshot
+from gateway.inputs.cell_file import load_cell
 
 MODEL = load_cell("samsung-inr18650-20r", 10)
 

@@ -7,12 +7,13 @@ from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 
-from gateway.monitor.payloads import to_json
-from gateway.publish.mqtt.connection import Connection
-from gateway.publish.mqtt.publisher import Publisher
-from gateway.settings.config import Mqtt
-from gateway.storage.outbox import Message, Outbox
-from gateway.storage.store import Store
+from gateway.core.monitor.payloads import to_json
+from gateway.core.values.outbox import Message
+from gateway.outputs.config import Mqtt
+from gateway.outputs.mqtt.connection import Connection
+from gateway.outputs.mqtt.publisher import Publisher
+from gateway.store.outbox import Outbox
+from gateway.store.store import Store
 from tests.support.broker import Broker
 
 KINDS = ("state", "cells", "bus", "events")

@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from gateway.monitor.payloads import Report
-from gateway.publish.web.chart_buffer import PackCharts
+from gateway.core.monitor.payloads import Report
+from gateway.outputs.web.chart_buffer import PackCharts
 from tests.support.packs import bms, pipeline, run
 
 DAY_S, MARCH_S = 86_400, 1_772_323_200

@@ -7,7 +7,7 @@ import sys
 import threading
 from pathlib import Path
 
-from gateway.simulation.bms import SimulatedBms
+from gateway.lab.simulation.bms import SimulatedBms
 from tests.support.fed_daemon import feed, main
 
 orders, sense_cell = Path(sys.argv[-1]).with_name("tampered"), SimulatedBms._sense_cell

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from gateway.publish import venus
+from gateway.outputs import venus
 from tests.support.daemons import daemon, write_config
 from tests.support.needs import wait_for
 from tests.support.reports import report

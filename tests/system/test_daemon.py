@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from gateway.demo.broker import free_port
+from gateway.app.demo.broker import free_port
 from tests.support.broker import Broker
 from tests.support.daemons import daemon, logged, write_config
 from tests.support.needs import program, wait_for
@@ -190,7 +190,7 @@ def test_readiness_and_a_watchdog_that_stops_with_the_loop(broker):
 
 
 def test_a_fault_outside_the_packs_ends_the_process_rather_than_leaving_it_pinging(broker):
-    script = "from gateway import daemon; daemon.drain = None; from gateway.cli import main; main()"
+    script = "from gateway.app import cli, daemon; daemon.drain = None; cli.main()"
     assert (
         subprocess.run(
             [sys.executable, "-c", script, "run", "--config", write_config(broker.url)],

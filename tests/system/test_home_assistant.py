@@ -19,9 +19,9 @@ from urllib.parse import urlsplit
 import pytest
 import yaml
 
-from gateway.demo import story
-from gateway.demo.broker import free_port
-from gateway.values.timing import LONG_SILENCE_S
+from gateway.app.demo import story
+from gateway.app.demo.broker import free_port
+from gateway.core.values.timing import LONG_SILENCE_S
 from tests.support.broker import Subscriber
 from tests.support.daemons import daemon, write_config
 from tests.support.home_assistant import HomeAssistant

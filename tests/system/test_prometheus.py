@@ -15,8 +15,8 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from gateway.demo.broker import free_port
-from gateway.monitor.payloads import Health
+from gateway.app.demo.broker import free_port
+from gateway.core.monitor.payloads import Health
 from tests.support.broker import Broker
 from tests.support.daemons import daemon, write_config
 from tests.support.needs import program, wait_for

@@ -25,10 +25,10 @@ def entries():
 @pytest.mark.parametrize(
     ("method", "waits_s"),
     [
-        ("gateway.pipeline.Pipeline.advance", [0, 1, 2]),
-        ("gateway.storage.checkpointer.Checkpointer.write", [0]),
-        ("gateway.publish.mqtt.outlet.Outlet.send", [0]),
-        ("gateway.publish.mqtt.publisher.Publisher._packets", [0]),
+        ("gateway.core.pipeline.Pipeline.advance", [0, 1, 2]),
+        ("gateway.store.checkpointer.Checkpointer.write", [0]),
+        ("gateway.app.outlet.Outlet.send", [0]),
+        ("gateway.outputs.mqtt.publisher.Publisher._packets", [0]),
     ],
 )
 def test_a_pack_is_rebuilt_from_its_checkpoint_and_the_other_misses_no_step(

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from gateway.publish.mqtt.connection import Connection
-from gateway.settings.config import Mqtt
+from gateway.outputs.config import Mqtt
+from gateway.outputs.mqtt.connection import Connection
 from tests.support.broker import Broker
 from tests.support.daemons import daemon, logged, write_config
 from tests.support.needs import program, wait_for

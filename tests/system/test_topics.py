@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gateway.cell.cell_file import load_cell
-from gateway.simulation.pack import Defects, SimulatedPack
+from gateway.inputs.cell_file import load_cell
+from gateway.lab.simulation.pack import Defects, SimulatedPack
 from tests.support import layouts
 from tests.support.broker import Broker
 from tests.support.daemons import daemon, logged

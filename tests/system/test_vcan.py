@@ -12,8 +12,8 @@ from pathlib import Path
 import can
 import pytest
 
-from gateway.settings.config import Bus
-from gateway.sources import live
+from gateway.inputs.can import live
+from gateway.inputs.config.bus import Bus
 from tests.support.daemons import daemon, write_config
 from tests.support.needs import program, wait_for
 from tests.support.packs import bms

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.cell.cell_file import load_cell
-from gateway.decoding.topics import TopicDecoder, signals_of
-from gateway.errors import InputError
-from gateway.settings.config import build_settings
-from gateway.settings.topics import Topics
-from gateway.sources.topics.message import MAX_PAYLOAD_BYTES, Message, values_in
-from gateway.values.readings import Role
+from gateway.app.settings import build_settings
+from gateway.core.errors import InputError
+from gateway.core.values.readings import Role
+from gateway.inputs.cell_file import load_cell
+from gateway.inputs.config.topics import Topics
+from gateway.inputs.mqtt.decoder import TopicDecoder, signals_of
+from gateway.inputs.mqtt.message import MAX_PAYLOAD_BYTES, Message, values_in
 from tests.support import fuzz_topics
 from tests.support.packs import pipeline, run
 

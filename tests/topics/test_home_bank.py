@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gateway.simulation.reference_bus import signal_line
+from gateway.lab.simulation.reference_bus import signal_line
 from tests.support import layouts
 from tests.support.packs import read_output, words, write_dbc
 

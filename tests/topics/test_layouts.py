@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gateway.sources.topics.message import Message
+from gateway.inputs.mqtt.message import Message
 from tests.support import layouts
 from tests.support.layouts import CELLS, LAYOUTS, messages, polls, record
 from tests.support.packs import CELL, ROOT, read_output, started

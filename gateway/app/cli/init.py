@@ -1,0 +1,132 @@
+"""The `init` command: DBC files or a log in; a commented config out."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from gateway.app.cli import options
+from gateway.app.cli.console import progress
+from gateway.core.errors import InputError
+from gateway.outputs.files import keeping_backup, refuse_overwriting, write_text
+
+if TYPE_CHECKING:
+    from gateway.inputs.discovery.document import Document
+    from gateway.inputs.discovery.draft import Wishes
+
+# Some programs send their cells once a minute.
+_USUAL_LISTEN_S = 65.0
+
+
+@click.command()
+@click.argument("dbcs", metavar="[DBC]...", nargs=-1, type=options.INPUT)
+@click.option("--log", type=options.INPUT, help="A recording of the bus; it settles most doubts.")
+@click.option("--broker", metavar="URL", help="Find the batteries that are on this MQTT broker.")
+@click.option(
+    "--listen-s", type=options.POSITIVE, help=f"For so long. Default: {_USUAL_LISTEN_S:g}."
+)
+@click.option(
+    "--channel",
+    "channels",
+    multiple=True,
+    metavar="CHANNEL[=BUS]",
+    help="Read only these channels of the log, as these buses.",
+)
+@options.rate
+@options.log_time_unit
+@options.cell
+@options.capacity
+@click.option("--name", default="main", help="The pack's name in MQTT topics.")
+@click.option("-o", "--output", required=True, type=options.OUTPUT, help="The config.")
+def init(
+    dbcs: tuple[Path, ...],
+    log: Path | None,
+    broker: str | None,
+    listen_s: float | None,
+    channels: tuple[str, ...],
+    rate_hz: float | None,
+    units: dict[str, str],
+    cell: str | None,
+    capacity_ah: float | None,
+    name: str,
+    output: Path,
+) -> None:
+    """Write a config, from DBC files, from a log, or from what an MQTT broker carries."""
+    from gateway.app.cli.init_topics import draft_from_broker, draft_from_recording
+    from gateway.inputs.discovery.draft import Wishes
+    from gateway.inputs.discovery.messages import bus_name
+    from gateway.inputs.mqtt.recording import is_recording
+
+    if broker and (dbcs or log or channels):
+        raise InputError("give --broker alone. A pack on a bus takes a shunt as in docs/topics.md.")
+    if listen_s and not broker:
+        raise InputError("--listen-s needs --broker. For a CAN bus, record it and give --log.")
+    if not (log or broker) and (channels or not dbcs):
+        raise InputError(
+            "--channel needs --log." if dbcs else "give DBC files, --log, or both; or --broker."
+        )
+    refuse_overwriting(output, *dbcs, log, options.cell_file(cell))
+    pairs = (text.partition("=") for text in channels)
+    buses = {channel: bus or bus_name(channel) for channel, _, bus in pairs}
+    wishes = Wishes(name, cell, capacity_ah, buses, output.parent)
+    if broker:
+        draft = draft_from_broker(broker, listen_s or _USUAL_LISTEN_S, wishes, output)
+    elif log and is_recording(log):
+        draft = draft_from_recording(log, wishes, output)
+    else:
+        draft = _draft_from_bus(dbcs, log, rate_hz, units.get("time"), wishes, output)
+    with keeping_backup(output, click.echo):
+        write_text(output, draft.text())
+    click.echo(f"Wrote {output}.")
+    for line in draft.summary:
+        click.echo(f"  {line}")
+    for doubt in draft.doubts:
+        click.echo(f"  CHECK: {doubt}")
+    if draft.lacks:
+        raise InputError(f"{output} cannot be used yet: {draft.lacks}")
+    source = ["--log", str(log)] if log else ["--listen-s", "10"]
+    source += [word for pair in buses.items() for word in ("--channel", "=".join(pair))]
+    click.echo(f"Next: {shlex.join(['bms-gateway', 'check', '--config', str(output), *source])}")
+
+
+def _draft_from_bus(
+    dbcs: tuple[Path, ...],
+    log: Path | None,
+    rate_hz: float | None,
+    time_unit: str | None,
+    wishes: "Wishes",
+    output: Path,
+) -> "Document":
+    import tomllib
+
+    from gateway.app.pipelines import Pipeline
+    from gateway.app.settings import build_settings
+    from gateway.inputs.can.channels import ChannelMap
+    from gateway.inputs.can.decoding.dbc import Catalogue
+    from gateway.inputs.can.frame import Frames
+    from gateway.inputs.can.logs.reader import LogReader
+    from gateway.inputs.discovery.document import table_name
+    from gateway.inputs.discovery.draft import draft_config
+    from gateway.inputs.discovery.from_profile import draft_from_profile
+    from gateway.inputs.discovery.review import review
+    from gateway.inputs.discovery.survey import MOST_FRAMES, Survey
+
+    catalogue, survey, name = Catalogue(dbcs), None, wishes.name
+    if log:
+        with progress(f"Reading {log.name}", MOST_FRAMES) as advance:
+            survey = Survey(LogReader(log, rate_hz, time_unit), advance, wishes.buses)
+    if survey and not dbcs:
+        draft = draft_from_profile(survey, wishes)
+    else:
+        draft = draft_config(catalogue, survey, wishes)
+    try:
+        settings = build_settings(tomllib.loads(draft.text()), output.parent, output)
+        mapping = Pipeline(name, settings.packs[name], catalogue if dbcs else None).mapping
+        frames = Frames.joined(survey.batches) if survey else Frames.of([])
+        first = ChannelMap(settings.buses, wishes.buses).apply(frames)
+        for found in review(mapping, first) if mapping else ():
+            draft.doubt(table_name("packs", name), found.text)
+    except InputError as error:
+        draft.lacks = draft.lacks or str(error)
+    return draft

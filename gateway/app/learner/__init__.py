@@ -1,0 +1,1 @@
+"""The daemon's fits, each in a process of its own."""

@@ -1,0 +1,259 @@
+"""One pack in the daemon: its pipeline, checkpoints, charts and outlet, and its recovery.
+
+An exception from any of them is logged, and the pack is rebuilt from its last checkpoint. The
+first time that is done at once; while faults recur, the wait doubles up to a minute.
+"""
+
+import asyncio
+import math
+import time
+from collections import abc
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from gateway.app.chart_log import ChartLog
+from gateway.app.learner.worker import WorkerProcess
+from gateway.app.outlet import Outlet
+from gateway.app.pipelines import Pipeline
+from gateway.app.settings import Settings
+from gateway.core import log
+from gateway.core.errors import InputError
+from gateway.core.monitor.payloads import PAYLOADS, Report
+from gateway.core.values.events import Severity, spec_of
+from gateway.core.values.findings import Finding, Verdict
+from gateway.inputs.can.decoding.routes import Routes
+from gateway.inputs.can.frame import Frames
+from gateway.inputs.mqtt.message import Message
+from gateway.outputs.backoff import Backoff
+from gateway.outputs.mqtt.connection import Connection
+from gateway.outputs.web.chart_buffer import PackCharts
+from gateway.store import clock
+from gateway.store.checkpointer import Checkpointer
+from gateway.store.energy import EnergyTotals
+from gateway.store.outbox import Outbox
+from gateway.store.sequence import Sequence, SequenceFile
+from gateway.store.store import Store
+
+# A frame may be on its way from the kernel to our queue; time is not advanced over it.
+_IN_TRANSIT_S = 0.25
+_HEALTHY_AFTER_S = 600.0
+_LOG_LEVELS: dict[Severity, log.Level] = {"info": "info", "warning": "warning", "alarm": "error"}
+
+
+class Shared(NamedTuple):
+    """What all the packs of a daemon use."""
+
+    settings: Settings
+    connection: Connection
+    store: Store | None
+    disk: Executor
+    learner: WorkerProcess
+
+
+class _Running(NamedTuple):
+    """What is thrown away at a fault."""
+
+    pipeline: Pipeline
+    checkpointer: Checkpointer | None
+
+
+class LivePack:
+    """Frames and findings in; reports out, to the broker, the charts and the log."""
+
+    def __init__(self, pipeline: Pipeline, charts: PackCharts, shared: Shared) -> None:
+        self.name = pipeline.name
+        self.routes = Routes(pipeline.mapping) if pipeline.mapping else None
+        self.on_reports: abc.Callable[[list[Report]], None] = lambda reports: None
+        self._charts, self._shared = charts, shared
+        settings, connection, store, disk, _ = shared
+        folder = settings.storage.state_dir
+        self._sequence = Sequence(PAYLOADS, SequenceFile(folder, self.name) if folder else None)
+        self._energy = EnergyTotals(folder, self.name, disk) if folder else None
+        outbox = Outbox(self.name, store, settings.outbox_share_bytes)
+        self.outlet = Outlet(self.name, connection, outbox, self._sequence, disk)
+        self._chart_log: ChartLog | None = None
+        self._running: _Running | None = self._equip(pipeline)
+        self._saving: Future[None] | None = None
+        self._rebuilding: Future[tuple[_Running, list[Verdict]]] | None = None
+        self._fault = ""
+        self._backoff = Backoff(0.0, _HEALTHY_AFTER_S)
+        self._told_damage: set[str] = set()
+
+    @property
+    def step_due_s(self) -> float:
+        return self._running.pipeline.step_due_s if self._running else math.inf
+
+    def resume(self) -> None:
+        """Raises InputError for state that a newer release has stored."""
+        running, (settings, _, store, disk, _) = self._running, self._shared
+        if running is None or running.checkpointer is None or store is None:
+            return
+        checkpointer, verdicts = running.checkpointer, []
+        if settings.web.enabled:
+            self._chart_log = ChartLog(self._charts, checkpointer.chronicle, disk)
+        with self._contained(passing=InputError):
+            show_journal = self._chart_log.resume if self._chart_log else None
+            now = clock.stamp(time.monotonic())
+            verdicts = disk.submit(checkpointer.resume, now, show_journal).result()
+        self._sequence.resume(checkpointer.unused_seq, store.was_ever_damaged)
+        self.tell(self._without_old_damage(verdicts))
+        if self._running:
+            with self._contained():
+                # Marks the run as begun, so that a crash from here on is known for one.
+                self._save(checkpointer, time.monotonic())
+
+    def feed(self, frames: Frames, now_s: float, messages: abc.Sequence[Message] = ()) -> None:
+        """All that came up to about `now_s`. They are lost to a pack that awaits its rebuilding."""
+        with self._contained():
+            if running := self._running or self._recover():
+                running.pipeline.wall_offset_s = clock.wall_offset_s()
+                running.pipeline.hear(messages)
+                self._dispatch(running.pipeline.feed(frames))
+                self._dispatch(running.pipeline.advance(now_s - _IN_TRANSIT_S))
+                self._checkpoint(running)
+
+    def tell(self, findings: abc.Sequence[Finding]) -> None:
+        if running := self._running:
+            with self._contained():
+                running.pipeline.wall_offset_s = clock.wall_offset_s()
+                self._dispatch(running.pipeline.tell(time.monotonic() - _IN_TRANSIT_S, findings))
+
+    def report_troubles(self, storage_problem: str | None, of_buses: list[Finding]) -> None:
+        writers = self._energy, self._running.checkpointer if self._running else None
+        problem = storage_problem or next((w.problem for w in writers if w and w.problem), None)
+        text = f"State is not being saved: {problem}."
+        self.tell(
+            [Verdict("storage_degraded", bool(problem), text), self.outlet.refusal(), *of_buses]
+        )
+
+    def review_clock(self) -> None:
+        checkpointer = self._running.checkpointer if self._running else None
+        if checkpointer and checkpointer.awaits_clock:
+            with self._contained():
+                self.tell(checkpointer.review_clock(clock.stamp(time.monotonic())))
+
+    async def flush(self) -> None:
+        with self._contained():
+            self.tell(await self.outlet.flush())
+
+    async def publish(self) -> None:
+        """Until the publisher is closed. Its back-off is its own, so that estimation goes on."""
+        backoff = Backoff(1.0, _HEALTHY_AFTER_S)
+        while True:
+            try:
+                return await self.outlet.publisher.run()
+            except Exception as fault:
+                self._discard(fault, wait_s=0.0)
+            await asyncio.sleep(backoff.fail())
+
+    def finish(self) -> None:
+        if running := self._running:
+            with self._contained():
+                self._dispatch(running.pipeline.finish(), final=True)
+                self._checkpoint(running, final=True)
+
+    def _equip(self, pipeline: Pipeline) -> _Running:
+        settings, _, store, _, learner = self._shared
+        pipeline.learn_with(learner)
+        interval_s = settings.storage.checkpoint_s
+        return _Running(pipeline, Checkpointer(pipeline, store, interval_s) if store else None)
+
+    def _dispatch(self, reports: list[Report], final: bool = False) -> None:
+        self.on_reports(reports)
+        dispatch(reports, self._energy, self.outlet, self._charts, final)
+
+    def _checkpoint(self, running: _Running, final: bool = False) -> None:
+        if self._saving and self._saving.done():
+            saved, self._saving = self._saving, None
+            saved.result()
+        pipeline, checkpointer = running
+        stepped_s = pipeline.status().time_s
+        # While the disk stalls, no checkpoint queues behind the one that it is writing.
+        if (
+            checkpointer
+            and stepped_s > 0
+            and (final or (not self._saving and checkpointer.is_due(stepped_s)))
+        ):
+            self._save(checkpointer, stepped_s, final)
+        elif (
+            checkpointer
+            and not self._saving
+            and checkpointer.collect(stepped_s, pipeline.wall_offset_s)
+        ):
+            self._saving = self._shared.disk.submit(checkpointer.write_journal)
+        if self._chart_log:
+            self._chart_log.save(final)
+
+    def _save(self, checkpointer: Checkpointer, at_s: float, final: bool = False) -> None:
+        captured = checkpointer.capture(at_s, clock.stamp(at_s), final, self._sequence.next_seq)
+        self._saving = self._shared.disk.submit(checkpointer.write, captured)
+        log.debug("checkpoint taken", pack=self.name)
+
+    @contextmanager
+    def _contained(self, passing: type[Exception] | tuple[()] = ()) -> abc.Iterator[None]:
+        try:
+            yield
+        except passing:
+            raise
+        except Exception as fault:
+            self._discard(fault, self._backoff.fail())
+
+    def _discard(self, fault: Exception, wait_s: float) -> None:
+        self._running = self._rebuilding = self._saving = None
+        self._fault = type(fault).__name__
+        if self._energy:
+            self._energy.meter_restarted()
+        log.exception("a fault; the pack will be rebuilt", pack=self.name, in_s=wait_s)
+
+    def _recover(self) -> _Running | None:
+        if self._rebuilding is None:
+            if time.monotonic() >= self._backoff.until_s:
+                self._rebuilding = self._shared.disk.submit(self._rebuild)
+        elif self._rebuilding.done():
+            (self._running, verdicts), self._rebuilding = self._rebuilding.result(), None
+            text = (
+                f"After a fault in the gateway ({self._fault}), this pack was restarted from its "
+                "last checkpoint. The log has the traceback."
+            )
+            restarted = Verdict("filter_restarted", "once", text)
+            self.tell([restarted, *self._without_old_damage(verdicts)])
+        return self._running
+
+    def _rebuild(self) -> tuple[_Running, list[Verdict]]:
+        """On the disk's thread, behind any checkpoint that is still to be written."""
+        pack = self._shared.settings.packs[self.name]
+        running = self._equip(Pipeline(self.name, pack))
+        now = clock.stamp(time.monotonic())
+        return running, running.checkpointer.resume(now) if running.checkpointer else []
+
+    def _without_old_damage(self, verdicts: list[Verdict]) -> list[Verdict]:
+        """Each resumption names every file that this run has set aside."""
+        new = [verdict for verdict in verdicts if verdict.text not in self._told_damage]
+        self._told_damage |= {each.text for each in new if each.event == "storage_damaged"}
+        return new
+
+
+def dispatch(
+    reports: list[Report],
+    energy: EnergyTotals | None,
+    outlet: Outlet,
+    charts: PackCharts,
+    final: bool,
+) -> None:
+    """To the log, the broker and the charts. A state goes out with the totals that are stored."""
+    for report in reports:
+        if report.kind == "events":
+            log_event(report)
+        elif report.kind == "state" and energy:
+            state = energy.published(report.payload, time.monotonic(), final)
+            report = report._replace(payload=state)
+        outlet.send(report, final)
+        charts.add(report.kind, report.payload)
+
+
+def log_event(report: Report) -> None:
+    """At the level of its severity. The end of any is good news."""
+    event, has_ended = report.payload["event"], report.payload["phase"] == "end"
+    level = "info" if has_ended else _LOG_LEVELS[spec_of(event).severity]
+    log.write(level, report.payload["text"], pack=report.pack, kind=event)

@@ -1,0 +1,41 @@
+"""How often a signal comes, judged from its own times."""
+
+import math
+
+import numpy as np
+
+from gateway.core.arrays import Floats
+from gateway.core.values.timing import LONGEST_PERIOD_S, UNKNOWN_PERIOD_S
+
+_GAPS, _RANK = 8, -3
+
+
+class Pace:
+    """The period is the third longest of the last eight gaps, so a loss or a burst leaves it be.
+
+    A DBC's period is often not the bus's. So the first gap is waited for, and is believed if it
+    is longer than expected.
+    """
+
+    def __init__(self, expected_s: float) -> None:
+        self._expected_s = expected_s
+        self._gaps_s, self._last_s = np.full(_GAPS, expected_s), -math.inf
+        self._readings = 0
+
+    def periods_s(self, time_s: Floats) -> Floats:
+        """The period before the first of these readings, and after each."""
+        times_s = np.append(self._last_s, time_s)
+        new_s = times_s[1:] - times_s[:-1]
+        # A gap longer than any period was a silence, and says nothing of the pace.
+        new_s[new_s > max(LONGEST_PERIOD_S, 2 * self._expected_s)] = self._expected_s
+        gaps_s = np.append(self._gaps_s, new_s)
+        first_gap = _GAPS + 1 - self._readings
+        if self._readings < 2 and first_gap < len(gaps_s):
+            gaps_s[:first_gap] = max(gaps_s[first_gap], self._expected_s)
+        self._gaps_s, self._last_s = gaps_s[-_GAPS:].copy(), times_s[-1]
+        windows = np.arange(len(times_s))[:, None] + np.arange(_GAPS)
+        periods_s = np.sort(gaps_s[windows])[:, _RANK]
+        if 0 <= (after_first := 1 - self._readings) < len(periods_s):
+            periods_s[after_first] = max(UNKNOWN_PERIOD_S, self._expected_s)
+        self._readings += len(time_s)
+        return periods_s

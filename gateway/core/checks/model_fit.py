@@ -1,0 +1,107 @@
+"""The standing test of whether the model explains the readings, and what would explain them better.
+
+It reads only what the mean filter has already computed.
+"""
+
+import math
+from typing import NamedTuple
+
+from gateway.core.checks.remedies import USUAL_SIZE
+from gateway.core.model.uncertain_model import Curve
+from gateway.core.values.findings import Verdict
+from gateway.core.values.interval import Interval
+
+POOR_FIT_SIGMA = 0.12
+"""What the SoC's band gains while the test fails."""
+_MISFIT_SIGMAS = 3.0
+_LOOK_SOC = 0.07  # after this much charge, or this time, a misfit is a new one
+_LOOK_S = 3600.0
+_POOR_LOOKS = 3.0  # so many more bad looks than good ones fail the test
+_MOST_LOOKS = 5.0
+_LOOK_CLIPPED_SOC = 0.02  # counting this far past empty or full is as bad as one look
+_MOST_OFFSET_C = 0.03  # no working sensor is off by more
+_BOOT_S = 600.0
+
+_RIVAL_ODDS = 0.999
+_RIVAL_S = 600.0
+_RIVAL_SOC = 0.02  # only moving charge tells a knee from another curve's plateau
+_BEYOND_FULL_V = 0.1
+
+_STEPPED_SOC = 0.35  # over less, cold or a flaw in the curve can look like another capacity
+_LEAST_STEP = math.log(1.15)  # one string of eight; ageing and temperature do less
+
+_CAUSES = {
+    "voltage": "The voltages keep departing from what the model predicts.",
+    "bound": "The counted charge keeps running past empty or full.",
+    "offset": "The current would have to be off by more than any working sensor is.",
+    "jumps": "The voltage keeps contradicting the counted charge.",
+    "fit": "No cell model could be fitted to the readings.",
+}
+
+
+class FitTest(NamedTuple):
+    """A CUSUM: each independent look at the voltage counts for or against the model."""
+
+    looks: float = 0.0
+    cause: str = ""
+    """Empty while the test passes."""
+    rival_s: float = 0.0
+    """How long a rival to the settings has been all but certain, and over how much charge."""
+    rival_soc: float = 0.0
+    stepped_soc: float = 0.0
+    """Over how much charge the capacity has been clearly another than the model's."""
+
+    def after(
+        self,
+        interval: Interval[float],
+        capacity_ah: float,
+        misfit_sigmas: float,
+        clipped_soc: float,
+        contradicted: bool,
+        offset_c: float,
+        rival_odds: float,
+        log_fade: tuple[float, float],
+    ) -> "FitTest":
+        moved, seen_s = (
+            abs(interval.charge_as) / 3600 / capacity_ah,
+            interval.elapsed_s - interval.gap_s,
+        )
+        look = min(moved / _LOOK_SOC + max(seen_s, 0) / _LOOK_S, 1)
+        against = {
+            "voltage": 2 * look * (misfit_sigmas > _MISFIT_SIGMAS),
+            "offset": 2 * look * (abs(offset_c) > _MOST_OFFSET_C),
+            "bound": clipped_soc / _LOOK_CLIPPED_SOC + look * (clipped_soc > moved / 2 > 0),
+            "jumps": 2.0 * (contradicted and interval.awake_s > _BOOT_S),
+        }
+        worst = max(against, key=against.__getitem__)
+        looks = min(max(self.looks + against[worst] - look, 0), _MOST_LOOKS)
+        cause = (self.cause or worst) if looks > (0 if self.cause else _POOR_LOOKS) else ""
+        is_rivalled, (fade, sigma) = rival_odds > _RIVAL_ODDS, log_fade
+        has_stepped = abs(fade) > _LEAST_STEP + 2 * sigma
+        return FitTest(
+            looks,
+            cause,
+            is_rivalled * (self.rival_s + seen_s),
+            is_rivalled * (self.rival_soc + moved),
+            has_stepped * (self.stepped_soc + moved * math.exp(fade)),
+        )
+
+    @property
+    def capacity_has_stepped(self) -> bool:
+        return self.stepped_soc > _STEPPED_SOC
+
+    def after_failed_fit(self) -> "FitTest":
+        return self._replace(looks=_MOST_LOOKS, cause=self.cause or "fit")
+
+    def verdict(self) -> Verdict:
+        return Verdict("poor_fit", bool(self.cause), _CAUSES.get(self.cause, ""))
+
+    def rival_has_won(self, voltage_v: float, own: Curve) -> bool:
+        is_tested = self.rival_soc > _RIVAL_SOC or voltage_v > own.full_v + _BEYOND_FULL_V
+        return self.rival_s > _RIVAL_S and is_tested
+
+
+def is_another_size(share: float, sigma: float = 0.0) -> bool:
+    """`share` is the capacity over the nameplate's, and `sigma` that of its log."""
+    is_usual = USUAL_SIZE[0] * math.exp(-sigma) < share < USUAL_SIZE[1] * math.exp(sigma)
+    return not is_usual

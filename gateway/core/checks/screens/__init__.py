@@ -1,0 +1,1 @@
+"""Checks of single readings, before they are aligned."""

@@ -1,0 +1,42 @@
+"""A screen for a current that jumps wildly."""
+
+import math
+
+import numpy as np
+
+from gateway.core.values import current_quality
+from gateway.core.values.description import PackDescription
+from gateway.core.values.findings import Count, Finding
+from gateway.core.values.readings import Readings, Role
+
+
+class CurrentJumps:
+    """Marks a wild jump as suspect, and counts it as a spike unless the next reading agrees."""
+
+    def __init__(self, pack: PackDescription) -> None:
+        self._pack, self._capacity_ah = pack, pack.model.capacity_ah
+        self._believed_s, self._believed_a = -math.inf, 0.0
+        self._suspect: tuple[float, float] | None = None
+
+    def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
+        rows = readings.rows(Role.CURRENT)
+        times_s, currents_a = readings.time_s[rows], readings.value[rows]
+        jumps_c = np.abs(np.diff(currents_a, prepend=self._believed_a)) / self._capacity_ah
+        if self._suspect is None and (jumps_c <= current_quality.LEAST_SUSPECT_JUMP_C).all():
+            if len(rows):
+                self._believed_s, self._believed_a = times_s.item(-1), currents_a.item(-1)
+            return readings, []
+        origin, suspects, spikes = self._pack.sensors[Role.CURRENT][0].origin, [], list[Finding]()
+        for row, (time_s, current_a) in enumerate(np.c_[times_s, currents_a].tolist()):
+            if self._suspect is not None:
+                if current_quality.was_spike(self._believed_a, self._suspect[1], current_a):
+                    spikes.append(Count(time_s, origin, "corrupt", "spike"))
+                else:
+                    self._believed_s, self._believed_a = self._suspect
+            jump_c = (current_a - self._believed_a) / self._capacity_ah
+            if current_quality.is_suspect(jump_c, time_s - self._believed_s):
+                self._suspect = time_s, current_a
+                suspects.append(row)
+            else:
+                self._suspect, self._believed_s, self._believed_a = None, time_s, current_a
+        return readings.recast(rows[suspects], Role.SUSPECT_CURRENT), spikes

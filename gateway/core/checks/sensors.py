@@ -1,0 +1,64 @@
+"""Checks of the sensors, which run before the filters, and the test of the model's fit after them.
+
+Each check is a dataclass whose fields are all its state, so that it survives a restart.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gateway.core.arrays import Bools
+from gateway.core.checks.cell_voltage import FrozenCells, LoneSpikes, Peers
+from gateway.core.checks.common_voltage import Booting, FrozenReadings, Leaps, OpenContactor
+from gateway.core.checks.current import CurrentCheck
+from gateway.core.values.description import PackDescription
+from gateway.core.values.estimate import Estimate
+from gateway.core.values.findings import SOUND, Finding, about_cells
+from gateway.core.values.snapshot import Snapshot
+
+
+@dataclass
+class SensorChecks:
+    """In the order in which they run. Each sees only what those before it let through."""
+
+    readings: FrozenReadings = field(default_factory=FrozenReadings)
+    contactor: OpenContactor = field(default_factory=OpenContactor)
+    booting: Booting = field(default_factory=Booting)
+    frozen: FrozenCells = field(default_factory=FrozenCells)
+    spikes: LoneSpikes = field(default_factory=LoneSpikes)
+    peers: Peers = field(default_factory=Peers)
+    current: CurrentCheck = field(default_factory=CurrentCheck)
+    leaps: Leaps = field(default_factory=Leaps)
+
+    def run(
+        self, pack: PackDescription, snapshot: Snapshot, previous: Estimate
+    ) -> tuple[Snapshot, list[Finding], float | None]:
+        """The snapshot without what is rejected, the findings, and the onset of any new fault."""
+        findings, onsets_s = list[Finding](), []
+        for each in vars(self).values():
+            if (status := each.check(pack, snapshot, previous)) is SOUND:
+                continue
+            findings += status.findings
+            onsets_s += [status.onset_s] * (status.onset_s is not None)
+            if np.any(status.rejected_cells | status.hidden_cells):
+                snapshot = snapshot.without_cells(status.rejected_cells, status.hidden_cells)
+            if status.rejects_current:
+                snapshot = snapshot.without_current(pack.model.capacity_ah)
+        return snapshot, findings, min(onsets_s, default=None)
+
+
+def restart_findings(contradicted: Bools, diverged: Bools) -> list[Finding]:
+    """For the cells whose SoC was dropped, and those whose filter failed."""
+    verdicts = (
+        about_cells(
+            "soc_restarted",
+            "The voltage contradicts the SoC held, which was dropped: cell {}.",
+            contradicted,
+        ),
+        about_cells(
+            "filter_restarted",
+            "A step of the filter failed and was taken back: cell {}. The log has the traceback.",
+            diverged,
+        ),
+    )
+    return [verdict._replace(holds="once") for verdict in verdicts if verdict.holds]

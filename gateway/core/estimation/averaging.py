@@ -1,0 +1,215 @@
+"""Samples of a string in, intervals out: its median cell, averaged over up to a few minutes.
+
+The circuit is linear in the current and its lags, so their means predict the mean voltage exactly,
+however often the bus samples.
+"""
+
+import math
+from operator import add, sub
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.core.estimation.tuning import Tuning
+from gateway.core.model.chemistry import BRANCH_TAU_S
+from gateway.core.model.circuit import branch_drive
+from gateway.core.values.interval import Interval
+from gateway.core.values.sample import Sample
+
+_LONGEST_GAP_S = 1e7
+
+
+class Count(NamedTuple):
+    """Totals over some time, as in `Interval`."""
+
+    elapsed_s: float = 0.0
+    charge_as: float = 0.0
+    measured_s: float = 0.0
+    charge_variance_as2: float = 0.0
+
+    def plus(self, other: "Count") -> "Count":
+        return Count(*map(add, self, other))
+
+    def minus(self, other: "Count") -> "Count":
+        return Count(*map(sub, self, other))
+
+
+class Load(NamedTuple):
+    """What is known of the recent current."""
+
+    lags_a: tuple[float, ...]
+    """The current, lagged by each of `BRANCH_TAU_S`."""
+    slow_sigma_a: float
+    """Of the slowest lag, from not knowing the load before the last gap."""
+    usual_a: float
+    """The mean size of the current while there is one."""
+    usual_net_a: float
+    lost_s: float = 0.0
+    """How long it has been missing."""
+    hidden_as: float = 0.0
+    """The most charge that the dead band may have hidden lately."""
+
+
+class Averager(NamedTuple):
+    load: Load
+    total: Count = Count()
+    """Since the pack was first seen."""
+    closed: Count = Count()
+    """The total at the last interval."""
+    sums: tuple[float, ...] = ()
+    """Over the open interval's readings: their number, then the fields of `Interval`."""
+    opened: Count = Count()
+    lead_v: float = 0.0
+    """The furthest that any cell has been above the median in the open interval."""
+    unread_s: float = math.inf
+    awake_s: float = 0.0
+    gap_s: float = 0.0
+    """Before the open interval."""
+    after_gap: bool = True
+    current_a: float = 0.0
+    """The newest."""
+    asleep_s: float = 0.0
+    """Since the last voltage."""
+    slept_s: float = 0.0
+    """In all."""
+
+    @classmethod
+    def first(cls, capacity_ah: float, tuning: Tuning) -> "Averager":
+        return cls(Load((0.0,) * len(BRANCH_TAU_S), 0.0, tuning.first_load_c * capacity_ah, 0.0))
+
+    @property
+    def pending(self) -> Count:
+        """Since the last interval."""
+        return self.total.minus(self.closed)
+
+    def passed(self, sample: Sample, capacity_ah: float, tuning: Tuning) -> "Averager":
+        """After the sample's time and charge, without its voltages."""
+        load, count = _counted(self.load, sample, capacity_ah, tuning)
+        return self._replace(
+            load=load,
+            total=self.total.plus(count),
+            unread_s=self.unread_s + count.elapsed_s,
+            awake_s=self.awake_s + count.elapsed_s,
+            after_gap=self.after_gap or bool(sample.after_gap),
+            current_a=sample.current_a.item(0),
+            asleep_s=self.asleep_s + sample.asleep_s.item(0),
+            slept_s=self.slept_s + sample.asleep_s.item(0),
+        )
+
+    def add(
+        self, time_s: float, sample: Sample, r0_ohm: float, capacity_ah: float, tuning: Tuning
+    ) -> tuple["Averager", Interval[float] | None]:
+        """`r0_ohm` makes voltages comparable that were read under different currents."""
+        now = self.passed(sample, capacity_ah, tuning)
+        read = np.isfinite(sample.voltage_v).nonzero()[0]
+        if not len(read):
+            is_over = now.sums and now.unread_s > tuning.interval_shortest_s
+            return now._close() if is_over else (now, None)
+        level_v = sample.voltage_v + r0_ohm * sample.current_a
+        order = read[level_v[read].argsort()]
+        low, high = order.item((len(read) - 1) // 2), order.item(len(read) // 2)
+        columns = sample.voltage_v, sample.temperature_c, sample.current_a
+        voltage_v, temperature_c, current_a, variance_a2 = (
+            (column.item(low) + column.item(high)) / 2
+            for column in (*columns, sample.current_variance_a2)
+        )
+        lead_v = level_v.item(order[-1]) - level_v.item(high)
+        if now.after_gap:
+            now = now._woken(current_a, tuning.idle_c * capacity_ah)
+        elif now.unread_s > 2 * tuning.interval_longest_s:
+            now = now._replace(sums=())
+        reading = (
+            *(1.0, time_s, *now.pending, voltage_v, temperature_c, current_a, *now.load.lags_a),
+            *(variance_a2, now.load.slow_sigma_a, now.awake_s),
+        )
+        now = now._replace(
+            sums=tuple(map(add, now.sums, reading)) if now.sums else reading,
+            opened=now.opened if now.sums else now.total,
+            lead_v=max(lead_v, now.lead_v * bool(now.sums)),
+            unread_s=0.0,
+            asleep_s=0.0,
+        )
+        length = now.total.minus(now.opened)
+        has_moved = abs(length.charge_as) > tuning.interval_soc * 3600 * capacity_ah
+        due_s = tuning.interval_shortest_s if has_moved else tuning.interval_longest_s
+        # Intervals are short after a gap, when each tells most.
+        is_complete = length.elapsed_s >= min(now.awake_s / 3, due_s)
+        is_lone = sample.elapsed_s.item(0) >= tuning.interval_longest_s
+        return now._close() if is_complete or is_lone else (now, None)
+
+    def _woken(self, current_a: float, idle_a: float) -> "Averager":
+        """A pack that is found under load has probably been so for a while."""
+        load, gap_s = self.load, min(self.unread_s + 1e-3, _LONGEST_GAP_S)
+        fast, middle, slow = (-math.expm1(-gap_s / tau_s) for tau_s in BRANCH_TAU_S)
+        sigma_a, lags_a = load.usual_a / 2, load.lags_a
+        if abs(current_a) > idle_a:
+            # One that is only ever seen discharging was probably doing so, whatever it does now.
+            either_way = 1 - abs(load.usual_net_a) / load.usual_a
+            earlier_a = load.usual_net_a + either_way * _within(current_a, load.usual_a)
+            unseen_a = fast * current_a, middle * earlier_a, slow * earlier_a / 2
+            sigma_a = max(load.usual_a, abs(current_a) / 2)
+            lags_a = tuple(map(add, lags_a, unseen_a))
+        load = load._replace(
+            lags_a=lags_a, slow_sigma_a=math.hypot(load.slow_sigma_a, slow * sigma_a)
+        )
+        return self._replace(load=load, sums=(), awake_s=0.0, gap_s=gap_s, after_gap=False)
+
+    def _close(self) -> tuple["Averager", Interval[float]]:
+        time_s, *means = (each / self.sums[0] for each in self.sums[1:])
+        count = Count(*means[:4])
+        interval = Interval._make([time_s, *count, self.gap_s, *means[4:], 0.0, math.nan, math.nan])
+        return self._replace(closed=self.closed.plus(count), sums=(), gap_s=0.0), interval
+
+    def doubting_load(self) -> "Averager":
+        """The current that went into the slow lag may have been false."""
+        sigma_a = max(self.load.slow_sigma_a, abs(self.load.lags_a[-1]))
+        return self._replace(load=self.load._replace(slow_sigma_a=sigma_a))
+
+
+def _counted(load: Load, sample: Sample, capacity_ah: float, tuning: Tuning) -> tuple[Load, Count]:
+    """Goes by the first cell's clock: over time they all count the same charge.
+
+    A load that goes unmeasured keeps its size for a while, so the doubt about its charge grows
+    with the time at first, and only later with its root. So does that about a dead band's.
+    """
+    elapsed_s, mean_a = sample.elapsed_s.item(0), sample.mean_current_a.item(0)
+    variance_as2 = sample.mean_variance_a2.item(0) * elapsed_s**2
+    if asleep_s := sample.asleep_s.item(0):
+        variance_as2 += (tuning.gap_soc_per_root_hour * capacity_ah) ** 2 * 3600 * asleep_s
+    lost_s = 0.0
+    if more_s := sample.lost_s.item(0):
+        lost_s, memory_s = load.lost_s + more_s, tuning.lost_load_memory_s
+        before, after = (t**2 / (1 + t / (2 * memory_s)) for t in (load.lost_s, lost_s))
+        variance_as2 += (tuning.lost_load_share * load.usual_a) ** 2 * (after - before)
+        kept = -math.expm1(-more_s / BRANCH_TAU_S[-1]) * math.exp(-lost_s / memory_s)
+        mean_a += load.lags_a[-1] * kept * BRANCH_TAU_S[-1] / max(elapsed_s, more_s)
+    # Once the sensor reads again, the next idle spell may hide another draw.
+    measured_s = sample.measured_share.item(0) * elapsed_s
+    hidden_as = load.hidden_as * math.exp(
+        -elapsed_s / tuning.dead_band_memory_s - measured_s / tuning.load_memory_s
+    )
+    more_as = sample.dead_band_as.item(0)
+    variance_as2 += more_as * (2 * hidden_as + more_as) / 3
+
+    rise_a = 0.0 if sample.after_gap or more_s else sample.current_a.item(0) - mean_a
+    lags_a = tuple(
+        lag_a
+        + (lag_a - branch_drive(mean_a, rise_a, elapsed_s, tau_s)) * math.expm1(-elapsed_s / tau_s)
+        for lag_a, tau_s in zip(load.lags_a, BRANCH_TAU_S, strict=True)
+    )
+    is_loaded = abs(mean_a) > tuning.idle_c * capacity_ah and not more_s
+    share = is_loaded * min(elapsed_s / tuning.load_memory_s, 1)
+    slow_decay = math.exp(-elapsed_s / BRANCH_TAU_S[-1])
+    unseen_a = load.usual_a * -math.expm1(-more_s / BRANCH_TAU_S[-1])
+    return Load(
+        lags_a,
+        load.slow_sigma_a * slow_decay + unseen_a,
+        load.usual_a + share * (abs(lags_a[1]) - load.usual_a),
+        load.usual_net_a + share * (lags_a[1] - load.usual_net_a),
+        lost_s,
+        hidden_as + more_as,
+    ), Count(elapsed_s, mean_a * elapsed_s, measured_s, variance_as2)
+
+
+def _within(value: float, most: float) -> float:
+    return max(min(value, most), -most)

@@ -1,0 +1,118 @@
+"""What estimates say about the cells' health, energy and power. NaN is "not yet known"."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.core.arrays import Floats, middle
+from gateway.core.model.circuit import branch_currents
+from gateway.core.values.estimate import Estimate
+
+_KNOWN_CAPACITY_SIGMA = 0.05
+_KNOWN_RESISTANCE_SIGMA = 0.15  # a home bank's small steps in load leave it near 0.1
+
+
+class Wear(NamedTuple):
+    """By cell, relative to the cell file at the same SoC and temperature."""
+
+    capacity: Floats
+    capacity_sigma: Floats
+    resistance: Floats
+    resistance_sigma: Floats
+
+
+def wear(estimate: Estimate, rated_ah: float) -> Wear:
+    """Each cell's capacity and resistance, once they have been measured well enough."""
+    _, _, resistance, resistance_sigma, own_sigma = estimate.properties
+    capacity = estimate.capacity_ah / rated_ah
+    relative_sigma = np.hypot(estimate.capacity_sigma_ah / estimate.capacity_ah, own_sigma)
+    has_capacity = estimate.known & (relative_sigma < _KNOWN_CAPACITY_SIGMA)
+    has_resistance = estimate.known & (resistance_sigma < _KNOWN_RESISTANCE_SIGMA * resistance)
+    return Wear(
+        *np.where(has_capacity, [capacity, capacity * relative_sigma], np.nan),
+        *np.where(has_resistance, [resistance, resistance_sigma], np.nan),
+    )
+
+
+_PULSE_S = 10.0
+
+
+def mean_cell_wh(estimate: Estimate) -> float:
+    """At open circuit, until the first cell is empty."""
+    if not estimate.known.any():
+        return math.nan
+    soc, capacity_ah = estimate.soc[estimate.known], estimate.capacity_ah[estimate.known]
+    ends = soc, soc - estimate.pack.available_ah / capacity_ah
+    now, end = (np.interp(at, *estimate.model.energy_curve) for at in ends)
+    return float(((now - end) * capacity_ah).mean())
+
+
+def pulse_limit(estimate: Estimate, limit_v: float, most_a: float, charging: bool) -> float:
+    """The power at the current that takes the first cell to its limit in 10 s."""
+    (circuit, slope_v, *_), cells = estimate.properties, estimate.known
+    decay = np.exp(-_PULSE_S / circuit.branch_tau_s)
+    relaxing_v = (
+        circuit.branch_r * branch_currents(estimate.lags_c[:, None], circuit.branch_tau_s) * decay
+    ).sum(axis=0)
+    idle_v = (circuit.ocv_v + circuit.hysteresis_v * estimate.hysteresis - relaxing_v)[cells]
+    volts_per_c = circuit.r0 + (circuit.branch_r * (1 - decay)).sum(axis=0)
+    ohm = (volts_per_c + slope_v * _PULSE_S / 3600)[cells] / estimate.model.capacity_ah
+    sign = -1 if charging else 1
+    current_a = min(max(0.0, float((sign * (idle_v - limit_v) / ohm).min())), most_a)
+    return current_a * float((idle_v - sign * current_a * ohm).mean())
+
+
+_MEMORY_DAYS = 14.0
+_SETTLING_DAYS = 0.1
+_LEAST_SPREAD_DAYS = 0.5
+"""Of the times in the fit; two days of evenly spread data have this much."""
+_WANDER_SOC = 0.01
+"""A sound cell's estimate may move this far against the others', as it settles."""
+
+
+class Leaks(NamedTuple):
+    soc_per_day: Floats
+    """Beyond that of the median cell."""
+    doubt_per_day: float = 0.0
+
+
+class SelfDischarge:
+    """Fits gap = a + b * (the pack's SoC) + c * time. A small cell shows in b, a leak in c."""
+
+    def __init__(self, cell_count: int) -> None:
+        self._days = np.zeros(1)
+        self._normal = np.zeros((3, 3))
+        self._right = np.zeros((3, cell_count))
+
+    def add(self, elapsed_s: float, soc: Floats) -> None:
+        days = elapsed_s / 86_400
+        self._days += days
+        known = np.isfinite(soc)
+        if self._days[0] < _SETTLING_DAYS or not known.any():
+            return
+        median = middle(soc[known])
+        terms = np.array([1, median - 0.5, self._days[0]])
+        kept, weight = np.exp(-days / _MEMORY_DAYS), min(days, 0.01)
+        self._normal[:] = kept * self._normal + weight * np.outer(terms, terms)
+        self._right[:] = kept * self._right + weight * np.outer(
+            terms, np.where(known, soc - median, 0)
+        )
+
+    def leaks(self) -> Leaks:
+        total = self._normal[0, 0]
+        if total > 0:
+            normal = self._normal + total * np.diag([0, 1e-4, 1e-9])
+            slope_weights = np.linalg.solve(normal, [0, 0, 1])
+            if slope_weights[2] * total < _LEAST_SPREAD_DAYS**-2:
+                days = min(self._days.item(), _MEMORY_DAYS)
+                return Leaks(np.asarray(-(slope_weights @ self._right)), _WANDER_SOC / days)
+        return Leaks(np.full(self._right.shape[1], np.nan))
+
+    def save(self) -> dict[str, Floats]:
+        return {"leak_days": self._days, "leak_normal": self._normal, "leak_right": self._right}
+
+    def restore(self, arrays: Mapping[str, Floats]) -> None:
+        for name, array in self.save().items():
+            array[:] = arrays.get(name, array)

@@ -1,0 +1,1 @@
+"""Cell models from a pack's own history."""

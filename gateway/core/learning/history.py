@@ -1,0 +1,113 @@
+"""The intervals that the learner may need, in bounded memory: the recent ones, and the deepest."""
+
+import math
+
+import numpy as np
+
+from gateway.core.arrays import Floats
+from gateway.core.values.interval import Interval, columns_of
+
+_RECENT = 2500
+_DEEPEST = 400
+_MOST_FRESH = 1000
+# Older intervals are joined until they span this much charge or time, or the load steps so far.
+_STEP_SOC = 0.01
+_STEP_S = 900.0
+_LOAD_STEP_C = 0.5
+_DEEPER_SOC = 0.05
+_BROKEN_S = 1800.0
+_WIDTH = len(Interval._fields)
+_TIME, _GAP, _SOC = map(Interval._fields.index, ("time_s", "gap_s", "soc"))
+_TOTALS = slice(Interval._fields.index("elapsed_s"), _GAP)
+NO_INTERVALS = np.empty((0, _WIDTH))
+
+
+class History:
+    """Tables are (interval, field of `Interval`). The older ones are thinned."""
+
+    def __init__(self, capacity_ah: float) -> None:
+        self.capacity_ah, self._older = capacity_ah, NO_INTERVALS
+        self.count = 0
+        """Of all that have been added and still describe this pack."""
+        self._fresh: list[Floats] = []
+        self._unsaved: list[Floats] = []
+        self._taken_back = 0
+        self._is_broken = False
+
+    def __len__(self) -> int:
+        return len(self._older) + len(self._fresh)
+
+    def add(self, interval: Interval[float]) -> None:
+        if self._is_broken:
+            # Some before this one may be missing, so it must not be counted on from them.
+            interval = interval._replace(gap_s=max(interval.gap_s, _BROKEN_S))
+        self._fresh.append(row := np.array(interval))
+        self._unsaved.append(row)
+        self.count, self._is_broken = self.count + 1, False
+        if len(self._fresh) >= _MOST_FRESH:
+            half = _MOST_FRESH // 2
+            self._older, self._fresh = self._with(np.array(self._fresh[:half])), self._fresh[half:]
+            # Whoever stores them asks far more often than this.
+            del self._unsaved[: -2 * _MOST_FRESH]
+
+    def take_back(self, since_s: float) -> None:
+        """Drops the false ones, as far as they are not yet thinned, which takes some hours.
+
+        From minus infinity, none teaches any more, but the journal keeps them.
+        """
+        self._is_broken = True
+        if since_s == -math.inf:
+            self._older, self._fresh, self.count = NO_INTERVALS, [], 0
+        while self._fresh and self._fresh[-1][_TIME] >= since_s:
+            self._fresh.pop()
+            self._taken_back, self.count = self._taken_back + (not self._unsaved), self.count - 1
+            del self._unsaved[-1:]
+
+    def for_fit(self) -> Floats:
+        return self._with(np.reshape(self._fresh, (-1, _WIDTH)))
+
+    def unsaved(self) -> tuple[Floats, int]:
+        """Those that are new since the last call, and how many earlier ones were taken back."""
+        found = np.reshape(self._unsaved, (-1, _WIDTH)), self._taken_back
+        self._unsaved, self._taken_back = [], 0
+        return found
+
+    def restore(self, table: Floats, is_resumed: bool) -> None:
+        """Unless the filter `is_resumed` too, its next interval does not follow on from these."""
+        # Thinning copies its input, and a journal is long.
+        for first in range(0, len(table), _RECENT):
+            self._older = self._with(table[first : first + _RECENT])
+        self.count, self._is_broken = len(table), not is_resumed
+
+    def _with(self, newer: Floats) -> Floats:
+        """The last ones; and before them, the way into and out of a discharge that went deeper."""
+        table = np.vstack([self._older, thinned(newer, self.capacity_ah)])
+        older, recent = table[:-_RECENT], table[-_RECENT:]
+        if not len(older) or older[:, _SOC].min() > recent[:, _SOC].min() - _DEEPER_SOC:
+            return recent.copy()
+        deepest = int(older[:, _SOC].argmin())
+        first, end = max(deepest - _DEEPEST // 2, 0), deepest + _DEEPEST // 2
+        if end < len(older):
+            recent[0, _GAP] = max(recent[0, _GAP], 10 * _BROKEN_S)
+        return np.vstack([older[first:end], recent])
+
+
+def thinned(table: Floats, capacity_ah: float) -> Floats:
+    """Neighbouring intervals under like loads become one. The last stays as it is."""
+    if len(table) < 2:
+        return table
+    columns = columns_of(table)
+    progress = (
+        np.abs(columns.charge_as) / (3600 * capacity_ah * _STEP_SOC) + columns.elapsed_s / _STEP_S
+    )
+    begins = (columns.gap_s > 0) | np.roll(columns.gap_s > 0, 1)
+    begins |= np.diff(np.sign(columns.full), prepend=-1) != 0
+    begins |= np.abs(np.diff(columns.current_a, prepend=0)) > _LOAD_STEP_C * capacity_ah
+    begins |= np.diff(progress.cumsum() // 1, prepend=-1) > 0
+    begins[-1] = True
+    starts, summed = np.flatnonzero(begins), table.copy()
+    summed[:, _TOTALS] = table[:, _TOTALS].cumsum(axis=0)
+    means = np.add.reduceat(summed, starts) / np.diff(starts, append=len(table))[:, None]
+    means[:, _TOTALS] = np.diff(means[:, _TOTALS], axis=0, prepend=0)
+    means[:, _GAP] = columns.gap_s[starts]
+    return np.asarray(means)

@@ -1,0 +1,155 @@
+"""The learner's first fit: the curve's shape, and with it the capacity.
+
+On an axis that is far too long or short, the prior bends the curve until that axis seems right.
+So while a pack is new to us, a second capacity is tried as well.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.core.arrays import Floats
+from gateway.core.checks.model_fit import is_another_size
+from gateway.core.estimation.tuning import Tuning
+from gateway.core.learning import parameters
+from gateway.core.learning.batch_fit import BatchFit, Solution
+from gateway.core.learning.parameters import LOG_FADE, OCV
+from gateway.core.learning.soc_axis import Axis, place_curve
+from gateway.core.model.chemistry import SOC, Family
+from gateway.core.model.uncertain_model import UncertainModel
+from gateway.core.values.interval import Interval
+
+_CHANGE_OF_MIND_SOC = 0.05
+_MOST_OFFSET_C = 0.005
+_STEADY_SHARE = 0.25
+_STEADY_INTERVALS = 3  # in a row; under a changing load, one mean may look steady by chance
+_KNEE_SOC = 0.02
+_MILD_C = 20.0  # degC; in the cold a cell reaches its limit long before it is empty
+
+_YOUNG_CAPACITIES = 8.0  # a nameplate that so much charge has not refuted stands
+_COUNTED_SHARE = 0.1  # a count that is less sure than this cannot refute one
+_OTHER_SHARE = 0.45  # of the nameplate: one string of two or three
+_DEPTH = 0.25, 0.85  # of the second capacity, in one swing; short trips fit any capacity
+_EACH_WAY = 0.2  # of it, in charge and in discharge
+_NEAR_LOG_CAPACITY = 0.25  # two fits that end this close agree, as far as a curve's shape can tell
+_AS_GOOD = 1.1  # times the error; two fits of one pack differ by this much
+_CLEARLY_BETTER = 0.85  # likewise; a shorter axis has finer knots, which always gains a little
+
+
+class Shape(NamedTuple):
+    solution: Solution
+    axis: Axis
+    """Where its curve lies."""
+    capacity_ah: float
+    error_v: float
+
+
+def fit_shape(
+    fit: BatchFit,
+    base: UncertainModel,
+    families: list[Family],
+    capacity_ah: float,
+    tuning: Tuning,
+    initial_soc: float | None,
+) -> Shape:
+    """`capacity_ah` is the mean filter's, and that of `base` is the nameplate's."""
+    rows, rated_ah, prior = fit.rows, base.cell.capacity_ah, parameters.prior(base, families[0])
+    soc, deepest_ah = _with_hindsight(rows, capacity_ah), _deepest_ah(rows, rated_ah)
+    first_ah = max(min(capacity_ah, rated_ah), deepest_ah)
+    other_ah = _other_ah(rows, rated_ah, first_ah, deepest_ah)
+
+    def shape_at(start_ah: float, start_soc: Floats) -> Shape:
+        values = prior[0].copy()
+        values[LOG_FADE] = np.log(rated_ah / start_ah)
+        found = fit.solve(fit.start(values, start_soc), prior)
+        top, log_fade = int(found.soc.argmax()), float(found.values[LOG_FADE])
+        anchor = (1.0, 1.0) if rows.full.any() else None
+        axis = place_curve(
+            found.values[OCV],
+            _given_axis(found, top)[OCV, OCV],
+            (float(max(found.soc.min(), 0)), float(min(found.soc[top], 1))),
+            log_fade,
+            base.capacity_sigma,
+            anchor if initial_soc is None else (float(found.soc[0]), initial_soc),
+            families,
+            was_emptied(rows, families, rated_ah, tuning),
+            may_be_far_off=other_ah is not None,
+        )
+        error_v = float(np.abs(found.error_v[fit.shown]).mean())
+        return Shape(found, axis, rated_ah / np.exp(log_fade) / axis.stretch, error_v)
+
+    shape = shape_at(first_ah, soc)
+    if other_ah is None:
+        return shape
+    other = shape_at(other_ah, _counted_from_tops(rows, soc, other_ah))
+    is_near = abs(np.log(other.capacity_ah / shape.capacity_ah)) < _NEAR_LOG_CAPACITY
+    fits = other.error_v < (_AS_GOOD if is_near else _CLEARLY_BETTER) * shape.error_v
+    return other if fits and is_another_size(other.capacity_ah / rated_ah) else shape
+
+
+def _other_ah(
+    rows: Interval[Floats], rated_ah: float, first_ah: float, deepest_ah: float
+) -> float | None:
+    """A far smaller capacity, or a far larger one if the pack has given too much for that."""
+    moved_as, count_sigma_as = np.abs(rows.charge_as).sum(), np.sqrt(rows.charge_variance_as2.sum())
+    other_ah = max(deepest_ah / _DEPTH[1], _OTHER_SHARE * rated_ah)
+    other_ah = other_ah if other_ah < first_ah else 2 * first_ah
+    usual_trip_ah = moved_as / 3600 / (1 + np.count_nonzero(rows.gap_s[1:]))
+    can_tell = count_sigma_as / _COUNTED_SHARE < moved_as
+    can_tell &= min(deepest_ah, usual_trip_ah) > _DEPTH[0] * other_ah
+    # In one direction alone, polarisation can pass for the curve's slope.
+    can_tell &= moved_as - abs(rows.charge_as.sum()) > 2 * _EACH_WAY * 3600 * other_ah
+    is_young = moved_as < _YOUNG_CAPACITIES * 3600 * first_ah
+    return other_ah if can_tell and is_young and is_another_size(other_ah / rated_ah) else None
+
+
+def _with_hindsight(rows: Interval[Floats], capacity_ah: float) -> Floats:
+    """The mean filter's SoC. Where it changed its mind, the rest of that trip moves with it."""
+    jumps = np.diff(rows.soc, prepend=rows.soc[0]) + rows.charge_as / 3600 / capacity_ah
+    jumps[(np.abs(jumps) < _CHANGE_OF_MIND_SOC) | (rows.gap_s > 0)] = 0
+    trip, total = np.cumsum(rows.gap_s > 0), jumps.cumsum()
+    return np.asarray((rows.soc + total[trip.searchsorted(trip, "right") - 1] - total).clip(0, 1))
+
+
+def _counted_from_tops(rows: Interval[Floats], soc: Floats, capacity_ah: float) -> Floats:
+    """Each trip keeps its highest SoC, and the rest of it is counted from there."""
+    level, starts = (
+        -rows.charge_as.cumsum() / 3600 / capacity_ah,
+        np.flatnonzero(rows.gap_s[1:]) + 1,
+    )
+    trips = zip(np.split(soc, starts), np.split(level, starts), strict=True)
+    return np.concatenate([own.max() + counted - counted.max() for own, counted in trips]).clip(
+        0, 1
+    )
+
+
+def was_emptied(
+    rows: Interval[Floats], families: list[Family], rated_ah: float, tuning: Tuning
+) -> bool:
+    """A mild, steady load took the voltage down the last knee. A fit may call that resistance."""
+    is_steady = np.abs(rows.slow_a - rows.current_a) < _STEADY_SHARE * rows.current_a
+    has_lasted = np.convolve(is_steady, np.ones(_STEADY_INTERVALS)) == _STEADY_INTERVALS
+    is_mild = (rows.current_a < tuning.fit_emptied_load_c * rated_ah) & (
+        rows.temperature_c > _MILD_C
+    )
+    alike = (family for family in families if family.window_v[1] == families[0].window_v[1])
+    is_low = rows.voltage_v < min(np.interp(_KNEE_SOC, SOC, family.ocv_v) for family in alike)
+    return bool((has_lasted[: len(is_low)] & is_mild & is_low).any())
+
+
+def _deepest_ah(rows: Interval[Floats], rated_ah: float) -> float:
+    """The widest swing without a gap, less what a sensor's offset could have added to it."""
+    offset_as, widest_as = _MOST_OFFSET_C * rated_ah * rows.measured_s, 0.0
+    for direction in (1, -1):
+        level_as = (direction * rows.charge_as - offset_as).cumsum()
+        for trip_as in np.split(level_as, np.flatnonzero(rows.gap_s)):
+            widest_as = (trip_as - np.minimum.accumulate(trip_as)).max(initial=widest_as)
+    return widest_as / 3600
+
+
+def _given_axis(found: Solution, row: int) -> Floats:
+    """The values' covariance if the capacity and this row's SoC were known."""
+    known = np.array([np.eye(parameters.SIZE)[LOG_FADE], found.soc_per_value[row]])
+    cross = found.covariance @ known.T
+    explained = cross @ np.linalg.solve(known @ cross + 1e-6 * np.eye(2), cross.T)
+    return np.asarray(found.covariance - explained)

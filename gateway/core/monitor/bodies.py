@@ -1,0 +1,155 @@
+"""A view in; a payload without its envelope out. `payloads.py` states their types."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gateway.core.arrays import Floats
+from gateway.core.estimation.health import mean_cell_wh
+from gateway.core.monitor import learning
+from gateway.core.monitor.allowance import power_limit_w
+from gateway.core.monitor.meter import Meter
+from gateway.core.monitor.payloads import Quality
+from gateway.core.monitor.view import View, extremes, mean_of_known
+from gateway.core.values.estimate import Smoothed, pack_series
+from gateway.core.values.events import spec_of
+
+_IDLE_C = 0.005
+_VOLTAGE_IS_FALSE = {"readings_frozen", "two_senders", "cell_sum_mismatch", "contactor_open"}
+
+
+def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
+    snapshot, estimate, pack = view.snapshot, view.estimate, view.estimate.pack
+    soc_min, soc_max = extremes(estimate.soc)
+    emptiest = int(pack.emptiest)
+    unknown = 0.0 if estimate.known[emptiest] else math.nan
+    return {
+        "soc_pct": round(100 * pack.soc, 3),
+        "soc_sigma_pct": round(100 * pack.soc_sigma, 3),
+        "soc_display_pct": round(100 * pack.soc, 0),
+        "soc_min_pct": round(100 * soc_min, 3),
+        "soc_max_pct": round(100 * soc_max, 3),
+        "bms_soc_pct": round(snapshot.bms_soc_pct, 2),
+        "voltage_v": round(view.voltage_v, 3),
+        "current_a": round(snapshot.current_a, 3) + 0.0,
+        "power_w": round(view.voltage_v * snapshot.current_a, 1) + 0.0,
+        "current_offset_a": round(estimate.offset_a + unknown, 3),
+        "cell_min_v": round(view.cell_range_v[0], 4),
+        "cell_max_v": round(view.cell_range_v[1], 4),
+        "temperature_c": round(mean_of_known(snapshot.sensors_c), 1),
+        "capacity_ah": round(pack.capacity_ah, 3),
+        "capacity_sigma_ah": round(estimate.capacity_sigma_ah.item(emptiest) + unknown, 3),
+        "energy_in_kwh": round(meter.in_kwh, 4),
+        "energy_out_kwh": round(meter.out_kwh, 4),
+        "charge_in_ah": round(meter.in_ah, 4),
+        "charge_out_ah": round(meter.out_ah, 4),
+        "cycles": round(meter.cycles, 4),
+        "quality": _quality(view, active_events),
+        "basis": view.snapshot.basis,
+        "active_events": active_events,
+        "stationary": view.is_stationary,
+        "unmeasured": _unmeasured(view, active_events),
+    }
+
+
+def cells(view: View) -> dict[str, Any]:
+    estimate, circuit = view.estimate, view.estimate.properties.circuit
+    return {
+        "soc_pct": _by_cell(view, 100 * estimate.soc, 2),
+        "soc_sigma_pct": _by_cell(view, 100 * estimate.soc_sigma, 2),
+        "voltage_v": _by_cell(view, view.cell_v, 4),
+        "temperature_c": _by_cell(view, view.cell_c, 1),
+        "r0_ohm": _by_cell(view, estimate.r0_ohm, 7),
+        "r1_ohm": _by_cell(view, circuit.branch_r[0] / estimate.model.capacity_ah, 7),
+        "tau1_s": _by_cell(view, circuit.branch_tau_s[0], 2),
+    }
+
+
+def revised(
+    view: View, window: Smoothed, wall_offset_s: float, decimals: int = 2
+) -> dict[str, Any]:
+    capacity = view.estimate.capacity_ah, view.estimate.capacity_sigma_ah
+    pack = pack_series(window.soc, window.soc_sigma, *capacity)
+    return {
+        "times": (window.time_s + wall_offset_s).round(2 * decimals - 3),
+        "soc_pct": (100 * pack.soc).round(decimals),
+        "soc_sigma_pct": (100 * pack.soc_sigma).round(decimals),
+    }
+
+
+def smoothed(view: View, window: Smoothed, wall_offset_s: float) -> dict[str, Any]:
+    return revised(view, window, wall_offset_s, 3) | {
+        "cell_soc_pct": (100 * window.soc[:, : view.cells_shown]).round(2),
+        "cell_soc_sigma_pct": (100 * window.soc_sigma[:, : view.cells_shown]).round(2),
+    }
+
+
+def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, Any]:
+    estimate, pack, wear, series = view.estimate, view.estimate.pack, view.wear, view.series
+    model, known = estimate.model, estimate.known
+    least_room_ah, most_room_ah = extremes((1 - estimate.soc) * estimate.capacity_ah)
+    load_a = math.nan if math.isnan(view.snapshot.current_a) else meter.recent_current_a
+    active_events = [event["event"] for event in events]
+    idle_a = _IDLE_C * model.capacity_ah
+    to_empty_s = 3600 * pack.available_ah / load_a if load_a > idle_a else math.nan
+    to_full_s = 3600 * least_room_ah / -load_a if load_a < -idle_a else math.nan
+    weakest = np.where(known, estimate.capacity_ah, np.inf).argmin()
+    available_sigma_ah = math.hypot(
+        pack.soc_sigma * pack.capacity_ah, pack.soc * estimate.capacity_sigma_ah[int(pack.emptiest)]
+    )
+    mean_v = series * mean_of_known(estimate.properties.circuit.ocv_v[known])
+    by_cells = 0.0 if view.snapshot.basis != "pack_voltage" else math.nan
+    gain_ah = estimate.capacity_ah.item(weakest) - pack.capacity_ah
+    return {
+        "capacity_pct": round(100 * wear.capacity.item(weakest), 1),
+        "capacity_sigma_pct": round(100 * wear.capacity_sigma.item(weakest), 1),
+        "resistance_pct": round(100 * mean_of_known(wear.resistance), 1),
+        "resistance_sigma_pct": round(100 * mean_of_known(wear.resistance_sigma), 1),
+        "imbalance_ah": round(most_room_ah - least_room_ah + by_cells, 3),
+        "balancing_gain_ah": round(gain_ah + by_cells, 3) + 0.0,
+        "energy_kwh": round(series * mean_cell_wh(estimate) / 1000, 4),
+        "energy_sigma_kwh": round(available_sigma_ah * mean_v / 1000, 4),
+        "time_to_empty_s": round(to_empty_s, 0),
+        "time_to_full_s": round(to_full_s, 0),
+        "time_since_full_s": round(meter.since_full_s, 0),
+        "discharge_limit_w": round(power_limit_w(view, "discharge", active_events), 0),
+        "charge_limit_w": round(power_limit_w(view, "charge", active_events), 0),
+        "limiting_cell": pack.emptiest + 1
+        if known.any() and view.snapshot.basis == "cells"
+        else None,
+        "cell_capacity_pct": _by_cell(view, 100 * wear.capacity, 1),
+        "cell_capacity_sigma_pct": _by_cell(view, 100 * wear.capacity_sigma, 1),
+        "cell_resistance_pct": _by_cell(view, 100 * wear.resistance, 1),
+        "cell_resistance_sigma_pct": _by_cell(view, 100 * wear.resistance_sigma, 1),
+        "cell_self_discharge_pct_per_day": _by_cell(view, 100 * view.leaks.soc_per_day, 2),
+        "learning": learning.summary(view, meter),
+        "events": events,
+    }
+
+
+def _by_cell(view: View, values: Floats, decimals: int) -> Floats:
+    return np.where(view.estimate.known, values, np.nan)[: view.cells_shown].round(decimals)
+
+
+def _unmeasured(view: View, active_events: list[str]) -> list[str]:
+    """The sum of all the cells is a measurement. The mean of some, times their number, is not."""
+    snapshot, fields = view.snapshot, []
+    has_voltage = snapshot.pack_v > 0 or (
+        snapshot.basis == "cells" and np.isfinite(view.cell_v).sum() == view.series
+    )
+    if not has_voltage or not _VOLTAGE_IS_FALSE.isdisjoint(active_events):
+        fields.append("voltage_v")
+    if not snapshot.temperatures_are_fresh or "readings_frozen" in active_events:
+        fields.append("temperature_c")
+    return fields
+
+
+def _quality(view: View, active_events: list[str]) -> Quality:
+    no_current, no_voltage = math.isnan(view.snapshot.current_a), np.isnan(view.reported_v).all()
+    is_silent = view.snapshot.awake_s is None
+    if is_silent or math.isnan(view.estimate.pack.soc) or (no_current and no_voltage):
+        return "stale"
+    if no_current or view.unread.any() or any(spec_of(e).degrades for e in active_events):
+        return "degraded"
+    return "ok"

@@ -1,0 +1,113 @@
+"""The limit alarms. They go by what the BMS reports, trusted or not, and fail safe."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from gateway.core.arrays import Floats
+from gateway.core.monitor.view import View, extremes
+from gateway.core.values.description import PackDescription
+from gateway.core.values.findings import Verdict
+from gateway.core.values.readings import OPEN_THERMISTOR_BELOW_C, Role
+
+_MARGINS = {"V": 0.05, "degC": 2.0}
+# A charger holds the cells at the limit itself, and their readings scatter about it.
+_TOLERANCES = {"V": 0.005, "degC": 0.0}
+_STATED = {
+    "voltage_low": "The BMS's lowest cell",
+    "voltage_high": "The BMS's highest cell",
+    "temperature_low": "The BMS's coldest sensor",
+    "temperature_high": "The BMS's hottest sensor",
+}
+
+
+class Limits:
+    """An alarm ends only when each cell or sensor that passed the limit is seen back inside."""
+
+    def __init__(self, pack: PackDescription) -> None:
+        sensor_count = len(pack.sensors.get(Role.TEMPERATURE, ()))
+        # The last of each is the extreme that the BMS states.
+        self._offenders = {
+            f"{quantity}_{side}": np.zeros(count + 1, dtype=bool)
+            for quantity, count in (("voltage", pack.cell_count), ("temperature", sensor_count))
+            for side in ("low", "high")
+        }
+
+    def check(self, view: View) -> Iterator[Verdict]:
+        limits, stated, (least_v, most_v) = view.pack.limits, view.stated, voltage_limits(view)
+        reported_v, reported_c = view.reported_v, view.snapshot.reported_c
+        (lowest_v, highest_v), (coldest_c, hottest_c) = view.cell_range_v, extremes(reported_c)
+        least_c, most_c = limits.temperature_min_c, limits.temperature_max_c
+        for event, sign, worst, own, extreme, limit, unit in (
+            ("voltage_low", -1, lowest_v, reported_v, stated.lowest_v, least_v, "V"),
+            ("voltage_high", 1, highest_v, reported_v, stated.highest_v, most_v, "V"),
+            ("temperature_low", -1, coldest_c, reported_c, stated.coldest_c, least_c, "degC"),
+            ("temperature_high", 1, hottest_c, reported_c, stated.hottest_c, most_c, "degC"),
+        ):
+            is_watched = (event, None) in view.watched
+            is_past = any(sign * (each - limit) > _TOLERANCES[unit] for each in (worst, extreme))
+            if not (is_watched or is_past):
+                continue
+            values = np.append(own, extreme)
+            excess = sign * (values - limit)
+            if event == "temperature_low":
+                excess[values < OPEN_THERMISTOR_BELOW_C] = np.nan
+            beyond = excess > _TOLERANCES[unit]
+            is_back = excess < -_MARGINS[unit]
+            offenders = self._offenders[event] = beyond | (
+                self._offenders[event] & ~is_back & is_watched
+            )
+            if beyond.any():
+                # A cell or sensor of our own has a number, so it is the one to name.
+                named = excess[:-1] if beyond[:-1].any() else excess
+                yield _alarm(view, event, int(np.nanargmax(named)), values, limit, unit)
+            elif (near := offenders & np.isfinite(excess)).any():
+                nearest = int(np.where(near, excess, -np.inf).argmax())
+                yield _alarm(view, event, nearest, values, limit, unit, is_beyond=False)
+            else:
+                yield Verdict(event, None if offenders.any() else False)
+
+    def save(self) -> dict[str, Floats]:
+        return {f"offenders_{event}": flags * 1.0 for event, flags in self._offenders.items()}
+
+    def restore(self, arrays: Mapping[str, Floats]) -> None:
+        for event, flags in self._offenders.items():
+            saved = arrays.get(f"offenders_{event}", flags)
+            if len(saved) == len(flags) - 1:  # It was stored without the BMS's extreme.
+                saved = np.append(saved, 0)
+            self._offenders[event] = saved > 0 if len(saved) == len(flags) else ~flags
+
+
+def voltage_limits(view: View) -> tuple[float, float]:
+    limits, model, mean = view.pack.limits, view.estimate.model, view.estimate.mean
+    if mean and mean.prior.setup.chemistry:
+        model = view.pack.model  # Overcharged cells look like another chemistry too.
+    return (
+        limits.cell_min_v or model.voltage_min_v - _MARGINS["V"],
+        limits.cell_max_v or model.voltage_max_v + _MARGINS["V"],
+    )
+
+
+def _alarm(
+    view: View,
+    event: str,
+    worst: int,
+    values: Floats,
+    limit: float,
+    unit: str,
+    is_beyond: bool = True,
+) -> Verdict:
+    value = values.item(worst)
+    side, suffix = "above" if value > limit else "below", "v" if unit == "V" else "c"
+    side = side if is_beyond else "still close to"
+    what = f"Cell {worst + 1}"
+    cell: int | None = worst
+    if worst == len(values) - 1:
+        what, cell = _STATED[event], None
+    elif unit != "V":
+        what = f"Temperature sensor {worst + 1}"
+        cell = int(np.abs(view.snapshot.sample.temperature_c - value).argmin())
+    shown = unit.replace("deg", "°")
+    text = f"{what} is at {value:.4g} {shown}, {side} the limit of {limit:.4g} {shown}."
+    evidence = {f"value_{suffix}": round(value, 4), f"limit_{suffix}": round(limit, 4)}
+    return Verdict(event, is_beyond or None, text, evidence, cell)

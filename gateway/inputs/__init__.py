@@ -1,0 +1,1 @@
+"""Buses, MQTT topics and tables in; readings out."""

@@ -1,0 +1,1 @@
+"""CAN frames: from a live bus or a log, and decoded."""

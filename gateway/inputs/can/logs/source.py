@@ -1,0 +1,44 @@
+"""A bus log as a source for `replay`: batches of frames, on the config's buses."""
+
+from collections.abc import Iterator
+
+from gateway.core import log
+from gateway.core.values.findings import Count
+from gateway.inputs.can.channels import ChannelMap
+from gateway.inputs.can.frame import Frames
+from gateway.inputs.can.logs.reader import LogReader
+
+
+class LogSource:
+    def __init__(self, reader: LogReader, channels: ChannelMap, step_s: float) -> None:
+        self._reader = reader
+        self._channels = channels
+        self._step_s = step_s
+        self.name = reader.path.name
+        self.first_s = self.last_s = self.share_done = 0.0
+
+    def batches(self, most_steps: int) -> Iterator[Frames]:
+        """On a slow bus a block of the log spans hours, so it is given in parts."""
+        size = max(self._reader.path.stat().st_size, 1)
+        for count, block in enumerate(self._reader):
+            if not count:
+                self.first_s = block.time_s.item(0)
+            self.share_done = min(self._reader.bytes_read / size, 1.0)
+            while len(block):
+                until_s = block.time_s[0] + most_steps * self._step_s
+                end = block.time_s.searchsorted(until_s, "right")
+                self.last_s = block.time_s.item(end - 1)
+                yield self._channels.apply(block[:end])
+                block = block[end:]
+
+    def finish(self) -> list[Count]:
+        if skipped := self._reader.unreadable_lines:
+            log.warning("unreadable lines skipped", count=skipped)
+        if repairs := self._reader.timeline.repairs:
+            log.warning("timestamps that went back were mended", count=repairs)
+        if self._channels.unmatched:
+            log.warning(
+                "channels that match no bus were ignored; see --channel",
+                channels=sorted(self._channels.unmatched),
+            )
+        return [Count(self.last_s, "log", "dropped", "unreadable_line", skipped)] if skipped else []

@@ -1,0 +1,1 @@
+"""The config's tables that say where a pack's readings come from."""

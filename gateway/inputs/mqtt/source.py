@@ -1,0 +1,74 @@
+"""A recording of topics as a source for `replay`, alone or beside a bus log of the same time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gateway.core import log
+from gateway.core.errors import InputError
+from gateway.core.values.findings import Count
+from gateway.core.values.timing import QUIET_REST_S
+from gateway.inputs.can.frame import Frames
+from gateway.inputs.can.logs.source import LogSource
+from gateway.inputs.mqtt.message import Message
+from gateway.inputs.mqtt.recording import Recording
+
+# The last poll's messages are gathered for up to this long.
+_SETTLING_S = 1.0
+
+
+class Traffic(NamedTuple):
+    """All that came since the last batch, up to a time."""
+
+    frames: Frames
+    messages: list[Message]
+    until_s: float
+
+
+class TopicSource:
+    def __init__(self, recording: Recording, step_s: float, bus: LogSource | None = None) -> None:
+        self._recording, self._step_s, self._bus = recording, step_s, bus
+        self.name, self._messages = recording.path.name, iter(recording)
+        self._next = next(self._messages, None)
+        self.first_s = self.last_s = self._next.time_s if self._next else 0.0
+        self.share_done = 0.0
+
+    def batches(self, most_steps: int) -> Iterator[Traffic]:
+        span_s = most_steps * self._step_s
+        for count, frames in enumerate(self._bus.batches(most_steps) if self._bus else ()):
+            assert self._bus
+            if not count:
+                if abs(self._bus.first_s - self.first_s) > 2 * QUIET_REST_S:
+                    raise InputError(
+                        f"{self._bus.name} and {self.name} begin over a day apart. Record both at "
+                        "once, the bus with candump -l."
+                    )
+                self.first_s = self.last_s = min(self.first_s, self._bus.first_s)
+                yield from self._alone(span_s, self._bus.first_s)
+            yield self._until(self._bus.last_s, frames)
+        yield from self._alone(span_s, float("inf"))
+
+    def finish(self) -> list[Count]:
+        counts = self._bus.finish() if self._bus else []
+        if skipped := self._recording.unreadable_lines:
+            log.warning("unreadable lines skipped", count=skipped)
+            counts.append(Count(self.last_s, "log", "dropped", "unreadable_line", skipped))
+        return counts
+
+    def _alone(self, span_s: float, end_s: float) -> Iterator[Traffic]:
+        """Values may hold through a silence, so it is skipped only when none can any more."""
+        heard_s = self.last_s
+        while self._next and self._next.time_s < end_s:
+            from_s = self._next.time_s if self.last_s > heard_s + QUIET_REST_S else self.last_s
+            batch = self._until(min(from_s + span_s, end_s), Frames.of([]))
+            heard_s = batch.messages[-1].time_s if batch.messages else heard_s
+            if not self._next:
+                self.last_s = min(heard_s + _SETTLING_S, end_s)
+            yield batch._replace(until_s=self.last_s)
+
+    def _until(self, until_s: float, frames: Frames) -> Traffic:
+        messages = []
+        while self._next and self._next.time_s <= until_s:
+            messages.append(self._next)
+            self._next = next(self._messages, None)
+        self.last_s, self.share_done = until_s, self._recording.share_done
+        return Traffic(frames, messages, until_s)

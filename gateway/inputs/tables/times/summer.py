@@ -1,0 +1,163 @@
+"""Summer time in stamps that have no zone: found from the rows, and taken out."""
+
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, date, datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.core.arrays import Bools, Floats, Ints
+from gateway.inputs.tables.times.stamps import DAY_S
+
+HOUR_S = 3600.0
+NIGHT_S = 3 * HOUR_S
+"""The rows within this time of a change show it."""
+
+_THURSDAY, _FRIDAY, _SATURDAY, _SUNDAY = 3, 4, 5, 6
+# The month, the earliest day, the weekday, the local hours that it may be, and whether it repeats.
+_RULES = (
+    (3, 25, _SUNDAY, (2, 1, 3, 0), False),  # Europe
+    (10, 25, _SUNDAY, (2, 1, 3, 0), True),
+    (3, 8, _SUNDAY, (2,), False),  # North America
+    (11, 1, _SUNDAY, (1,), True),
+    (10, 1, _SUNDAY, (2,), False),  # Australia and New Zealand
+    (9, 24, _SUNDAY, (2,), False),
+    (4, 1, _SUNDAY, (2,), True),
+    (9, 2, _SUNDAY, (0,), False),  # Chile
+    (4, 1, _SATURDAY, (23,), True),
+    (3, 23, _FRIDAY, (2,), False),  # Israel, which changes back with Europe
+    (4, 24, _FRIDAY, (0,), False),  # Egypt
+    (10, 25, _THURSDAY, (23,), True),
+)
+_LATEST_S = 7e9
+
+
+class Change(NamedTuple):
+    start_s: float
+    """The local time at which the skipped or the repeated hour begins."""
+    repeats: bool
+    mixed: bool = False
+    """The order of the rows does not show to which pass through the hour each belongs."""
+
+    def __str__(self) -> str:
+        when = datetime.fromtimestamp(self.start_s, UTC).strftime("%Y-%m-%d %H:%M")
+        if not self.repeats:
+            return f"skips the hour from {when}, which is taken as the start of summer time."
+        mixed = " Its rows are mixed, and are told apart by their values." * self.mixed
+        return f"repeats the hour from {when}, which is taken as the end of summer time.{mixed}"
+
+
+def find_changes(
+    first_s: float, last_s: float, tracks: Callable[[float, float], list[Floats]]
+) -> list[Change]:
+    """`tracks` gives each series' stamps between two times, in the order of the file."""
+    changes = []
+    for starts_s, repeats in _possible(first_s, last_s):
+        night = [t for t in tracks(min(starts_s) - NIGHT_S, max(starts_s) + NIGHT_S) if len(t)]
+        found = (
+            (_repeated if repeats else _skipped)(night, start_s) for start_s in starts_s if night
+        )
+        changes += list(filter(None, found))[:1]
+    return sorted(changes)
+
+
+def without_changes(local_s: Floats, changes: Sequence[Change], values: Floats) -> Floats:
+    """One series' stamps, in the order of the file, on a clock that runs on evenly.
+
+    `values` has a row of one or more for each stamp.
+    """
+    time_s = local_s.copy()
+    for change in changes:
+        later = local_s >= change.start_s + HOUR_S
+        if change.repeats:
+            later |= _second_pass(local_s, change, values)
+        time_s[later] += HOUR_S if change.repeats else -HOUR_S
+    return time_s
+
+
+def _possible(first_s: float, last_s: float) -> Iterator[tuple[list[float], bool]]:
+    epoch = date(1970, 1, 1)
+    first, last = (epoch + timedelta(seconds=min(max(t, 0), _LATEST_S)) for t in (first_s, last_s))
+    for year in range(first.year, last.year + 1):
+        for month, earliest, weekday, hours, repeats in _RULES:
+            day = date(year, month, earliest)
+            day += timedelta((weekday - day.weekday()) % 7)
+            if first <= day <= last:
+                yield [(day - epoch).days * DAY_S + hour * HOUR_S for hour in hours], repeats
+
+
+def _skipped(night: list[Floats], start_s: float) -> Change | None:
+    """No row lies in the hour, and without it the hole is an ordinary interval."""
+    time_s = np.unique(np.concatenate(night))
+    after, steps_s = int(time_s.searchsorted(start_s)), np.diff(time_s)
+    if not 0 < after < len(time_s) or time_s[after] < start_s + HOUR_S or len(steps_s) < 2:
+        return None
+    hole_s, usual_s = steps_s[after - 1], np.percentile(np.delete(steps_s, after - 1), 95)
+    return Change(start_s, False) if 1.5 * usual_s < hole_s <= HOUR_S + 3 * usual_s else None
+
+
+def _repeated(night: list[Floats], start_s: float) -> Change | None:
+    """The stamps turn back within the hour, or it alone has twice the rows."""
+    if any(_turn(local_s, start_s) is not None for local_s in night):
+        return Change(start_s, True)
+    local_s = np.sort(max(night, key=len))
+    inside = _in_hour(local_s, start_s)
+    steps_s = np.diff(local_s)
+    outside_s, inside_s = steps_s[~inside[1:] & ~inside[:-1]], steps_s[inside[1:] & inside[:-1]]
+    if not len(inside_s) or not len(outside_s) or not (usual_s := np.median(outside_s)):
+        return None
+    steady = np.mean(np.abs(outside_s / usual_s - 1) < 0.2) > 0.8
+    doubled = steady and 1.7 < inside.sum() * usual_s / HOUR_S < 2.3
+    twins = np.mean(inside_s == 0) > 0.25 and np.mean(outside_s == 0) < 0.05
+    return Change(start_s, True, mixed=True) if doubled or twins else None
+
+
+def _in_hour(local_s: Floats, start_s: float) -> Bools:
+    return (start_s <= local_s) & (local_s < start_s + HOUR_S)
+
+
+def _turn(local_s: Floats, start_s: float) -> Bools | None:
+    """The rows of the second pass, if the night's rows run one way but for one step in the hour."""
+    rows = np.flatnonzero(np.abs(local_s - start_s) <= NIGHT_S)
+    steps_s, inside = np.diff(local_s[rows]), _in_hour(local_s[rows], start_s)
+    way = 1 if np.sign(steps_s).sum() >= 0 else -1
+    turns = np.flatnonzero(way * steps_s < 0)
+    if not len(turns) and inside.sum() == 2:  # A row an hour.
+        turns = np.flatnonzero(steps_s == 0)
+    if len(turns) != 1 or not inside[turns[0] : turns[0] + 2].all():
+        return None
+    # One row that was written a moment late is no change of the clock.
+    if abs(steps_s[turns[0]]) < HOUR_S - 3 * max(np.delete(way * steps_s, turns), default=0):
+        return None
+    second = np.zeros(len(local_s), bool)
+    second[rows] = inside & ((np.arange(len(rows)) > turns[0]) == (way > 0))
+    return second
+
+
+def _second_pass(local_s: Floats, change: Change, values: Floats) -> Bools:
+    """Mixed rows are taken in pairs, and parted so that the values jump least."""
+    if (second := _turn(local_s, change.start_s)) is not None:
+        return second
+    second, order = np.zeros(len(local_s), bool), local_s.argsort(kind="stable")
+    inside = np.flatnonzero(_in_hour(local_s[order], change.start_s))
+    if not change.mixed or len(inside) < 2:
+        return second
+    pairs = order[inside[: len(inside) // 2 * 2]].reshape(-1, 2)
+    values = np.where(np.isfinite(values), values, 0)
+    values = values / (values[order[inside]].std(axis=0) + 1e-9)
+
+    def jump(rows: Ints, others: Ints) -> Floats:
+        return np.asarray(np.abs(values[rows] - values[others]).sum(axis=(-2, -1)))
+
+    # Sorting keeps equal stamps in their order, so only shuffled rows may cross over.
+    if (np.diff(local_s) < 0).any() and (np.diff(local_s) > 0).any():
+        crossed = jump(pairs[:-1], pairs[1:, ::-1]) < jump(pairs[:-1], pairs[1:])
+        swapped = np.append(0, crossed.cumsum()) % 2 == 1
+        pairs = np.where(swapped[:, None], pairs[:, ::-1], pairs)
+    before, after = order[max(inside[0] - 1, 0)], order[min(inside[-1] + 1, len(order) - 1)]
+    ends = [
+        jump(np.append(before, pairs[-1, way]), np.append(pairs[0, way], after))
+        for way in ([0, 1], [1, 0])
+    ]
+    second[pairs[:, int(ends[0] <= ends[1])]] = True
+    return second

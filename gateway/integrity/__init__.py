@@ -1,1 +1,0 @@
-"""Lost and repeated frames, and values that cannot be true."""

@@ -1,0 +1,1 @@
+"""The papers' single-cell filters, fitting from lab tests, and the simulator."""

@@ -1,0 +1,1 @@
+"""The papers' filters for a single fitted cell."""

@@ -1,0 +1,4 @@
+"""What the simulator sends."""
+
+Frame = tuple[float, str, int, bytes]
+"""Time in seconds, channel, identifier, data."""

@@ -1,1 +1,0 @@
-"""Cell models from lab tests or from the history of a pack."""

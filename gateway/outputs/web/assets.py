@@ -1,0 +1,36 @@
+"""The styles and scripts that the page serves and the report embeds, in the order of loading."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+from gateway.core.bundled_files import STATIC
+from gateway.core.errors import InputError
+
+_UPLOT_STYLE = "uPlot.min.css"
+_UPLOT_SCRIPT = "uPlot.iife.js"
+STYLES = (_UPLOT_STYLE, "style.css")
+CHART_SCRIPTS = (
+    _UPLOT_SCRIPT,
+    "format.js",
+    "clock.js",
+    "window.js",
+    "plot.js",
+    "cells.js",
+    "charts.js",
+    "overview.js",
+    "tables.js",
+    "views.js",
+)
+
+
+def asset(name: str) -> bytes:
+    folder = _uplot_folder() if name in (_UPLOT_STYLE, _UPLOT_SCRIPT) else STATIC
+    return (folder / name).read_bytes()
+
+
+def _uplot_folder() -> Path:
+    """uplot-python is found but not imported: its Python is not needed, and loads IPython."""
+    spec = find_spec("uplot")
+    if spec is None or spec.origin is None:
+        raise InputError("the charts need the package uplot-python. Install bms-gateway again.")
+    return Path(spec.origin).parent / "static"

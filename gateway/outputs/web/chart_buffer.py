@@ -1,0 +1,186 @@
+"""The newest reports and a bounded history of each pack, for the page and the HTML report."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gateway.core.arrays import Floats, Ints
+from gateway.core.monitor.payloads import Report
+from gateway.outputs.web.incidents import Incidents
+from gateway.outputs.web.trace import DATED_FROM_S, Trace, Values
+
+# The chronicle stores these columns by position: add new ones at the end.
+STATE_COLUMNS = (
+    "soc_pct",
+    "soc_sigma_pct",
+    "bms_soc_pct",
+    "current_a",
+    "cell_min_v",
+    "cell_max_v",
+    "capacity_ah",
+    "capacity_sigma_ah",
+    "energy_in_kwh",
+    "energy_out_kwh",
+)
+HINDSIGHT_COLUMNS = ("soc_pct", "soc_sigma_pct")
+CELL_MEASURES = ("soc_pct", "voltage_v", "r0_ohm", "temperature_c", "capacity_pct")
+_LIVE_ROWS, _RECORDING_ROWS = 4000, 12_000
+# A large pack has a coarser history of its cells, so that it stays under 1 MB.
+_LIVE_CELL_ROWS, _RECORDING_CELL_ROWS, _LEAST_CELL_ROWS, _MOST_CELL_READINGS = 250, 400, 40, 40_000
+_STORED_EVERY_S = {"states": 120.0, "revised": 0.0, "cells": 3600.0}
+_ROWS_AN_ENTRY, _ROWS_TAKEN = 50, 500
+_RESUMED_AFTER_S = _STORED_EVERY_S["states"]
+
+
+class PackCharts:
+    """A live pack's history is finest near the present; a recording's is even throughout."""
+
+    def __init__(self, live: bool = True) -> None:
+        self.latest: dict[str, Any] = {}
+        self.updated_s = -math.inf
+        self.incidents = Incidents()
+        self.is_live, self._undated_offset_s = live, 0.0
+        rows = _LIVE_ROWS if live else _RECORDING_ROWS
+        self._traces = {
+            "states": Trace(rows, live, len(STATE_COLUMNS)),
+            "revised": Trace(rows, live, len(HINDSIGHT_COLUMNS)),
+            "smoothed": Trace(rows // 4, live, len(HINDSIGHT_COLUMNS)),
+            "cells": Trace(_LIVE_CELL_ROWS if live else _RECORDING_CELL_ROWS, live),
+        }
+
+    def add(self, kind: str, payload: Any) -> None:
+        if kind == "events":
+            self.incidents.add(payload)
+        elif kind in ("smoothed", "revised"):
+            rows = np.array([payload[key] for key in HINDSIGHT_COLUMNS], float).T
+            self._traces[kind].extend(self._placed(payload["times"]), rows)
+        else:
+            self.latest[kind] = payload
+        if kind == "state":
+            self.updated_s = time.monotonic()
+            self._follow_clock(payload["time"])
+            if payload["quality"] != "stale":
+                row = [payload[key] for key in STATE_COLUMNS]
+                self._traces["states"].extend(self._placed([payload["time"]]), [row])
+        elif kind == "health" and "events" in payload:
+            self.incidents.refresh(payload["events"], payload["time"])
+        elif kind == "cells":
+            now = self.cells_now()
+            if np.isfinite(now[:, CELL_MEASURES.index("voltage_v")]).any():
+                self._extend_cells(self._placed([payload["time"]]), now.reshape(1, -1))
+
+    def _follow_clock(self, now_s: float) -> None:
+        """While the clock is not set, the history goes on from where it ended."""
+        last_s = self._traces["states"].last_s
+        if self.is_live and now_s < DATED_FROM_S and now_s + self._undated_offset_s < last_s:
+            self._undated_offset_s = last_s + _RESUMED_AFTER_S - now_s
+
+    def _placed(self, time_s: ArrayLike) -> Floats:
+        time_s = np.asarray(time_s, float)
+        return np.where(time_s < DATED_FROM_S, time_s + self._undated_offset_s, time_s)
+
+    def cells_now(self) -> Values:
+        """(cell, measure)."""
+        cells, health = self.latest.get("cells", {}), self.latest.get("health", {})
+        found = cells | {"capacity_pct": health.get("cell_capacity_pct", [])}
+        now = np.full((len(cells.get("soc_pct", [])), len(CELL_MEASURES)), np.nan, np.float32)
+        for column, measure in zip(now.T, CELL_MEASURES, strict=True):
+            values = found.get(measure, [])[: len(column)]
+            column[: len(values)] = values
+        return now
+
+    def cell_history(self, measure: str) -> tuple[Floats, Values]:
+        """The times, and the values by time and cell."""
+        cells = self._traces["cells"]
+        return cells.time_s, cells.values[:, CELL_MEASURES.index(measure) :: len(CELL_MEASURES)]
+
+    @property
+    def last_read_s(self) -> float:
+        return self._traces["states"].last_s
+
+    def states(self) -> dict[str, Any]:
+        return _columns(self._traces["states"], STATE_COLUMNS)
+
+    def hindsight(self) -> dict[str, Any]:
+        """The short windows stand in until a first revision."""
+        return _columns(self._traces["revised"] or self._traces["smoothed"], HINDSIGHT_COLUMNS)
+
+    def history(self, measures: Iterable[str]) -> dict[str, Any]:
+        """What the charts draw, as columns."""
+        cells = self._traces["cells"]
+        return {
+            "states": self.states(),
+            "hindsight": self.hindsight(),
+            "cells": {"times": cells.time_s}
+            | {measure: self.cell_history(measure)[1].copy() for measure in measures},
+        }
+
+    def state(self, whole: bool) -> list[dict[str, Any]]:
+        """Entries for the chronicle: of all the history, or of what is new since the last call."""
+        incidents = [{"incident": incident} for incident in self.incidents.state(whole)]
+        return [*self._row_entries(whole), *incidents]
+
+    def restore(self, entry: dict[str, Any]) -> None:
+        if "incident" in entry:
+            self.incidents.restore(entry["incident"])
+        elif entry["trace"] == "cells":
+            self._extend_cells(entry["times"], np.array(entry["rows"], np.float32))
+        else:
+            self._traces[entry["trace"]].extend(entry["times"], entry["rows"])
+
+    def fill_in(self, time_s: Floats, columns: dict[str, Floats], margin_s: float) -> bool:
+        """Takes the states that lie over `margin_s` before or after all it has. True if any do."""
+        held, states = self._traces["states"], Trace(_LIVE_ROWS, True, len(STATE_COLUMNS))
+        first_s, last_s = held.time_s[[0, -1]] if len(held) else (math.inf, math.inf)
+        in_order = time_s == np.maximum.accumulate(time_s)
+        if max(held.last_s, time_s.max(initial=0)) >= DATED_FROM_S:
+            in_order &= time_s >= DATED_FROM_S
+        before = np.flatnonzero(in_order & (time_s < first_s - margin_s))
+        after = np.flatnonzero(in_order & (time_s > last_s + margin_s))
+        if not len(before) + len(after):
+            return False
+
+        def take(rows: Ints) -> None:
+            """A few at a time, since months of them at once would set the daemon's peak memory."""
+            for some in np.array_split(rows, len(rows) // _ROWS_TAKEN + 1):
+                unknown = np.full(len(some), np.nan)
+                values = [
+                    columns[key][some] if key in columns else unknown for key in STATE_COLUMNS
+                ]
+                states.extend(time_s[some], np.column_stack(values))
+
+        take(before)
+        states.extend(held.time_s, held.values)
+        take(after)
+        self._traces["states"] = states
+        return True
+
+    def _extend_cells(self, time_s: ArrayLike, rows: Values) -> None:
+        cells, cell_count = self._traces["cells"], max(rows.shape[1] // len(CELL_MEASURES), 1)
+        affordable = max(_MOST_CELL_READINGS // cell_count, _LEAST_CELL_ROWS)
+        cells.most_rows = min(cells.most_rows, affordable)
+        cells.extend(time_s, rows)
+
+    def _row_entries(self, whole: bool) -> Iterator[dict[str, Any]]:
+        for name, spacing_s in _STORED_EVERY_S.items():
+            time_s, values = self._traces[name].state(spacing_s, whole)
+            for first in range(0, len(time_s), _ROWS_AN_ENTRY):
+                rows = slice(first, first + _ROWS_AN_ENTRY)
+                yield {"trace": name, "times": time_s[rows], "rows": values[rows]}
+
+
+def _columns(trace: Trace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {"times": trace.time_s} | dict(zip(names, trace.values.T.copy(), strict=True))
+
+
+class ChartBuffer:
+    def __init__(self, packs: list[str]) -> None:
+        self.packs = {name: PackCharts() for name in packs}
+        self.broker_connected = False
+
+    def add(self, report: Report) -> None:
+        self.packs[report.pack].add(report.kind, report.payload)

@@ -1,0 +1,154 @@
+"""The read-only page, /healthz and /metrics. Clients poll, so a slow one holds up nothing."""
+
+import hmac
+import ipaddress
+import json
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from urllib.parse import urlsplit
+
+from gateway.core.errors import InputError
+from gateway.core.monitor.payloads import to_json
+from gateway.outputs.config import Web
+from gateway.outputs.credentials import read_secret
+from gateway.outputs.metrics import exposition, present_quality
+from gateway.outputs.web.assets import CHART_SCRIPTS, STYLES, asset
+from gateway.outputs.web.chart_buffer import CELL_MEASURES, ChartBuffer
+from gateway.outputs.web.server import Request, Response, listening
+from gateway.outputs.web.status import Site
+from gateway.outputs.web.summary import overview, past, summary
+
+_FILES = {"/": "page.html"} | {f"/{name}": name for name in (*STYLES, *CHART_SCRIPTS, "page.js")}
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'self'",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+_JSON = "application/json; charset=utf-8"
+_NO_SUCH_PACK = Response(404, b"No such pack.\n")
+
+
+def _is_loopback(host: str | None) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
+    except ValueError:
+        return False
+
+
+def read_token(settings: Web) -> str | None:
+    token = read_secret(settings.token_file, "web-token")
+    if token is None and not _is_loopback(settings.host):
+        raise InputError(
+            f"web.host is {settings.host}, which other machines can reach. Put a secret in a "
+            "file and name it in web.token_file, or use 127.0.0.1."
+        )
+    return token
+
+
+def link_to(settings: Web, page_url: str) -> str:
+    """The page's address for another machine. It never holds the token unless the owner's does."""
+    if settings.public_url is None and settings.host in ("", "0.0.0.0", "::"):
+        name = socket.gethostname()
+        return f"http://{name if '.' in name else f'{name}.local'}:{urlsplit(page_url).port}/"
+    return settings.public_url or page_url
+
+
+def _carries(request: Request, token: str) -> bool:
+    authorization = request.headers.get("authorization", "")
+    scheme, _, credentials = authorization.partition(" ")
+    given = request.query.get("token") or (
+        credentials.strip() if scheme.lower() == "bearer" else authorization
+    )
+    # A + that is pasted into an address arrives as a space.
+    return hmac.compare_digest(
+        given.replace(" ", "+").encode(errors="replace"), token.replace(" ", "+").encode()
+    )
+
+
+def _refusal(request: Request, token: str | None) -> Response | None:
+    if token is not None:
+        if (request.path in _FILES and request.path != "/") or _carries(request, token):
+            return None
+        return Response(401, b"Add ?token=... or an Authorization: Bearer header.\n")
+    try:
+        address = urlsplit("//" + request.headers.get("host", "localhost"))
+        host, _ = address.hostname, address.port
+    except ValueError:
+        return Response(400, b"The Host header is not HOST or HOST:PORT.\n")
+    # Otherwise any site could read the page by pointing its own name at 127.0.0.1.
+    if not _is_loopback(host):
+        return Response(403, b"Open this page as localhost, or set web.token_file.\n")
+    return None
+
+
+def _site_of(charts: ChartBuffer) -> Site:
+    unheard = [name for name, pack in charts.packs.items() if present_quality(pack) == "stale"]
+    return Site(charts.packs, unheard)
+
+
+def _site(request: Request, charts: ChartBuffer) -> Response:
+    body = overview(_site_of(charts)) | {"broker_connected": charts.broker_connected}
+    return Response(200, to_json(body), _JSON)
+
+
+def _pack(request: Request, charts: ChartBuffer) -> Response:
+    name = request.query.get("name", next(iter(charts.packs)))
+    if name not in charts.packs:
+        return _NO_SUCH_PACK
+    body = summary(_site_of(charts), name) | {"broker_connected": charts.broker_connected}
+    return Response(200, to_json(body), _JSON)
+
+
+def _history(request: Request, charts: ChartBuffer) -> Response:
+    """It is large, so the page asks for it less often, and for one measure of the cells."""
+    if (pack := charts.packs.get(request.query.get("name", next(iter(charts.packs))))) is None:
+        return _NO_SUCH_PACK
+    measures = [name for name in CELL_MEASURES if name == request.query.get("measure")]
+    return Response(200, to_json(past(pack, measures)), _JSON)
+
+
+def _healthz(request: Request, charts: ChartBuffer) -> Response:
+    """Whether readings arrive, from every battery or from the one that `pack` names."""
+    names = [request.query["pack"]] if "pack" in request.query else list(charts.packs)
+    if not charts.packs.keys() >= set(names):
+        return _NO_SUCH_PACK
+    qualities = {name: present_quality(charts.packs[name]) for name in names}
+    body = {"packs": qualities, "broker_connected": charts.broker_connected}
+    return Response(503 if "stale" in qualities.values() else 200, json.dumps(body).encode(), _JSON)
+
+
+def _metrics(request: Request, charts: ChartBuffer) -> Response:
+    return Response(200, exposition(charts), "text/plain; version=0.0.4; charset=utf-8")
+
+
+_ROUTES = {
+    "/page/site": _site,
+    "/page/pack": _pack,
+    "/page/history": _history,
+    "/healthz": _healthz,
+    "/metrics": _metrics,
+}
+
+
+@asynccontextmanager
+async def serve(settings: Web, charts: ChartBuffer) -> AsyncIterator[str]:
+    """Yields the page's address."""
+    token = read_token(settings)
+    files = {
+        path: Response(200, asset(name), f"{_TYPES[name.rpartition('.')[2]]}; charset=utf-8")
+        for path, name in _FILES.items()
+    }
+
+    def answer(request: Request) -> Response:
+        if refusal := _refusal(request, token):
+            return refusal
+        if request.path in _ROUTES:
+            return _ROUTES[request.path](request, charts)
+        return files.get(request.path) or Response(404, b"No such page.\n")
+
+    async with listening(settings.host, settings.port, answer, _HEADERS) as port:
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        yield f"http://{host}:{port}/"

@@ -1,0 +1,67 @@
+"""What the scripts of the page and the report take: the site, a pack now, and a pack's past."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from gateway.core.monitor.totals import in_words
+from gateway.core.values.events import spec_of
+from gateway.outputs.web.answers import answers
+from gateway.outputs.web.chart_buffer import CELL_MEASURES, PackCharts
+from gateway.outputs.web.hindsight import revised_soc
+from gateway.outputs.web.incidents import Incident
+from gateway.outputs.web.status import Site
+from gateway.outputs.web.trace import gaps_of
+from gateway.outputs.web.trips import is_vehicle, trips_of
+from gateway.outputs.web.weakest import named, notable_cell
+
+# What `init` and `replay` call a pack that was given no name, and the source of a table's rows.
+_UNNAMED, _TABLE = "main", "history"
+
+
+def overview(site: Site) -> dict[str, Any]:
+    return {"status": site.overall(), "table": site.table(site.packs)}
+
+
+def summary(site: Site, name: str) -> dict[str, Any]:
+    charts, is_alone = site.packs[name], len(site.packs) == 1
+    incidents, bus = charts.incidents.listed(), charts.latest.get("bus", {})
+    flagged = [each for each in incidents if each.active and each.kind != "routine"]
+    return {
+        "name": name,
+        "title": "Battery" if is_alone and name == _UNNAMED else name,
+        "is_alone": is_alone,
+        "is_silent": site.is_silent(name),
+        "status": site.status(name),
+        "members": site.table(site.members(name)),
+        "state": charts.latest.get("state", {}),
+        "health": charts.latest.get("health", {}),
+        "cells": dict(zip(CELL_MEASURES, charts.cells_now().T.copy(), strict=True)),
+        "answers": [answer.typeset() for answer in answers(charts)],
+        "notable_cell": notable_cell(charts),
+        "named_cells": sorted({each.cell for each in (*flagged, *named(charts)) if each.cell}),
+        "incidents": [_incident(each) for each in incidents],
+        "sources": [
+            totals
+            | {"name": "Rows" if source == _TABLE else source, "causes": in_words(totals["causes"])}
+            for source, totals in bus.get("messages", {}).items()
+            if totals["frames"]
+        ],
+        "dropped": in_words(bus.get("dropped", {})),
+    }
+
+
+def past(charts: PackCharts, measures: Iterable[str]) -> dict[str, Any]:
+    """The history, with its gaps as pairs of times. Only a vehicle has trips."""
+    history = charts.history(measures)
+    time_s, (revised_pct, sigma_pct) = history["states"]["times"], revised_soc(charts)
+    return {
+        "states": history["states"] | {"revised_pct": revised_pct, "revised_sigma_pct": sigma_pct},
+        "cells": history["cells"],
+        "gaps": [time_s[row : row + 2] for row in gaps_of(time_s)],
+        "trips": trips_of(charts) if is_vehicle(charts) else None,
+    }
+
+
+def _incident(incident: Incident) -> dict[str, Any]:
+    spec = spec_of(incident.event)
+    return vars(incident) | {"title": spec.title, "severity": spec.severity, "remedy": spec.remedy}

@@ -1,0 +1,124 @@
+"""Rows of values over time, in bounded memory. When full it is thinned, and keeps its span."""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike, NDArray
+
+from gateway.core.arrays import Bools, Floats, Ints
+
+Values = NDArray[np.float32]
+_SHARE_KEPT, _COARSENING, _COLUMNS_MOVED = 0.75, 1.25, 32
+DATED_FROM_S = 1e9
+"""September 2001. A clock that was never set starts in 1970, 1980 or 2000."""
+# A clock that is set back must not erase the history, unless it was the history that was wrong.
+_MOST_ERASED_S, _DOUBTED_FOR_S = 3600.0, 86_400.0
+_LEAST_GAP_S, _GAP_OVER_SPACING, _NEIGHBOURS = 900.0, 4.0, 3
+
+
+def gaps_of(time_s: Floats) -> Ints:
+    """The rows after which the pack was out of sight.
+
+    A gap is much longer than the median of the intervals near it. Where trips are thinned to a
+    row or two, most of those are gaps too, and it is set against the shortest and the whole's mean.
+    """
+    interval_s = np.diff(time_s)
+    if not len(interval_s):
+        return np.empty(0, int)
+    near_s = sliding_window_view(np.pad(interval_s, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
+    usual_s = np.minimum(np.median(near_s, 1), np.maximum(near_s.min(1), interval_s.mean()))
+    return np.flatnonzero(interval_s > np.maximum(_LEAST_GAP_S, _GAP_OVER_SPACING * usual_s))
+
+
+class Trace:
+    """With `favours_recent`, the spacing grows with the root of a row's age; else it is even."""
+
+    def __init__(self, most_rows: int, favours_recent: bool, width: int = 0) -> None:
+        self.most_rows, self._age_power = most_rows, 0.5 * favours_recent
+        self._time_s, self._values = np.empty(0), np.empty((0, width), np.float32)
+        self._count, self._spacing_s = 0, 2.0**-7
+        self._doubted_since_s = self._new_from_s = math.inf
+        self._stored_s = -math.inf
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def time_s(self) -> Floats:
+        return self._time_s[: self._count]
+
+    @property
+    def last_s(self) -> float:
+        return self.time_s.item(-1) if self._count else -math.inf
+
+    @property
+    def values(self) -> Values:
+        """(row, column). NaN is unknown, as are the last columns of a row that was too short."""
+        return self._values[: self._count]
+
+    def extend(self, time_s: ArrayLike, rows: ArrayLike) -> None:
+        """The rows, in order of time, replace all that is held from their first time on.
+
+        A row with no date never joins or replaces those that have one.
+        """
+        time_s, rows = np.asarray(time_s, float), np.asarray(rows, np.float32)
+        if len(time_s) and time_s[0] < DATED_FROM_S <= max(time_s[-1], self.last_s):
+            time_s, rows = time_s[time_s >= DATED_FROM_S], rows[time_s >= DATED_FROM_S]
+        if not len(time_s) or self._doubts(time_s.item(-1)):
+            return
+        first = self._count = int(self.time_s.searchsorted(time_s[0]))
+        self._make_room(first + len(time_s), rows.shape[1])
+        self._count += len(time_s)
+        self.time_s[first:], self.values[first:] = time_s, np.nan
+        self.values[first:, : rows.shape[1]] = rows
+        self._new_from_s = min(self._new_from_s, time_s.item(0))
+        if self._count > self.most_rows:
+            self._thin()
+
+    def state(self, spacing_s: float, whole: bool) -> tuple[Floats, Values]:
+        """Copies of all rows, or of those new since the last call, thinned to `spacing_s`."""
+        chosen = whole | (self.time_s >= self._new_from_s)
+        if spacing_s and not whole:
+            last = self._stored_s // spacing_s
+            chosen[chosen] = np.diff(self.time_s[chosen] // spacing_s, prepend=last) != 0
+        self._new_from_s = math.inf
+        if chosen.any():
+            self._stored_s = self.time_s[chosen].item(-1)
+        return self.time_s[chosen], self.values[chosen]
+
+    def _doubts(self, now_s: float) -> bool:
+        """A clock that was set far back is believed only once it has stayed so."""
+        later_s = self.time_s[self.time_s.searchsorted(now_s, "right") :]
+        if not len(later_s) or later_s[-1] - later_s[0] <= _MOST_ERASED_S:
+            self._doubted_since_s = math.inf
+            return False
+        self._doubted_since_s = min(self._doubted_since_s, now_s)
+        return now_s - self._doubted_since_s < _DOUBTED_FOR_S
+
+    def _make_room(self, rows: int, width: int) -> None:
+        held_time_s, held = self.time_s, self.values
+        if rows > len(self._time_s) or width > held.shape[1]:
+            size = max(rows, self.most_rows + 1)
+            # Pages that are not yet written to cost no memory.
+            self._time_s = np.empty(size)
+            self._values = np.empty((size, max(width, held.shape[1])), np.float32)
+            self.time_s[:], self.values[:] = held_time_s, np.nan
+            self.values[:, : held.shape[1]] = held
+
+    def _thin(self) -> None:
+        while (kept := self._first_of_each_interval()).sum() > _SHARE_KEPT * self.most_rows:
+            self._spacing_s *= _COARSENING
+        self._count = int(kept.sum())
+        self.time_s[:] = self._time_s[: len(kept)][kept]
+        # A few columns at a time, since a copy of the whole would add to the daemon's peak memory.
+        for first in range(0, self._values.shape[1], _COLUMNS_MOVED):
+            columns = self._values[: len(kept), first : first + _COLUMNS_MOVED]
+            columns[: self._count] = columns[kept]
+
+    def _first_of_each_interval(self) -> Bools:
+        """And the newest row. Widths are powers of two, so a later thinning nests in this one."""
+        age_s = self.time_s[-1] - self.time_s
+        width_s = 2 ** np.floor(np.log2(self._spacing_s * (1 + age_s) ** self._age_power))
+        first = self.time_s[1:] // width_s[1:] != self.time_s[:-1] // width_s[1:]
+        return np.concatenate([[True], first[:-1], [True]])

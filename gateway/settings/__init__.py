@@ -1,1 +1,0 @@
-"""The config, profiles, credentials and bundled files."""

@@ -1,1 +1,0 @@
-"""Where data comes from: live buses, logs and lab files."""

@@ -1,0 +1,101 @@
+"""The format of `state.sqlite`: creating it, checking it and bringing it up to date."""
+
+import re
+import sqlite3
+from contextlib import closing
+from functools import cache
+from pathlib import Path
+
+from gateway.core.errors import InputError
+
+FORMAT_VERSION = 2
+"""Version 2 has the tables of version 1. Its checkpoints hold the estimator's state as a whole."""
+OUTBOX_TABLE = """
+CREATE TABLE IF NOT EXISTS outbox (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, pack TEXT NOT NULL, kind TEXT NOT NULL,
+    seq INTEGER NOT NULL, payload BLOB NOT NULL
+);"""
+_FIRST_TABLES = f"""
+CREATE TABLE IF NOT EXISTS checkpoints (
+    pack TEXT NOT NULL, identity TEXT NOT NULL, generation INTEGER NOT NULL, data BLOB NOT NULL,
+    PRIMARY KEY (pack, identity)
+);
+{OUTBOX_TABLE}"""
+# Releases that do not know these tables ignore them, so they need no new version.
+_TABLES = f"""{_FIRST_TABLES}
+CREATE TABLE IF NOT EXISTS dropped (
+    pack TEXT NOT NULL, kind TEXT NOT NULL, count INTEGER NOT NULL, PRIMARY KEY (pack, kind)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS set_aside (
+    id INTEGER PRIMARY KEY, pack TEXT NOT NULL, kind TEXT NOT NULL,
+    seq INTEGER NOT NULL, payload BLOB NOT NULL
+);"""
+_FAULTS_OF_THE_DISK = (
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_PERM,
+    sqlite3.SQLITE_READONLY,
+)
+
+
+class DamagedError(Exception):
+    """The file is not as it was written."""
+
+
+def error_code(error: Exception) -> int:
+    return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
+
+
+def create(path: Path) -> None:
+    """Under another name first, so that an empty file at `path` is always damage."""
+    draft = path.with_name(f"{path.name}.new")
+    for leftover in (draft, Path(f"{draft}-journal"), Path(f"{path}-journal")):
+        leftover.unlink(missing_ok=True)
+    with closing(sqlite3.connect(draft)) as database:
+        upgrade(database)
+    draft.replace(path)
+
+
+def verify(database: sqlite3.Connection, path: Path) -> bool:
+    """True if the file is up to date, False if it needs `upgrade`.
+
+    Raises DamagedError, InputError for a newer format, or what a failing disk raises.
+    """
+    try:
+        version = database.execute("PRAGMA user_version").fetchone()[0]
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{path}: written in format {version}; this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade bms-gateway, or use another state directory."
+            )
+        schema = _schema(database)
+        if (
+            not (schema >= _expected(_TABLES) or schema == _expected(_FIRST_TABLES))
+            or database.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok"
+        ):
+            raise DamagedError
+    except (sqlite3.Error, UnicodeDecodeError, MemoryError) as error:
+        if error_code(error) in _FAULTS_OF_THE_DISK:
+            raise
+        raise DamagedError from None
+    return bool(version == FORMAT_VERSION and schema >= _expected(_TABLES))
+
+
+def upgrade(database: sqlite3.Connection) -> None:
+    """Adds the missing tables and writes the version, in one transaction."""
+    with database:
+        database.executescript(f"BEGIN; {_TABLES} PRAGMA user_version = {FORMAT_VERSION};")
+
+
+def _schema(database: sqlite3.Connection) -> set[tuple[str, ...]]:
+    rows = database.execute("SELECT type, name, tbl_name, sql FROM sqlite_master")
+    return {tuple(re.sub(r"[ \n]+", " ", str(text)) for text in row) for row in rows}
+
+
+@cache
+def _expected(tables: str) -> set[tuple[str, ...]]:
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.executescript(tables)
+        return _schema(database)
