@@ -26,7 +26,9 @@ def random_sum(seed, count=6):
         np.log(random.dirichlet(np.ones(count))),
         random.normal(0.5, 0.05, (3, count)),
     )
-    return GaussianSum(np.zeros(count, int), log_weight, mean, covariance.transpose(1, 2, 0))
+    return GaussianSum(
+        np.zeros(count, int), np.zeros(count, bool), log_weight, mean, covariance.transpose(1, 2, 0)
+    )
 
 
 @given(st.integers(0, 999))
@@ -36,7 +38,7 @@ def test_a_sums_soc_is_its_median_and_splitting_and_merging_keep_its_moments(see
     median = optimize.brentq(lambda soc: found.weight @ parts.cdf(soc) - 0.5, 0, 1)
     assert found.moments(3).mean[0, 0] == pytest.approx(median, abs=0.004)
     changed = found.split().thinned()
-    whole = changed.merged(changed.model_index)
+    whole = changed.merged(changed.kind)
     between = np.cov(found.mean, aweights=found.weight, bias=True)
     assert whole.mean[:, 0] == pytest.approx(found.mean @ found.weight)
     assert whole.covariance[..., 0] == pytest.approx(between + found.covariance @ found.weight)

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gateway.core.estimation import mean_model
+from gateway.core.estimation import mean_states
 from gateway.core.estimation.averaging import Count
 from gateway.core.estimation.cell_filter import CellFilter, CellState
 from gateway.core.estimation.ffrls import Identifier
@@ -38,13 +38,13 @@ def differences(function, point, step=1e-6):
 
 def one(state, variance):
     covariance = np.diag(variance + 0 * state)[..., None]
-    return GaussianSum(np.zeros(1, int), np.zeros(1), state[:, None], covariance)
+    return GaussianSum(np.zeros(1, int), np.zeros(1, bool), np.zeros(1), state[:, None], covariance)
 
 
 def case(cell, seed):
     random = np.random.default_rng(seed)
-    state = random.normal(0, 0.2, mean_model.STATE_SIZE)
-    state[SOC], state[mean_model.OFFSET] = random.uniform(0.2, 0.85), 0.004
+    state = random.normal(0, 0.2, mean_states.STATE_SIZE)
+    state[SOC], state[mean_states.OFFSET] = random.uniform(0.2, 0.85), 0.004
     interval = life(cell).intervals[-1 - seed]._replace(slow_doubt_a=5.0, awake_s=200.0)
     return MeanFilter(life(cell).prior.model, 0.001, Tuning()), state, interval
 
@@ -68,7 +68,7 @@ def test_the_mean_filter_moves_its_covariance_by_the_derivative_of_f(cell, seed)
 def test_the_mean_filters_h_is_the_derivative_of_its_voltage(cell, seed):
     mean_filter, state, interval = case(cell, seed)
     # The sizes of these errors are set by the other states, which H takes as given.
-    state[[mean_model.BIAS, mean_model.LEVEL]] = 0
+    state[[mean_states.BIAS, mean_states.LEVEL]] = 0
 
     def voltage_v(at):
         return -mean_filter.equations.observe(one(at, 0), interval).innovation_v

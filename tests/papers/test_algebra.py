@@ -8,7 +8,6 @@ from filterpy.kalman import KalmanFilter, rts_smoother
 
 from gateway.core.estimation.kalman import SOC, Gaussian
 from gateway.core.estimation.smoother import FilterStep
-from gateway.core.estimation.tuning import SingleCellTuning
 from gateway.core.model.tables import CellTables
 from gateway.inputs.cell_file import load_cell
 from gateway.lab.papers import dynamics, offline
@@ -24,6 +23,7 @@ from gateway.lab.papers.dynamics import (
 from gateway.lab.papers.methods import spherical_points, symmetric_points
 from gateway.lab.papers.registry import METHODS
 from gateway.lab.papers.start import Adjoint, Priors
+from gateway.lab.papers.tuning import SingleCellTuning
 
 ONE, TUNING = np.ones(1), SingleCellTuning()
 

@@ -25,7 +25,7 @@ def entries():
 @pytest.mark.parametrize(
     ("method", "waits_s"),
     [
-        ("gateway.core.pipeline.Pipeline.advance", [0, 1, 2]),
+        ("gateway.app.pipelines.Pipeline.advance", [0, 1, 2]),
         ("gateway.store.checkpointer.Checkpointer.write", [0]),
         ("gateway.app.outlet.Outlet.send", [0]),
         ("gateway.outputs.mqtt.publisher.Publisher._packets", [0]),

@@ -17,6 +17,7 @@ from gateway.core.alignment.newest import Newest
 from gateway.core.alignment.statements import Statements
 from gateway.core.alignment.temperatures import TemperatureField
 from gateway.core.arrays import Bools, Floats
+from gateway.core.model.rest import IDLE_C
 from gateway.core.values.description import PackDescription
 from gateway.core.values.readings import Readings, Role
 from gateway.core.values.sample import LOST_SIGMA_C, Sample
@@ -24,7 +25,6 @@ from gateway.core.values.snapshot import Snapshot
 from gateway.core.values.timing import LONGEST_PERIOD_S
 
 _PAIRED_WITHIN_S, _BMS_SOC_TIMEOUT_S, _TEMPERATURE_TIMEOUT_S = 5.0, 30.0, 300.0
-_ASLEEP_SIGMA_C = 0.01  # A silent bus usually means a pack at rest.
 _TOTALS = len(Totals._fields)
 
 
@@ -35,7 +35,7 @@ class Aligner:
         self._clock, self._counter = StepClock(pack), ChargeCounter(pack)
         self._temperatures, self._assumed_c = TemperatureField(pack), pack.assumed_c
         self._lost_a2 = (LOST_SIGMA_C * pack.model.capacity_ah) ** 2
-        self._asleep_a2 = (_ASLEEP_SIGMA_C * pack.model.capacity_ah) ** 2
+        self._asleep_a2 = (IDLE_C * pack.model.capacity_ah) ** 2
         self._cells = Newest(pack.cell_count, extra_columns=_TOTALS + 4)
         self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())), extra_columns=2)
         self._statements = Statements(pack)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gateway.core.alignment.pace import Pace
 from gateway.core.arrays import Bools, Floats, Ints
+from gateway.core.model.rest import LOADED_C
 from gateway.core.values import current_quality
 from gateway.core.values.current_quality import LOAD_MEMORY_S, RESOLVED_S
 from gateway.core.values.description import PackDescription
@@ -14,7 +15,6 @@ from gateway.core.values.readings import Readings, Role
 from gateway.core.values.timing import LONGEST_PERIOD_S
 
 _LEAST_TIMEOUT_S, _TIMEOUT_PERIODS = 2.0, 4
-_WIDEST_DEAD_BAND_C = 0.02
 _ZERO_A = 1e-9
 
 
@@ -89,7 +89,7 @@ class ChargeCounter:
     def __init__(self, pack: PackDescription) -> None:
         self._stated_band_a, self._pace = pack.dead_band_a, Pace(pack.period_s)
         self._longest_poll_s = max(LONGEST_PERIOD_S, pack.period_s)
-        self._widest_band_a = _WIDEST_DEAD_BAND_C * pack.model.capacity_ah
+        self._widest_band_a = LOADED_C * pack.model.capacity_ah
         self._hold = np.array([-math.inf, 0, math.nan, 0, 0, 0])  # No source has stated a hold.
         self._totals = np.zeros(len(Totals._fields))
         self.dead_band_a = 0.0

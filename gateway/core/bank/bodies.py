@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from gateway.core.bank.member import Member
+from gateway.core.model.rest import NO_CURRENT_C
 from gateway.core.monitor.payloads import Health, Numbers
 from gateway.core.values.events import spec_of
 
 _BASES = ("pack_voltage", "lowest_and_highest", "cells")
 _NO_CELLS = {key: np.empty(0) for key, kind in Health.__annotations__.items() if kind is Numbers}
-_IDLE_C = 0.005
 _BAND_SIGMAS = 1.96
 
 
@@ -122,7 +122,7 @@ def health(
     capacity_ah = sum(member.capacity_ah for member in counted(members))
     held_as = 36 * soc_pct * capacity_ah
     room_as = 36 * (100 - soc_pct) * capacity_ah
-    idle_a = _IDLE_C * rated_ah
+    idle_a = NO_CURRENT_C * rated_ah
     energy_kwh, energy_sigma_kwh = _energy_kwh(members)
     return _NO_CELLS | {
         "capacity_pct": of_rated("capacity_pct"),

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from gateway.core.bank.bodies import weighted
 from gateway.core.bank.member import Member
+from gateway.core.model.rest import NO_CURRENT_C
 from gateway.core.values.findings import Verdict
 
 _IDLE_C = 0.002  # a sensor's offset
-_CARRYING_C = 0.005
 _SENSOR_ERROR = 0.005  # between the voltages that two BMSs read
 _CABLE_DROP = 0.02
 _FULL_PCT = 90.0
@@ -21,7 +21,7 @@ def disconnections(members: Sequence[Member]) -> Iterator[Verdict]:
     the charge can still give all that it has.
     """
     heard = [m for m in members if m.is_live and m["voltage_v"] > 0]
-    carrying = [m for m in heard if abs(m["current_a"]) > _CARRYING_C * m.rated_ah]
+    carrying = [m for m in heard if abs(m["current_a"]) > NO_CURRENT_C * m.rated_ah]
     bank_v = weighted(carrying, (m["voltage_v"] for m in carrying))
     is_discharging = sum(m["current_a"] for m in carrying) > 0
     for member in heard:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from gateway.core.bank.member import Member
+from gateway.core.model.rest import LOADED_C
 from gateway.core.values.findings import Verdict, with_hysteresis
 
 # Sound packs take turns for a while, as each passes a flat part of the curve, so the shares are
@@ -13,8 +14,6 @@ _MEMORY_CAPACITIES = 0.5
 _JUDGED_FROM = 0.5
 """The part of that memory which must be filled."""
 _LOW_SHARE, _SOUND_SHARE = 0.5, 0.7
-# Below this, a sensor's dead band can hide a pack's whole current.
-_LEAST_C = 0.02
 
 
 class Sharing:
@@ -36,7 +35,7 @@ class Sharing:
         }
         heard = [member for member in heard if member.name in last_kwh]
         capacity_ah = sum(member.capacity_ah for member in heard)
-        if len(heard) < 2 or abs(sum(m["current_a"] for m in heard)) < _LEAST_C * capacity_ah:
+        if len(heard) < 2 or abs(sum(m["current_a"] for m in heard)) < LOADED_C * capacity_ah:
             return
         moved_ah = [
             1000 * (self._metered_kwh[m.name] - last_kwh[m.name]) / m["voltage_v"] for m in heard

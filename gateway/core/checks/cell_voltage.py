@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gateway.core.arrays import Bools, Floats, middle
+from gateway.core.model.knees import COLLAPSE_SOC
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import SOUND, Count, SensorStatus, Verdict, about_cells
@@ -37,7 +38,6 @@ _MIDDLE_SLOPE_V = 2.0  # and by this much for the whole of the SoC: between the 
 _SLOPE_V = 15.0  # near them,
 _KNEE_SLOPE_V = 100.0  # and once it is running away on one
 _AT_KNEE_V = 0.05
-_EMPTY_SOC = 0.07
 _FORGIVEN_V_PER_S = 0.01 / 3600  # a departure that lasts for days is the cell's new place
 _FIRST_MOVES_V2 = 0.03**2  # the prior of the gains' least squares
 _MOST_MOVES_V2 = 2.0**2  # and their memory
@@ -292,7 +292,7 @@ class Peers:
         elapsed_s = np.where(self.suspect, sample.elapsed_s, snapshot.time_s - self.placed_s)
         load_c = sample.mean_current_a.item(0) / previous.model.capacity_ah
         is_ahead = place_v * -math.copysign(1, load_c) > _AT_KNEE_V
-        slope_v = np.where(is_ahead | (previous.soc < _EMPTY_SOC), _KNEE_SLOPE_V, _SLOPE_V)
+        slope_v = np.where(is_ahead | (previous.soc < COLLAPSE_SOC), _KNEE_SLOPE_V, _SLOPE_V)
         slope_v[previous.between_knees] = _MIDDLE_SLOPE_V
         return np.asarray((_DRIFT_V_PER_S + slope_v * (abs(load_c) / 3600)) * elapsed_s)
 

@@ -6,6 +6,7 @@ filter's odds cannot settle that, since LFP's last knee mimics any curve. Moving
 
 from typing import NamedTuple
 
+from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.values.interval import Interval
 
 _ABOVE_LFP_V = 3.75
@@ -13,7 +14,6 @@ _BELOW_PLATEAU_V = 3.1  # here every cell is nearly empty
 _DECISIVE_SWING_SOC = 0.2  # a layered oxide holds less than this below LFP's last knee
 _DECISIVE_MOVED_SOC = 1.0  # and nobody keeps one there for so much use
 _OVERFILLED_SOC = 0.06  # LFP takes half of this once it has left its plateau
-_MOST_OFFSET_C = 0.03
 _CONTESTED_ODDS = 0.002  # more than a rival starts with
 
 
@@ -36,7 +36,7 @@ class ChemistryChoice(NamedTuple):
     ) -> "ChemistryChoice":
         gained = -interval.charge_as / 3600 / capacity_ah
         if interval.full == 1:
-            offset_soc = _MOST_OFFSET_C * interval.measured_s / 3600
+            offset_soc = MOST_OFFSET_C * interval.measured_s / 3600
             overfill_soc = self.overfill_soc + max(gained - offset_soc, 0)
             return self._replace(overfill_soc=overfill_soc, voltage_v=interval.voltage_v)
         risen_soc = 0.0 if interval.gap_s else max(self.risen_soc + gained, 0)

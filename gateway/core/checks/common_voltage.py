@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.core.arrays import Floats
+from gateway.core.model.knees import CLEAR_OF_KNEES_SOC, COLLAPSE_SOC
+from gateway.core.model.rest import IDLE_C
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import SOUND, SensorStatus, Verdict
 from gateway.core.values.snapshot import Snapshot
-
-_IDLE_C = 0.01
 
 _HUNG_SOC = 0.01  # so much charge must have passed without a bit changing
 _HUNG_S = 300.0
@@ -43,10 +43,8 @@ _LEVELS_KEPT = 30
 _STEEPEST_V = 40.0  # for the whole of the SoC: at a knee
 _USUAL_SLOPE_V = 1.5  # and on the way between the knees
 _RELAXATION_V_PER_S = 0.005
-_CLEAR_OF_KNEES = 0.35, 0.85  # wide of them, since a knee that is withheld is never learned
 _LEAP_NAMED_AFTER_S = 30.0
 _LONGEST_LEAP_S = 900.0
-_EMPTY_SOC = 0.07
 _LEAPT = "All cell voltages jumped together, by more than the current explains."
 
 
@@ -76,7 +74,7 @@ class FrozenReadings:
             self.values = np.where(fresh, values, self.values)
             self.since_s, self.readings, self.moved_soc = snapshot.time_s, 0, 0.0
             self.is_frozen = False
-        elif abs(snapshot.current_a) > _IDLE_C * pack.model.capacity_ah and fresh[:-2].any():
+        elif abs(snapshot.current_a) > IDLE_C * pack.model.capacity_ah and fresh[:-2].any():
             self.readings += 1
             self.moved_soc += abs(snapshot.discharged_as) / 3600 / previous.model.capacity_ah
             # A charger holds its current to the last digit, so then only the voltage must move.
@@ -114,7 +112,7 @@ class OpenContactor:
     was_charging: bool = False
 
     def check(self, pack: PackDescription, snapshot: Snapshot, previous: Estimate) -> SensorStatus:
-        is_loaded = abs(snapshot.current_a) > _IDLE_C * pack.model.capacity_ah
+        is_loaded = abs(snapshot.current_a) > IDLE_C * pack.model.capacity_ah
         if snapshot.basis != "pack_voltage":
             cells_v = snapshot.series * snapshot.sample.voltage_v.item(0)
             if math.isnan(cells_v + snapshot.pack_v):
@@ -213,12 +211,12 @@ class Leaps:
             previous.r0_ohm.item(cell),
         )
         onset_s = None
-        if self.leap is None and awake_s > _BOOT_S and previous.soc[cell] < _EMPTY_SOC:
+        if self.leap is None and awake_s > _BOOT_S and previous.soc[cell] < COLLAPSE_SOC:
             self.believed.clear()  # An empty cell's voltage does collapse.
         elif self.leap is None:
             sigma_a = math.sqrt(sample.current_variance_a2.item(cell))
             soc, sigma = previous.soc.item(cell), previous.soc_sigma.item(cell)
-            is_clear = _CLEAR_OF_KNEES[0] + sigma < soc < _CLEAR_OF_KNEES[1] - sigma
+            is_clear = CLEAR_OF_KNEES_SOC[0] + sigma < soc < CLEAR_OF_KNEES_SOC[1] - sigma
             slope_v = _USUAL_SLOPE_V if is_clear else _STEEPEST_V
             far = (then for then in self.believed if abs(then.voltage_v - voltage_v) > _LEAP_V)
             origins = (then for then in far if _is_leap(then, now, r0_ohm, sigma_a, slope_v))

@@ -8,6 +8,7 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.checks import remedies
 from gateway.core.checks.response import NO_POINT, Diagnosis, Expected, Fault, Point, Response
+from gateway.core.model.rest import IDLE_C
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import SOUND, SensorStatus, Verdict
@@ -17,7 +18,6 @@ from gateway.core.values.timing import LONGEST_PERIOD_S, silence_s
 _SAME_MOMENT_C = 0.02  # cells that were read under currents this close are averaged
 _EXPECTED_EVERY_S = 600.0  # a pack's temperature changes no faster
 _STILL_C = 0.004  # the noise of a dead sensor
-_ZERO_C = 0.01  # with its offset
 _WILD_JUMP_C = 4.0  # few loads step so far
 _ANSWER_SHARE = 0.2  # of the step in voltage that is due
 _LEAST_DUE_V = 0.02
@@ -110,7 +110,7 @@ class Stillness:
 
 def _is_still(first: Point, point: Point) -> bool:
     """A dead sensor may show noise about zero. Elsewhere noise shows a live one."""
-    is_zero = max(abs(first.current_c), abs(point.current_c)) <= _ZERO_C
+    is_zero = max(abs(first.current_c), abs(point.current_c)) <= IDLE_C
     return is_zero or point.current_c == first.current_c
 
 

@@ -6,10 +6,11 @@ It reads only what the mean filter has already computed.
 import math
 from typing import NamedTuple
 
-from gateway.core.checks.remedies import USUAL_SIZE
+from gateway.core.model.rest import MOST_OFFSET_C
+from gateway.core.model.size import has_stepped
 from gateway.core.model.uncertain_model import Curve
 from gateway.core.values.findings import Verdict
-from gateway.core.values.interval import Interval
+from gateway.core.values.interval import Interval, moved_soc
 
 POOR_FIT_SIGMA = 0.12
 """What the SoC's band gains while the test fails."""
@@ -19,7 +20,6 @@ _LOOK_S = 3600.0
 _POOR_LOOKS = 3.0  # so many more bad looks than good ones fail the test
 _MOST_LOOKS = 5.0
 _LOOK_CLIPPED_SOC = 0.02  # counting this far past empty or full is as bad as one look
-_MOST_OFFSET_C = 0.03  # no working sensor is off by more
 _BOOT_S = 600.0
 
 _RIVAL_ODDS = 0.999
@@ -28,7 +28,6 @@ _RIVAL_SOC = 0.02  # only moving charge tells a knee from another curve's platea
 _BEYOND_FULL_V = 0.1
 
 _STEPPED_SOC = 0.35  # over less, cold or a flaw in the curve can look like another capacity
-_LEAST_STEP = math.log(1.15)  # one string of eight; ageing and temperature do less
 
 _CAUSES = {
     "voltage": "The voltages keep departing from what the model predicts.",
@@ -63,27 +62,28 @@ class FitTest(NamedTuple):
         log_fade: tuple[float, float],
     ) -> "FitTest":
         moved, seen_s = (
-            abs(interval.charge_as) / 3600 / capacity_ah,
+            moved_soc(interval, capacity_ah),
             interval.elapsed_s - interval.gap_s,
         )
         look = min(moved / _LOOK_SOC + max(seen_s, 0) / _LOOK_S, 1)
         against = {
             "voltage": 2 * look * (misfit_sigmas > _MISFIT_SIGMAS),
-            "offset": 2 * look * (abs(offset_c) > _MOST_OFFSET_C),
+            "offset": 2 * look * (abs(offset_c) > MOST_OFFSET_C),
             "bound": clipped_soc / _LOOK_CLIPPED_SOC + look * (clipped_soc > moved / 2 > 0),
             "jumps": 2.0 * (contradicted and interval.awake_s > _BOOT_S),
         }
         worst = max(against, key=against.__getitem__)
         looks = min(max(self.looks + against[worst] - look, 0), _MOST_LOOKS)
         cause = (self.cause or worst) if looks > (0 if self.cause else _POOR_LOOKS) else ""
-        is_rivalled, (fade, sigma) = rival_odds > _RIVAL_ODDS, log_fade
-        has_stepped = abs(fade) > _LEAST_STEP + 2 * sigma
+        is_rivalled = rival_odds > _RIVAL_ODDS
+        fade, sigma = log_fade
+        is_stepped = has_stepped(math.exp(fade), sigma)
         return FitTest(
             looks,
             cause,
-            is_rivalled * (self.rival_s + seen_s),
-            is_rivalled * (self.rival_soc + moved),
-            has_stepped * (self.stepped_soc + moved * math.exp(fade)),
+            self.rival_s + seen_s if is_rivalled else 0.0,
+            self.rival_soc + moved if is_rivalled else 0.0,
+            self.stepped_soc + moved * math.exp(fade) if is_stepped else 0.0,
         )
 
     @property
@@ -99,9 +99,3 @@ class FitTest(NamedTuple):
     def rival_has_won(self, voltage_v: float, own: Curve) -> bool:
         is_tested = self.rival_soc > _RIVAL_SOC or voltage_v > own.full_v + _BEYOND_FULL_V
         return self.rival_s > _RIVAL_S and is_tested
-
-
-def is_another_size(share: float, sigma: float = 0.0) -> bool:
-    """`share` is the capacity over the nameplate's, and `sigma` that of its log."""
-    is_usual = USUAL_SIZE[0] * math.exp(-sigma) < share < USUAL_SIZE[1] * math.exp(sigma)
-    return not is_usual

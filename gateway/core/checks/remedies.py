@@ -4,14 +4,13 @@ import math
 
 from gateway.core.checks.response import Fault
 from gateway.core.model.prior import Setup
+from gateway.core.model.size import is_another_size
 from gateway.core.values.description import CurrentSetting, PackDescription
 from gateway.core.values.findings import Verdict
 
 _UNKNOWN = CurrentSetting("SIGNAL", 1.0, 1.0, "discharge")
 _CREDIBLE_C = 4
 _LEAD_ACID_FULL_V = 2.45  # even titanate is charged higher
-USUAL_SIZE = 0.65, 1.25
-"""A pack holds this share of its nameplate: less is scrap, and more is not sold."""
 
 
 def of_current(
@@ -81,8 +80,7 @@ def of_settings(pack: PackDescription, setup: Setup, capacity_ah: float) -> list
             f"{_capacity_line(pack, capacity_ah)}."
         )
         evidence = {"capacity_ah": round(capacity_ah, 1), "configured_ah": rated_ah}
-        is_off = not USUAL_SIZE[0] < setup.size < USUAL_SIZE[1]
-        verdicts.append(Verdict("capacity_doubtful", is_off, text, evidence))
+        verdicts.append(Verdict("capacity_doubtful", is_another_size(setup.size), text, evidence))
     return verdicts
 
 

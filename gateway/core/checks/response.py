@@ -13,6 +13,8 @@ import numpy as np
 
 from gateway.core.arrays import Bools, Floats
 from gateway.core.model.cell import CellModel
+from gateway.core.model.rest import LOADED_C, NO_CURRENT_C
+from gateway.core.model.tables import RESISTANCE_PER_C
 
 Fault = Literal["reversed", "scale", "wraps", "unsigned", "stuck", "implausible"]
 
@@ -30,14 +32,12 @@ _LEAST_STEPS = 4
 _FIT_SHARE = 0.3  # a resistance varies by this much with the load
 _LEAST_ODD_STEPS = 3
 _LEAST_SPAN_C = 0.1
-_ZERO_C = 0.005
 
 _MOST_RATIO = 6.0  # of a sound pack's resistance to the model's
 _LEAST_LIBRARY_RATIO = 1 / 12  # power cells have little
 _LEAST_FITTED_RATIO = 1 / 5
 _RATIO_MARGIN = 1.5  # for the fault to end
 _LEAST_SCALE_STEPS = 8
-_RESISTANCE_PER_C = -0.025
 _OFFSET_C = 0.05  # the largest that a sensor's could be
 _MOST_CAPACITIES = 3.5  # in one direction; more is no wrong nameplate
 _MOST_CAPACITIES_IF_LOW = 1.5
@@ -45,7 +45,6 @@ _LOW_RATIO = 1 / 3
 _REMEMBERED_S = 86_400.0  # a signal keeps its width and sign, though few steps show them
 _FIRST_WRAP_REMEMBERED_S = 1200.0  # a spell of wild readings can look like one
 _BEYOND_SHARE = 0.25
-_BEYOND_C = 0.02
 
 
 class Point(NamedTuple):
@@ -156,7 +155,7 @@ def _odd_steps(
     odd = counts & ~plain
     if plain.sum() < _LEAST_STEPS:
         return None
-    if range_c[0] > -_ZERO_C or range_c[1] < _ZERO_C:
+    if range_c[0] > -NO_CURRENT_C or range_c[1] < NO_CURRENT_C:
         mirrored = odd & _fits(true_c, -step_c)
         crossing = odd & _fits(np.abs(true_c), np.abs(before_c + after_c))
         if mirrored.sum() >= _LEAST_ODD_STEPS and _is_most(plain | mirrored | crossing, counts):
@@ -199,7 +198,7 @@ class Expected(NamedTuple):
         )
         branch_ohm, tau_s = np.reshape(branches, (2, -1))
         whole_ohm = r0_ohm - float(branch_ohm @ np.expm1(-interval_s / tau_s))
-        scale = rated_ah * math.exp(_RESISTANCE_PER_C * beyond_c)
+        scale = rated_ah * math.exp(RESISTANCE_PER_C * beyond_c)
         least = _LEAST_LIBRARY_RATIO if model.library_name else _LEAST_FITTED_RATIO
         low_v, high_v = np.interp([0.03, 0.97], model.ocv_soc, model.at_25_c(model.ocv_v))
         instant = scale * r0_ohm
@@ -239,7 +238,7 @@ class Diagnosis:
             beyond_c = max(low_c - current_c, current_c - high_c)
             is_disproved = beyond_c > _BEYOND_SHARE * (high_c - low_c)
         else:
-            is_disproved = current_c * math.copysign(1, low_c + high_c) < -_BEYOND_C
+            is_disproved = current_c * math.copysign(1, low_c + high_c) < -LOADED_C
         if self.fault in ("wraps", "unsigned") and (is_disproved or now_s > self.lapses_s):
             self.fault, self.has_wrapped = None, not is_disproved
 

@@ -13,6 +13,7 @@ import numpy as np
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model.chemistry import BRANCH_TAU_S
 from gateway.core.model.circuit import branch_drive
+from gateway.core.model.rest import LOADED_C
 from gateway.core.values.interval import Interval
 from gateway.core.values.sample import Sample
 
@@ -115,7 +116,7 @@ class Averager(NamedTuple):
         )
         lead_v = level_v.item(order[-1]) - level_v.item(high)
         if now.after_gap:
-            now = now._woken(current_a, tuning.idle_c * capacity_ah)
+            now = now._woken(current_a, LOADED_C * capacity_ah)
         elif now.unread_s > 2 * tuning.interval_longest_s:
             now = now._replace(sums=())
         reading = (
@@ -197,7 +198,7 @@ def _counted(load: Load, sample: Sample, capacity_ah: float, tuning: Tuning) -> 
         + (lag_a - branch_drive(mean_a, rise_a, elapsed_s, tau_s)) * math.expm1(-elapsed_s / tau_s)
         for lag_a, tau_s in zip(load.lags_a, BRANCH_TAU_S, strict=True)
     )
-    is_loaded = abs(mean_a) > tuning.idle_c * capacity_ah and not more_s
+    is_loaded = abs(mean_a) > LOADED_C * capacity_ah and not more_s
     share = is_loaded * min(elapsed_s / tuning.load_memory_s, 1)
     slow_decay = math.exp(-elapsed_s / BRANCH_TAU_S[-1])
     unseen_a = load.usual_a * -math.expm1(-more_s / BRANCH_TAU_S[-1])

@@ -11,15 +11,10 @@ from gateway.core.estimation import cell_filter
 from gateway.core.estimation.averaging import Averager
 from gateway.core.estimation.cell_filter import CellFilter, CellState
 from gateway.core.estimation.ffrls import Identifier
+from gateway.core.estimation.interval_terms import BLIND_SHARE, blind_share
 from gateway.core.estimation.kalman import SOC, Gaussian
-from gateway.core.estimation.mean_filter import MeanFilter, MeanState, MeanStep
-from gateway.core.estimation.mean_model import (
-    BLIND_SHARE,
-    HYSTERESIS,
-    LOG_FADE,
-    OFFSET,
-    blind_share,
-)
+from gateway.core.estimation.mean_filter import MeanFilter, MeanState, MeanStep, Top
+from gateway.core.estimation.mean_states import HYSTERESIS, LOG_FADE, OFFSET
 from gateway.core.estimation.smoother import Points
 from gateway.core.estimation.state import FilterState, Hindsight
 from gateway.core.estimation.tuning import Tuning
@@ -134,14 +129,16 @@ class BarDelta:
         self, state: FilterState, interval: Interval[float]
     ) -> tuple[FilterState, Outcome]:
         before, hindsight, averager = state.mean, state.hindsight, state.averager
-        top = averager.lead_v, float(state.cells.difference.mean[SOC].max())
+        top = Top(averager.lead_v, float(state.cells.difference.mean[SOC].max()))
         mean, step = self.mean_filter.step(before, interval, top)
         assert mean.summary is not None
         interval, capacity_ah = step.interval, self.model.cell.capacity_ah
         if before.summary is not None:
             points = hindsight.mean.carried(before.summary, step.transition, step.predicted)
             hindsight = hindsight._replace(mean=points)
-        is_strained = step.misfit_sigmas > self.tuning.strain_sigmas
+        is_strained = (
+            self.tuning.terms.doubted_load and step.misfit_sigmas > self.tuning.strain_sigmas
+        )
         if is_strained and abs(interval.slow_a) > _RARE_LOAD_C * capacity_ah:
             averager = averager.doubting_load()
         fit = state.fit.after(

@@ -19,7 +19,8 @@ from gateway.core.estimation.kalman import SOC, Gaussian, Transition
 from gateway.core.estimation.smoother import Points
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model import circuit
-from gateway.core.model.cell import DIRECTION_THRESHOLD_C, CellModel
+from gateway.core.model.cell import CellModel
+from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.model.tables import CellTables, Circuit
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import CellProperties
@@ -251,7 +252,7 @@ class CellFilter:
         self._unread_s = gap_s * ~read
         if not read.any():
             return
-        is_moving = np.abs(current_c) > DIRECTION_THRESHOLD_C
+        is_moving = np.abs(current_c) > MOST_OFFSET_C
         self._direction = np.where(is_moving, -np.sign(current_c), self._direction)
         r0, fast_r = properties.circuit.r0, properties.circuit.branch_r[0]
         current_v2 = r0**2 * sample.current_variance_a2 + fast_r**2 * sample.mean_variance_a2

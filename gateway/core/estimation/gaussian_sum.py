@@ -20,9 +20,12 @@ _AROUND = np.array([[-1.0], [0.0], [1.0]])
 
 
 class GaussianSum(NamedTuple):
-    """Hypotheses of a different `model_index` are never merged."""
+    """Hypotheses of different kinds are never merged."""
 
-    model_index: Ints
+    curve: Ints
+    """Which of the model's curves each one holds for the true one."""
+    is_far_off: Bools
+    """It holds that the capacity or the offset may be not nearly as the model says."""
     log_weight: Floats
     mean: Floats
     covariance: Floats
@@ -31,6 +34,14 @@ class GaussianSum(NamedTuple):
     def weight(self) -> Floats:
         return np.exp(self.log_weight)
 
+    @property
+    def kind(self) -> Ints:
+        """A number for each pair of `curve` and `is_far_off`."""
+        return np.asarray(2 * self.curve + self.is_far_off)
+
+    def believing(self, mean: Floats, covariance: Floats) -> "GaussianSum":
+        return GaussianSum(self.curve, self.is_far_off, self.log_weight, mean, covariance)
+
     def select(self, chosen: Bools | Ints) -> "GaussianSum":
         return GaussianSum._make(array[..., chosen] for array in self)
 
@@ -38,7 +49,9 @@ class GaussianSum(NamedTuple):
         return GaussianSum._make(np.concatenate(pair, -1) for pair in zip(self, other, strict=True))
 
     def weighted(self, log_factor: Floats | float) -> "GaussianSum":
-        return GaussianSum(self.model_index, self.log_weight + log_factor, *self[2:])
+        return GaussianSum(
+            self.curve, self.is_far_off, self.log_weight + log_factor, self.mean, self.covariance
+        )
 
     def normalised(self) -> "GaussianSum":
         """The weights add up to one, and the hypotheses that are as good as refuted are gone."""
@@ -58,12 +71,14 @@ class GaussianSum(NamedTuple):
         apart = self.mean - mean[:, group]
         spread = (self.covariance + apart[:, None] * apart).reshape(-1, len(groups))
         covariance = (spread @ shares).reshape(len(mean), len(mean), -1)
-        return GaussianSum(self.model_index[first], np.log(totals), mean, covariance)
+        return GaussianSum(
+            self.curve[first], self.is_far_off[first], np.log(totals), mean, covariance
+        )
 
     def thinned(self) -> "GaussianSum":
-        """At most one hypothesis of a model in each bin of SoC."""
+        """At most one hypothesis of a kind in each bin of SoC."""
         bins = np.rint(self.mean[SOC] / BIN_SOC).astype(np.intp)
-        return self.merged(1000 * self.model_index + bins)
+        return self.merged(1000 * self.kind + bins)
 
     def split(self) -> "GaussianSum":
         """A hypothesis that has grown too wide for an EKF becomes three, with the same moments."""
@@ -71,11 +86,12 @@ class GaussianSum(NamedTuple):
         if not (is_wide := sigma > _WIDEST_SIGMA).any():
             return self
         wide, count = np.flatnonzero(is_wide).repeat(3), int(is_wide.sum())
-        index, log_weight, mean, covariance = self.select(wide)
+        curve, is_far_off, log_weight, mean, covariance = self.select(wide)
         along = covariance[SOC] / sigma[wide]
         taken = _SPLIT_WEIGHTS @ _SPLIT_SIGMAS**2
         parts = GaussianSum(
-            index,
+            curve,
+            is_far_off,
             log_weight + np.tile(np.log(_SPLIT_WEIGHTS), count),
             mean + along * np.tile(_SPLIT_SIGMAS, count),
             covariance - taken * along[:, None] * along,
@@ -106,4 +122,4 @@ class GaussianSum(NamedTuple):
         )
         misfit = (_FREEDOM + 1) * np.log1p(innovation**2 * found.weight / _FREEDOM)
         log_weight = self.log_weight + (np.log(found.weight) - misfit) / 2
-        return GaussianSum(self.model_index, log_weight, *posterior), 1 / found.weight
+        return GaussianSum(self.curve, self.is_far_off, log_weight, *posterior), 1 / found.weight

@@ -95,3 +95,11 @@ def update(
     gain = cross / raised if gain is None else gain
     posterior = prior.mean + gain * innovation, joseph(prior.covariance, gain, cross, raised)
     return Gaussian(*posterior), Correction(jacobian, gain, innovation, 1 / variance)
+
+
+def widened(predicted: Gaussian, posterior: Gaussian) -> Gaussian:
+    """With the least process noise under which the prediction is nowhere surer than the result."""
+    covariance = predicted.covariance.copy()
+    spread = diagonal_of(covariance)
+    np.maximum(spread, diagonal_of(posterior.covariance), out=spread)
+    return Gaussian(predicted.mean, covariance)

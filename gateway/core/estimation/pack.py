@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gateway.core.arrays import Floats
-from gateway.core.checks import model_fit, remedies
+from gateway.core.checks import remedies
 from gateway.core.checks.sensors import restart_findings
 from gateway.core.estimation.bar_delta import BarDelta, Outcome
 from gateway.core.estimation.ffrls import DifferenceFfrls, Identifier
 from gateway.core.estimation.mean_filter import MeanState
-from gateway.core.estimation.mean_model import LOG_FADE
+from gateway.core.estimation.mean_states import LOG_FADE
 from gateway.core.estimation.state import (
     EarlierStates,
     EstimatorState,
@@ -29,6 +29,7 @@ from gateway.core.estimation.state import (
 )
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model.prior import Setup
+from gateway.core.model.size import is_another_size
 from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values import records
 from gateway.core.values.description import PackDescription
@@ -134,7 +135,7 @@ class PackEstimator:
             self.state.filters.setup,
             model.cell.capacity_ah / self._pack.model.capacity_ah,
         )
-        if setup.size != 1 or model_fit.is_another_size(size, 0):
+        if setup.size != 1 or is_another_size(size, 0):
             setup, (empty, full) = setup._replace(size=size), model.axis_sigma
             # With no nameplate, only the library says what lies below the range that was seen.
             empty = math.hypot(empty, _UNSEEN_SHARE * model.seen_soc[0])
@@ -183,7 +184,7 @@ class PackEstimator:
             state.fit.capacity_has_stepped
             and {
                 "file": True,
-                "library": model_fit.is_another_size(share, _LIBRARY_SIZE_SIGMA),
+                "library": is_another_size(share, _LIBRARY_SIZE_SIGMA),
                 "learned": old.is_established(state),
             }[model.source]
         )

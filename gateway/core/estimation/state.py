@@ -17,7 +17,7 @@ from gateway.core.estimation.cell_filter import CellState
 from gateway.core.estimation.gaussian_sum import GaussianSum
 from gateway.core.estimation.kalman import SOC, Gaussian, times
 from gateway.core.estimation.mean_filter import MeanFilter, MeanState
-from gateway.core.estimation.mean_model import LOG_FADE, LOG_R, OFFSET, SUMMARY
+from gateway.core.estimation.mean_states import LOG_FADE, LOG_R, OFFSET, SUMMARY
 from gateway.core.estimation.smoother import Points
 from gateway.core.model.prior import Setup
 from gateway.lab.papers import dynamics
@@ -137,7 +137,8 @@ def migrated(
         hypotheses.mean[LOG_FADE : OFFSET + 1, ::2] = median[1:, None]
     elif arrays.get("tracker_model") == model.fingerprint:
         hypotheses = GaussianSum(
-            arrays["tracker_kind"].astype(np.intp),
+            arrays["tracker_kind"].astype(np.intp) // 2,
+            arrays["tracker_kind"] % 2 == 1,
             arrays["tracker_log_weight"],
             arrays["tracker_state"].T.copy(),
             arrays["tracker_covariance"].transpose(1, 2, 0),

@@ -4,18 +4,36 @@ Currents are C-rates and SoC is a fraction, so that nothing here depends on a ce
 "per root" something is that of a random walk.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The special cases. Each can be switched off, and docs/method.md says what each earns."""
+
+    cold_drop: bool = True  # a cold cell polarises more than the library's
+    faded_knee: bool = True  # LFP's last knee fades after the charge
+    level_shift: bool = True  # the curve moves with an unfamiliar temperature
+    extra_noise: bool = True  # a bus may be noisier than the model
+    cautious_variances: bool = True  # a flat curve is no evidence by itself
+    gap_habits: bool = True  # a pack's gaps hide what its earlier ones hid
+    doubted_load: bool = True  # a heavy load that strains the filter may have been false
+    trips_hold_capacity: bool = True  # many short trips say little of the capacity
+    falls_are_rare: bool = True  # a gap seldom hides a discharge
+    second_capacity: bool = True  # a young pack's fit also tries a far other capacity
+    emptied: bool = True  # a mild load down the last knee shows where empty is
 
 
 @dataclass(frozen=True)
 class Tuning:
     """Of the mean filter, the cells' filters and the learner."""
 
+    terms: Terms = field(default_factory=lambda: Terms())
+
     # Averaging. The circuit is linear, so an interval is short only to follow the curve's bends.
     interval_longest_s: float = 180.0  # at rest
     interval_shortest_s: float = 20.0  # under a heavy load
     interval_soc: float = 0.005  # a knee is about twice as wide
-    idle_c: float = 0.02  # less leaves no polarisation worth knowing
     first_load_c: float = 0.3  # the usual load, before any has been seen
     load_memory_s: float = 7200.0  # about one trip
 
@@ -57,6 +75,7 @@ class Tuning:
     hysteresis_sigma: float = 0.3  # of its state, which runs from -1 to 1
 
     # The Gaussian sum
+    most_hypotheses: int = 10**6  # ten kinds at every SoC
     far_off_odds: float = 0.1  # that capacity or offset is not nearly as configured
     far_off_offset: float = 6.0  # times the usual sigma
     far_off_fade: float = 0.55  # log; one string of two or three was counted, or not
@@ -103,53 +122,3 @@ class Tuning:
     ffrls_memory_samples: float = 90.0
     ffrls_noise_v: float = 0.003
     ffrls_noise_share: float = 0.02  # of each step in voltage
-
-
-@dataclass(frozen=True)
-class SingleCellTuning:
-    """Of the papers' filter for one fitted cell. It was found by a search on lab runs."""
-
-    # The start, for a cell that is found in use
-    told_soc_sigma: float = 0.2
-    branch_share: tuple[float, ...] = (1.0, 0.65, 1.7)  # of the present current
-    branch_sigma_share: tuple[float, ...] = (1.3, 1.0, 0.65)  # of the load
-    start_hysteresis_sigma: float = 0.48
-    rested_c: float = 0.01  # what is left in the branches of a rested cell
-    start_r0_sigma: float = 0.3  # relative
-    rested_odds_under_load: float = 0.15
-    rested_odds_at_rest: float = 100.0
-
-    # Process noise
-    soc_per_root_hour: float = 0.0003  # a cycler's count is nearly exact
-    pack_soc_drift_per_root_hour: float = 0.001  # a BMS's is not
-    offset_c_per_root_hour: float = 1e-4
-    fade_per_root_cycle: float = 0.001
-    bias_s: float = 86_400.0  # the lasting error of the voltage is a new one after this
-    asleep_sigma_c: float = 0.01  # for an hour at a time, so one point per root hour
-    branch_resistance_sigma: float = 0.4  # relative
-    branch_tau_sigma: float = 0.3  # relative
-    hysteresis_sigma: float = 0.075
-
-    # Measurement noise
-    noise_s: float = 290.0  # readings within this time share one vote
-    bias_floor_v: float = 0.0034
-    sensor_sigma_v: float = 0.001
-    polarisation_per_r0_change: float = 0.5  # if R0 is off the model, so are the slow branches
-    scatter_weight: float = 0.4  # of the innovations' recent scatter
-    curvature_weight: float = 0.45  # of the curve's departure from its secant
-    secant_sigmas: float = 1.7  # about √3, where a Gaussian's sigma points lie
-    polarisation_slope_weight: float = 0.12  # it grows towards empty, but unreliably
-    slow_hysteresis_rate: float = 20.0  # for each capacity moved: the slowest turn that is likely
-    turning_weight: float = 6.0  # the voltage counts for little while that would give another
-    usual_turning_gap: float = 0.5  # what short reversals leave between the two turns
-    soc_sigma_floor: float = 0.0015  # a reference's own error
-
-    # A sensor is either good or off by a lot; a cell is either as modelled or worn.
-    good_offset_sigma_c: float = 0.0003
-    poor_offset_sigma_c: float = 0.02
-    poor_offset_odds: float = 0.35
-    worn_capacity_sigma: float = 0.19  # relative
-    worn_capacity_odds: float = 0.05
-    worn_resistance_share: float = 0.23  # so much more R0 makes a worn cell e times as likely
-    pack_capacity_sigma: float = 0.02  # a pack's cells are never the very one that was fitted
-    pack_soc_sigma_floor: float = 0.005  # likewise

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.core.arrays import Bools, Floats
-from gateway.core.estimation import mean_model
+from gateway.core.estimation import interval_terms
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.learning.banded import Chain, Terms
 from gateway.core.learning.parameters import (
@@ -24,6 +24,7 @@ from gateway.core.learning.parameters import (
 from gateway.core.model import circuit
 from gateway.core.model.chemistry import BRANCH_TAU_S, SOC
 from gateway.core.model.full_charge import soc_when_full
+from gateway.core.model.knees import KNEE_FOOT_SOC
 from gateway.core.model.recurrence import lag
 from gateway.core.model.tables import CellTables
 from gateway.core.values.interval import Interval
@@ -76,15 +77,17 @@ class BatchFit:
         has_plateau: bool,
         tuning: Tuning,
     ) -> None:
-        is_blind = mean_model.blind_share(rows, base.model.capacity_ah) > mean_model.BLIND_SHARE
+        is_blind = (
+            interval_terms.blind_share(rows, base.model.capacity_ah) > interval_terms.BLIND_SHARE
+        )
         self.rows, self._base, self.shown = rows, base, ~hidden & ~is_blind
         self._has_plateau, self._tuning = has_plateau, tuning
         self._capacity_ah = capacity_ah = base.model.capacity_ah
         self._counted, _ = circuit.soc_gained(
             base.model, rows.charge_as, rows.measured_s, 0 * rows.soc, 0 * rows.soc
         )
-        self._lags_c = mean_model.lags_c(rows, capacity_ah)
-        self._bias_rate = mean_model.bias_rate(rows, capacity_ah, tuning)
+        self._lags_c = interval_terms.lags_c(rows, capacity_ah)
+        self._bias_rate = interval_terms.bias_rate(rows, capacity_ah, tuning)
         self._kept = np.exp(-self._bias_rate).clip(max=0.9999) * (rows.gap_s < _NEW_BIAS_GAP_S)
         self._kept[0] = 0
         self._base_ocv_v = base.at(SOC, np.array([25.0])).ocv_v
@@ -101,10 +104,10 @@ class BatchFit:
     ) -> Solution:
         """Gauss-Newton from `found`. A `pinned_row` fixes its SoC, the capacity and the offset."""
         mean, information, pinned = prior[0], prior[1].copy(), np.zeros_like(found.soc)
-        # Each trip that starts at an unknown SoC pulls on the capacity, though it says nothing.
-        information[LOG_FADE, LOG_FADE] *= 1 + (
-            np.count_nonzero(self.rows.gap_s) ** 2 / self._tuning.fit_trips_for_capacity
-        )
+        if self._tuning.terms.trips_hold_capacity:
+            # Each trip that starts at an unknown SoC pulls on the capacity, though it says nothing.
+            trips = np.count_nonzero(self.rows.gap_s)
+            information[LOG_FADE, LOG_FADE] *= 1 + trips**2 / self._tuning.fit_trips_for_capacity
         offset_variance = 1 / information[OFFSET, OFFSET]
         mean = np.where(np.arange(SIZE) == LOG_FADE, found.values, mean)
         if pinned_row is not None:
@@ -152,7 +155,7 @@ class BatchFit:
 
     def hysteresis(self, soc: Floats) -> tuple[Floats, Floats]:
         """Its state at each row, and how much of that still rests on a guess."""
-        turn = mean_model.hysteresis_turn(self.rows, self._capacity_ah, self._tuning)
+        turn = interval_terms.hysteresis_turn(self.rows, self._capacity_ah, self._tuning)
         jumped = np.abs(np.diff(soc, prepend=np.inf) - self._counted) > _JUMP_SOC
         jumped &= (self.rows.gap_s > 0) | (np.arange(len(soc)) == 0)
         kept = np.exp(-self._base.model.hysteresis_rate * np.abs(turn)) * ~jumped
@@ -181,15 +184,15 @@ class BatchFit:
         total_v, drops_v, hysteresis_v = circuit.terminal_voltage(fitted, self._lags_c, hysteresis)
         error_v, used, on_curve = rows.voltage_v - total_v, self.shown, soc
         if self._has_plateau:
-            knee_v = np.maximum(at_v - np.interp(circuit.KNEE_FOOT_SOC, SOC, values[OCV]), 0)
-            knee_v *= mean_model.knee_may_fade(rows, self._capacity_ah, tuning) * (
-                soc > circuit.KNEE_FOOT_SOC
+            knee_v = np.maximum(at_v - np.interp(KNEE_FOOT_SOC, SOC, values[OCV]), 0)
+            knee_v *= interval_terms.knee_may_fade(rows, self._capacity_ah, tuning) * (
+                soc > KNEE_FOOT_SOC
             )
             is_faded, error_v = (
                 (knee_v > 0) & (error_v < 0),
                 circuit.beyond_faded_knee(error_v + knee_v, knee_v),
             )
-            used, on_curve = used & (error_v != 0), np.where(is_faded, circuit.KNEE_FOOT_SOC, soc)
+            used, on_curve = used & (error_v != 0), np.where(is_faded, KNEE_FOOT_SOC, soc)
             slope_v[is_faded] = 0
 
         shared = np.zeros((len(soc), SIZE))
@@ -201,10 +204,10 @@ class BatchFit:
         passing_v = np.hypot(
             np.interp(on_curve, SOC, found.bias_v), tuning.drop_share * drops_v.sum(axis=0)
         )
-        lag_sigmas_v = fitted.branch_r * mean_model.lag_sigmas_c(rows, self._capacity_ah)
+        lag_sigmas_v = fitted.branch_r * interval_terms.lag_sigmas_c(rows, self._capacity_ah)
         lasting_v = np.hypot(passing_v, np.hypot(lag_sigmas_v[2], fitted.hysteresis_v * guessed))
         noise_v2 = (
-            lasting_v**2 * mean_model.noise_share2(rows, tuning)
+            lasting_v**2 * interval_terms.noise_share2(rows, tuning)
             + found.noise_v**2
             + (fitted.r0 / self._capacity_ah) ** 2 * rows.current_variance_a2
             + ((above_v + below_v) / 2 - at_v) ** 2
@@ -223,10 +226,10 @@ class BatchFit:
             self._base.model, rows.charge_as, rows.measured_s, fade, offset_c
         )
         error = gained - np.diff(found.soc, prepend=found.soc[0])
-        unseen = _unseen_sigma(rows.gap_s, -error, found.uncounted_at_start)
+        unseen = _unseen_sigma(rows.gap_s, -error, found.uncounted_at_start, self._tuning)
         sampling_as2 = self._tuning.fit_sampling_share * rows.charge_variance_as2
         stiffer = rows._replace(charge_variance_as2=sampling_as2)
-        counted = mean_model.count_variance(stiffer, self._capacity_ah, self._tuning)
+        counted = interval_terms.count_variance(stiffer, self._capacity_ah, self._tuning)
         weight = (counted + unseen**2 + 1e-10) ** -0.5
         weight[0] = 0
         shared = np.zeros((len(error), SIZE))
@@ -263,7 +266,9 @@ class BatchFit:
         return np.sqrt(variance_v2 + _LEAST_BIAS_V**2 + noise_v**2 / 4), noise_v
 
 
-def _unseen_sigma(gap_s: Floats, uncounted: Floats, uncounted_at_start: Floats) -> Floats:
+def _unseen_sigma(
+    gap_s: Floats, uncounted: Floats, uncounted_at_start: Floats, tuning: Tuning
+) -> Floats:
     """Of the change of SoC in each gap. It stayed, if the fit or the filter finds so.
 
     Otherwise a rise is free, and a fall has Student's t, since a BMS is usually awake while its
@@ -273,5 +278,6 @@ def _unseen_sigma(gap_s: Floats, uncounted: Floats, uncounted_at_start: Floats) 
     stayed = np.minimum(free / 3, _STAYED_SOC)
     fallen = np.sqrt((_FALL_FREEDOM * stayed**2 + uncounted**2) / (_FALL_FREEDOM + 1))
     has_stayed = np.minimum(np.abs(uncounted), np.abs(uncounted_at_start)) < 2 * _STAYED_SOC
-    moved = np.where(uncounted_at_start < 0, np.minimum(fallen, free), free)
+    is_fall = (uncounted_at_start < 0) & tuning.terms.falls_are_rare
+    moved = np.where(is_fall, np.minimum(fallen, free), free)
     return np.where(has_stayed, stayed, moved)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.core.arrays import Bools, Floats
-from gateway.core.checks.model_fit import is_another_size
 from gateway.core.estimation.mean_filter import MeanFilter
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.learning import parameters
@@ -16,6 +15,7 @@ from gateway.core.learning.parameters import LOG_FADE, OCV, OFFSET
 from gateway.core.learning.request import FitFailure, FitRequest, FitResult
 from gateway.core.learning.shape import fit_shape
 from gateway.core.model.chemistry import SOC, Family
+from gateway.core.model.size import is_another_size
 from gateway.core.model.tables import CellTables
 from gateway.core.model.uncertain_model import LEAST_AXIS_SIGMA, Curve, UncertainModel, modes_of
 from gateway.core.values.interval import Interval, columns_of

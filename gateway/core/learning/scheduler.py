@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.core.arrays import Floats
-from gateway.core.checks.model_fit import is_another_size
-from gateway.core.estimation.mean_model import BLIND_SHARE, blind_share
+from gateway.core.estimation.interval_terms import BLIND_SHARE, blind_share
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.learning.history import NO_INTERVALS, History
 from gateway.core.learning.request import FitFailure, FitRequest, FitResult, Worker
+from gateway.core.model.size import is_another_size
 from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.estimate import MeanEstimate, Step
 from gateway.core.values.findings import Verdict
-from gateway.core.values.interval import Interval, columns_of
+from gateway.core.values.interval import Interval, columns_of, moved_soc
 
 # Charge is counted in capacities moved, either way.
 _FIRST_FIT = 0.25
@@ -82,7 +82,7 @@ class FitScheduler:
             self._history.add(interval)
             self._since += [interval] * bool(self._asked)
             if blind_share(interval, capacity_ah) <= BLIND_SHARE:
-                self._moved += abs(interval.charge_as) / 3600 / capacity_ah
+                self._moved += moved_soc(interval, capacity_ah)
             self._untried_s += interval.elapsed_s
             if interval.soc_sigma < _SURE_SOC:
                 self._peak_soc = max(self._peak_soc, interval.soc)

@@ -9,21 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.core.arrays import Floats
-from gateway.core.checks.model_fit import is_another_size
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.learning import parameters
 from gateway.core.learning.batch_fit import BatchFit, Solution
 from gateway.core.learning.parameters import LOG_FADE, OCV
 from gateway.core.learning.soc_axis import Axis, place_curve
 from gateway.core.model.chemistry import SOC, Family
+from gateway.core.model.knees import EMPTIED_SOC
+from gateway.core.model.rest import NO_CURRENT_C
+from gateway.core.model.size import is_another_size
 from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.interval import Interval
 
 _CHANGE_OF_MIND_SOC = 0.05
-_MOST_OFFSET_C = 0.005
 _STEADY_SHARE = 0.25
 _STEADY_INTERVALS = 3  # in a row; under a changing load, one mean may look steady by chance
-_KNEE_SOC = 0.02
 _MILD_C = 20.0  # degC; in the cold a cell reaches its limit long before it is empty
 
 _YOUNG_CAPACITIES = 8.0  # a nameplate that so much charge has not refuted stands
@@ -56,7 +56,9 @@ def fit_shape(
     rows, rated_ah, prior = fit.rows, base.cell.capacity_ah, parameters.prior(base, families[0])
     soc, deepest_ah = _with_hindsight(rows, capacity_ah), _deepest_ah(rows, rated_ah)
     first_ah = max(min(capacity_ah, rated_ah), deepest_ah)
-    other_ah = _other_ah(rows, rated_ah, first_ah, deepest_ah)
+    other_ah = None
+    if tuning.terms.second_capacity:
+        other_ah = _other_ah(rows, rated_ah, first_ah, deepest_ah)
 
     def shape_at(start_ah: float, start_soc: Floats) -> Shape:
         values = prior[0].copy()
@@ -72,7 +74,7 @@ def fit_shape(
             base.capacity_sigma,
             anchor if initial_soc is None else (float(found.soc[0]), initial_soc),
             families,
-            was_emptied(rows, families, rated_ah, tuning),
+            tuning.terms.emptied and was_emptied(rows, families, rated_ah, tuning),
             may_be_far_off=other_ah is not None,
         )
         error_v = float(np.abs(found.error_v[fit.shown]).mean())
@@ -133,13 +135,13 @@ def was_emptied(
         rows.temperature_c > _MILD_C
     )
     alike = (family for family in families if family.window_v[1] == families[0].window_v[1])
-    is_low = rows.voltage_v < min(np.interp(_KNEE_SOC, SOC, family.ocv_v) for family in alike)
+    is_low = rows.voltage_v < min(np.interp(EMPTIED_SOC, SOC, family.ocv_v) for family in alike)
     return bool((has_lasted[: len(is_low)] & is_mild & is_low).any())
 
 
 def _deepest_ah(rows: Interval[Floats], rated_ah: float) -> float:
     """The widest swing without a gap, less what a sensor's offset could have added to it."""
-    offset_as, widest_as = _MOST_OFFSET_C * rated_ah * rows.measured_s, 0.0
+    offset_as, widest_as = NO_CURRENT_C * rated_ah * rows.measured_s, 0.0
     for direction in (1, -1):
         level_as = (direction * rows.charge_as - offset_as).cumsum()
         for trip_as in np.split(level_as, np.flatnonzero(rows.gap_s)):

@@ -14,8 +14,6 @@ import numpy as np
 from gateway.core.arrays import Floats
 
 MAX_BRANCHES = 3
-# Smaller currents leave `s` alone: they may be no more than a sensor's offset.
-DIRECTION_THRESHOLD_C = 0.03
 
 
 @dataclass(frozen=True)

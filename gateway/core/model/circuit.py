@@ -17,8 +17,6 @@ from gateway.core.model.cell import CellModel
 from gateway.core.model.chemistry import BRANCH_TAU_S
 from gateway.core.model.tables import Circuit
 
-KNEE_FOOT_SOC = 0.94
-"""A plateau's last knee begins above this."""
 _LOG_LAGS_S = np.log([1, *BRANCH_TAU_S])
 _LAG_PLACES = np.arange(len(_LOG_LAGS_S))
 _TAUS_TO_FORGET = 6

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from gateway.core.arrays import Floats, Value
+from gateway.core.model.rest import IDLE_C
 
-_IDLE_C = 0.01
 _TAPERED_C = 0.1
 _FASTEST_C = 1.0
 _CHARGER_TOLERANCE_V = 0.02
@@ -40,7 +40,7 @@ def fullness(
     ahead. A sloping curve is full when the current has tapered at the limit. LFP is full once it
     has left its plateau, whatever the limit and at any current.
     """
-    if charging_c < -_IDLE_C or voltage_v > full_v + _BEYOND_LIMIT_V:
+    if charging_c < -IDLE_C or voltage_v > full_v + _BEYOND_LIMIT_V:
         return 0.0
     if not has_plateau:
         at_limit_v = full_v - _CHARGER_TOLERANCE_V
@@ -53,7 +53,7 @@ def fullness(
     most_rise_v = max(min(0.6 * charging_c, 0.04 + 0.25 * charging_c), 0) * _cold(temperature_c)
     if voltage_v - max(most_rise_v, _DROP_MARGIN * rise_v) >= _PAST_PLATEAU_V:
         return 1.0
-    is_cut_off = highest_v - max(rise_v - 0.1, 0) >= _CUT_OFF_V and charging_c > _IDLE_C
+    is_cut_off = highest_v - max(rise_v - 0.1, 0) >= _CUT_OFF_V and charging_c > IDLE_C
     if is_cut_off and voltage_v - rise_v / 2 > _UPPER_PLATEAU_V:
         return 1 - max(lead_soc, _LEAST_LEAD_SOC)
     return 0.0

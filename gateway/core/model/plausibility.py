@@ -13,6 +13,7 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.model.cell import CellModel
 from gateway.core.model.chemistry import stand_in
+from gateway.core.model.rest import LOADED_C
 
 Trace = tuple[Floats, Floats]
 """Times in seconds, and values. NaN is no reading."""
@@ -47,7 +48,6 @@ SUPPORTED = LFP, LAYERED, SODIUM, TITANATE
 _BY_CELL = {"generic-lfp": LFP, "generic-nmc": LAYERED, "generic-nca": LAYERED}
 # 12, 24 and 48 V batteries, and most cars.
 _COMMON_STRINGS = (LFP, 4), (LFP, 8), (LFP, 15), (LFP, 16), (LAYERED, 96)
-_LOADED_C = 0.02
 _COUNT_TOLERANCE = 0.03
 _MOST_SWING = 1.5
 _MOST_LASTING_C = 3.0
@@ -166,7 +166,7 @@ class _Level(NamedTuple):
     @classmethod
     def of(cls, cell_v: Trace, rate_c: Trace) -> "_Level":
         time_s, values_v = cell_v
-        is_loaded = np.interp(time_s, *rate_c) > _LOADED_C if len(rate_c[0]) else slice(0)
+        is_loaded = np.interp(time_s, *rate_c) > LOADED_C if len(rate_c[0]) else slice(0)
         return cls(_median(values_v), _median(values_v[is_loaded]))
 
     def suits(self, chemistry: Chemistry) -> bool:

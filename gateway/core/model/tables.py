@@ -11,7 +11,7 @@ from gateway.core.model.cell import MAX_BRANCHES, CellModel
 SOC_MIN, SOC_MAX, SOC_STEP = -0.1, 1.05, 0.0025
 _COLDEST_C, _HOTTEST_C, _TEMPERATURE_STEP_C = -40, 70, 2.5
 # Beyond the temperatures of the cell file, resistance follows a typical Arrhenius slope.
-_RESISTANCE_PER_C = -0.025
+RESISTANCE_PER_C = -0.025
 _SIGMA_V_PER_C = 0.0015
 # Beyond its SoC range the OCV keeps climbing or falling, so that an estimate is pushed back.
 _LEAST_SLOPE_ABOVE_V, _SLOPE_BELOW_V = 1.0, 5.0
@@ -52,7 +52,7 @@ class CellTables:
         top_slope_v = np.diff(model.ocv_v[:, -2:]).mean() / np.diff(model.ocv_soc[-2:])[0]
         ocv_v += np.maximum(soc - model.ocv_soc[-1], 0) * max(top_slope_v, _LEAST_SLOPE_ABOVE_V)
         ocv_v += np.minimum(soc - model.ocv_soc[0], 0) * _SLOPE_BELOW_V
-        per_c_rate = model.capacity_ah * np.exp(_RESISTANCE_PER_C * beyond_c)
+        per_c_rate = model.capacity_ah * np.exp(RESISTANCE_PER_C * beyond_c)
         unused = MAX_BRANCHES - len(model.branch_ohm)
         extra_sigma_v = _SIGMA_V_PER_C * np.abs(beyond_c)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from gateway.core.arrays import Floats
 from gateway.core.estimation.health import mean_cell_wh
+from gateway.core.model.rest import NO_CURRENT_C
 from gateway.core.monitor import learning
 from gateway.core.monitor.allowance import power_limit_w
 from gateway.core.monitor.meter import Meter
@@ -15,7 +16,6 @@ from gateway.core.monitor.view import View, extremes, mean_of_known
 from gateway.core.values.estimate import Smoothed, pack_series
 from gateway.core.values.events import spec_of
 
-_IDLE_C = 0.005
 _VOLTAGE_IS_FALSE = {"readings_frozen", "two_senders", "cell_sum_mismatch", "contactor_open"}
 
 
@@ -91,7 +91,7 @@ def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, 
     least_room_ah, most_room_ah = extremes((1 - estimate.soc) * estimate.capacity_ah)
     load_a = math.nan if math.isnan(view.snapshot.current_a) else meter.recent_current_a
     active_events = [event["event"] for event in events]
-    idle_a = _IDLE_C * model.capacity_ah
+    idle_a = NO_CURRENT_C * model.capacity_ah
     to_empty_s = 3600 * pack.available_ah / load_a if load_a > idle_a else math.nan
     to_full_s = 3600 * least_room_ah / -load_a if load_a < -idle_a else math.nan
     weakest = np.where(known, estimate.capacity_ah, np.inf).argmin()

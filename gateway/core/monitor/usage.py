@@ -4,13 +4,13 @@ import math
 import re
 from collections.abc import Iterator
 
+from gateway.core.model.rest import IDLE_C
 from gateway.core.monitor.allowance import Way, configured_a, stated_a
 from gateway.core.monitor.view import View
 from gateway.core.values.findings import Verdict, with_hysteresis
 from gateway.core.values.readings import Role
 
 _RECOVERED_PCT = 3.0  # the estimate moves less than this by itself
-_IDLE_C = 0.01  # a smaller current may be the sensor's offset
 _THAWED_C = 1.0  # many sensors report whole degrees
 _GAIN_ERROR = 0.05  # between the charger's current sensor and the pack's
 _MOST_ALARMS_NAMED = 5
@@ -34,7 +34,7 @@ def charging_cold(view: View) -> Iterator[Verdict]:
     coldest_c, least_c = view.temperature_range_c[0], view.pack.limits.charge_min_c
     if not (coldest_c < least_c or ("charging_cold", None) in view.watched):
         return
-    charge_a, idle_a = -view.snapshot.current_a, _IDLE_C * view.pack.model.capacity_ah
+    charge_a, idle_a = -view.snapshot.current_a, IDLE_C * view.pack.model.capacity_ah
     is_over = charge_a < idle_a / 2 or coldest_c >= least_c + _THAWED_C or _is_silent(view)
     yield Verdict(
         "charging_cold",
@@ -49,7 +49,7 @@ def current_high(view: View) -> Iterator[Verdict]:
     way: Way = "charge" if current_a < 0 else "discharge"
     own_a, bms_a = configured_a(view, way), stated_a(view, way)
     limit_a = min(own_a, bms_a)
-    allowed_a = (1 + _GAIN_ERROR) * limit_a + _IDLE_C * view.pack.model.capacity_ah
+    allowed_a = (1 + _GAIN_ERROR) * limit_a + IDLE_C * view.pack.model.capacity_ah
     if not (abs(current_a) > allowed_a or ("current_high", None) in view.watched):
         return
     whose = "the BMS's" if bms_a < own_a else "the"

@@ -9,14 +9,13 @@ import numpy as np
 
 from gateway.core.arrays import Bools, Floats, Value
 from gateway.core.model.cell import CellModel
+from gateway.core.model.knees import KNEES_SOC
 from gateway.core.model.prior import Prior
 from gateway.core.model.tables import Circuit
 from gateway.core.model.uncertain_model import Curve, UncertainModel
 from gateway.core.values.findings import Finding
 from gateway.core.values.interval import Interval
 from gateway.core.values.snapshot import Snapshot
-
-_KNEES_SOC = 0.12, 0.92
 
 
 class PackState(NamedTuple, Generic[Value]):
@@ -131,7 +130,7 @@ class Estimate:
     @cached_property
     def between_knees(self) -> Bools:
         """The cells that are probably where no cell's curve is steep."""
-        low, high = _KNEES_SOC
+        low, high = KNEES_SOC
         return (self.soc - self.soc_sigma > low) & (self.soc + self.soc_sigma < high)
 
     @cached_property

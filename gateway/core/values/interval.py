@@ -40,3 +40,8 @@ class Interval(NamedTuple, Generic[Value]):
 
 def columns_of(table: Floats) -> Interval[Floats]:
     return Interval._make(table.T)
+
+
+def moved_soc(interval: Interval[Value], capacity_ah: float) -> Value:
+    """Either way."""
+    return abs(interval.charge_as) / 3600 / capacity_ah

@@ -15,6 +15,7 @@ import numpy as np
 from gateway.core.errors import InputError
 from gateway.core.model.cell import CellModel
 from gateway.core.model.plausibility import plausible_v
+from gateway.core.model.rest import NO_CURRENT_C
 from gateway.core.values.current_quality import IMPOSSIBLE_C
 from gateway.core.values.findings import Count, Finding
 from gateway.core.values.readings import REFUSED, Readings, Role
@@ -26,7 +27,6 @@ from gateway.inputs.mqtt.watched import Place, WatchedTopics
 
 _POLL_S, _LONE_POLL_S = 0.5, 0.05
 _OLDEST_S = 20.0
-_REST_C = 0.005
 _GAPS, _STEADY_GAPS, _JITTER = 8, 6, 0.2
 _AWAY = ("offline", "no", "false", "off", "disconnected", "lost", 0)
 _ROLES = {
@@ -267,7 +267,9 @@ class TopicDecoder:
                 self._end_holds(time_s, [(role, number)])
                 self._readings.append((time_s, REFUSED[role], number, value, self._holds_s))
         if self._given:
-            is_at_rest = abs(self._given.get((Role.CURRENT, 0), 0)) <= _REST_C * self._capacity_ah
+            is_at_rest = (
+                abs(self._given.get((Role.CURRENT, 0), 0)) <= NO_CURRENT_C * self._capacity_ah
+            )
             self._quiet_s = time_s + (QUIET_REST_S if is_at_rest else QUIET_LOAD_S)
 
     def _current_a(self) -> float:

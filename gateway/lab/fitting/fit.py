@@ -7,7 +7,8 @@ import numpy as np
 from scipy import optimize
 
 from gateway.core.arrays import Floats, Ints
-from gateway.core.model.cell import DIRECTION_THRESHOLD_C, CellModel, Uncertainty
+from gateway.core.model.cell import CellModel, Uncertainty
+from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.values.recording import Recording
 from gateway.lab.fitting import rows as test_rows
 from gateway.lab.fitting.grid import Grid
@@ -149,7 +150,7 @@ def _assemble(
         _UNCOVERED_SIGMA_V * (1 if tests.known_ocv else 4),
     )
     # Pulses from full to empty show neither a charge nor how polarisation builds under load.
-    resting_s = rows.elapsed_s @ (np.abs(rows.current_c) < DIRECTION_THRESHOLD_C)
+    resting_s = rows.elapsed_s @ (np.abs(rows.current_c) < MOST_OFFSET_C)
     pulsed = _is_one_way(rows, tests) and resting_s > _PULSED_REST_SHARE * rows.elapsed_s.sum()
     guess_v += _PULSED_BIAS_V * pulsed
     polarisation = _PULSED_POLARISATION_SIGMA if pulsed else _POLARISATION_SIGMA

@@ -7,8 +7,8 @@ from scipy import linalg, optimize, sparse
 
 from gateway.core.arrays import Floats, Ints
 from gateway.core.errors import InputError
-from gateway.core.model.cell import DIRECTION_THRESHOLD_C
 from gateway.core.model.recurrence import lag
+from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.lab.fitting.grid import Grid, bends, hats
 from gateway.lab.fitting.rows import Rows
 
@@ -172,10 +172,10 @@ def _solve_bounded(normal: Floats, right: Floats, least: Floats) -> Floats:
 
 
 def _direction(rows: Rows) -> Floats:
-    decided = (np.abs(rows.current_c) > DIRECTION_THRESHOLD_C) | rows.first
+    decided = (np.abs(rows.current_c) > MOST_OFFSET_C) | rows.first
     last = np.maximum.accumulate(np.where(decided, np.arange(len(decided)), 0))
     return np.asarray(
-        -np.sign(rows.current_c[last]) * (np.abs(rows.current_c[last]) > DIRECTION_THRESHOLD_C)
+        -np.sign(rows.current_c[last]) * (np.abs(rows.current_c[last]) > MOST_OFFSET_C)
     )
 
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from gateway.core.arrays import Bools, Floats
 from gateway.core.estimation.kalman import SOC, Transition
-from gateway.core.estimation.tuning import SingleCellTuning
-from gateway.core.model.cell import DIRECTION_THRESHOLD_C, CellModel
+from gateway.core.model.cell import CellModel
+from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.model.tables import SOC_MIN, CellTables, Circuit
 from gateway.core.values.sample import LOST_SIGMA_C, Sample
+from gateway.lab.papers.tuning import SingleCellTuning
 
 BRANCHES = slice(1, 4)
 """Currents through the resistors of the RC branches."""
@@ -177,7 +178,7 @@ class Turning:
 
     def begin(self, cells: Bools, net_c: Floats, hysteresis: Floats) -> None:
         # Under load, the doubt about where hysteresis stands is in the filter's variance already.
-        loaded = (np.abs(net_c) > DIRECTION_THRESHOLD_C) & (np.sign(net_c) == -np.sign(hysteresis))
+        loaded = (np.abs(net_c) > MOST_OFFSET_C) & (np.sign(net_c) == -np.sign(hysteresis))
         self._gross_c[cells] = 2 * np.abs(net_c)
         self._net_c[cells], self._slow[cells] = net_c, np.where(loaded, -np.sign(net_c), hysteresis)
 
@@ -196,7 +197,7 @@ class Turning:
 
     def sigma(self, hysteresis: Floats) -> Floats:
         """A sigma of h, from its gap to the slower turn. Short reversals' gaps do not count."""
-        reversing = (self._gross_c - np.abs(self._net_c)) / (self._gross_c + DIRECTION_THRESHOLD_C)
+        reversing = (self._gross_c - np.abs(self._net_c)) / (self._gross_c + MOST_OFFSET_C)
         usual = np.minimum(reversing, self._tuning.usual_turning_gap)
         unusual: Floats = np.maximum(np.abs(hysteresis - self._slow) - usual, 0)
         return self._weight * unusual

@@ -8,9 +8,9 @@ import numpy as np
 from gateway.core.arrays import Bools, Floats
 from gateway.core.estimation.ffrls import Evidence, Identifier
 from gateway.core.estimation.kalman import SOC, Correction, Gaussian, Transition, diagonal_of
-from gateway.core.estimation.tuning import SingleCellTuning, Tuning
-from gateway.core.model.cell import DIRECTION_THRESHOLD_C
+from gateway.core.estimation.tuning import Tuning
 from gateway.core.model.circuit import branch_drive
+from gateway.core.model.rest import LOADED_C, MOST_OFFSET_C
 from gateway.core.model.tables import CellTables
 from gateway.core.values.sample import Sample
 from gateway.lab.papers.dynamics import (
@@ -32,6 +32,7 @@ from gateway.lab.papers.dynamics import (
 )
 from gateway.lab.papers.methods import Ekf
 from gateway.lab.papers.registry import IDENTIFIERS, METHODS
+from gateway.lab.papers.tuning import SingleCellTuning
 
 # Variances at which a state is as good as unknown, and noise adds nothing.
 _WIDEST = np.array([[0.25, np.inf, np.inf, np.inf, 1, np.inf, 0.03**2, np.inf]]).T
@@ -143,7 +144,7 @@ class SingleCellFilter:
         corrected_c = measured_c - sample.measured_share * state[OFFSET]
         rise_c = sample.current_a / self._capacity_ah - measured_c
         self._unread_s += elapsed_s
-        moving = np.abs(sample.current_a) > DIRECTION_THRESHOLD_C * self._capacity_ah
+        moving = np.abs(sample.current_a) > MOST_OFFSET_C * self._capacity_ah
         self.direction = np.where(moving, -np.sign(sample.current_a), self.direction)
         return Drive(
             elapsed_s=elapsed_s * running,
@@ -263,7 +264,6 @@ class Residuals:
 
 
 _CALM_C = 0.1
-_SETTLED_C = 0.02
 _LEAST_ERROR_V = 0.03
 _SIGMAS = 3.0
 _VARIANCE_PER_S = 0.005**2
@@ -291,6 +291,6 @@ def reopening_variance(
     )
     error_v = np.minimum(side * lasting_v, side * seen.innovation_v)
     # A voltage that sags long after a discharge is slow diffusion, not a lower SoC.
-    settled = (side > 0) | (state[BRANCHES][-1] < _SETTLED_C)
+    settled = (side > 0) | (state[BRANCHES][-1] < LOADED_C)
     lost = suspect & settled & (error_v > explained_v) & (edge > 0) & (edge < 1)
     return np.asarray(lost * seen.used * _VARIANCE_PER_S * np.minimum(seen.gap_s, 60))

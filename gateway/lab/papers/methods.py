@@ -12,7 +12,6 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.estimation import kalman
 from gateway.core.estimation.kalman import SOC, Correction, Gaussian, Transition, dot
-from gateway.core.estimation.tuning import SingleCellTuning
 from gateway.core.model.tables import CellTables
 from gateway.lab.papers.dynamics import (
     BIAS,
@@ -22,6 +21,7 @@ from gateway.lab.papers.dynamics import (
     propagate,
     terminal_v,
 )
+from gateway.lab.papers.tuning import SingleCellTuning
 
 
 class Ekf:

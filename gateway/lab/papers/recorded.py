@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gateway.core.arrays import Bools, Floats
-from gateway.core.model.cell import DIRECTION_THRESHOLD_C, CellModel
+from gateway.core.model.cell import CellModel
 from gateway.core.model.gaps import unusually_long
 from gateway.core.model.recurrence import lag
+from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.values import current_quality
 from gateway.core.values.recording import Recording
 from gateway.core.values.sample import Sample
@@ -29,7 +30,7 @@ def after_gaps(time_s: Floats, current_a: Floats, voltage_v: Floats, model: Cell
     for row in np.flatnonzero(gaps):
         elapsed_s, fall_v = time_s[row] - time_s[row - 1], voltage_v[row - 1] - voltage_v[row]
         before_c, after_c = current_a[row - 1 : row + 1] / model.capacity_ah
-        if abs(after_c) <= DIRECTION_THRESHOLD_C and elapsed_s <= _LONGEST_REST_S:
+        if abs(after_c) <= MOST_OFFSET_C and elapsed_s <= _LONGEST_REST_S:
             gaps[row] = False
         elif max(abs(before_c), abs(after_c)) <= _REST_C:
             gaps[row] = not abs(fall_v) < _STILL_V

@@ -6,9 +6,9 @@ import numpy as np
 
 from gateway.core.arrays import Bools, Floats
 from gateway.core.estimation.kalman import SOC, Gaussian, dot, times
-from gateway.core.estimation.tuning import SingleCellTuning
-from gateway.core.model.cell import DIRECTION_THRESHOLD_C, Uncertainty
+from gateway.core.model.cell import Uncertainty
 from gateway.core.model.circuit import unknown_hysteresis
+from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.model.tables import SOC_STEP, CellTables
 from gateway.core.values.sample import Sample
 from gateway.lab.papers.dynamics import (
@@ -20,6 +20,7 @@ from gateway.lab.papers.dynamics import (
     STATE_SIZE,
     Options,
 )
+from gateway.lab.papers.tuning import SingleCellTuning
 
 _DOUBT_SIGMAS = 2.0
 _CONTRADICTION_SIGMAS = 3.0
@@ -105,12 +106,12 @@ def guess_state(
     as the polarisation shows itself.
     """
     circuit = tables.at(_GRID, np.array([temperature_c]))
-    loaded = abs(current_c) > DIRECTION_THRESHOLD_C or current_sigma_c > DIRECTION_THRESHOLD_C
+    loaded = abs(current_c) > MOST_OFFSET_C or current_sigma_c > MOST_OFFSET_C
     mean, variance, slopes_v = np.zeros((3, OFFSET, len(_IN_USE), len(_GRID)))
     mean[SOC] = _GRID
     mean[BRANCHES] = np.multiply.outer(tuning.branch_share, _IN_USE * current_c)
     # Hysteresis follows the current, but a nearly full cell can only have got there by charging.
-    from_current = -0.8 * _IN_USE * np.sign(current_c) * (abs(current_c) > DIRECTION_THRESHOLD_C)
+    from_current = -0.8 * _IN_USE * np.sign(current_c) * (abs(current_c) > MOST_OFFSET_C)
     mean[HYSTERESIS] = from_current + unknown_hysteresis(_GRID) * (1 - from_current)
     activity_c = np.where(_IN_USE, abs(current_c) + 0.5, tuning.rested_c)
     variance[BRANCHES] = np.multiply.outer(tuning.branch_sigma_share, activity_c) ** 2

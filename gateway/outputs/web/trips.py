@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from gateway.core.arrays import Bools, Floats
+from gateway.core.model.rest import IDLE_C
 from gateway.outputs.web.chart_buffer import PackCharts
 from gateway.outputs.web.hindsight import best_soc
 from gateway.outputs.web.trace import gaps_of
@@ -16,7 +17,6 @@ from gateway.outputs.web.wording import BAND_SIGMAS
 # A shorter stop belongs to the trip.
 _PARKED_S = 900.0
 _LEAST_STOPS, _LEAST_PARKED_SHARE, _LEAST_TRACTION_C = 3, 1 / 3, 0.25
-_IDLE_C = 0.01
 # Braking charges the pack too, but not for this long without a break.
 _LEAST_CHARGE_S = 600.0
 _LEAST_MOVED_PCT, _LEAST_UNSEEN_PCT = 0.5, 5.0
@@ -80,7 +80,7 @@ def trips_of(charts: PackCharts) -> list[Trip]:
 
 def _stretches(time_s: Floats, current_c: Floats) -> Iterator[tuple[bool, int, int]]:
     """Whether it is a charge, its first row and its last."""
-    busy = np.flatnonzero(np.abs(current_c) > _IDLE_C)
+    busy = np.flatnonzero(np.abs(current_c) > IDLE_C)
     # Rows of a long charge may have been thinned to less than one in a stop's time.
     has_paused = (np.diff(busy) > 1) | np.isin(busy[:-1], gaps_of(time_s))
     stops = np.flatnonzero(has_paused & (np.diff(time_s[busy]) > _PARKED_S)) + 1

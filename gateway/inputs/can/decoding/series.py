@@ -7,11 +7,12 @@ from statistics import median_high
 import numpy as np
 
 from gateway.core.model.cell import CellModel
+from gateway.core.model.rest import IDLE_C
 from gateway.core.values.findings import Verdict
 
 _VOTES, _RATIO_TOLERANCE = 31, 0.015
 _READINGS_TO_CHANGE, _FIRST_READINGS, _READINGS_TO_DOUBT = 5, 10, 10
-_IDLE_C, _LONGEST_INTERVAL_S = 0.01, 60.0
+_LONGEST_INTERVAL_S = 60.0
 _SOME_DISCHARGE, _MUCH_CHARGE = 0.03, 0.3
 _MARGIN_V, _FITS_V, _MISFITS_V = 0.03, 0.07, 0.12
 
@@ -63,7 +64,7 @@ class SeriesFinder:
         self, time_s: float, pack_v: float, current_a: float, bms_soc_pct: float
     ) -> list[Verdict]:
         """The BMS's SoC never enters an estimate, so it can only suggest another count."""
-        if not (10 <= bms_soc_pct <= 80 and -_IDLE_C <= current_a / self._model.capacity_ah < 0.2):
+        if not (10 <= bms_soc_pct <= 80 and -IDLE_C <= current_a / self._model.capacity_ah < 0.2):
             return []
         expected_v = self._rested_v(bms_soc_pct / 100)
         best = min(self._among, key=lambda count: abs(pack_v / count - expected_v))
@@ -95,7 +96,7 @@ class SeriesFinder:
     def _count_charge(self, time_s: float, rate_c: float) -> None:
         """The share of the capacity discharged since the current last turned or went unseen."""
         interval_s, self._time_s = time_s - self._time_s, time_s
-        is_seen = 0 <= interval_s <= _LONGEST_INTERVAL_S and abs(rate_c) >= _IDLE_C
+        is_seen = 0 <= interval_s <= _LONGEST_INTERVAL_S and abs(rate_c) >= IDLE_C
         goes_on = is_seen and rate_c * self._moved >= 0
         self._moved = self._moved + rate_c * interval_s / 3600 if goes_on else 0.0
 
