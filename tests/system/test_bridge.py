@@ -11,10 +11,10 @@ def test_the_queue_outlasts_a_killed_edge_and_the_centre_sees_it_go(tmp_path):
     centre = Broker(tmp_path / "centre", "allow_anonymous true")
     with Broker(tmp_path / "edge", bridge_config(tmp_path / "edge", centre.port)) as edge:
         gateway = edge.subscribe("unused").client
-        gateway.outputs("bms/main/status", "online", qos=1, retain=True)
+        gateway.publish("bms/main/status", "online", qos=1, retain=True)
         # The last is acknowledged only after those before it were saved.
         for text in [*map(str, range(50)), "last"]:
-            gateway.outputs("bms/main/state", text, qos=1).wait_for_publish(30)
+            gateway.publish("bms/main/state", text, qos=1).wait_for_publish(30)
         edge.kill()
         with centre:
             subscriber = centre.subscribe()

@@ -98,8 +98,14 @@ def update(
 
 
 def widened(predicted: Gaussian, posterior: Gaussian) -> Gaussian:
-    """With the least process noise under which the prediction is nowhere surer than the result."""
-    covariance = predicted.covariance.copy()
-    spread = diagonal_of(covariance)
-    np.maximum(spread, diagonal_of(posterior.covariance), out=spread)
-    return Gaussian(predicted.mean, covariance)
+    """With process noise under which a prediction is in no direction surer than its result.
+
+    A smoother would else find a negative variance. It takes a batch of one.
+    """
+    sigma = np.sqrt(predicted.covariance[..., 0].diagonal())
+    scale = np.outer(sigma, sigma)
+    sizes, directions = np.linalg.eigh(
+        (posterior.covariance - predicted.covariance)[..., 0] / scale
+    )
+    noise = (directions * np.maximum(sizes, 0)) @ directions.T * scale
+    return Gaussian(predicted.mean, predicted.covariance + noise[..., None])

@@ -39,7 +39,7 @@ SURE_ODDS = 0.9
 _CONTRADICTION_SIGMAS = 3.0
 _LEAST_CONTRADICTION_SOC = 0.05
 _MOST_NIS = 2.0
-_MEAN_CLIPPED_NIS = 1.0
+_MEAN_CLIPPED_NIS = 0.742  # what a perfect filter gives: the mean of chi-square, clipped there
 
 
 class MeanState(NamedTuple):

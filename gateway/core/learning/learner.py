@@ -15,7 +15,6 @@ from gateway.core.learning.parameters import LOG_FADE, OCV, OFFSET
 from gateway.core.learning.request import FitFailure, FitRequest, FitResult
 from gateway.core.learning.shape import fit_shape
 from gateway.core.model.chemistry import SOC, Family
-from gateway.core.model.size import is_another_size
 from gateway.core.model.tables import CellTables
 from gateway.core.model.uncertain_model import LEAST_AXIS_SIGMA, Curve, UncertainModel, modes_of
 from gateway.core.values.interval import Interval, columns_of
@@ -69,9 +68,7 @@ def learn(request: FitRequest) -> FitResult:
     # The new model has seen more, and a few voltages cannot tell which capacity is right.
     # An error below the BMS's own accuracy is luck.
     allowed_v = _CLEARLY_WORSE * np.hypot(old_error_v, tuning.bias_floor_v).item()
-    is_better = error_v < allowed_v or is_another_size(
-        model.cell.capacity_ah / request.base.cell.capacity_ah
-    )
+    is_better = error_v < allowed_v
     axis_sigma = _with_last_move(
         model, request, solution.soc[-tried:] - rows.soc[-tried:], rows.soc[-tried:]
     )

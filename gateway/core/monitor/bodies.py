@@ -69,7 +69,7 @@ def cells(view: View) -> dict[str, Any]:
 def revised(
     view: View, window: Smoothed, wall_offset_s: float, decimals: int = 2
 ) -> dict[str, Any]:
-    capacity = view.estimate.capacity_ah, view.estimate.capacity_sigma_ah
+    capacity = view.estimate.capacity_ah, view.estimate.own_capacity_sigma
     pack = pack_series(window.soc, window.soc_sigma, *capacity)
     return {
         "times": (window.time_s + wall_offset_s).round(2 * decimals - 3),

@@ -33,7 +33,7 @@ UNKNOWN = PackState(math.nan, math.nan, math.nan, math.nan, 0)
 
 
 def pack_series(
-    soc: Floats, soc_sigma: Floats, capacity_ah: Floats, capacity_sigma_ah: Floats
+    soc: Floats, soc_sigma: Floats, capacity_ah: Floats, own_sigma: Floats
 ) -> PackState[Floats]:
     """SoC = what the emptiest cell can give / (that + what the fullest can take).
 
@@ -47,7 +47,7 @@ def pack_series(
     share = least_ah / np.maximum(usable_ah, 1e-12)
     sigma = (1 - share) * soc_sigma[times, emptiest] + share * soc_sigma[times, fullest]
     # Between two cells, the ratio of their capacities matters too.
-    ratio_sigma = (emptiest != fullest) * capacity_sigma_ah[emptiest] / capacity_ah[emptiest]
+    ratio_sigma = (emptiest != fullest) * np.hypot(own_sigma[emptiest], own_sigma[fullest])
     sigma = np.hypot(sigma, share * (1 - share) * ratio_sigma)
     return PackState(share, sigma, least_ah, usable_ah, emptiest)
 
@@ -123,9 +123,15 @@ class Estimate:
     def pack(self) -> PackState[float]:
         if not self.known.any():
             return UNKNOWN
-        capacity = self.capacity_ah, self.capacity_sigma_ah
+        capacity = self.capacity_ah, self.own_capacity_sigma
         series = pack_series(self.soc[None], self.soc_sigma[None], *capacity)
         return PackState._make(column.item() for column in series)
+
+    @cached_property
+    def own_capacity_sigma(self) -> Floats:
+        """Of a cell's capacity over its peers'. Where that is not learned, the whole one stands."""
+        own = self.properties.capacity_sigma
+        return np.where(np.isinf(own), self.capacity_sigma_ah / self.capacity_ah, own)
 
     @cached_property
     def between_knees(self) -> Bools:
