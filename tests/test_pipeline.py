@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gateway.app.pipelines import ReadingPipeline
 from gateway.core import bundled_files
 from gateway.core.monitor.payloads import to_json
-from gateway.core.pipeline import ReadingPipeline
 from gateway.core.values.readings import Readings
 from gateway.inputs.can.frame import BUS_OFF, ERROR, Frames
 from gateway.lab.simulation import reference_bus as bus

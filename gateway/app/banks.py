@@ -12,6 +12,10 @@ from gateway.inputs.config.topics import Topics
 from gateway.inputs.mqtt.decoder import TopicDecoder, signals_of
 from gateway.inputs.mqtt.message import Message
 from gateway.inputs.pack import USUAL_PERIOD_S
+from gateway.store.counters import totals_file
+from gateway.store.records import BankTotals
+from gateway.store.shelf import Shelf
+from gateway.store.store import Store
 
 
 class WiredBank(BankMonitor):
@@ -48,6 +52,20 @@ def monitors_of(
         _refuse_shared_sensor(name, own)
         monitors.append(WiredBank(name, own, bank.shunt, longest_step_s))
     return monitors
+
+
+def resume_totals(banks: Iterable[BankMonitor], store: Store) -> None:
+    """For a replay: from the last replay's, or the daemon's if those are further."""
+    for bank in banks:
+        replayed = Shelf(store, bank.name).record(BankTotals) or BankTotals({})
+        published = totals_file(store.path.parent, bank.name).read() or {}
+        for key in bank.totals:
+            bank.totals[key] = max(replayed.totals.get(key, 0.0), published.get(key, 0.0))
+
+
+def save_totals(banks: Iterable[BankMonitor], store: Store) -> None:
+    for bank in banks:
+        Shelf(store, bank.name).write_totals(BankTotals(bank.totals))
 
 
 def _refuse_shared_sensor(bank: str, packs: list[PackDescription]) -> None:

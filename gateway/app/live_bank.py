@@ -1,7 +1,6 @@
 """One bank in the daemon: its packs' reports in; its own out, to the broker, charts and log."""
 
 import asyncio
-import hashlib
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,10 +15,12 @@ from gateway.inputs.mqtt.message import Message
 from gateway.outputs.backoff import Backoff
 from gateway.outputs.web.chart_buffer import PackCharts
 from gateway.store import clock
-from gateway.store.chronicle import Chronicle
+from gateway.store.counters import sequence_file
 from gateway.store.energy import EnergyTotals
 from gateway.store.outbox import Outbox
-from gateway.store.sequence import Sequence, SequenceFile
+from gateway.store.records import BankTotals
+from gateway.store.sequence import Sequence
+from gateway.store.shelf import Shelf
 
 _HEALTHY_AFTER_S = 600.0
 
@@ -31,21 +32,28 @@ class LiveBank:
         self._monitor, self._charts, self._shared, name = monitor, charts, shared, monitor.name
         settings, connection, store, disk, _ = shared
         folder = settings.storage.state_dir
-        self._sequence = Sequence(PAYLOADS, SequenceFile(folder, name) if folder else None)
+        self._sequence = Sequence(PAYLOADS, sequence_file(folder, name) if folder else None)
         self._energy = EnergyTotals(folder, name, disk) if folder else None
         outbox = Outbox(name, store, settings.outbox_share_bytes)
         self.outlet = Outlet(name, connection, outbox, self._sequence, disk)
         self._chart_log: ChartLog | None = None
-        if folder and settings.web.enabled:
-            stem = f"bank-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
-            self._chart_log = ChartLog(charts, Chronicle(folder / f"{stem}.chronicle"), disk)
         self._backoff = Backoff(1.0, _HEALTHY_AFTER_S)
 
     def resume(self) -> None:
-        if store := self._shared.store:
-            self._sequence.resume({}, store.was_ever_damaged)
-        if self._chart_log:
-            self._chart_log.resume()
+        settings, _, store, disk, _ = self._shared
+        if store is None:
+            return
+
+        def from_disk() -> BankTotals | None:
+            shelf = Shelf(store, self._monitor.name)
+            if settings.web.enabled:
+                self._chart_log = ChartLog(self._charts, shelf, disk)
+                self._chart_log.resume()
+            return shelf.record(BankTotals)
+
+        if replayed := disk.submit(from_disk).result():
+            self._monitor.totals.update(replayed.totals)
+        self._sequence.resume({}, store.was_ever_damaged)
 
     def feed(self, of_packs: list[Report], messages: list[Message], final: bool) -> None:
         with self._contained():

@@ -13,10 +13,12 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from gateway.app.chart_log import ChartLog
+from gateway.app.checkpointer import Checkpointer
 from gateway.app.learner.worker import WorkerProcess
 from gateway.app.outlet import Outlet
 from gateway.app.pipelines import Pipeline
 from gateway.app.settings import Settings
+from gateway.app.stored_pack import StoredPack
 from gateway.core import log
 from gateway.core.errors import InputError
 from gateway.core.monitor.payloads import PAYLOADS, Report
@@ -29,10 +31,11 @@ from gateway.outputs.backoff import Backoff
 from gateway.outputs.mqtt.connection import Connection
 from gateway.outputs.web.chart_buffer import PackCharts
 from gateway.store import clock
-from gateway.store.checkpointer import Checkpointer
+from gateway.store.counters import sequence_file
 from gateway.store.energy import EnergyTotals
 from gateway.store.outbox import Outbox
-from gateway.store.sequence import Sequence, SequenceFile
+from gateway.store.sequence import Sequence
+from gateway.store.shelf import Shelf
 from gateway.store.store import Store
 
 # A frame may be on its way from the kernel to our queue; time is not advanced over it.
@@ -68,7 +71,7 @@ class LivePack:
         self._charts, self._shared = charts, shared
         settings, connection, store, disk, _ = shared
         folder = settings.storage.state_dir
-        self._sequence = Sequence(PAYLOADS, SequenceFile(folder, self.name) if folder else None)
+        self._sequence = Sequence(PAYLOADS, sequence_file(folder, self.name) if folder else None)
         self._energy = EnergyTotals(folder, self.name, disk) if folder else None
         outbox = Outbox(self.name, store, settings.outbox_share_bytes)
         self.outlet = Outlet(self.name, connection, outbox, self._sequence, disk)
@@ -89,13 +92,18 @@ class LivePack:
         running, (settings, _, store, disk, _) = self._running, self._shared
         if running is None or running.checkpointer is None or store is None:
             return
-        checkpointer, verdicts = running.checkpointer, []
-        if settings.web.enabled:
-            self._chart_log = ChartLog(self._charts, checkpointer.chronicle, disk)
+        checkpointer = running.checkpointer
+        verdicts = []
+
+        def from_disk() -> list[Verdict]:
+            stored = StoredPack(store, running.pipeline.model)
+            if settings.web.enabled:
+                self._chart_log = ChartLog(self._charts, Shelf(store, self.name), disk)
+                self._chart_log.resume(stored.learned.intervals)
+            return checkpointer.resume(clock.stamp(time.monotonic()), stored)
+
         with self._contained(passing=InputError):
-            show_journal = self._chart_log.resume if self._chart_log else None
-            now = clock.stamp(time.monotonic())
-            verdicts = disk.submit(checkpointer.resume, now, show_journal).result()
+            verdicts = disk.submit(from_disk).result()
         self._sequence.resume(checkpointer.unused_seq, store.was_ever_damaged)
         self.tell(self._without_old_damage(verdicts))
         if self._running:
@@ -120,8 +128,7 @@ class LivePack:
                 self._dispatch(running.pipeline.tell(time.monotonic() - _IN_TRANSIT_S, findings))
 
     def report_troubles(self, storage_problem: str | None, of_buses: list[Finding]) -> None:
-        writers = self._energy, self._running.checkpointer if self._running else None
-        problem = storage_problem or next((w.problem for w in writers if w and w.problem), None)
+        problem = storage_problem or (self._energy.problem if self._energy else None)
         text = f"State is not being saved: {problem}."
         self.tell(
             [Verdict("storage_degraded", bool(problem), text), self.outlet.refusal(), *of_buses]
@@ -176,12 +183,8 @@ class LivePack:
             and (final or (not self._saving and checkpointer.is_due(stepped_s)))
         ):
             self._save(checkpointer, stepped_s, final)
-        elif (
-            checkpointer
-            and not self._saving
-            and checkpointer.collect(stepped_s, pipeline.wall_offset_s)
-        ):
-            self._saving = self._shared.disk.submit(checkpointer.write_journal)
+        elif checkpointer and not self._saving and (news := checkpointer.journal_due(stepped_s)):
+            self._saving = self._shared.disk.submit(checkpointer.write, news)
         if self._chart_log:
             self._chart_log.save(final)
 

@@ -3,40 +3,36 @@
 import heapq
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import chain, groupby, islice
-from typing import Generic, Protocol, TypeVar
-
-import numpy as np
+from typing import Any, Generic, Protocol, TypeVar
 
 from gateway.app.banks import monitors_of
-from gateway.app.pipelines import Pipeline, estimator_for
+from gateway.app.pipelines import Pipeline, ReadingPipeline
 from gateway.app.settings import Settings
+from gateway.app.stored_replay import StoredReplay
+from gateway.core.arrays import Bools, Floats
 from gateway.core.bank.monitor import BankMonitor, time_of
 from gateway.core.learning.inline import fit_at_once
-from gateway.core.monitor.payloads import Report
-from gateway.core.pipeline import ReadingPipeline
+from gateway.core.monitor.payloads import BusBody, Report
 from gateway.core.values.findings import Count
-from gateway.core.values.readings import Readings, Role
-from gateway.core.values.spans import NO_SPANS, joined
 from gateway.inputs.can.channels import ChannelMap
 from gateway.inputs.can.logs.reader import LogReader
 from gateway.inputs.can.logs.source import LogSource
 from gateway.inputs.mqtt.recording import Recording
 from gateway.inputs.mqtt.source import TopicSource, Traffic
 from gateway.inputs.tables.history.source import HistorySource
-from gateway.store.checkpoint import Stamp
-from gateway.store.checkpointer import Checkpointer
+from gateway.store.records import Stamp
 from gateway.store.store import Store
 
 _STEPS_A_BATCH = 250
 """A batch's reports are all in memory at once."""
 
 Batch = TypeVar("Batch")
-Batch_co = TypeVar("Batch_co", covariant=True)
 AnyPipeline = TypeVar("AnyPipeline", bound=ReadingPipeline)
 
 
-class Source(Protocol[Batch_co]):
+class Source(Protocol[Batch]):
     """A recording, in batches in order of time. Its attributes describe what it has given."""
 
     name: str
@@ -44,7 +40,17 @@ class Source(Protocol[Batch_co]):
     last_s: float
     share_done: float
 
-    def batches(self, most_steps: int) -> Iterator[Batch_co]: ...
+    @property
+    def spans(self) -> Floats:
+        """When it saw the pack."""
+
+    def recognised(self, spans: Floats) -> Bools:
+        """Which of them were made from this very recording."""
+
+    def batches(self, most_steps: int) -> Iterator[Batch]: ...
+
+    def split(self, batch: Batch, time_s: float) -> tuple[Batch | None, Batch | None]:
+        """What a state of that time has behind it, and what ahead."""
 
     def finish(self) -> list[Count]:
         """What could not be read, for the last totals."""
@@ -56,99 +62,86 @@ class Replay(Generic[AnyPipeline]):
     def __init__(
         self,
         source: Source[Batch],
-        pipelines: Sequence[AnyPipeline],
+        makers: Sequence[Callable[[], AnyPipeline]],
         feed: Callable[[AnyPipeline, Batch], list[Report]],
-        banks: Sequence[BankMonitor] = (),
     ) -> None:
-        self.banks = banks
-        """They hear their shunts in the source. Joining their reports is left to the caller."""
         self.source: Source[Batch] = source
-        self.pipelines, self._feed = pipelines, feed
-        self._checkpointers: dict[AnyPipeline, Checkpointer] = {}
-        self._stamp: Stamp | None = None
-        """The stored state's own, if the source has nothing to add to it."""
+        self.pipelines = [make() for make in makers]
+        self.banks: Sequence[BankMonitor] = ()
+        """Joining their reports is left to the caller."""
+        self.on_batch: Callable[[Any], None] = lambda batch: None
+        self.stored: list[StoredReplay[AnyPipeline]] = []
+        self._makers = makers
+        self._feed = feed
 
     def run(self, store: Store | None = None) -> Iterator[list[Report]]:
         """Reports in batches. With a store, it resumes from there, and `save` may follow."""
         for pipeline in self.pipelines:
             pipeline.learn_with(fit_at_once)
-        self._checkpointers = {p: Checkpointer(p, store, 0) for p in self.pipelines if store}
-        for reports in self._reports():
-            if len(self.pipelines) > 1:
-                reports.sort(key=lambda report: report.payload["time"])
-            for checkpointer in self._checkpointers.values():
-                checkpointer.collect(self.source.last_s, 0.0, at_once=True)
-            yield reports
+        if store:
+            pairs = zip(self.pipelines, self._makers, strict=True)
+            self.stored = [StoredReplay(pipeline, make, store) for pipeline, make in pairs]
+        for batch in self._batches():
+            self.on_batch(batch)
+            if store:
+                reports = [report for each in self.stored for report in self._stored(each, batch)]
+            else:
+                reports = [report for each in self.pipelines for report in self._feed(each, batch)]
+            yield sorted(reports, key=time_of) if len(self.pipelines) > 1 else reports
         dropped = self.source.finish()
-        yield [report for pipeline in self.pipelines for report in pipeline.finish(dropped)]
+        endings = [each.finish(dropped) for each in self.stored or self.pipelines]
+        yield list(heapq.merge(*endings, key=time_of))
 
-    def save(self) -> str | None:
-        """Returns why it could not. A checkpoint is written only once its journal is."""
-        end = self._stamp or Stamp(self.source.last_s, wall_trusted=True)
-        for checkpointer in self._checkpointers.values():
-            captured = checkpointer.capture(end.wall_s, end, clean=True)
-            checkpointer.write_journal()
-            if not checkpointer.problem:
-                checkpointer.write(captured)
-            if checkpointer.problem:
-                return checkpointer.problem
-        return None
+    def save(self) -> None:
+        """The store's `problem` says if it could not."""
+        for each in self.stored:
+            each.save(self.source.spans)
 
-    def _reports(self) -> Iterator[list[Report]]:
+    def bus_totals(self, pipeline: ReadingPipeline) -> list[BusBody]:
+        """Those of the part that is older than the stored state, if any, and of the rest."""
+        past = [each.past for each in self.stored if each.pipeline is pipeline and each.past]
+        return [*(each.status().bus for each in past), pipeline.status().bus]
+
+    def _batches(self) -> Iterator[Any]:
         for count, batch in enumerate(self.source.batches(_STEPS_A_BATCH)):
             if not count:
-                start = Stamp(self.source.first_s, wall_trusted=True)
-                for pipeline, checkpointer in self._checkpointers.items():
-                    yield pipeline.tell(start.wall_s, checkpointer.resume(start))
-            yield [report for p in self.pipelines for report in self._feed(p, batch)]
+                self._place()
+            yield batch
+
+    def _place(self) -> None:
+        for each in self.stored:
+            each.place(self.source.first_s, self.source.recognised)
+        for bank in self.banks:
+            bank.counts_from_s = min((each.present_s for each in self.stored), default=-math.inf)
+
+    def _stored(self, stored: StoredReplay[AnyPipeline], batch: Any) -> list[Report]:
+        if stored.has_resumed:
+            return self._feed(stored.pipeline, batch)
+        behind, ahead = self.source.split(batch, stored.present_s)
+        reports = []
+        if behind is not None:
+            reports += stored.of_past(lambda past: self._feed(past, behind))
+        if ahead is not None:
+            start_s = max(self.source.first_s, stored.present_s)
+            reports += stored.resume(Stamp(start_s, wall_trusted=True))
+            reports += self._feed(stored.pipeline, ahead)
+        return reports
 
 
 class HistoryReplay(Replay[ReadingPipeline]):
-    """Exports are repeated and overlap, so what the stored state has counted is left out."""
+    """Exports are repeated and overlap, so what the stored state has seen is left out."""
 
     def __init__(self, source: HistorySource) -> None:
-        super().__init__(
-            source,
-            [ReadingPipeline(source.pack, None, estimator_for(source.pack))],
-            lambda p, batch: p.take(*batch),
-        )
+        make = partial(ReadingPipeline, source.pack)
+        super().__init__(source, [make], lambda pipeline, batch: pipeline.take(*batch))
         self.history = source
 
-    def _reports(self) -> Iterator[list[Report]]:
-        for pipeline, checkpointer in self._checkpointers.items():
-            yield self._resume(pipeline, checkpointer)
-        for batch in self.history.batches(_STEPS_A_BATCH):
-            yield self.pipelines[0].take(*batch)
-
-    def _resume(self, pipeline: ReadingPipeline, checkpointer: Checkpointer) -> list[Report]:
-        history, (replayed, stamp, is_own) = self.history, checkpointer.counted()
-        first_s, last_s = history.spans[0, 0], history.spans[-1, 1]
-        shared, saved_s = history.shared_with(replayed), stamp.wall_s if stamp else -math.inf
-        # The settings were corrected, and all that was replayed before is given again.
-        is_redone = 0 < len(shared) == len(replayed) and (
-            first_s <= shared[0, 0] <= shared[-1, 1] <= last_s
-        )
-        # A run that could not save its checkpoint has left its intervals in the journal.
-        kept_s = -math.inf if is_redone and not is_own else np.nextafter(saved_s, math.inf)
-        checkpointer.take_back(max(first_s, kept_s), last_s)
-        seen = np.vstack([shared, history.shared_with(checkpointer.journal_spans(saved_s))])
-        if is_own and not history.skip(seen):
-            self._stamp = stamp
-        start, fresh = self._stamp or Stamp(history.first_s, wall_trusted=True), pipeline.save()[0]
-        verdicts = checkpointer.resume(start)
-        if not any(verdict.event == "checkpoint_restored" for verdict in verdicts):
-            history.skip(NO_SPANS)
-            self._stamp, start = None, Stamp(history.first_s, wall_trusted=True)
-            if is_redone:
-                pipeline.restore_counters(fresh, checkpointer.unused_seq)
-                checkpointer.take_back(first_s, last_s)
-        # Spans on another clock say nothing of this one's.
-        earlier = shared if len(checkpointer.replayed) else NO_SPANS
-        checkpointer.replayed = joined(earlier, history.spans)
-        reports = pipeline.tell(start.wall_s, verdicts)
-        if self._stamp:
-            reports += pipeline.take(Readings.of([(start.wall_s, Role.CLOCK, 0, math.nan)]))
-        return reports
+    def _batches(self) -> Iterator[Any]:
+        self._place()
+        for each in self.stored:
+            each.redo_if_corrected(self.history.spans[0, 0], self.history.spans[-1, 1])
+            self.history.skip(each.seen)
+        return self.history.batches(_STEPS_A_BATCH)
 
 
 def side_by_side(runs: Sequence[Iterator[list[Report]]]) -> Iterator[list[Report]]:
@@ -165,9 +158,9 @@ def side_by_side(runs: Sequence[Iterator[list[Report]]]) -> Iterator[list[Report
 def replay_log(
     settings: Settings, reader: LogReader, channels: Mapping[str, str] | None = None
 ) -> Replay[Pipeline]:
-    pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
-    banks = monitors_of(settings, (each.description for each in pipelines))
-    return Replay(_log_source(settings, reader, channels), pipelines, Pipeline.feed, banks)
+    replay = Replay(_log_source(settings, reader, channels), _makers(settings), Pipeline.feed)
+    replay.banks = monitors_of(settings, (each.description for each in replay.pipelines))
+    return replay
 
 
 def replay_topics(
@@ -177,18 +170,26 @@ def replay_topics(
     channels: Mapping[str, str] | None = None,
 ) -> Replay[Pipeline]:
     """With a bus log of the same time, if a pack reads both."""
-    pipelines = [Pipeline(name, pack) for name, pack in settings.packs.items()]
 
     def feed(pipeline: Pipeline, traffic: Traffic) -> list[Report]:
-        for bank in banks if pipeline is pipelines[0] else ():
-            bank.hear(traffic.messages)
         pipeline.hear(traffic.messages)
         return pipeline.feed(traffic.frames) + pipeline.advance(traffic.until_s)
 
+    def hear_shunts(traffic: Traffic) -> None:
+        for bank in banks:
+            bank.hear(traffic.messages)
+
     bus = _log_source(settings, reader, channels) if reader else None
     source = TopicSource(recording, settings.shortest_step_s, bus)
-    banks = monitors_of(settings, (each.description for each in pipelines))
-    return Replay(source, pipelines, feed, banks)
+    replay = Replay(source, _makers(settings), feed)
+    banks = monitors_of(settings, (each.description for each in replay.pipelines))
+    replay.banks = banks
+    replay.on_batch = hear_shunts
+    return replay
+
+
+def _makers(settings: Settings) -> list[Callable[[], Pipeline]]:
+    return [partial(Pipeline, name, pack) for name, pack in settings.packs.items()]
 
 
 def _log_source(

@@ -1,143 +1,118 @@
-"""The way through the gateway for one pack. It has no I/O and no clock of its own.
+"""The way through the gateway for one pack: one state, and one function that steps it.
 
-Frames -decode-> Readings -screen-> Readings -align-> Snapshots -estimate-> Steps -monitor-> Reports
-                                                          Steps -learn-> a better cell model
+Readings -screen-> Readings -align-> Snapshots -estimate-> Steps -monitor-> Reports
+                                                           Steps -learn-> a better cell model
+
+Nothing here changes the state that it is given, reads a clock or does I/O. The result does not
+depend on where one batch of readings ends and the next begins.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gateway.core.alignment.aligner import Aligner
-from gateway.core.arrays import Floats
 from gateway.core.checks.screens.screen import Screen
+from gateway.core.estimation.ffrls import Identifier
 from gateway.core.estimation.pack import PackEstimator
+from gateway.core.estimation.single_cells import SingleCells
 from gateway.core.estimation.tuning import Tuning
+from gateway.core.learning.history import NO_NEWS, News
 from gateway.core.learning.request import Worker
-from gateway.core.learning.scheduler import Adoption, FitScheduler, Memory, verdict_on
-from gateway.core.model.uncertain_model import UncertainModel
-from gateway.core.monitor.monitor import Monitor, Status
+from gateway.core.learning.scheduler import Adoption, FitScheduler, verdict_on
+from gateway.core.monitor.monitor import Monitor
 from gateway.core.monitor.payloads import Report
 from gateway.core.values.description import PackDescription
-from gateway.core.values.estimate import Estimate, Step
+from gateway.core.values.estimate import Step
 from gateway.core.values.findings import Finding
-from gateway.core.values.readings import Readings, Role
+from gateway.core.values.part import Part, branched
+from gateway.core.values.readings import Readings
 from gateway.core.values.snapshot import Snapshot
 
 
-class Estimator(Protocol):
-    estimate: Estimate
+class Model(NamedTuple):
+    """All that stays the same from step to step."""
 
-    def take(self, snapshot: Snapshot) -> Step: ...
-
-    def finished(self, last: Estimate) -> Estimate: ...
-
-    def save(self) -> dict[str, Floats]: ...
-
-    def save_earlier(self) -> dict[str, Floats]: ...
-
-    def restore(
-        self, arrays: dict[str, Floats], away_s: float, learned: tuple[UncertainModel, str] | None
-    ) -> bool: ...
-
-    def add_time_away(self, away_s: float) -> None: ...
+    pack: PackDescription
+    tuning: Tuning = Tuning()
+    worker: Worker | None = None
+    """Without one, nothing is learned."""
+    identifier: type[Identifier] | None = None
+    """For another FFRLS than the default."""
+    single_cells: "type[SingleCells] | None" = None
+    """For one of the papers' methods in place of bar-delta filtering."""
 
 
-class ReadingPipeline:
-    """Readings from any source in, reports out. `on_step` is shown every step on its way."""
+@dataclass
+class State(Part):
+    screen: Screen
+    aligner: Aligner
+    estimator: PackEstimator | SingleCells
+    scheduler: FitScheduler
+    monitor: Monitor
 
-    def __init__(
-        self,
-        pack: PackDescription,
-        tuning: Tuning | None = None,
-        estimator: Estimator | None = None,
-    ) -> None:
-        tuning = tuning or Tuning()
-        self.name, self.description = pack.name, pack
-        self._screen, self._aligner = Screen(pack), Aligner(pack)
-        self._estimator = estimator or PackEstimator(pack, tuning)
-        self._scheduler, self._monitor = FitScheduler(pack.model.capacity_ah, tuning), Monitor(pack)
-        self.on_step: Callable[[Step], None] = lambda step: None
-        self.wall_offset_s = 0.0
-        """Added to the pipeline's time to give Unix time. Only the labels depend on it."""
 
-    def take(self, readings: Readings, findings: Sequence[Finding] = ()) -> list[Report]:
-        readings, refusals = self._screen.screen(readings)
-        snapshots = self._aligner.align(readings)
-        steps = map(self._estimate, snapshots)
-        return self._monitor.report(steps, [*findings, *refusals], self.wall_offset_s)
+class Outputs(NamedTuple):
+    reports: list[Report]
+    steps: Sequence[Step] = ()
+    journal: News = NO_NEWS
 
-    def _estimate(self, snapshot: Snapshot) -> Step:
-        self.on_step(step := self._estimator.take(snapshot))
-        if (outcome := self._scheduler.take(step)) and isinstance(self._estimator, PackEstimator):
-            if isinstance(outcome, Adoption):
-                self._estimator.adopt(outcome.result.model, outcome.result.mean, outcome.since)
-            elif outcome.is_numerical:
-                self._estimator.note_failed_fit()
-            step.findings.append(verdict_on(outcome))
-        return step
 
-    def finish(self, findings: Sequence[Finding] = ()) -> list[Report]:
-        """The final state, the totals and the unfinished smoothing window."""
-        if (snapshot := self._aligner.finish()) is None:
-            return []
-        step = self._estimate(snapshot)
-        step = step._replace(estimate=self._estimator.finished(step.estimate))
-        return self._monitor.finish(step, findings, self.wall_offset_s)
+def first(model: Model) -> State:
+    pack = model.pack
+    estimator: PackEstimator | SingleCells
+    if model.single_cells:
+        estimator = model.single_cells(pack, None, 0.0)
+    else:
+        estimator = PackEstimator.first(pack, model.tuning, model.identifier)
+    scheduler = FitScheduler(pack.model.capacity_ah, model.tuning)
+    return State(Screen(pack), Aligner(pack), estimator, scheduler, Monitor(pack))
 
-    def tell(self, now_s: float, findings: Sequence[Finding]) -> list[Report]:
-        """Reports at once what the driver has noticed itself, such as a full disk."""
-        return self._monitor.tell(now_s, findings, self.wall_offset_s)
 
-    @property
-    def step_due_s(self) -> float:
-        """Nothing is reported before this time, so a batch may wait until then."""
-        return self._aligner.due_s
+def step(
+    model: Model,
+    state: State,
+    readings: Readings,
+    findings: Sequence[Finding] = (),
+    wall_offset_s: float = 0.0,
+) -> tuple[State, Outputs]:
+    """`wall_offset_s` turns the readings' time into Unix time. Only the labels depend on it."""
+    state = branched(state)
+    readings, refusals = state.screen.screen(readings)
+    steps = [_estimated(model, state, snapshot) for snapshot in state.aligner.align(readings)]
+    reports = state.monitor.report(steps, [*findings, *refusals], wall_offset_s)
+    return state, Outputs(reports, steps, state.scheduler.history.take_news())
 
-    def status(self) -> Status:
-        return self._monitor.status()
 
-    def last_values(self) -> dict[Role, Floats]:
-        return self._aligner.last_values()
+def finish(
+    model: Model, state: State, findings: Sequence[Finding] = (), wall_offset_s: float = 0.0
+) -> tuple[State, Outputs]:
+    """A last step, with every topic and the unfinished smoothing window."""
+    state = branched(state)
+    snapshot = state.aligner.finish()
+    if snapshot is None:
+        return state, Outputs([])
+    steps = [state.estimator.finished(_estimated(model, state, snapshot))]
+    reports = state.monitor.report(steps, findings, wall_offset_s, is_last=True)
+    return state, Outputs(reports, steps, state.scheduler.history.take_news())
 
-    def learn_with(self, worker: Worker) -> None:
-        self._scheduler.worker = worker if self.description.estimator.learn else None
 
-    def new_memory(self) -> Memory:
-        """The journal's intervals and the learned model, as far as they are new since last time."""
-        return self._scheduler.unsaved(self._estimator.estimate.mean)
+def tell(
+    state: State, now_s: float, findings: Sequence[Finding], wall_offset_s: float = 0.0
+) -> tuple[State, Outputs]:
+    """Reports at once what the driver has noticed itself, such as a full disk."""
+    state = replace(state, monitor=branched(state.monitor))
+    return state, Outputs(state.monitor.tell(now_s, findings, wall_offset_s))
 
-    def save(self) -> tuple[dict[str, Floats], dict[str, int]]:
-        """The state of every stage, and the next `seq` of each topic."""
-        arrays = self._screen.save() | self._aligner.save() | self._estimator.save()
-        return arrays | self._scheduler.save() | self._monitor.save(), self._monitor.next_seq()
 
-    def save_earlier(self) -> dict[str, Floats]:
-        """The states that a rewind can go back to. They are large, and not needed to resume."""
-        return self._estimator.save_earlier()
-
-    def restore(self, memory: Memory, arrays: dict[str, Floats], away_s: float = 0.0) -> bool:
-        """Takes all that `new_memory` has given and what `save` last gave, which may be nothing.
-
-        False if the estimator's state does not suit the settings, and was dropped.
-        """
-        learned = memory.model if self.description.estimator.learn else None
-        is_kept = self._estimator.restore(arrays, away_s, learned)
-        if mean := self._estimator.estimate.mean:
-            # Voltages that were taken for another chemistry, or divided wrongly, teach nothing.
-            is_valid = not learned or mean.prior.shares_readings_with(*learned)
-            memory = memory._replace(model=learned)
-            self._scheduler.restore(memory, arrays, mean, is_kept and is_valid)
-        if arrays and is_kept:
-            self._screen.restore(arrays)
-            self._aligner.restore(arrays, self._estimator.estimate.known)
-            self._monitor.restore(arrays, away_s)
-        return is_kept
-
-    def add_time_away(self, away_s: float) -> None:
-        """Time away that `restore` did not know of."""
-        self._estimator.add_time_away(away_s)
-        self._monitor.add_time_away(away_s)
-
-    def restore_counters(self, arrays: dict[str, Floats], next_seq: dict[str, int]) -> None:
-        """Energy totals and `seq` belong to the topics, and go on even if the pack is another."""
-        self._monitor.restore_counters(arrays, next_seq)
+def _estimated(model: Model, state: State, snapshot: Snapshot) -> Step:
+    estimator = state.estimator
+    estimated = estimator.take(snapshot)
+    outcome = state.scheduler.take(estimated, model.worker)
+    if outcome and isinstance(estimator, PackEstimator):
+        if isinstance(outcome, Adoption):
+            estimator.adopt(outcome.result.model, outcome.result.mean, outcome.since)
+        elif outcome.is_numerical:
+            estimator.note_failed_fit()
+        estimated.findings.append(verdict_on(outcome))
+    return estimated

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from gateway.core.arrays import Floats
 from gateway.core.errors import InputError
 from gateway.core.values.description import Basis, CurrentSetting, PackDescription, Sensor
 from gateway.core.values.findings import Finding
@@ -75,12 +74,15 @@ class Inputs:
     def finish(self) -> list[Finding]:
         return self._bus.finish() if self._bus else []
 
-    def save(self) -> dict[str, Floats]:
-        return self._bus.save() if self._bus else {}
+    @property
+    def found_series(self) -> int:
+        """The number of cells, where it was found on the bus; otherwise 0."""
+        return self._bus.fallback_voltages.found_series if self._bus else 0
 
-    def restore(self, arrays: dict[str, Floats]) -> None:
+    @found_series.setter
+    def found_series(self, count: int) -> None:
         if self._bus:
-            self._bus.restore(arrays)
+            self._bus.fallback_voltages.found_series = count
 
     def names(self) -> list[tuple[Role, int, str]]:
         """The signal or the address of each value that is taken."""

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from gateway.store.checkpoint import Stamp
+from gateway.store.records import Stamp
 
 _TIMESYNCD_HAS_SYNCHRONISED = Path("/run/systemd/timesync/synchronized")
 _HARDWARE_CLOCKS = Path("/sys/class/rtc")

@@ -70,5 +70,27 @@ class CounterFile(Generic[Number]):
         return True
 
 
+def carry_over(source: Path, target: Path, pack: str) -> None:
+    """No `seq` of either directory is used again. Totals that the target has published stand."""
+    numbers = [sequence_file(folder, pack) for folder in (source, target)]
+    theirs, own = (each.read() or {} for each in numbers)
+    if theirs:
+        numbers[1].write(
+            {kind: max(theirs.get(kind, 0), own.get(kind, 0)) for kind in theirs | own}
+        )
+    totals, own_totals = (totals_file(folder, pack) for folder in (source, target))
+    if not own_totals.read() and (carried := totals.read()):
+        own_totals.write(carried)
+
+
+def totals_file(folder: Path, pack: str) -> CounterFile[float]:
+    return CounterFile(folder, "energy", pack, "totals")
+
+
+def sequence_file(folder: Path, pack: str) -> CounterFile[int]:
+    """The next free number of each topic."""
+    return CounterFile(folder, "seq", pack, "next_seq")
+
+
 def _with_checksum(text: bytes) -> bytes:
     return b"%08x %s" % (zlib.crc32(text), text)

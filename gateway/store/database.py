@@ -2,14 +2,14 @@
 
 import re
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import cache
 from pathlib import Path
 
 from gateway.core.errors import InputError
+from gateway.store import migrations
 
-FORMAT_VERSION = 2
-"""Version 2 has the tables of version 1. Its checkpoints hold the estimator's state as a whole."""
+FORMAT_VERSION = 3
 OUTBOX_TABLE = """
 CREATE TABLE IF NOT EXISTS outbox (
     id INTEGER PRIMARY KEY AUTOINCREMENT, pack TEXT NOT NULL, kind TEXT NOT NULL,
@@ -21,8 +21,7 @@ CREATE TABLE IF NOT EXISTS checkpoints (
     PRIMARY KEY (pack, identity)
 );
 {OUTBOX_TABLE}"""
-# Releases that do not know these tables ignore them, so they need no new version.
-_TABLES = f"""{_FIRST_TABLES}
+_SECOND_TABLES = f"""{_FIRST_TABLES}
 CREATE TABLE IF NOT EXISTS dropped (
     pack TEXT NOT NULL, kind TEXT NOT NULL, count INTEGER NOT NULL, PRIMARY KEY (pack, kind)
 ) WITHOUT ROWID;
@@ -30,6 +29,17 @@ CREATE TABLE IF NOT EXISTS set_aside (
     id INTEGER PRIMARY KEY, pack TEXT NOT NULL, kind TEXT NOT NULL,
     seq INTEGER NOT NULL, payload BLOB NOT NULL
 );"""
+_TABLES = f"""{_SECOND_TABLES}
+CREATE TABLE IF NOT EXISTS records (
+    pack TEXT NOT NULL, kind TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (pack, kind)
+);
+CREATE TABLE IF NOT EXISTS journal (
+    pack TEXT NOT NULL, place INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (pack, place)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS charts (id INTEGER PRIMARY KEY, pack TEXT NOT NULL, data BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS taken_in (file TEXT PRIMARY KEY) WITHOUT ROWID;"""
+LEARNED_TABLES = ("records", "journal", "charts")
+"""Each of their rows has a checksum."""
 _FAULTS_OF_THE_DISK = (
     sqlite3.SQLITE_BUSY,
     sqlite3.SQLITE_CANTOPEN,
@@ -48,13 +58,18 @@ def error_code(error: Exception) -> int:
     return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
 
 
-def create(path: Path) -> None:
-    """Under another name first, so that an empty file at `path` is always damage."""
+def create(path: Path, damaged: Path | None = None) -> None:
+    """Under another name first, so that an empty file at `path` is always damage.
+
+    It gets as much of what was learned as can still be read from a `damaged` file.
+    """
     draft = path.with_name(f"{path.name}.new")
     for leftover in (draft, Path(f"{draft}-journal"), Path(f"{path}-journal")):
         leftover.unlink(missing_ok=True)
     with closing(sqlite3.connect(draft)) as database:
-        upgrade(database)
+        upgrade(database, [])
+        if damaged:
+            _salvage(damaged, database)
     draft.replace(path)
 
 
@@ -71,22 +86,35 @@ def verify(database: sqlite3.Connection, path: Path) -> bool:
                 f"{FORMAT_VERSION}. Upgrade bms-gateway, or use another state directory."
             )
         schema = _schema(database)
-        if (
-            not (schema >= _expected(_TABLES) or schema == _expected(_FIRST_TABLES))
-            or database.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok"
-        ):
+        is_whole = schema >= _expected(_TABLES)
+        is_older = schema in (_expected(_FIRST_TABLES), _expected(_SECOND_TABLES))
+        is_sound = database.execute("PRAGMA integrity_check(1)").fetchone()[0] == "ok"
+        if not (is_sound and (is_whole or is_older)):
             raise DamagedError
     except (sqlite3.Error, UnicodeDecodeError, MemoryError) as error:
         if error_code(error) in _FAULTS_OF_THE_DISK:
             raise
         raise DamagedError from None
-    return bool(version == FORMAT_VERSION and schema >= _expected(_TABLES))
+    return bool(version == FORMAT_VERSION and is_whole)
 
 
-def upgrade(database: sqlite3.Connection) -> None:
-    """Adds the missing tables and writes the version, in one transaction."""
+def upgrade(database: sqlite3.Connection, older_files: list[Path]) -> None:
+    """Adds the missing tables, takes those files in and writes the version, in one transaction."""
     with database:
         database.executescript(f"BEGIN; {_TABLES} PRAGMA user_version = {FORMAT_VERSION};")
+        migrations.take_in(database, older_files)
+
+
+def _salvage(damaged: Path, database: sqlite3.Connection) -> None:
+    address = f"{damaged.resolve().as_uri()}?immutable=1"
+    with database, closing(sqlite3.connect(address, uri=True)) as source:
+        for table in LEARNED_TABLES:
+            # A page that cannot be read hides those behind it, so it is read from both ends.
+            for order in ("ASC", "DESC"):
+                with suppress(sqlite3.Error, UnicodeDecodeError, MemoryError):
+                    rows = source.execute(f"SELECT * FROM {table} ORDER BY 1 {order}, 2 {order}")
+                    for row in rows:
+                        database.execute(f"INSERT OR IGNORE INTO {table} VALUES (?, ?, ?)", row)
 
 
 def _schema(database: sqlite3.Connection) -> set[tuple[str, ...]]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gateway.core.monitor.payloads import TOTALS
-from gateway.store.counters import COPIES, CounterFile
+from gateway.store.counters import COPIES, totals_file
 
 _DECIMALS = 4
 # Each write costs a page of the card. A short trip's totals still move, at first every second.
@@ -23,7 +23,7 @@ class EnergyTotals:
     """Adds up what the pipeline's meter gains, since the meter itself goes back at a crash."""
 
     def __init__(self, folder: Path, pack: str, disk: Executor) -> None:
-        self._file, self._disk = CounterFile[float](folder, "energy", pack, "totals"), disk
+        self._file, self._disk = totals_file(folder, pack), disk
         self._stored = self._file.read()
         self._counted = dict.fromkeys(TOTALS, 0.0) | (self._stored or {})
         self._metered: dict[str, float] = {}
@@ -38,7 +38,8 @@ class EnergyTotals:
         """The payload with the stored totals. The first and last of a run wait for the disk."""
         for key in TOTALS:
             if math.isfinite(value := state.get(key, math.nan)):
-                last = self._metered.get(key, self._counted[key])
+                # What the meter has gained in a replay was never published, and must be no jump.
+                last = self._metered.get(key, value if self._stored else 0.0)
                 self._counted[key] = round(self._counted[key] + max(value - last, 0), _DECIMALS)
                 self._metered[key] = value
         if (is_first := math.isnan(self._began_s)) or final:

@@ -3,7 +3,6 @@
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 
 from gateway.core.monitor.payloads import Report
 from gateway.store.counters import CounterFile
@@ -12,17 +11,10 @@ RESERVED = 100_000
 """How many numbers on each topic are claimed on disk before they are used."""
 
 
-class SequenceFile(CounterFile[int]):
-    """The next free number of each topic."""
-
-    def __init__(self, folder: Path, pack: str) -> None:
-        super().__init__(folder, "seq", pack, "next_seq")
-
-
 class Sequence:
     """Numbers reports as they leave, so that each topic's `seq` rises by one."""
 
-    def __init__(self, kinds: Iterable[str], file: SequenceFile | None) -> None:
+    def __init__(self, kinds: Iterable[str], file: CounterFile[int] | None) -> None:
         self.next_seq = Counter(dict.fromkeys(kinds, 0))
         self._file = file
         self._claimed: Mapping[str, int] = {}

@@ -13,7 +13,7 @@ from typing import IO
 
 from gateway.core import log
 from gateway.core.errors import InputError
-from gateway.store import database
+from gateway.store import database, migrations
 from gateway.store.lock import try_lock
 
 FILE_NAME = "state.sqlite"
@@ -25,7 +25,7 @@ class UnavailableError(Exception):
 
 
 class Store:
-    """Checkpoints, and transactions for the outbox. Only the thread that made it may use it.
+    """Gives transactions. Only the thread that made it may use it.
 
     After any failure the file is opened and checked anew; a damaged one is set aside.
     """
@@ -36,6 +36,8 @@ class Store:
         self.set_aside: list[Path] = []
         self.files_created = 0
         self._connection: sqlite3.Connection | None = None
+        self._stand_in: sqlite3.Connection | None = None
+        """What is read while an older format cannot be brought up to date on the disk."""
         self._lock: IO[bytes] | None = None
         with suppress(UnavailableError), self.transaction():
             pass
@@ -43,8 +45,8 @@ class Store:
     @contextmanager
     def transaction(self, writes: bool = False) -> Iterator[sqlite3.Connection]:
         try:
-            connection = self._connection or self._open()
-            with connection:
+            connection = self._connection or (None if writes else self._stand_in)
+            with connection or self._open(writes) as connection:
                 yield connection
         except (sqlite3.Error, OSError, database.DamagedError) as error:
             self._disconnect()
@@ -60,27 +62,58 @@ class Store:
     def was_ever_damaged(self) -> bool:
         return any(self.path.parent.glob(f"{FILE_NAME}.damaged-*"))
 
-    def _open(self) -> sqlite3.Connection:
+    def copy_aside(self, reason: str = "damaged") -> Path | None:
+        """As for damage inside one record, when the rest of the file stays in use."""
+        with suppress(UnavailableError), self.transaction() as disk:
+            spare = self._spare_name(reason)
+            with closing(sqlite3.connect(spare)) as copy:
+                disk.backup(copy)
+            if reason == "damaged":
+                self._note_aside(spare)
+            return spare
+        return None
+
+    def close(self) -> None:
+        self._disconnect()
+        self._drop_stand_in()
+        if self._lock is not None:
+            self._lock.close()
+            self._lock = None
+
+    def _open(self, writes: bool) -> sqlite3.Connection:
         self._take_lock()
         try:
-            return self._connect()
-        except database.DamagedError:
-            self._disconnect()
-            self._move_aside()
-            return self._connect()
+            try:
+                return self._connect(writes)
+            except database.DamagedError:
+                self._disconnect()
+                self._move_aside()
+                return self._connect(writes)
         except InputError:
             self.close()
             raise
 
-    def _connect(self) -> sqlite3.Connection:
+    def _connect(self, writes: bool) -> sqlite3.Connection:
+        folder = self.path.parent
         if not self.path.exists():
-            database.create(self.path)
+            database.create(self.path, self.set_aside[-1] if self.set_aside else None)
             self.files_created += 1
         connection = self._connection = sqlite3.connect(self.path)
-        if not database.verify(connection, self.path):
-            # On a disk that cannot be written, the checkpoints can still be read.
-            with suppress(sqlite3.OperationalError):
-                database.upgrade(connection)
+        is_current = database.verify(connection, self.path)
+        older_files = migrations.older_files(folder)
+        if is_current and not older_files:
+            return connection
+        try:
+            database.upgrade(connection, older_files)
+        except sqlite3.OperationalError as error:
+            if writes:
+                raise
+            self._disconnect()
+            self.problem = f"{self.path}: {error}"
+            self._stand_in = copy_in_memory(folder)
+            return self._stand_in
+        self._drop_stand_in()
+        migrations.put_away(older_files, folder)
         return connection
 
     def _take_lock(self) -> None:
@@ -97,8 +130,8 @@ class Store:
                     "each its own."
                 )
 
-    def _spare_name(self) -> Path:
-        names = (self.path.with_name(f"{FILE_NAME}.damaged-{n}") for n in count(1))
+    def _spare_name(self, reason: str) -> Path:
+        names = (self.path.with_name(f"{FILE_NAME}.{reason}-{n}") for n in count(1))
         return next(name for name in names if not name.exists())
 
     def _note_aside(self, spare: Path) -> None:
@@ -106,42 +139,43 @@ class Store:
         log.warning("damaged state set aside", path=str(spare))
 
     def _move_aside(self) -> None:
-        spare = self.path.rename(self._spare_name())
+        spare = self.path.rename(self._spare_name("damaged"))
         self._note_aside(spare)
         with suppress(FileNotFoundError):
             Path(f"{self.path}-journal").rename(f"{spare}-journal")
-
-    def copy_aside(self) -> None:
-        """For damage inside one record: the rest of the file stays in use."""
-        with suppress(UnavailableError), self.transaction() as disk:
-            spare = self._spare_name()
-            with closing(sqlite3.connect(spare)) as copy:
-                disk.backup(copy)
-            self._note_aside(spare)
-
-    def load_checkpoints(self, pack: str) -> dict[str, bytes]:
-        """By identity, newest first."""
-        query = "SELECT identity, data FROM checkpoints WHERE pack = ? ORDER BY generation DESC"
-        with suppress(UnavailableError), self.transaction() as disk:
-            return dict(disk.execute(query, (pack,)))
-        return {}
-
-    def save_checkpoint(self, pack: str, identity: str, data: bytes) -> None:
-        statement = (
-            "INSERT INTO checkpoints VALUES (?, ?, (SELECT coalesce(max(generation), 0) + 1 FROM "
-            "checkpoints), ?) "
-            "ON CONFLICT DO UPDATE SET generation = excluded.generation, data = excluded.data"
-        )
-        with suppress(UnavailableError), self.transaction(writes=True) as disk:
-            disk.execute(statement, (pack, identity, data))
 
     def _disconnect(self) -> None:
         if self._connection is not None:
             self._connection.close()
             self._connection = None
 
-    def close(self) -> None:
-        self._disconnect()
-        if self._lock is not None:
-            self._lock.close()
-            self._lock = None
+    def _drop_stand_in(self) -> None:
+        if self._stand_in is not None:
+            self._stand_in.close()
+            self._stand_in = None
+
+
+class StoreCopy(Store):
+    """A state directory as it is now, read without a change to it, even while a gateway runs."""
+
+    def _open(self, writes: bool) -> sqlite3.Connection:
+        self._connection = copy_in_memory(self.path.parent)
+        return self._connection
+
+    def copy_aside(self, reason: str = "damaged") -> None:
+        return None
+
+    def _move_aside(self) -> None:
+        return None
+
+
+def copy_in_memory(folder: Path) -> sqlite3.Connection:
+    """In today's format."""
+    path = folder / FILE_NAME
+    copy = sqlite3.connect(":memory:")
+    if path.exists():
+        with closing(sqlite3.connect(path)) as source:
+            source.backup(copy)
+        database.verify(copy, path)
+    database.upgrade(copy, migrations.older_files(folder))
+    return copy

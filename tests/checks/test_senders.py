@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from gateway.core.pipeline import ReadingPipeline
+from gateway.app.pipelines import ReadingPipeline
 from gateway.core.values.description import Sensor
 from gateway.core.values.readings import Readings, Role
 from tests.support.readings import described, row

@@ -5,12 +5,13 @@ from pathlib import Path
 import pytest
 
 from gateway.core.monitor.payloads import Report
-from gateway.store.sequence import RESERVED, Sequence, SequenceFile
+from gateway.store.counters import sequence_file
+from gateway.store.sequence import RESERVED, Sequence
 from tests.support.packs import ROOT
 
 
 def run(count=3, checkpointed=None, lost=False, clean=False):
-    sequence = Sequence(["state", "events"], SequenceFile(Path(), "p"))
+    sequence = Sequence(["state", "events"], sequence_file(Path(), "p"))
     sequence.resume(checkpointed or {}, lost)
     seqs = []
     for _ in range(count):
@@ -36,14 +37,14 @@ def test_it_goes_on_from_a_checkpoint_that_another_release_wrote():
 
 def test_the_loss_of_the_store_or_of_one_copy_changes_nothing():
     run(clean=True)
-    path = SequenceFile(Path(), "p").path
+    path = sequence_file(Path(), "p").path
     path.write_bytes(path.read_bytes().replace(b": 3", b": 1", 1))
     assert run(lost=True)[0] == 3
 
 
 @pytest.mark.parametrize("file", ["empty", "gone"])
 def test_the_loss_of_everything_never_starts_again_from_zero(file):
-    before, path = run(), SequenceFile(Path(), "p").path
+    before, path = run()(Path(), "p").path
     for _ in range(2):
         path.write_bytes(b"") if file == "empty" else path.unlink()
         after = run(lost=file == "gone")
@@ -53,7 +54,7 @@ def test_the_loss_of_everything_never_starts_again_from_zero(file):
 
 def test_restarts_on_a_disk_that_takes_nothing_repeat_no_number(monkeypatch):
     seqs = run(clean=True)
-    monkeypatch.setattr(SequenceFile, "write", lambda *_: False)
+    monkeypatch.setattr(sequence_file, "write", lambda *_: False)
     for _ in range(3):
         seqs += run(checkpointed={"state": 3})
     assert seqs == sorted(set(seqs))

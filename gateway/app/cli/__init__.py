@@ -23,6 +23,7 @@ COMMANDS = {
     "simulate": "Put a simulated or measured pack onto a bus or into a log.",
     "fit": "Make a cell file from lab tests or from a bus log.",
     "model": "Show, export or forget what was learned of a pack.",
+    "backup": "Copy a state directory, or hand it to the service.",
     "estimate": "Estimate SoC for lab files.",
     "tune": "Search for the smoother's window lengths.",
 }

@@ -188,7 +188,7 @@ def _follow(
     replay = replay_log(settings, LogReader(log, rate_hz, time_unit), channels)
     (pipeline,) = replay.pipelines
     fitter = IntervalFitter(pipeline.description.model.capacity_ah)
-    pipeline.on_step = lambda step: fitter.add(step.estimate.mean)
+    pipeline.on_step = lambda step: fitter.add(step.interval, step.estimate.mean)
     for _ in with_progress(replay):
         pass
     return fitter

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gateway.app.pipelines import Pipeline
-from gateway.core.monitor.view import extremes
+from gateway.core.arrays import extremes
 from gateway.core.values.readings import Role
 from gateway.inputs.can.frame import Frames
 from gateway.inputs.can.logs.reader import LogReader
@@ -28,8 +28,12 @@ UNITS = {
 def inspect(pipeline: Pipeline, listened: bool, first: Frames) -> dict[str, Any]:
     """`first` are the first of the frames that it was fed."""
     pack, mapping, rates_hz = pipeline.description, pipeline.mapping, pipeline.rates_hz()
-    (view, bus, active), last = pipeline.status(), pipeline.last_values()
-    seen_v = last[Role.CELL] = view.voltages.last_v if view else last[Role.CELL]
+    view, _, active = pipeline.status()
+    bus = pipeline.status().bus
+    last = pipeline.last_values()
+    if view:
+        last[Role.CELL] = view.seen.last_v
+    seen_v = last[Role.CELL]
     signals: list[dict[str, Any]] = []
     for role, index, name in sorted(pipeline.inputs.names(), key=lambda s: list(UNITS).index(s[0])):
         value, sensor = (

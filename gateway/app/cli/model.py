@@ -1,6 +1,6 @@
 """The `model` command: show, export or forget what was learned of a pack."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import click
@@ -28,21 +28,24 @@ def model(
     from gateway.app.cell_files import save_cell
     from gateway.app.cli.run import default_state_dir
     from gateway.app.cli.sources import settings_from
-    from gateway.inputs.pack import Inputs
-    from gateway.store.archive import Archive
-    from gateway.store.store import Store
+    from gateway.store.records import StoredModel
+    from gateway.store.shelf import Shelf, learned_packs
+    from gateway.store.store import Store, StoreCopy, UnavailableError
 
-    parallel, capacity_ah = 1, None
+    parallel = 1
     if config or profile:
         settings = settings_from(config, profile)
         pack = pack or (next(iter(settings.packs)) if len(settings.packs) == 1 else "")
         if pack not in settings.packs:
             raise InputError(f"say which pack with --pack. {suggest(pack, settings.packs)}")
-        state_dir, parallel = state_dir or settings.storage.state_dir, settings.packs[pack].parallel
-        capacity_ah = Inputs(pack, settings.packs[pack]).description.model.capacity_ah
+        state_dir = state_dir or settings.storage.state_dir
+        parallel = settings.packs[pack].parallel
     state_dir = state_dir or default_state_dir()
-    archive = Archive.of_pack(state_dir, pack, capacity_ah)
-    learned, _ = archive.stored_model() or (None, None)
+    with closing(StoreCopy(state_dir)) as copy:
+        if copy.problem:
+            raise InputError(f"{copy.problem}. Check the path and its permissions.")
+        pack = _one_of(learned_packs(copy), pack, state_dir)
+        learned, _ = Shelf(copy, pack).record(StoredModel) or (None, None)
     if learned is None and (output or not forget):
         raise InputError(
             f"{state_dir}: no model has been learned yet. That takes some hours of use, over a "
@@ -56,7 +59,7 @@ def model(
             f"the current sensor's offset is {learned.offset_a:.3g} A."
         )
         if output:
-            refuse_overwriting(output, config, *archive.paths)
+            refuse_overwriting(output, config)
             cell = found.scaled_to(found.capacity_ah / parallel)
             with keeping_backup(output, click.echo):
                 save_cell(cell, output)
@@ -66,6 +69,24 @@ def model(
             )
     if forget:
         # The store's lock refuses this while a gateway is running, which would write them again.
-        with closing(Store(state_dir)):
-            for path in archive.forget():
-                click.echo(f"Set aside as {path}.")
+        with closing(Store(state_dir)) as store:
+            copied = store.copy_aside("forgotten")
+            with suppress(UnavailableError):
+                if copied:
+                    Shelf(store, pack).forget()
+            if store.problem:
+                raise InputError(f"{store.problem}. Make room or mend the permissions.")
+        click.echo(f"Forgot what was learned of {pack}. The store as it was is kept as {copied}.")
+
+
+def _one_of(packs: list[str], named: str | None, state_dir: Path) -> str:
+    if not packs:
+        raise InputError(
+            f"{state_dir}: nothing has been learned here. Give the --state-dir that `run` or "
+            "`replay` used."
+        )
+    if named is None and len(packs) == 1:
+        return packs[0]
+    if named not in packs:
+        raise InputError(f"{state_dir}: say which pack with --pack. {suggest(named or '', packs)}")
+    return named

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +13,14 @@ from gateway.app.cli.console import note, share_progress
 from gateway.app.cli.inspection import WatchedLog
 from gateway.app.cli.options import Source
 from gateway.app.cli.sources import with_progress
-from gateway.app.replay import HistoryReplay, replay_log, replay_topics, side_by_side
+from gateway.app.pipelines import ReadingPipeline
+from gateway.app.replay import HistoryReplay, Replay, replay_log, replay_topics, side_by_side
 from gateway.app.settings import Bank, Settings, build_settings, load_settings
 from gateway.core.errors import InputError, suggest
 from gateway.core.model import plausibility
 from gateway.core.model.cell import CellModel
 from gateway.core.model.prior import Prior
 from gateway.core.monitor.payloads import Report
-from gateway.core.pipeline import ReadingPipeline
 from gateway.core.values.description import PackDescription
 from gateway.core.values.readings import Role
 from gateway.inputs.can.channels import ChannelMap
@@ -152,7 +153,7 @@ class LogRun:
                 for doubt in review(pipeline.mapping, first) if pipeline.mapping else ():
                     note(f"{pipeline.name}: {doubt.text}")
         yield from batches
-        totals = (pipeline.status().bus for pipeline in self.pipelines)
+        totals = [bus for each in self.pipelines for bus in self._replay.bus_totals(each)]
         if not any(bus["frames"] > bus["causes"].get("error_frame", 0) for bus in totals):
             raise InputError(
                 f"{self._path}: it has no fresh message on a topic that the config names. Write "
@@ -162,14 +163,19 @@ class LogRun:
                 "profile or DBC against this bus."
             )
 
-    def save(self) -> str | None:
-        return self._replay.save()
+        _note_older(self._path.name, self._replay)
+
+    def save(self) -> None:
+        self._replay.save()
 
     def summary(self, pipeline: ReadingPipeline) -> str:
-        bus = pipeline.status().bus
+        parts = self._replay.bus_totals(pipeline)
+        frames = sum(bus["frames"] for bus in parts)
+        missing = sum(bus["missing"] for bus in parts)
+        corrupt = sum(bus["corrupt"] for bus in parts)
         return (
             f"after {self._replay.source.last_s - self._replay.source.first_s:.0f} s; "
-            f"{bus['frames']} frames, {bus['missing']} missing, {bus['corrupt']} corrupt"
+            f"{frames} frames, {missing} missing, {corrupt} corrupt"
         )
 
 
@@ -204,13 +210,11 @@ class HistoryRun:
         # A config's step is for the live bus, so only the option fixes a history's.
         step_s = source.pack_overrides.get("estimator", {}).get("step_s")
         self._histories: dict[str, tuple[History, HistorySource]] = {}
-        self._unlike_bus = False
         for name, battery in batteries.items():
             own = replace(export, name=f"{export.name}, {name}") if as_bank else export
             history = History(own, battery, hints, series, families, note)
             described = _described(name, pack, model, history, hints, source)
             on_bus = bus and as_on_bus(described, bus)
-            self._unlike_bus |= bool(bus and not on_bus)
             self._histories[name] = (
                 history,
                 HistorySource(label, history, on_bus or described, step_s),
@@ -225,11 +229,6 @@ class HistoryRun:
         self.banks = monitors_of(self.settings, described_packs, longest_step_s)
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
-        if store and self._unlike_bus:
-            note(
-                f"{self._label} and the bus give different cells, so the daemon will take "
-                "the learned model from this run, but not the SoC."
-            )
         if (stride := self.pipelines[0].description.strides.get("state", 1)) > 1:
             note(
                 f"{self._label} is long, so only one estimate in {stride} is written, besides "
@@ -244,15 +243,26 @@ class HistoryRun:
                     "the state directory has counted their time already. To replay them with "
                     "other settings, give a new --state-dir."
                 )
+        for replay in self._replays:
+            _note_older(self._label, replay)
 
-    def save(self) -> str | None:
-        return next(filter(None, (replay.save() for replay in self._replays)), None)
+    def save(self) -> None:
+        for replay in self._replays:
+            replay.save()
 
     def summary(self, pipeline: ReadingPipeline) -> str:
         history, source = self._histories[pipeline.name]
         return (
             f"after {source.last_s - source.first_s:.0f} s; {history.row_count} rows in "
             f"{source.step_count} steps, {history.gap_count} gaps"
+        )
+
+
+def _note_older(label: str, replay: Replay[Any]) -> None:
+    for name in (each.pipeline.name for each in replay.stored if each.past):
+        note(
+            f"{name}: the stored state is newer than some or all of {label}. That part can teach "
+            "the model, but it changes neither the present SoC nor the totals."
         )
 
 

@@ -102,6 +102,7 @@ def replay(
     A table needs no config: give --capacity-ah. Several tables, a folder of them or a zip are
     merged by time.
     """
+    from gateway.app.banks import resume_totals, save_totals
     from gateway.app.cli.recordings import open_recording
     from gateway.core.bank.monitor import with_banks
     from gateway.inputs.config.documents import files_named_in
@@ -126,6 +127,8 @@ def replay(
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(state_dir))) if state_dir else None
         _check_saved(store.problem if store else None)
+        if store:
+            resume_totals(recording.banks, store)
         batches = with_banks(recording.run(store), recording.banks)
         _deliver(
             _paced(batches, speed) if speed else batches,
@@ -135,7 +138,11 @@ def replay(
             bool(speed),
         )
         # Only now, so that a run that fails leaves the stored state as it was.
-        _check_saved(recording.save())
+        if store:
+            recording.save()
+            _check_saved(store.problem)
+            save_totals(recording.banks, store)
+            _check_saved(store.problem)
     for pipeline in recording.pipelines:
         state = pipeline.status().pack
         soc = f"SoC {100 * state.soc:.1f} ± {196 * state.soc_sigma:.1f} %"

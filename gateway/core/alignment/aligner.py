@@ -19,6 +19,7 @@ from gateway.core.alignment.temperatures import TemperatureField
 from gateway.core.arrays import Bools, Floats
 from gateway.core.model.rest import IDLE_C
 from gateway.core.values.description import PackDescription
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 from gateway.core.values.sample import LOST_SIGMA_C, Sample
 from gateway.core.values.snapshot import Snapshot
@@ -28,11 +29,15 @@ _PAIRED_WITHIN_S, _BMS_SOC_TIMEOUT_S, _TEMPERATURE_TIMEOUT_S = 5.0, 30.0, 300.0
 _TOTALS = len(Totals._fields)
 
 
-class Aligner:
+class Aligner(Part):
     """Takes batches of screened readings, and returns a snapshot for every step that fell due."""
 
-    def __init__(self, pack: PackDescription) -> None:
-        self._clock, self._counter = StepClock(pack), ChargeCounter(pack)
+    def __init__(
+        self, pack: PackDescription, dead_band_a: float = 0.0, known: Bools | bool = False
+    ) -> None:
+        """From an earlier run: the dead band that was found, and the cells that were seen."""
+        self._clock = StepClock(pack)
+        self._counter = ChargeCounter(pack, dead_band_a)
         self._temperatures, self._assumed_c = TemperatureField(pack), pack.assumed_c
         self._lost_a2 = (LOST_SIGMA_C * pack.model.capacity_ah) ** 2
         self._asleep_a2 = (IDLE_C * pack.model.capacity_ah) ** 2
@@ -41,7 +46,7 @@ class Aligner:
         self._statements = Statements(pack)
         self._layout, self._rests_when_silent = Layout(pack), pack.rests_when_silent
         self._pack_v, self._paired_v, self._bms_soc = Newest(1), Newest(1), Newest(1)
-        self._fitted = np.array([not cell.optional for cell in pack.sensors[Role.CELL]])
+        self._fitted = pack.sure_cells | known
         # At the last step: its time and charge, and each cell's time and totals.
         self._stepped_s, self._charge_as = -math.inf, 0.0
         self._cell_clocks = np.zeros((1 + _TOTALS, 1, pack.cell_count))
@@ -50,6 +55,10 @@ class Aligner:
     def due_s(self) -> float:
         """The time of the next step."""
         return self._clock.due_s
+
+    @property
+    def dead_band_a(self) -> float:
+        return self._counter.dead_band_a
 
     def align(self, readings: Readings) -> list[Snapshot]:
         """Each step takes the readings from before its time."""
@@ -68,14 +77,6 @@ class Aligner:
             Role.PACK_VOLTAGE: self._pack_v.values,
             Role.BMS_SOC: self._bms_soc.values,
         }
-
-    def save(self) -> dict[str, Floats]:
-        return {"dead_band_a": np.array(self._counter.dead_band_a)}
-
-    def restore(self, arrays: dict[str, Floats], known: Bools) -> None:
-        """An optional cell that is `known` to the estimator exists."""
-        self._fitted |= known
-        self._counter.dead_band_a = float(arrays.get("dead_band_a", 0))
 
     def _snapshots(self, ticks: list[Tick], readings: Readings) -> list[Snapshot]:
         time_s, heard_s, silence_s, awake_s, slept_s, _ = np.array(ticks, float).reshape(-1, 6).T

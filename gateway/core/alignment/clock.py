@@ -8,6 +8,7 @@ import numpy as np
 from gateway.core.alignment.pace import Pace
 from gateway.core.arrays import Floats
 from gateway.core.values.description import PackDescription
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 from gateway.core.values.timing import LONG_SILENCE_S, silence_s
 
@@ -26,7 +27,7 @@ class Tick(NamedTuple):
     after_gap: bool
 
 
-class StepClock:
+class StepClock(Part):
     """Takes readings, and returns the ticks that fall due up to the last of them."""
 
     def __init__(self, pack: PackDescription) -> None:

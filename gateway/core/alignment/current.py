@@ -11,6 +11,7 @@ from gateway.core.model.rest import LOADED_C
 from gateway.core.values import current_quality
 from gateway.core.values.current_quality import LOAD_MEMORY_S, RESOLVED_S
 from gateway.core.values.description import PackDescription
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 from gateway.core.values.timing import LONGEST_PERIOD_S
 
@@ -83,16 +84,16 @@ class ChargeCurve(NamedTuple):
         return (heard_s > hold.read_s + hold.timeout_s) & (awake_s > hold.timeout_s)
 
 
-class ChargeCounter:
+class ChargeCounter(Part):
     """Integrates every reading of the current. In place of a suspect one, the last value holds."""
 
-    def __init__(self, pack: PackDescription) -> None:
+    def __init__(self, pack: PackDescription, dead_band_a: float = 0.0) -> None:
         self._stated_band_a, self._pace = pack.dead_band_a, Pace(pack.period_s)
         self._longest_poll_s = max(LONGEST_PERIOD_S, pack.period_s)
         self._widest_band_a = LOADED_C * pack.model.capacity_ah
         self._hold = np.array([-math.inf, 0, math.nan, 0, 0, 0])  # No source has stated a hold.
         self._totals = np.zeros(len(Totals._fields))
-        self.dead_band_a = 0.0
+        self.dead_band_a = dead_band_a
         """As stated, or as found so far."""
 
     @property

@@ -4,12 +4,13 @@ from typing import get_args
 
 from gateway.core.arrays import Floats
 from gateway.core.values.description import Basis, PackDescription
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 
 _BASES: tuple[Basis, ...] = get_args(Basis)
 
 
-class Layout:
+class Layout(Part):
     """Follows the readings of `SERIES` and `BASIS`, which come only when they change."""
 
     def __init__(self, pack: PackDescription) -> None:

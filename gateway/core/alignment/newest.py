@@ -3,10 +3,11 @@
 import numpy as np
 
 from gateway.core.arrays import Floats, Ints
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings
 
 
-class Newest:
+class Newest(Part):
     """Remembers each sensor's last reading from one batch to the next. NaN is "none yet"."""
 
     def __init__(self, sensor_count: int, extra_columns: int = 0) -> None:

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from gateway.core.arrays import Floats
+from gateway.core.values.part import Part
 from gateway.core.values.timing import LONGEST_PERIOD_S, UNKNOWN_PERIOD_S
 
 _GAPS, _RANK = 8, -3
 
 
-class Pace:
+class Pace(Part):
     """The period is the third longest of the last eight gaps, so a loss or a burst leaves it be.
 
     A DBC's period is often not the bus's. So the first gap is waited for, and is believed if it

@@ -5,6 +5,7 @@ import numpy as np
 from gateway.core.alignment.newest import Newest
 from gateway.core.arrays import Floats
 from gateway.core.values.description import PackDescription
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 from gateway.core.values.stated import Stated
 from gateway.core.values.timing import LONGEST_PERIOD_S
@@ -12,7 +13,7 @@ from gateway.core.values.timing import LONGEST_PERIOD_S
 _NOTHING = Stated(), tuple[int, ...]()
 
 
-class Statements:
+class Statements(Part):
     def __init__(self, pack: PackDescription) -> None:
         self._stated = Newest(len(Stated._fields))
         self._alarms = Newest(len(pack.sensors.get(Role.BMS_ALARM, ())))

@@ -4,10 +4,11 @@ import numpy as np
 
 from gateway.core.arrays import Bools, Floats
 from gateway.core.values.description import PackDescription
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Role
 
 
-class TemperatureField:
+class TemperatureField(Part):
     def __init__(self, pack: PackDescription) -> None:
         self._last_c = np.full(pack.cell_count, pack.assumed_c)
         self._stated = pack.temperature_shares

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 from gateway.core.bank.member import Member
 from gateway.core.model.rest import NO_CURRENT_C
-from gateway.core.monitor.payloads import Health, Numbers
+from gateway.core.monitor.payloads import EventBody, HealthBody, StateBody
+from gateway.core.values.description import Basis
 from gateway.core.values.events import spec_of
 
-_BASES = ("pack_voltage", "lowest_and_highest", "cells")
-_NO_CELLS = {key: np.empty(0) for key, kind in Health.__annotations__.items() if kind is Numbers}
+_BASES: tuple[Basis, ...] = ("pack_voltage", "lowest_and_highest", "cells")
+_NO_CELLS = np.empty(0)
 _BAND_SIGMAS = 1.96
 
 
@@ -71,14 +71,13 @@ def state(
     power_w: float,
     totals: dict[str, float],
     events: list[str],
-) -> dict[str, Any]:
+) -> StateBody:
     live = [member for member in members if member.is_live]
     giving = counted(members)
     soc_pct, sigma_pct = soc(members)
     is_sound = all(m.quality == "ok" for m in members) and not any(
         spec_of(event).degrades for event in events
     )
-    totals = totals | {"cycles": totals["charge_out_ah"] / sum(m.rated_ah for m in members)}
     bases = [m.latest["basis"] for m in members if "basis" in m.latest]
     unmeasured = {field for member in giving for field in member.latest.get("unmeasured", ())}
     is_heard = any(member.is_live for member in giving)
@@ -98,9 +97,13 @@ def state(
         "temperature_c": round(_mean(live, "temperature_c"), 1),
         "capacity_ah": round(sum(m.capacity_ah for m in giving), 3),
         "capacity_sigma_ah": round(sum(m.capacity_sigma_ah for m in giving), 3),
-        **{key: round(total, 4) for key, total in totals.items()},
+        "energy_in_kwh": round(totals["energy_in_kwh"], 4),
+        "energy_out_kwh": round(totals["energy_out_kwh"], 4),
+        "charge_in_ah": round(totals["charge_in_ah"], 4),
+        "charge_out_ah": round(totals["charge_out_ah"], 4),
+        "cycles": round(totals["charge_out_ah"] / sum(m.rated_ah for m in members), 4),
         "quality": "ok" if is_sound else "degraded" if is_heard else "stale",
-        "basis": min(bases, key=_BASES.index, default=_BASES[0]),
+        "basis": next((basis for basis in _BASES if basis in bases), _BASES[0]),
         "active_events": events,
         "stationary": any(member.latest.get("stationary") for member in members),
         "unmeasured": sorted(unmeasured),
@@ -108,9 +111,7 @@ def state(
     }
 
 
-def health(
-    members: Sequence[Member], load_a: float, events: list[dict[str, Any]]
-) -> dict[str, Any]:
+def health(members: Sequence[Member], load_a: float, events: list[EventBody]) -> HealthBody:
     """`load_a` is the recent current."""
     rated_ah = sum(member.rated_ah for member in members)
     soc_pct, _ = soc(members)
@@ -124,7 +125,7 @@ def health(
     room_as = 36 * (100 - soc_pct) * capacity_ah
     idle_a = NO_CURRENT_C * rated_ah
     energy_kwh, energy_sigma_kwh = _energy_kwh(members)
-    return _NO_CELLS | {
+    return {
         "capacity_pct": of_rated("capacity_pct"),
         "capacity_sigma_pct": of_rated("capacity_sigma_pct"),
         "resistance_pct": of_rated("resistance_pct"),
@@ -140,6 +141,11 @@ def health(
         "discharge_limit_w": math.nan,
         "charge_limit_w": math.nan,
         "limiting_cell": None,
+        "cell_capacity_pct": _NO_CELLS,
+        "cell_capacity_sigma_pct": _NO_CELLS,
+        "cell_resistance_pct": _NO_CELLS,
+        "cell_resistance_sigma_pct": _NO_CELLS,
+        "cell_self_discharge_pct_per_day": _NO_CELLS,
         "learning": None,
         "events": events,
     }

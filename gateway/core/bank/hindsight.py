@@ -8,6 +8,7 @@ import numpy as np
 
 from gateway.core.arrays import Floats
 from gateway.core.bank.member import Member
+from gateway.core.monitor.payloads import RevisedBody
 
 _KEPT_S = 3 * 86_400.0
 _FIELDS = ("times", "soc_pct", "soc_sigma_pct")
@@ -33,7 +34,7 @@ class Hindsight:
             is_kept = (old[0] < new[0, 0]) & (old[0] > new[0, -1] - _KEPT_S)
             self._series[pack] = np.hstack([old[:, is_kept], new])
 
-    def revised(self, members: Sequence[Member]) -> dict[str, Any] | None:
+    def revised(self, members: Sequence[Member]) -> RevisedBody | None:
         """None until every pack has been revised beyond what was last given."""
         if len(self._series) < len(members):
             return None
@@ -46,8 +47,9 @@ class Hindsight:
         since_s, is_counted = zip(*self._counted, strict=True)
         spell = (np.searchsorted(since_s, times, "right") - 1).clip(0)
         weights = (np.array(is_counted)[spell] * [member.capacity_ah for member in members]).T
-        return {"times": times} | {
-            key: np.average([np.interp(times, s[0], s[row]) for s in series], 0, weights).round(2)
-            for row, key in enumerate(_FIELDS)
-            if row
-        }
+
+        def joint(row: int) -> Floats:
+            of_packs = [np.interp(times, each[0], each[row]) for each in series]
+            return np.asarray(np.average(of_packs, 0, weights).round(2))
+
+        return {"times": times, "soc_pct": joint(1), "soc_sigma_pct": joint(2)}

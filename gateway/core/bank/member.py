@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from gateway.core.monitor.active import ActiveEvents
-from gateway.core.monitor.payloads import TOTALS
+from gateway.core.monitor.payloads import TOTALS, Quality
 
 # The standard deviation of an SoC that may be anywhere from empty to full.
 _UNKNOWN_SIGMA_PCT = 100 / math.sqrt(12)
@@ -35,8 +35,9 @@ class Member:
         self.latest |= payload
 
     @property
-    def quality(self) -> str:
-        return str(self.latest["quality"]) if self.is_live else "stale"
+    def quality(self) -> Quality:
+        quality: Quality = self.latest["quality"] if self.is_live else "stale"
+        return quality
 
     @property
     def problems(self) -> list[dict[str, Any]]:

@@ -5,7 +5,6 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import groupby
-from typing import Any
 
 from gateway.core.bank import bodies
 from gateway.core.bank.connection import disconnections
@@ -41,6 +40,8 @@ class BankMonitor:
         self.shunt = shunt
         self.wall_offset_s = 0.0
         """The time of the reports, less that of the shunt's messages."""
+        self.counts_from_s = -math.inf
+        """Until then, the totals have counted the shunt already."""
         self._members = {pack: Member(pack, each_ah) for pack, each_ah in rated_ah.items()}
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_STEPS * longest_step_s)
         self._events, self._sharing, self._hindsight = Events(), Sharing(), Hindsight()
@@ -54,6 +55,10 @@ class BankMonitor:
     def soc_pct(self) -> tuple[float, float]:
         """With its sigma."""
         return bodies.soc(list(self._members.values()))
+
+    @property
+    def totals(self) -> dict[str, float]:
+        return self._meter.totals
 
     def take(self, reports: Iterable[Report]) -> list[Report]:
         """Reports of any packs, in order of time. Those of other packs are passed over."""
@@ -97,12 +102,16 @@ class BankMonitor:
         changes = self._events.judge(now_s, [*verdicts, *_missing_current(flow)])
         for member in members:
             member.is_connected = ("pack_disconnected", member.name) not in self._events.active
-        due = [("events", change) for change in changes + self._relay.changes(members)]
+        due: list[tuple[str, Mapping[str, object]]] = [
+            ("events", change) for change in changes + self._relay.changes(members)
+        ]
         counted = bodies.counted(members)
         self._hindsight.note_counted(now_s, [member in counted for member in members])
         if revised := self._hindsight.revised(members):
             due.append(("revised", revised))
         meter, events = self._meter, self._events.current() + self._relay.current()
+        if flow and now_s <= self.counts_from_s:
+            flow = flow._replace(discharged_as=0.0)
         meter.add(members, flow, elapsed_s)
         if changes or not 0 <= now_s - self._health_s < _HEALTH_S:
             self._health_s = now_s
@@ -131,10 +140,10 @@ class BankMonitor:
             else:
                 member.follow(moved_pct, others_pct)
 
-    def _wrap(self, kind: str, body: dict[str, Any], time_s: float) -> Report:
+    def _wrap(self, kind: str, body: Mapping[str, object], time_s: float) -> Report:
         envelope = {"schema": SCHEMA, "time": round(time_s, 3), "seq": self._next_seq[kind]}
         self._next_seq[kind] += 1
-        return Report(self.name, kind, envelope | body)
+        return Report(self.name, kind, {**envelope, **body})
 
 
 def with_banks(

@@ -6,6 +6,7 @@ from typing import Any
 from gateway.core.bank.member import Member
 from gateway.core.monitor.active import Key, key_of
 from gateway.core.monitor.events import event_body
+from gateway.core.monitor.payloads import EventBody
 from gateway.core.values.findings import Verdict
 
 # The bank finds these for itself.
@@ -18,7 +19,7 @@ class Relay:
     def __init__(self) -> None:
         self._active: dict[tuple[str, Key], Verdict] = {}
 
-    def changes(self, members: Sequence[Member]) -> list[dict[str, Any]]:
+    def changes(self, members: Sequence[Member]) -> list[EventBody]:
         """The bodies of the `events` payloads that are due."""
         before = self._active
         self._active = {
@@ -31,7 +32,7 @@ class Relay:
         begun = [event_body(v, "start") for key, v in self._active.items() if key not in before]
         return ended + begun
 
-    def current(self) -> list[dict[str, Any]]:
+    def current(self) -> list[EventBody]:
         return [event_body(verdict, "start") for verdict in self._active.values()]
 
 

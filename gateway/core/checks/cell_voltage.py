@@ -10,6 +10,7 @@ from gateway.core.model.knees import COLLAPSE_SOC
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import SOUND, Count, SensorStatus, Verdict, about_cells
+from gateway.core.values.part import Part
 from gateway.core.values.snapshot import Snapshot
 from gateway.core.values.timing import REVIEW_S
 
@@ -57,7 +58,7 @@ def _by_cell() -> Floats:
 
 
 @dataclass
-class FrozenCells:
+class FrozenCells(Part):
     """A cell should have moved if most others did, or if the discharge current changed.
 
     A charge is no evidence against a cell at or above the median: a charger or a balancer holds it.
@@ -105,7 +106,7 @@ class FrozenCells:
 
 
 @dataclass
-class LoneSpikes:
+class LoneSpikes(Part):
     """Where there are too few cells to compare, a jump that the load does not explain is held back.
 
     It was a spike if the next reading is back where the last but one was.
@@ -147,7 +148,7 @@ class LoneSpikes:
 
 
 @dataclass
-class Peers:
+class Peers(Part):
     """Each cell has a place beside the common voltage, which it can change only slowly.
 
     A cell that is found far from its place is withheld until it is back. Its gain, the extra share

@@ -12,6 +12,7 @@ from gateway.core.model.rest import IDLE_C
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import SOUND, SensorStatus, Verdict
+from gateway.core.values.part import Part
 from gateway.core.values.snapshot import Snapshot
 
 _HUNG_SOC = 0.01  # so much charge must have passed without a bit changing
@@ -49,7 +50,7 @@ _LEAPT = "All cell voltages jumped together, by more than the current explains."
 
 
 @dataclass
-class FrozenReadings:
+class FrozenReadings(Part):
     """A BMS or its reader may hang, and repeat its last values. They are then no readings.
 
     A coarse sensor under a steady load repeats itself too, so a spell counts only if far more
@@ -99,7 +100,7 @@ class FrozenReadings:
 
 
 @dataclass
-class OpenContactor:
+class OpenContactor(Part):
     """With no current, cells hold their voltage, while the link beyond a contactor runs down.
 
     Where the cells' voltage is only the pack's, it is withheld from filter and alarms alike.
@@ -147,7 +148,7 @@ class OpenContactor:
 
 
 @dataclass
-class Booting:
+class Booting(Part):
     """A BMS that has just woken may send zeros, or one default for every cell.
 
     A default that cells can have is used on trial, and taken back if the voltages leap from it.
@@ -184,7 +185,7 @@ class Level(NamedTuple):
 
 
 @dataclass
-class Leaps:
+class Leaps(Part):
     """Withholds voltages that leap together, until they return or have held for long.
 
     A step in load can hide a leap, so each reading is set against several before it. Just after

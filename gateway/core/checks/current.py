@@ -12,6 +12,7 @@ from gateway.core.model.rest import IDLE_C
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import SOUND, SensorStatus, Verdict
+from gateway.core.values.part import Part
 from gateway.core.values.snapshot import Snapshot
 from gateway.core.values.timing import LONGEST_PERIOD_S, silence_s
 
@@ -30,7 +31,7 @@ _LONGEST_SWING_S = 30.0
 
 
 @dataclass
-class Stillness:
+class Stillness(Part):
     """Follows the points one by one. `fault` is what holds now, since `since_s`.
 
     An error code is a wild jump. A sensor that drops out jumps to a value, and stays there.
@@ -121,7 +122,7 @@ def _answer(before: Point, after: Point, resistance: float) -> float:
 
 
 @dataclass
-class Probe:
+class Probe(Part):
     """Gives a point whenever one chosen cell is read, averaged with the cells read beside it."""
 
     cell: int = 0
@@ -156,7 +157,7 @@ class Probe:
 
 
 @dataclass
-class CurrentCheck:
+class CurrentCheck(Part):
     """While the current is false, it is treated as lost."""
 
     probe: Probe = field(default_factory=Probe)

@@ -38,6 +38,18 @@ _CAUSES = {
 }
 
 
+class Misfit(NamedTuple):
+    """What the mean filter made of one interval."""
+
+    sigmas: float
+    clipped_soc: float
+    is_contradicted: bool
+    offset_c: float
+    rival_odds: float
+    log_fade: float
+    log_fade_sigma: float
+
+
 class FitTest(NamedTuple):
     """A CUSUM: each independent look at the voltage counts for or against the model."""
 
@@ -50,40 +62,28 @@ class FitTest(NamedTuple):
     stepped_soc: float = 0.0
     """Over how much charge the capacity has been clearly another than the model's."""
 
-    def after(
-        self,
-        interval: Interval[float],
-        capacity_ah: float,
-        misfit_sigmas: float,
-        clipped_soc: float,
-        contradicted: bool,
-        offset_c: float,
-        rival_odds: float,
-        log_fade: tuple[float, float],
-    ) -> "FitTest":
-        moved, seen_s = (
-            moved_soc(interval, capacity_ah),
-            interval.elapsed_s - interval.gap_s,
-        )
+    def after(self, interval: Interval[float], capacity_ah: float, misfit: Misfit) -> "FitTest":
+        moved = moved_soc(interval, capacity_ah)
+        seen_s = interval.elapsed_s - interval.gap_s
         look = min(moved / _LOOK_SOC + max(seen_s, 0) / _LOOK_S, 1)
+        is_held_at_bound = misfit.clipped_soc > moved / 2 > 0
         against = {
-            "voltage": 2 * look * (misfit_sigmas > _MISFIT_SIGMAS),
-            "offset": 2 * look * (abs(offset_c) > MOST_OFFSET_C),
-            "bound": clipped_soc / _LOOK_CLIPPED_SOC + look * (clipped_soc > moved / 2 > 0),
-            "jumps": 2.0 * (contradicted and interval.awake_s > _BOOT_S),
+            "voltage": 2 * look if misfit.sigmas > _MISFIT_SIGMAS else 0.0,
+            "offset": 2 * look if abs(misfit.offset_c) > MOST_OFFSET_C else 0.0,
+            "bound": misfit.clipped_soc / _LOOK_CLIPPED_SOC + (look if is_held_at_bound else 0.0),
+            "jumps": 2.0 if misfit.is_contradicted and interval.awake_s > _BOOT_S else 0.0,
         }
         worst = max(against, key=against.__getitem__)
         looks = min(max(self.looks + against[worst] - look, 0), _MOST_LOOKS)
         cause = (self.cause or worst) if looks > (0 if self.cause else _POOR_LOOKS) else ""
-        is_rivalled = rival_odds > _RIVAL_ODDS
-        fade, sigma = log_fade
-        is_stepped = has_stepped(math.exp(fade), sigma)
+        is_rivalled = misfit.rival_odds > _RIVAL_ODDS
+        fade = math.exp(misfit.log_fade)
         return FitTest(
             looks,
             cause,
             self.rival_s + seen_s if is_rivalled else 0.0,
             self.rival_soc + moved if is_rivalled else 0.0,
-            self.stepped_soc + moved * math.exp(fade) if is_stepped else 0.0,
+            self.stepped_soc + moved * fade if has_stepped(fade, misfit.log_fade_sigma) else 0.0,
         )
 
     @property

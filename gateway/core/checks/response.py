@@ -15,6 +15,7 @@ from gateway.core.arrays import Bools, Floats
 from gateway.core.model.cell import CellModel
 from gateway.core.model.rest import LOADED_C, NO_CURRENT_C
 from gateway.core.model.tables import RESISTANCE_PER_C
+from gateway.core.values.part import Part
 
 Fault = Literal["reversed", "scale", "wraps", "unsigned", "stuck", "implausible"]
 
@@ -76,7 +77,7 @@ class Pattern(NamedTuple):
 
 
 @dataclass
-class Response:
+class Response(Part):
     steps: list[tuple[float, ...]] = field(default_factory=list)
     """Each is the time, the current before and after, and the change in voltage."""
     start: Point = NO_POINT
@@ -206,7 +207,7 @@ class Expected(NamedTuple):
 
 
 @dataclass
-class Diagnosis:
+class Diagnosis(Part):
     """`fault` holds until the evidence clears it. Without new evidence it stays as it is."""
 
     fault: Fault | None = None

@@ -13,12 +13,13 @@ from gateway.core.checks.common_voltage import Booting, FrozenReadings, Leaps, O
 from gateway.core.checks.current import CurrentCheck
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import Estimate
-from gateway.core.values.findings import SOUND, Finding, about_cells
+from gateway.core.values.findings import SOUND, Finding, Onset, about_cells
+from gateway.core.values.part import Part
 from gateway.core.values.snapshot import Snapshot
 
 
 @dataclass
-class SensorChecks:
+class SensorChecks(Part):
     """In the order in which they run. Each sees only what those before it let through."""
 
     readings: FrozenReadings = field(default_factory=FrozenReadings)
@@ -32,19 +33,25 @@ class SensorChecks:
 
     def run(
         self, pack: PackDescription, snapshot: Snapshot, previous: Estimate
-    ) -> tuple[Snapshot, list[Finding], float | None]:
+    ) -> tuple[Snapshot, list[Finding], Onset | None]:
         """The snapshot without what is rejected, the findings, and the onset of any new fault."""
-        findings, onsets_s = list[Finding](), []
+        findings: list[Finding] = []
+        onset = None
         for each in vars(self).values():
-            if (status := each.check(pack, snapshot, previous)) is SOUND:
+            status = each.check(pack, snapshot, previous)
+            if status is SOUND:
                 continue
             findings += status.findings
-            onsets_s += [status.onset_s] * (status.onset_s is not None)
-            if np.any(status.rejected_cells | status.hidden_cells):
+            is_of_cells = bool(np.any(status.rejected_cells | status.hidden_cells))
+            if is_of_cells:
                 snapshot = snapshot.without_cells(status.rejected_cells, status.hidden_cells)
             if status.rejects_current:
                 snapshot = snapshot.without_current(pack.model.capacity_ah)
-        return snapshot, findings, min(onsets_s, default=None)
+            if status.onset_s is not None:
+                of_voltages = is_of_cells or not status.rejects_current
+                found = Onset(status.onset_s, of_voltages, status.rejects_current)
+                onset = Onset(min(onset.time_s, found.time_s), True, True) if onset else found
+        return snapshot, findings, onset
 
 
 def restart_findings(contradicted: Bools, diverged: Bools) -> list[Finding]:

@@ -83,6 +83,11 @@ class Averager(NamedTuple):
         """Since the last interval."""
         return self.total.minus(self.closed)
 
+    @property
+    def lags_a(self) -> tuple[float, ...]:
+        """The newest current, and then its lags."""
+        return self.current_a, *self.load.lags_a
+
     def passed(self, sample: Sample, capacity_ah: float, tuning: Tuning) -> "Averager":
         """After the sample's time and charge, without its voltages."""
         load, count = _counted(self.load, sample, capacity_ah, tuning)

@@ -1,57 +1,50 @@
-"""One step of the bar-delta filter under one model: average, mean, cells, smoother, compose."""
+"""The bar-delta filter under one model. Each step counts; a block's end runs the filters."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gateway.core.arrays import Floats
-from gateway.core.checks.model_fit import POOR_FIT_SIGMA
-from gateway.core.estimation import cell_filter
+from gateway.core.checks.model_fit import Misfit
+from gateway.core.estimation import block, hindsight, interval_terms
 from gateway.core.estimation.averaging import Averager
-from gateway.core.estimation.cell_filter import CellFilter, CellState
+from gateway.core.estimation.block import Counted
+from gateway.core.estimation.cell_filter import CellFilter, CellState, MeanCell
+from gateway.core.estimation.composing import Composer
 from gateway.core.estimation.ffrls import Identifier
-from gateway.core.estimation.interval_terms import BLIND_SHARE, blind_share
-from gateway.core.estimation.kalman import SOC, Gaussian
 from gateway.core.estimation.mean_filter import MeanFilter, MeanState, MeanStep, Top
-from gateway.core.estimation.mean_states import HYSTERESIS, LOG_FADE, OFFSET
-from gateway.core.estimation.smoother import Points
+from gateway.core.estimation.mean_states import LOG_FADE, OFFSET, SOC
 from gateway.core.estimation.state import FilterState, Hindsight
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model import chemistry
 from gateway.core.model.prior import Prior
 from gateway.core.model.tables import CellTables
-from gateway.core.model.uncertain_model import Curve, UncertainModel
+from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.description import PackDescription
-from gateway.core.values.estimate import Estimate, MeanEstimate, Smoothed
+from gateway.core.values.estimate import Estimate, Smoothed
 from gateway.core.values.interval import Interval
 from gateway.core.values.sample import Sample
 
-_ESTABLISHED_S = 2 * 86_400.0
-_WINDOW_POINTS = 60
-_REVISED_SPAN_S = 3 * 86_400.0
-_REVISED_POINTS = 500
-_REVISED_POINT_S = 120.0
-_REVISED_EVERY_S = 86_400.0
-_REVISED_AFTER_CHARGE_S = 1800.0  # the end of a charge is when hindsight knows most
 _REARMED_BELOW_SOC = 0.96
 _RARE_LOAD_C = 0.75
-_SURE_OF_CURVE = 0.9
-_ASLEEP_SOC_PER_ROOT_HOUR = 0.01  # shown until the next voltage says what the gap hid
-_WIDEST_VARIANCE = 0.25
-_BAND_SIGMAS = 1.96
 
 
 class Outcome(NamedTuple):
     """What happened in a step, beside the state."""
 
+    ends_block: bool = False
     mean: MeanStep | None = None
     """If it completed an interval."""
     windows: tuple[Smoothed, ...] = ()
     revised: Smoothed | None = None
 
 
+_ONLY_COUNTED = Outcome()
+
+
 class BarDelta:
+    """It holds no state: each method takes one and returns the next."""
+
     def __init__(
         self,
         pack: PackDescription,
@@ -60,339 +53,197 @@ class BarDelta:
         tuning: Tuning,
         identifier: type[Identifier],
     ) -> None:
+        self.pack = pack
+        self.prior = prior
+        self.model = model
+        self.tuning = tuning
         self._identifier = identifier
-        self.pack, self.prior, self.model, self.tuning = pack, prior, model, tuning
         # The median of many cells is finer than one cell's reading.
         self.mean_filter = MeanFilter(model, pack.resolution_v / pack.cell_count**0.25, tuning)
-        self.curve = model.curves[0]
-        """The likeliest."""
-        # Until the chemistry is sure, the cells have the stand-in that allows every one's voltages.
-        is_open = not all(self.curve.is_like(each) for each in model.curves if not each.is_rival)
-        tables = CellTables(pack.model) if is_open else self.mean_filter.equations.tables
-        self.cell_filter = CellFilter(tables, pack, tuning, identifier)
-        self._cells_curve = None if is_open else self.curve
-        self._hysteresis = 0.0
+        self.composer = Composer(pack, prior, self.mean_filter)
+        own = (curve for curve in model.curves if not curve.is_rival)
+        self._first_cells_curve = 0 if all(map(model.curves[0].is_like, own)) else None
+        self._cell_filters: dict[int | None, CellFilter] = {}
 
-    @property
-    def is_guessing(self) -> bool:
-        """No setting, no reading and no learned model has told the chemistry."""
-        is_untold = self.pack.cell_is_guessed and not self.prior.setup.chemistry
-        return is_untold and self.model.source == "library"
-
-    def is_established(self, state: FilterState) -> bool:
-        """A learned capacity that is corrected sooner was wrong from the start."""
-        return self.model.source == "learned" and state.averager.total.elapsed_s > _ESTABLISHED_S
+    def cell_filter(self, state: FilterState) -> CellFilter:
+        """Until the chemistry is sure, its model is the stand-in that allows every voltage."""
+        curve = state.cells_curve
+        if curve not in self._cell_filters:
+            tables = self.mean_filter.equations.tables
+            if curve is None:
+                tables = CellTables(self.pack.model)
+            elif curve:
+                family = self.prior.families[curve]
+                tables = CellTables(chemistry.typical_cell(family, self.model.cell.capacity_ah))
+            self._cell_filters[curve] = CellFilter(tables, self.pack, self.tuning, self._identifier)
+        return self._cell_filters[curve]
 
     def first(self, time_s: float) -> FilterState:
-        count, averager = (
-            self.pack.cell_count,
+        state = FilterState(
+            time_s,
             Averager.first(self.model.cell.capacity_ah, self.tuning),
-        )
-        mean, cells = (
             self.mean_filter.first(self.pack.initial_soc),
-            CellState.first(count, self.tuning),
+            CellState.first(self.pack.cell_count, self.tuning),
+            Hindsight.none(self.pack.cell_count),
         )
-        return FilterState(
-            time_s, averager, mean, cells, Hindsight.none(count), setup=self.prior.setup
-        )
+        return self.started(state)
 
-    def restore(self, state: FilterState, is_new_model: bool = False) -> FilterState:
-        """Before any step from a state that the last step did not give."""
-        state = state._replace(cells=self.cell_filter.restore(state.cells, is_new_model))
-        return self._following_mean(state)
+    def started(self, state: FilterState, is_new_model: bool = False) -> FilterState:
+        """Before any step from a state that was kept, or that another model made."""
+        state = state._replace(
+            setup=self.prior.setup, likeliest_curve=0, cells_curve=self._first_cells_curve
+        )
+        state = self._with_chemistry(state)
+        return state._replace(cells=self.cell_filter(state).started(state.cells, is_new_model))
 
     def step(
         self, state: FilterState, time_s: float, sample: Sample, age_s: float = 0.0
     ) -> tuple[FilterState, Outcome]:
-        """The mean filter goes by the clock of the first cell, whose reading is `age_s` old."""
-        r0_ohm = self.cell_filter.properties.circuit.r0.item(0) / self.model.cell.capacity_ah
+        """The count goes by the clock of the first cell, whose reading is `age_s` old."""
+        capacity_ah = self.model.cell.capacity_ah
+        r0_ohm = state.cells.properties.circuit.r0.item(0) / capacity_ah
         averager, interval = state.averager.add(
-            time_s - age_s, sample, r0_ohm, self.model.cell.capacity_ah, self.tuning
+            time_s - age_s, sample, r0_ohm, capacity_ah, self.tuning
         )
-        state, outcome = state._replace(time_s=time_s, averager=averager), Outcome()
+        if sample.after_gap:
+            state = self.with_block_ended(state)
+        steps = (*state.block, Counted(sample, averager))
+        state = state._replace(time_s=time_s, averager=averager, block=steps)
+        outcome = _ONLY_COUNTED
         if interval is not None:
             state, outcome = self._after_interval(state, interval)
-        if state.mean.summary is None:
-            return state, outcome
-        soc = self.mean_filter.counted_soc(state.mean.summary, state.averager.pending)[0]
-        mean = np.array([soc, self._hysteresis, state.mean.summary.mean.item(OFFSET)])
-        cells, points = self.cell_filter.step(
-            state.cells, state.hindsight.cells, sample, averager, mean
+        elif len(steps) >= block.MOST_STEPS or sample.after_gap:
+            outcome = Outcome(ends_block=True)
+        if outcome.ends_block:
+            state = self.with_block_ended(state)
+        if state.mean.summary is not None and hindsight.is_point_due(state, self.pack.estimator):
+            unread_as = age_s * averager.current_a
+            state, windows = hindsight.marked(state, self.composer, unread_as)
+            outcome = outcome._replace(windows=windows)
+        return state, outcome
+
+    def replayed(self, state: FilterState, time_s: float, sample: Sample) -> FilterState:
+        """After a whole block in one sample. Without a voltage, only its time and charge pass."""
+        if np.isfinite(sample.voltage_v).any():
+            return self.with_block_ended(self.step(state, time_s, sample)[0])
+        averager = state.averager.passed(sample, self.model.cell.capacity_ah, self.tuning)
+        return state._replace(time_s=time_s, averager=averager)
+
+    def with_block_ended(self, state: FilterState) -> FilterState:
+        """FFRLS and the cells' filters take the open block."""
+        summary = state.mean.summary
+        if summary is None or not state.block:
+            return state._replace(block=())
+        soc = self.mean_filter.counted_soc(summary, state.block[-1].averager.pending)[0]
+        mean = MeanCell(soc, state.mean.hysteresis, summary.mean.item(OFFSET))
+        cells, points = self.cell_filter(state).step(
+            state.cells, state.hindsight.cells, state.block, mean
         )
-        hindsight = state.hindsight._replace(cells=points)
-        state, windows = self._marked(
-            state._replace(cells=cells, hindsight=hindsight), age_s, sample
+        return state._replace(
+            cells=cells, hindsight=state.hindsight._replace(cells=points), block=()
         )
-        return state, outcome._replace(windows=windows) if windows else outcome
+
+    def estimate(self, state: FilterState) -> Estimate:
+        return self.composer.estimate(state, self.cell_filter(state).model)
+
+    def carried_over(self, state: FilterState, old_ah: float, mean: MeanState) -> FilterState:
+        """A state from under a model of that capacity, going on under this one from `mean`."""
+        points = state.hindsight.mean
+        if state.mean.summary is not None and mean.summary is not None:
+            ratio = old_ah / self.model.cell.capacity_ah
+            points = hindsight.on_new_axis(points, state.mean.summary, mean.summary, ratio)
+        gaps = state.mean.gaps._replace(counted_soc=math.nan)  # It was on the old axis.
+        state = state._replace(
+            fit=state.fit._replace(stepped_soc=0.0),
+            mean=state.mean._replace(hypotheses=mean.hypotheses, summary=mean.summary, gaps=gaps),
+            hindsight=state.hindsight._replace(mean=points),
+        )
+        return self.started(state, is_new_model=True)
 
     def _after_interval(
         self, state: FilterState, interval: Interval[float]
     ) -> tuple[FilterState, Outcome]:
-        before, hindsight, averager = state.mean, state.hindsight, state.averager
-        top = Top(averager.lead_v, float(state.cells.difference.mean[SOC].max()))
+        before = state.mean
+        top = Top(state.averager.lead_v, float(state.cells.difference.mean[SOC].max()))
         mean, step = self.mean_filter.step(before, interval, top)
-        assert mean.summary is not None
-        interval, capacity_ah = step.interval, self.model.cell.capacity_ah
+        interval = step.interval
+        points = state.hindsight.mean
         if before.summary is not None:
-            points = hindsight.mean.carried(before.summary, step.transition, step.predicted)
-            hindsight = hindsight._replace(mean=points)
-        is_strained = (
-            self.tuning.terms.doubted_load and step.misfit_sigmas > self.tuning.strain_sigmas
+            points = points.carried(before.summary, step.transition, step.predicted)
+        state = state._replace(
+            mean=mean,
+            hindsight=state.hindsight._replace(mean=points),
+            is_full=bool(interval.full) or (state.is_full and interval.soc > _REARMED_BELOW_SOC),
         )
-        if is_strained and abs(interval.slow_a) > _RARE_LOAD_C * capacity_ah:
-            averager = averager.doubting_load()
-        fit = state.fit.after(
-            interval,
-            capacity_ah,
-            0.0 if mean.has_just_charged else step.misfit_sigmas,
+        state = self._doubting(self._tested(state, step), step)
+        cells_curve = state.cells_curve
+        state = self._with_chemistry(state)
+        if state.cells_curve != cells_curve:
+            state = state._replace(cells=self.cell_filter(state).started(state.cells, True))
+        has_charged = before.since_full_s == 0 and not interval.full
+        if not hindsight.is_revision_due(state, has_charged):
+            return state, Outcome(True, step)
+        revised = hindsight.revised(state, self.composer)
+        state = state._replace(hindsight=state.hindsight._replace(revised_s=state.time_s))
+        return state, Outcome(True, step, revised=revised)
+
+    def _tested(self, state: FilterState, step: MeanStep) -> FilterState:
+        """After the tests of the model, and of a chemistry that was only guessed."""
+        summary = state.mean.summary
+        assert summary is not None
+        capacity_ah = self.model.cell.capacity_ah
+        rival_odds = self._rival_odds(state.mean)
+        if self.composer.is_guessing:
+            state = state._replace(
+                choice=state.choice.after(step.interval, capacity_ah, rival_odds)
+            )
+        if interval_terms.is_blind(step.interval, capacity_ah):
+            return state  # Without the current, a misfit is no fault of the model.
+        misfit = Misfit(
+            0.0 if state.mean.has_just_charged else step.misfit_sigmas,
             step.clipped_soc,
             step.contradicted,
-            mean.summary.mean.item(OFFSET),
-            self._rival_odds(mean),
-            (
-                mean.summary.mean.item(LOG_FADE),
-                mean.summary.covariance.item(LOG_FADE, LOG_FADE, 0) ** 0.5,
-            ),
+            summary.mean.item(OFFSET),
+            rival_odds,
+            summary.mean.item(LOG_FADE),
+            math.sqrt(summary.covariance.item(LOG_FADE, LOG_FADE, 0)),
         )
-        if blind_share(interval, capacity_ah) > BLIND_SHARE:
-            fit = state.fit  # Without the current, a misfit is no fault of the model.
-        is_full = bool(interval.full) or (state.is_full and interval.soc > _REARMED_BELOW_SOC)
-        state = state._replace(
-            averager=averager, mean=mean, hindsight=hindsight, fit=fit, is_full=is_full
-        )
-        if self.is_guessing:
-            choice = state.choice.after(interval, capacity_ah, self._rival_odds(mean))
-            state = state._replace(choice=choice)
-        if step.contradicted and not interval.gap_s:
+        return state._replace(fit=state.fit.after(step.interval, capacity_ah, misfit))
+
+    def _doubting(self, state: FilterState, step: MeanStep) -> FilterState:
+        """What a misfit puts in doubt, beside the mean cell."""
+        tuning = self.tuning
+        is_heavy = abs(step.interval.slow_a) > _RARE_LOAD_C * self.model.cell.capacity_ah
+        if tuning.terms.doubted_load and is_heavy and step.misfit_sigmas > tuning.strain_sigmas:
+            state = state._replace(averager=state.averager.doubting_load())
+        if step.contradicted and not step.interval.gap_s:
             # The differences were read off the wrong part of the curve, or from false voltages.
-            state = state._replace(cells=state.cells.doubted(self.tuning))
-        state = self._following_mean(state)
-        has_charged = before.since_full_s == 0 and not interval.full
-        due_s = _REVISED_AFTER_CHARGE_S if has_charged else _REVISED_EVERY_S
-        if state.time_s - hindsight.revised_s < due_s:
-            return state, Outcome(step)
-        hindsight = hindsight._replace(revised_s=state.time_s)
-        return state._replace(hindsight=hindsight), Outcome(step, revised=self.revised(state))
+            state = state._replace(cells=state.cells.doubted(tuning))
+        return state
 
     def _rival_odds(self, mean: MeanState) -> float:
-        """Of the likeliest rival to the settings. A curve of no known kind can mimic any, so once
-        the rival is ahead of that one, only the others count against it."""
-        odds, curves = self.mean_filter.curve_odds(mean.hypotheses), self.model.curves
-        rival = float(odds[len(self.prior.families) :].max(initial=0))
+        """Of the likeliest rival to the settings.
+
+        A curve of no known kind can mimic any, so once the rival is ahead of that one, only the
+        others count against it.
+        """
+        curves = self.model.curves
+        if not curves[-1].is_rival:
+            return 0.0
+        odds = self.mean_filter.curve_odds(mean.hypotheses)
+        rival = float(odds[len(self.prior.families) :].max())
         unknown = float(odds @ [curve.family == "other" for curve in curves])
         return rival / (1 - unknown) if rival > unknown else rival
 
-    def _following_mean(self, state: FilterState) -> FilterState:
+    def _with_chemistry(self, state: FilterState) -> FilterState:
         """The cells' filters take the chemistry that the mean filter is sure of."""
-        hypotheses, curves = state.mean.hypotheses, self.model.curves
-        self._hysteresis = float(hypotheses.mean[HYSTERESIS] @ hypotheses.weight)
-        if len(families := self.prior.families) < 2 or self.model.source != "library":
+        curves = self.model.curves
+        if len(self.prior.families) < 2 or self.model.source != "library":
             return state
-        odds = self.mean_filter.curve_odds(hypotheses)
-        likeliest = int(odds[: len(families)].argmax())
-        self.curve = curves[likeliest]
-        is_taken = self._cells_curve is not None and self.curve.is_like(self._cells_curve)
-        if is_taken or _odds_like(self.curve, curves, odds) < _SURE_OF_CURVE:
-            return state
-        cell = chemistry.typical_cell(families[likeliest], self.model.cell.capacity_ah)
-        self.cell_filter, self._cells_curve = (
-            CellFilter(CellTables(cell), self.pack, self.tuning, self._identifier),
-            self.curve,
-        )
-        return state._replace(cells=self.cell_filter.restore(state.cells, is_new_model=True))
-
-    def _marked(
-        self, state: FilterState, age_s: float, sample: Sample
-    ) -> tuple[FilterState, tuple[Smoothed, ...]]:
-        """Gives the smoother a point if one is due, and closes the window at its end (Jiang)."""
-        settings, hindsight, now_s = self.pack.estimator, state.hindsight, state.time_s
-        if math.isnan(hindsight.window_closes_s):
-            hindsight = hindsight._replace(
-                window_opened_s=now_s - settings.step_s,
-                window_closes_s=now_s + settings.first_window_s,
-                revised_s=min(hindsight.revised_s, now_s),
-            )
-        spacing_s = (hindsight.window_closes_s - hindsight.window_opened_s) / _WINDOW_POINTS
-        last_s = hindsight.cells.time_s.item(-1) if len(hindsight.cells.time_s) else -math.inf
-        is_over = now_s >= hindsight.window_closes_s - settings.step_s / 2
-        # A pack that has just woken has no SoC until its first voltage.
-        if state.averager.after_gap or (not is_over and now_s - last_s < spacing_s - 1e-3):
-            return state, ()
-        unread_as = age_s * sample.current_a.item(0)
-        state = self.with_point(state._replace(hindsight=hindsight), unread_as)
-        return self.closed_window(state) if is_over else (state, ())
-
-    def with_point(self, state: FilterState, unread_as: float = 0.0) -> FilterState:
-        assert state.mean.summary is not None
-        summary, hindsight, pending = state.mean.summary, state.hindsight, state.averager.pending
-        pending = pending._replace(charge_as=pending.charge_as + unread_as)
-        soc, gain, variance = self.mean_filter.counted_soc(summary, pending)
-        base = soc - gain @ summary.mean
-        zero = np.zeros(self.pack.cell_count)
-        own = np.eye(cell_filter.STATE_SIZE, 1) + zero
-        return state._replace(
-            hindsight=hindsight._replace(
-                mean=hindsight.mean.marked(state.time_s, base, gain[:, None], np.array([variance])),
-                cells=hindsight.cells.marked(state.time_s, zero, own, zero),
-            )
-        )
-
-    def closed_window(self, state: FilterState) -> tuple[FilterState, tuple[Smoothed, ...]]:
-        """The mean's smoothed SoC plus the cells' differences, with each time's own variance."""
-        assert state.mean.summary is not None
-        mean, cells = state.hindsight.mean, state.hindsight.cells
-        soc, variance = mean.select(slice(-len(cells.time_s), None)).given(state.mean.summary)
-        composed = self._composed(state, soc, variance, *cells.given(state.cells.difference))
-        hindsight = state.hindsight._replace(
-            mean=_thinned(state),
-            cells=cells.select(slice(0)),
-            window_opened_s=state.time_s,
-            window_closes_s=state.time_s + self.pack.estimator.window_s,
-        )
-        return state._replace(hindsight=hindsight), (Smoothed(cells.time_s, *composed),)
-
-    def revised(self, state: FilterState) -> Smoothed | None:
-        """The same pass over three days. The cells keep their present differences at this SoC."""
-        points, (mean, covariance) = (
-            _thinned(state),
-            state.cells.difference,
-        )
-        if state.mean.summary is None or len(points.time_s) < 2:
-            return None
-        soc, variance = points.given(state.mean.summary)
-        apart = mean[SOC] + (soc - soc[-1]) * np.expm1(mean[cell_filter.FADE])
-        return Smoothed(
-            points.time_s, *self._composed(state, soc, variance, apart, covariance[None, SOC, SOC])
-        )
-
-    def compose(
-        self, state: FilterState, outcome: Outcome, sample: Sample, unread_as: Floats | float
-    ) -> Estimate:
-        """`unread_as` is the charge since each cell's last reading, which on a slow bus is old."""
-        model, summary, (apart, covariance) = self.model, state.mean.summary, state.cells.difference
-        soc, fade, offset_c, fade_variance = math.nan, 0.0, 0.0, model.capacity_sigma**2
-        variance = math.nan
-        if summary is not None:
-            soc, gain, variance = self.mean_filter.counted_soc(summary, state.averager.pending)
-            variance += float(gain @ summary.covariance[..., 0] @ gain)
-            variance += _ASLEEP_SOC_PER_ROOT_HOUR**2 * state.averager.asleep_s / 3600
-            (_, fade, offset_c), fade_variance = (
-                summary.mean[:, 0].tolist(),
-                summary.covariance.item(LOG_FADE, LOG_FADE, 0),
-            )
-        mean_ah, capacity_sigma = (
-            model.cell.capacity_ah / math.exp(fade),
-            math.hypot(fade_variance**0.5, *model.axis_sigma),
-        )
-        capacity_ah, properties = (
-            mean_ah * np.exp(-apart[cell_filter.FADE]),
-            self.cell_filter.properties,
-        )
-        own_soc = apart[SOC] - unread_as / 3600 / capacity_ah
-        interval = outcome.mean and outcome.mean.interval
-        lags_c = (
-            np.array([sample.current_a.item(0), *state.averager.load.lags_a])
-            / model.cell.capacity_ah
-        )
-        return Estimate(
-            self.cell_filter.model,
-            state.cells.known,
-            *self._composed(state, soc, variance, own_soc, covariance[SOC, SOC]),
-            capacity_ah=capacity_ah,
-            capacity_sigma_ah=capacity_ah * capacity_sigma,
-            offset_a=offset_c * model.cell.capacity_ah,
-            properties=properties,
-            lags_c=lags_c,
-            hysteresis=self._hysteresis,
-            mean=MeanEstimate(
-                self.prior,
-                model,
-                self.curve,
-                soc,
-                variance**0.5,
-                mean_ah,
-                capacity_sigma,
-                interval,
-                bool(state.fit.stepped_soc) and self.is_established(state),
-                self.is_guessing and state.choice.is_open,
-            ),
-            windows=outcome.windows,
-            revised=outcome.revised,
-        )
-
-    def _composed(
-        self,
-        state: FilterState,
-        soc: Floats | float,
-        variance: Floats | float,
-        apart: Floats,
-        apart_variance: Floats,
-    ) -> tuple[Floats, Floats]:
-        """Each cell's SoC is the mean's plus its difference, and their variances add.
-
-        The mean filter follows the median cell, so its variance has that cell's own in it already.
-        """
-        known = state.cells.known
-        cells_soc = np.where(known, soc + apart, np.nan).clip(0, 1)
-        usual = (
-            np.sort(apart_variance[..., known])[..., known.sum() // 2, None] if known.any() else 0
-        )
-        variance = variance + POOR_FIT_SIGMA**2 * bool(state.fit.cause)
-        total = (
-            variance + self.model.hidden_variance(cells_soc) + np.maximum(apart_variance - usual, 0)
-        )
-        if self.is_guessing and state.mean.summary is not None:
-            reach = state.choice.reach_soc(
-                state.mean.summary.mean.item(SOC), self.curve.has_plateau
-            )
-            total = np.maximum(total, (reach / _BAND_SIGMAS) ** 2)
-        return cells_soc, np.sqrt(np.minimum(total, _WIDEST_VARIANCE))
-
-    def carried_over(self, state: FilterState, old: "BarDelta", mean: MeanState) -> FilterState:
-        """The state that `old` had, going on under this model from its own `mean`."""
-        points = state.hindsight.mean
-        if state.mean.summary is not None and mean.summary is not None:
-            ratio = old.model.cell.capacity_ah / self.model.cell.capacity_ah
-            points = _on_new_axis(points, state.mean.summary, mean.summary, ratio)
-        gaps = state.mean.gaps._replace(counted_soc=math.nan)  # It was on the old axis.
-        mean = state.mean._replace(hypotheses=mean.hypotheses, summary=mean.summary, gaps=gaps)
-        state = state._replace(
-            fit=state.fit._replace(stepped_soc=0.0),
-            mean=mean,
-            hindsight=state.hindsight._replace(mean=points),
-            setup=self.prior.setup,
-        )
-        return self.restore(state, is_new_model=True)
-
-
-def _odds_like(curve: Curve, curves: tuple[Curve, ...], odds: Floats) -> float:
-    return float(odds @ [other.is_like(curve) for other in curves])
-
-
-def _thinned(state: FilterState) -> Points:
-    """One for each slot of time, in slots that are as short as their number allows.
-
-    Older ones stay until a long pass has had them, as after a week's parking.
-    """
-    points = state.hindsight.mean
-    recent = points.time_s >= min(state.time_s - _REVISED_SPAN_S, state.hindsight.revised_s)
-    slot_s = _REVISED_POINT_S
-    while (
-        kept := recent & (np.diff(points.time_s // slot_s, prepend=-np.inf) > 0)
-    ).sum() > _REVISED_POINTS:
-        slot_s *= 5
-    kept[-1:] = True
-    return points.select(kept)
-
-
-def _on_new_axis(points: Points, old: Gaussian, new: Gaussian, capacity_ratio: float) -> Points:
-    """The past keeps its ampere-hours from the present, whose SoC and capacity are the new ones."""
-    stretch = capacity_ratio * math.exp(new.mean.item(LOG_FADE) - old.mean.item(LOG_FADE))
-    soc, _ = points.given(old)
-    # What the old filter had already taken as lying apart from the present stays where it is.
-    moved = new.mean[SOC] - (1 - stretch * (1 - old.mean[SOC]))
-    soc = 1 - stretch * (1 - soc) + points.gain[:, SOC] * moved
-    gain = points.gain * np.array([[1], [stretch], [stretch / capacity_ratio]])
-    return Points(
-        points.time_s, soc - (gain * new.mean).sum(axis=1), gain, points.variance * stretch**2
-    )
+        odds = self.mean_filter.curve_odds(state.mean.hypotheses)
+        likeliest = int(odds[: len(self.prior.families)].argmax())
+        taken = state.cells_curve
+        is_taken = taken is not None and curves[likeliest].is_like(curves[taken])
+        if not is_taken and self.mean_filter.is_sure_of(likeliest, odds):
+            taken = likeliest
+        return state._replace(likeliest_curve=likeliest, cells_curve=taken)

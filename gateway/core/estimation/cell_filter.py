@@ -1,4 +1,4 @@
-"""The delta filters: an EKF for how each cell differs from the mean cell, and its FFRLS.
+"""The delta filters: an EKF for how each cell differs from the mean cell.
 
     soc[k] = soc[k-1] + (the mean cell's change of SoC) · fade
     v      = circuit(mean SoC + soc) + bias, less the median of that error over the cells
@@ -7,24 +7,26 @@ A model's error is the same for every cell, so a hundred filters know no more of
 cancels in the median. Differences change slowly, so the EKFs step every few minutes, on averages.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gateway.core.arrays import Bools, Floats, middle
 from gateway.core.estimation import kalman
-from gateway.core.estimation.averaging import Averager, Count
-from gateway.core.estimation.ffrls import Evidence, Identifier
+from gateway.core.estimation.averaging import Count
+from gateway.core.estimation.block import Block
+from gateway.core.estimation.bursts import Bursts, Described
+from gateway.core.estimation.ffrls import Identifier
 from gateway.core.estimation.kalman import SOC, Gaussian, Transition
 from gateway.core.estimation.smoother import Points
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model import circuit
 from gateway.core.model.cell import CellModel
-from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.model.tables import CellTables, Circuit
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import CellProperties
-from gateway.core.values.sample import Sample
+from gateway.core.values.timing import LONGEST_PERIOD_S
 
 FADE = 1  # log of the mean cell's capacity over this one's
 BIAS = 2  # its voltage's lasting error, in its own sigmas
@@ -36,10 +38,9 @@ _LEAST_SIGMA = 0.003
 _LEAST_SLOPE_V = 0.005
 _OUTLIER_SIGMAS = 3.0
 _BOUNDS = np.array([[0.9], [1.0], [30.0]])
-_SWEEP_S = 75.0  # every cell is read within this time
-_JITTER_SHARE = 0.02
 # What is summed of each cell's readings:
-_READINGS, _VOLTAGE, _TEMPERATURE, _MEAN_SOC, _LAGS = 0, 1, 2, 3, slice(4, 8)
+_READINGS, _VOLTAGE, _TEMPERATURE, _MEAN_SOC, _CURRENT = range(5)
+_LAGS = slice(_CURRENT, _CURRENT + 4)
 
 
 class CellState(NamedTuple):
@@ -47,14 +48,18 @@ class CellState(NamedTuple):
     """The cells that have had a voltage."""
     difference: Gaussian
     ffrls: dict[str, Floats]
+    """What FFRLS had learned when the EKFs last stepped."""
     sums: Floats
-    """Of each cell's readings since the EKFs last stepped."""
+    """Of each cell's readings since then."""
     stepped: Count = Count()
     """The averager's total then."""
     mean_soc: float = np.nan
     temperature_c: Floats | None = None
     age_s: float = 0.0
     """For how long they have been running."""
+    bursts: Bursts | None = None
+    """FFRLS as it runs. This and the next follow from the rest, by `CellFilter.started`."""
+    described: Described | None = None
 
     @classmethod
     def first(cls, cell_count: int, tuning: Tuning) -> "CellState":
@@ -62,14 +67,27 @@ class CellState(NamedTuple):
         difference = Gaussian.independent(np.zeros((STATE_SIZE, cell_count)), sigma)
         return cls(np.zeros(cell_count, bool), difference, {}, np.zeros((_LAGS.stop, cell_count)))
 
+    @property
+    def properties(self) -> CellProperties:
+        assert self.described is not None
+        return self.described.properties
+
     def doubted(self, tuning: Tuning) -> "CellState":
         """Each difference keeps its value, and is as open again as at first."""
         first = self.first(len(self.known), tuning).difference
         return self._replace(difference=first._replace(mean=self.difference.mean))
 
 
+class MeanCell(NamedTuple):
+    """At the end of a block."""
+
+    soc: float
+    hysteresis: float
+    offset_c: float
+
+
 class CellFilter:
-    """It belongs to one model. What it keeps beside the state is rebuilt from it by `restore`."""
+    """It belongs to one model, and holds no state."""
 
     def __init__(
         self,
@@ -78,117 +96,136 @@ class CellFilter:
         tuning: Tuning,
         identifier: type[Identifier],
     ) -> None:
-        self.model, self._tables, self._tuning = tables.model, tables, tuning
-        self._is_unscented, self._resolution_v = "ukf" in pack.estimator.method, pack.resolution_v
+        self.model = tables.model
+        self._tables = tables
+        self._pack = pack
+        self._tuning = tuning
+        self._identifier = identifier
         self._of_configured = _mid_r0_ohm(self.model) / _mid_r0_ohm(pack.model)
-        self._identifier: Identifier = identifier(pack.cell_count, self.model.uncertainty, tuning)
-        self._assumed_c = np.full(pack.cell_count, pack.assumed_c)
-        self._direction, self._unread_s, self._ocv_v = np.zeros((3, pack.cell_count))
-        self._ffrls_steps, self._jitter_v2, self._last_v = 0, 0.0, np.nan
-        self._tabled: Circuit
-        self.properties: CellProperties
 
-    def restore(self, state: CellState, is_new_model: bool = False) -> CellState:
+    def started(self, state: CellState, is_new_model: bool = False) -> CellState:
         """A new model has what the cells' resistances share, so FFRLS keeps only their ratios."""
-        self._identifier.forget(np.ones_like(state.known))
-        self._identifier.restore(state.ffrls)
+        identifier = self._identifier(len(state.known), self.model.uncertainty, self._tuning)
+        identifier.restore(state.ffrls)
         if is_new_model:
-            self._identifier.centre(state.known)
-        self._ffrls_steps = 0
-        return self._described(state)
+            identifier.centre(state.known)
+        bursts = Bursts(identifier, self.model.capacity_ah, self._tuning)
+        return self._described(state._replace(bursts=bursts), identifier)
 
     def step(
-        self, state: CellState, points: Points, sample: Sample, averager: Averager, mean: Floats
+        self, state: CellState, points: Points, block: Block, mean: MeanCell
     ) -> tuple[CellState, Points]:
-        """`mean` is the mean cell's SoC and hysteresis, and the sensor's offset as a C-rate."""
-        tuning, capacity_ah = self._tuning, self.model.capacity_ah
-        read = np.isfinite(sample.voltage_v)
-        if sample.after_gap:
-            state, self._ffrls_steps = state._replace(sums=0 * state.sums), 0
-        self._identify(state, sample, read, averager, mean.item(2))
-        if not read.any():
-            return state, points
-        readings = np.empty_like(state.sums)
-        readings[_READINGS], readings[_VOLTAGE] = 1, sample.voltage_v
-        readings[_TEMPERATURE], readings[_MEAN_SOC] = sample.temperature_c, mean[0]
-        readings[_LAGS.start] = sample.current_a
-        readings[_LAGS.start + 1 :].T[:] = averager.load.lags_a
-        sums = state.sums + np.where(read, readings, 0)
-        state = state._replace(known=state.known | read, sums=sums)
+        """FFRLS takes the block step by step. The EKFs take its sums, and step if they are due."""
+        assert state.bursts is not None and state.described is not None
+        bursts = state.bursts.after(block, state.described, mean.offset_c)
+        sums = self._summed(block, mean)
+        if not block[0].sample.after_gap:
+            sums += state.sums
+        is_read = sums[_READINGS] > 0
+        state = state._replace(known=state.known | is_read, sums=sums, bursts=bursts)
+        averager = block[-1].averager
         since = averager.total.minus(state.stepped)
-        is_due = (
-            since.elapsed_s >= min(state.age_s / 3, tuning.cell_step_s)
-            or abs(since.charge_as) > tuning.cell_step_soc * 3600 * capacity_ah
-        )
-        if not is_due or (since.elapsed_s < _SWEEP_S and not sums[_READINGS, state.known].all()):
+        if not (is_read.any() and self._is_due(state, since, is_read)):
             return state, points
-        predicted, transition = self._predicted(state, since, mean.item(0))
+        predicted, transition = self.predicted(state.difference, since, mean.soc - state.mean_soc)
         points = points.carried(state.difference, transition, predicted)
         seen_s = min(since.elapsed_s, averager.awake_s)
         state = state._replace(
-            difference=self._corrected(state, predicted, max(seen_s, 1), mean.item(1)),
-            sums=0 * sums,
+            difference=self._corrected(state, bursts.identifier, predicted, seen_s, mean),
+            sums=np.zeros(sums.shape),
             stepped=averager.total,
-            mean_soc=mean.item(0),
-            temperature_c=sample.temperature_c,
+            mean_soc=mean.soc,
+            temperature_c=block[-1].sample.temperature_c.copy(),
             age_s=state.age_s + seen_s,
         )
-        return self._described(state), points
+        return self._described(state, bursts.identifier), points
 
-    def _predicted(
-        self, state: CellState, since: Count, mean_soc: float
+    def _summed(self, block: Block, mean: MeanCell) -> Floats:
+        """The mean cell's SoC at each step is counted back from the block's end."""
+        by_cell = np.array(
+            [(s.voltage_v, s.temperature_c, s.current_a) for s, _ in block]
+        ).swapaxes(0, 1)
+        is_read = np.isfinite(by_cell[0])
+        shared = np.array([(1.0, a.total.charge_as, *a.load.lags_a) for _, a in block]).T
+        shared[1] = mean.soc + (shared[1, -1] - shared[1]) / 3600 / self.model.capacity_ah
+        sums = np.empty((_LAGS.stop, is_read.shape[1]))
+        sums[[_VOLTAGE, _TEMPERATURE, _CURRENT]] = np.where(is_read, by_cell, 0).sum(axis=1)
+        sums[[_READINGS, _MEAN_SOC, *range(_CURRENT + 1, _LAGS.stop)]] = shared @ is_read
+        return sums
+
+    def _is_due(self, state: CellState, since: Count, is_read: Bools) -> bool:
+        """They wait for a sweep of all cells."""
+        tuning = self._tuning
+        has_moved = abs(since.charge_as) > tuning.cell_step_soc * 3600 * self.model.capacity_ah
+        if not (has_moved or since.elapsed_s >= min(state.age_s / 3, tuning.cell_step_s)):
+            return False
+        return since.elapsed_s >= LONGEST_PERIOD_S or bool(is_read[state.known].all())
+
+    def predicted(
+        self, before: Gaussian, since: Count, mean_gained: float
     ) -> tuple[Gaussian, Transition]:
-        tuning, (mean, covariance) = self._tuning, state.difference
+        tuning = self._tuning
         gained = -since.charge_as / 3600 / self.model.capacity_ah
         if since.elapsed_s > 2 * tuning.cell_step_s + since.measured_s:
-            gained = np.nan_to_num(mean_soc - state.mean_soc)  # Out of sight, nothing was counted.
-        kept = np.exp(-abs(gained) - since.elapsed_s / tuning.cell_bias_s)
+            # Out of sight, nothing was counted.
+            gained = 0.0 if math.isnan(mean_gained) else mean_gained
+        kept = math.exp(-abs(gained) - since.elapsed_s / tuning.cell_bias_s)
         variance = [
             [tuning.cell_soc_per_root_hour**2 * since.elapsed_s / 3600],
             [tuning.cell_fade_per_root_cycle**2 * abs(gained)],
             [1 - kept**2],
         ]
-        decay, coupling = np.array([[1], [1], [kept]]), np.zeros_like(mean)
-        coupling[FADE] = gained * np.exp(mean[FADE])
-        transition, following = Transition(decay, coupling), mean * decay
-        following[SOC] += coupling[FADE] - gained
-        return Gaussian(
-            following, kalman.predict(covariance, transition, np.array(variance))
-        ), transition
+        coupling = np.zeros(before.mean.shape)
+        coupling[FADE] = gained * np.exp(before.mean[FADE])
+        transition = Transition(np.array([[1], [1], [kept]]), coupling)
+        mean = before.mean * transition.decay
+        mean[SOC] += coupling[FADE] - gained
+        covariance = kalman.predict(before.covariance, transition, np.array(variance))
+        return Gaussian(mean, covariance), transition
 
     def _corrected(
-        self, state: CellState, predicted: Gaussian, seen_s: float, hysteresis: float
+        self,
+        state: CellState,
+        identifier: Identifier,
+        predicted: Gaussian,
+        seen_s: float,
+        mean_cell: MeanCell,
     ) -> Gaussian:
-        tuning, read = self._tuning, state.sums[_READINGS] > 0
-        if read.sum() < 2:
+        tuning = self._tuning
+        read = state.sums[_READINGS] > 0
+        if np.count_nonzero(read) < 2:
             return predicted
         means = state.sums / np.maximum(state.sums[_READINGS], 1)
-        lags_c, soc = means[_LAGS] / self.model.capacity_ah, means[_MEAN_SOC] + predicted.mean[SOC]
+        lags_c = means[_LAGS] / self.model.capacity_ah
+        soc = means[_MEAN_SOC] + predicted.mean[SOC]
         tabled, slope_v, curvature_v = self._linearised(soc, predicted, means[_TEMPERATURE])
-        voltage = circuit.terminal_voltage(self._identifier.corrected(tabled), lags_c, hysteresis)
+        corrected = identifier.corrected(tabled)
+        voltage = circuit.terminal_voltage(corrected, lags_c, mean_cell.hysteresis)
+        fast_v = voltage.drops_v[0] + voltage.drops_v[1]
+        slow_v = voltage.drops_v[2] + voltage.drops_v[3]
         # A cell whose R0 is off the others' probably has its slow resistances off too.
-        change = self._identifier.resistance_change()
+        change = identifier.resistance_change()
         polarisation = tuning.cell_polarisation_sigma**2 + ((change - middle(change)) / 2) ** 2
-        jacobian = np.zeros_like(predicted.mean)
+        jacobian = np.zeros(predicted.mean.shape)
         jacobian[SOC] = slope_v
-        jacobian[BIAS] = np.sqrt(
-            tuning.cell_bias_v**2 + polarisation * voltage.drops_v[2:].sum(axis=0) ** 2
-        )
+        jacobian[BIAS] = np.sqrt(tuning.cell_bias_v**2 + polarisation * slow_v**2)
         innovation_v = means[_VOLTAGE] - voltage.total_v - jacobian[BIAS] * predicted.mean[BIAS]
         innovation_v = np.where(read, innovation_v - middle(innovation_v[read]), 0)
         noise_v2 = (
             tuning.cell_noise_v**2
-            + self._resolution_v**2 / 12
+            + self._pack.resolution_v**2 / 12
             + (curvature_v / 2) ** 2
             + (tabled.r0 * (lags_c[0] - middle(lags_c[0, read])) / 2) ** 2
-            + (tuning.drop_share * voltage.drops_v[:2].sum(axis=0)) ** 2
-        ) * max(tuning.cell_noise_s / seen_s, 1)
+            + (tuning.drop_share * fast_v) ** 2
+        ) * max(tuning.cell_noise_s / max(seen_s, 1), 1)
         noise_v2[~read] = np.inf
         (mean, covariance), _ = kalman.update(
             predicted, jacobian, innovation_v, noise_v2, _OUTLIER_SIGMAS
         )
-        mean[:BIAS] -= [[middle(row[state.known])] for row in mean[:BIAS]]
-        return Gaussian(np.where(state.known, mean.clip(-_BOUNDS, _BOUNDS), 0), covariance)
+        mean[SOC] -= middle(mean[SOC, state.known])
+        mean[FADE] -= middle(mean[FADE, state.known])
+        bounded = np.minimum(np.maximum(mean, -_BOUNDS), _BOUNDS)
+        return Gaussian(np.where(state.known, bounded, 0), covariance)
 
     def _linearised(
         self, soc: Floats, difference: Gaussian, temperature_c: Floats
@@ -199,80 +236,26 @@ class CellFilter:
         tabled, (ocv_v, *_) = self._tables.around(points, temperature_c)
         slope_v = (ocv_v[2] - ocv_v[1]) / (points[2] - points[1])
         curvature_v = ocv_v[1] + slope_v * (points[0] - points[1]) - ocv_v[0]
-        if self._is_unscented:
+        if "ukf" in self._pack.estimator.method:
             tabled = tabled._replace(ocv_v=_UNSCENTED_WEIGHTS @ ocv_v)
         return tabled, np.maximum(slope_v, _LEAST_SLOPE_V), curvature_v
 
-    def _described(self, state: CellState) -> CellState:
-        """Looks the cells' circuits up anew, and puts what FFRLS has learned into the state."""
-        identifier, (mean, covariance) = self._identifier, state.difference
-        soc = np.nan_to_num(state.mean_soc, nan=0.5) + mean[SOC]
-        temperature_c = self._assumed_c if state.temperature_c is None else state.temperature_c
-        self._tabled, slope_v, _ = self._linearised(soc, state.difference, temperature_c)
-        self.properties = CellProperties(
-            identifier.corrected(self._tabled),
+    def _described(self, state: CellState, identifier: Identifier) -> CellState:
+        """Looks the cells' circuits up anew, and notes what FFRLS has learned."""
+        mean, covariance = state.difference
+        soc = mean[SOC] + (0.5 if math.isnan(state.mean_soc) else state.mean_soc)
+        temperature_c = state.temperature_c
+        if temperature_c is None:
+            temperature_c = np.full(len(soc), self._pack.assumed_c)
+        tabled, slope_v, _ = self._linearised(soc, state.difference, temperature_c)
+        properties = CellProperties(
+            identifier.corrected(tabled),
             slope_v,
             (1 + identifier.resistance_change()) * self._of_configured,
             identifier.resistance_sigma() * self._of_configured,
-            np.sqrt(covariance[FADE, FADE]) * (len(soc) > 1),
+            np.sqrt(covariance[FADE, FADE]) if len(soc) > 1 else np.zeros(1),
         )
-        return state._replace(ffrls={name: a.copy() for name, a in identifier.state().items()})
-
-    def _identify(
-        self, state: CellState, sample: Sample, read: Bools, averager: Averager, offset_c: float
-    ) -> None:
-        """FFRLS needs readings that follow each other, so it runs in bursts once it has settled."""
-        tuning, identifier, properties = self._tuning, self._identifier, self.properties
-        step, self._ffrls_steps = self._ffrls_steps, self._ffrls_steps + 1
-        if step >= tuning.ffrls_burst_steps:
-            relative_sigma = properties.resistance_sigma / properties.resistance
-            if (
-                step == tuning.ffrls_burst_steps
-                and middle(relative_sigma) > tuning.ffrls_known_sigma
-            ):
-                self._ffrls_steps = step = 1
-            elif step < tuning.ffrls_burst_steps + tuning.ffrls_pause_steps:
-                return
-            else:
-                self._ffrls_steps, step = 1, 0
-        capacity_ah, tau_s = self.model.capacity_ah, properties.circuit.branch_tau_s
-        current_c = sample.current_a / capacity_ah - offset_c
-        mean_c = sample.mean_current_a / capacity_ah - sample.measured_share * offset_c
-        if step:
-            drive_c = circuit.branch_drive(mean_c, current_c - mean_c, sample.elapsed_s, tau_s)
-            identifier.advance(sample.elapsed_s, drive_c, tau_s)
-            self._ocv_v = self._ocv_v - properties.slope_v * mean_c * sample.elapsed_s / 3600
-        else:
-            lags_c = (
-                np.array([sample.current_a.item(0), *averager.load.lags_a])[:, None] / capacity_ah
-            )
-            identifier.restart(np.ones_like(read), circuit.branch_currents(lags_c, tau_s))
-            self._ocv_v = self._tabled.ocv_v
-        gap_s = self._unread_s + sample.elapsed_s
-        self._unread_s = gap_s * ~read
-        if not read.any():
-            return
-        is_moving = np.abs(current_c) > MOST_OFFSET_C
-        self._direction = np.where(is_moving, -np.sign(current_c), self._direction)
-        r0, fast_r = properties.circuit.r0, properties.circuit.branch_r[0]
-        current_v2 = r0**2 * sample.current_variance_a2 + fast_r**2 * sample.mean_variance_a2
-        # Where the current and the voltage are read at other moments, every step is noisier.
-        cell = read.argmax()
-        level_v = sample.voltage_v.item(cell) + r0.item(cell) * current_c.item(cell)
-        if step and np.isfinite(jump_v := level_v - self._last_v):
-            self._jitter_v2 += _JITTER_SHARE * (jump_v**2 - self._jitter_v2)
-        self._last_v = level_v
-        identifier.learn(
-            Evidence(
-                used=read,
-                voltage_v=np.where(read, sample.voltage_v, 0),
-                open_circuit_v=self._ocv_v + self._tabled.instant_hysteresis_v * self._direction,
-                current_c=current_c,
-                gap_s=np.maximum(gap_s, 1e-3),
-                circuit=self._tabled,
-                noise_v2=self._jitter_v2 + current_v2 / capacity_ah**2,
-            )
-        )
+        return state._replace(ffrls=identifier.state(), described=Described(tabled, properties))
 
 
 def _mid_r0_ohm(model: CellModel) -> float:

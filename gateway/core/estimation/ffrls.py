@@ -15,6 +15,7 @@ from gateway.core.estimation.kalman import dot, times
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model.cell import Uncertainty
 from gateway.core.model.tables import Circuit
+from gateway.core.values.part import Part
 
 _LOWEST, _HIGHEST = np.array([[-0.9, -0.9, -2.0], [9.0, 4.0, 2.0]])[..., None]
 _LEAST_STEP_V = 0.002  # a smaller step is lost in a BMS's resolution
@@ -30,7 +31,7 @@ ErrorWith = Callable[[Floats, Ints], Floats]
 """The voltage error of (candidate, parameter, cell) sets, for the given cells."""
 
 
-class ParameterGuard:
+class ParameterGuard(Part):
     """The bounds and backtracking that Ge, Zheng and Yu put around FFRLS.
 
     Parameters are (parameter, cell). Their statistics fade over `WINDOW` results.
@@ -87,7 +88,7 @@ class Evidence(NamedTuple):
     noise_v2: Floats
 
 
-class Identifier:
+class Identifier(Part):
     """The interface of online parameter identification. This base class identifies nothing."""
 
     def __init__(self, cell_count: int, uncertainty: Uncertainty, tuning: Tuning) -> None:

@@ -1,7 +1,7 @@
 """What estimates say about the cells' health, energy and power. NaN is "not yet known"."""
 
 import math
-from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from gateway.core.arrays import Floats, middle
 from gateway.core.model.circuit import branch_currents
 from gateway.core.values.estimate import Estimate
+from gateway.core.values.part import Part
 
 _KNOWN_CAPACITY_SIGMA = 0.05
 _KNOWN_RESISTANCE_SIGMA = 0.15  # a home bank's small steps in load leave it near 0.1
@@ -39,12 +40,12 @@ def wear(estimate: Estimate, rated_ah: float) -> Wear:
 _PULSE_S = 10.0
 
 
-def mean_cell_wh(estimate: Estimate) -> float:
+def mean_cell_wh(estimate: Estimate, available_ah: float) -> float:
     """At open circuit, until the first cell is empty."""
     if not estimate.known.any():
         return math.nan
     soc, capacity_ah = estimate.soc[estimate.known], estimate.capacity_ah[estimate.known]
-    ends = soc, soc - estimate.pack.available_ah / capacity_ah
+    ends = soc, soc - available_ah / capacity_ah
     now, end = (np.interp(at, *estimate.model.energy_curve) for at in ends)
     return float(((now - end) * capacity_ah).mean())
 
@@ -78,41 +79,36 @@ class Leaks(NamedTuple):
     doubt_per_day: float = 0.0
 
 
-class SelfDischarge:
+@dataclass
+class SelfDischarge(Part):
     """Fits gap = a + b * (the pack's SoC) + c * time. A small cell shows in b, a leak in c."""
 
-    def __init__(self, cell_count: int) -> None:
-        self._days = np.zeros(1)
-        self._normal = np.zeros((3, 3))
-        self._right = np.zeros((3, cell_count))
+    days: float
+    normal: Floats
+    right: Floats
+
+    @classmethod
+    def first(cls, cell_count: int) -> "SelfDischarge":
+        return cls(0.0, np.zeros((3, 3)), np.zeros((3, cell_count)))
 
     def add(self, elapsed_s: float, soc: Floats) -> None:
         days = elapsed_s / 86_400
-        self._days += days
+        self.days += days
         known = np.isfinite(soc)
-        if self._days[0] < _SETTLING_DAYS or not known.any():
+        if self.days < _SETTLING_DAYS or not known.any():
             return
         median = middle(soc[known])
-        terms = np.array([1, median - 0.5, self._days[0]])
+        terms = np.array([1, median - 0.5, self.days])
         kept, weight = np.exp(-days / _MEMORY_DAYS), min(days, 0.01)
-        self._normal[:] = kept * self._normal + weight * np.outer(terms, terms)
-        self._right[:] = kept * self._right + weight * np.outer(
-            terms, np.where(known, soc - median, 0)
-        )
+        self.normal = kept * self.normal + weight * np.outer(terms, terms)
+        self.right = kept * self.right + weight * np.outer(terms, np.where(known, soc - median, 0))
 
     def leaks(self) -> Leaks:
-        total = self._normal[0, 0]
+        total = self.normal[0, 0]
         if total > 0:
-            normal = self._normal + total * np.diag([0, 1e-4, 1e-9])
+            normal = self.normal + total * np.diag([0, 1e-4, 1e-9])
             slope_weights = np.linalg.solve(normal, [0, 0, 1])
             if slope_weights[2] * total < _LEAST_SPREAD_DAYS**-2:
-                days = min(self._days.item(), _MEMORY_DAYS)
-                return Leaks(np.asarray(-(slope_weights @ self._right)), _WANDER_SOC / days)
-        return Leaks(np.full(self._right.shape[1], np.nan))
-
-    def save(self) -> dict[str, Floats]:
-        return {"leak_days": self._days, "leak_normal": self._normal, "leak_right": self._right}
-
-    def restore(self, arrays: Mapping[str, Floats]) -> None:
-        for name, array in self.save().items():
-            array[:] = arrays.get(name, array)
+                days = min(self.days, _MEMORY_DAYS)
+                return Leaks(np.asarray(-(slope_weights @ self.right)), _WANDER_SOC / days)
+        return Leaks(np.full(self.right.shape[1], np.nan))

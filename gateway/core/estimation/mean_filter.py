@@ -35,7 +35,7 @@ _NOISE_STEP_V = 0.015  # one interval can raise the extra noise by no more than 
 _CALM_SIGMAS = 2.5
 _GAP_JUDGED_S = 7200.0
 _SURE_SOC = 0.08  # sigma
-SURE_ODDS = 0.9
+_SURE_ODDS = 0.9
 _CONTRADICTION_SIGMAS = 3.0
 _LEAST_CONTRADICTION_SOC = 0.05
 _MOST_NIS = 2.0
@@ -61,6 +61,13 @@ class MeanState(NamedTuple):
     def has_just_charged(self) -> bool:
         """The voltage is still the charger's."""
         return self.since_full_s <= AFTER_CHARGE_S
+
+    @property
+    def hysteresis(self) -> float:
+        return float(self.hypotheses.mean[HYSTERESIS] @ self.hypotheses.weight)
+
+    def believing(self, hypotheses: GaussianSum) -> "MeanState":
+        return self._replace(hypotheses=hypotheses, summary=hypotheses.moments(SUMMARY))
 
 
 class Top(NamedTuple):
@@ -124,7 +131,7 @@ class MeanFilter:
         covariance = self.policy.prior.covariance.copy()
         covariance[SOC, SOC] = sigma**2
         hypotheses = self.policy.prior.believing(mean, covariance)
-        return MeanState(hypotheses, hypotheses.moments(SUMMARY))
+        return MeanState(hypotheses).believing(hypotheses)
 
     def step(
         self, state: MeanState, interval: Interval[float], top: Top | None = None
@@ -179,7 +186,7 @@ class MeanFilter:
     def is_sure_of(self, curve: int, odds: Floats) -> bool:
         """Of that curve's chemistry and number of cells, given the `curve_odds`."""
         curves = self.model.curves
-        return bool(odds @ [other.is_like(curves[curve]) for other in curves] > SURE_ODDS)
+        return bool(odds @ [other.is_like(curves[curve]) for other in curves] > _SURE_ODDS)
 
     def resized(self, state: MeanState, share: float) -> MeanState:
         """The same belief, for a model that is scaled to this share of the present capacity."""
@@ -190,7 +197,7 @@ class MeanFilter:
         covariance = state.hypotheses.covariance * (scale * scale.T)[..., None]
         hypotheses = state.hypotheses.believing(mean, covariance)
         hypotheses = hypotheses._replace(is_far_off=np.zeros_like(hypotheses.is_far_off))
-        return state._replace(hypotheses=hypotheses, summary=hypotheses.moments(SUMMARY))
+        return state.believing(hypotheses)
 
     def _predicted(self, state: MeanState, interval: Interval[float]) -> GaussianSum:
         if state.summary is None:
@@ -274,7 +281,9 @@ class MeanFilter:
         first = interval.elapsed_s / max(interval.awake_s, 1e-3)
         looks = min(tuning.looks_per_bias * rate + first, 1)
         best = updated.log_weight.argmax()
-        nis = min(innovation_v.item(best) ** 2 / variance_v2.item(best), _MOST_NIS)
+        # Huber's estimate of scale: a clip that follows it leaves it unbiased at any size.
+        clip = _MOST_NIS * max(state.nis, looks)
+        nis = min(innovation_v.item(best) ** 2 / variance_v2.item(best), clip)
         nis = state.nis + tuning.nis_memory * (nis / _MEAN_CLIPPED_NIS - state.nis)
         log_likelihood = updated.log_weight - predicted.log_weight
         if tuning.terms.cautious_variances:

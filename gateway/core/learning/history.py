@@ -1,11 +1,13 @@
 """The intervals that the learner may need, in bounded memory: the recent ones, and the deepest."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gateway.core.arrays import Floats
 from gateway.core.values.interval import Interval, columns_of
+from gateway.core.values.part import Part
 
 _RECENT = 2500
 _DEEPEST = 400
@@ -17,21 +19,38 @@ _LOAD_STEP_C = 0.5
 _DEEPER_SOC = 0.05
 _BROKEN_S = 1800.0
 _WIDTH = len(Interval._fields)
-_TIME, _GAP, _SOC = map(Interval._fields.index, ("time_s", "gap_s", "soc"))
+_GAP = Interval._fields.index("gap_s")
+_SOC = Interval._fields.index("soc")
 _TOTALS = slice(Interval._fields.index("elapsed_s"), _GAP)
 NO_INTERVALS = np.empty((0, _WIDTH))
 
 
-class History:
+class News(NamedTuple):
+    """For the journal."""
+
+    taken_back: int = 0
+    """So many of the intervals that were handed on before these have proved false since."""
+    intervals: tuple[Interval[float], ...] = ()
+
+    def then(self, later: "News") -> "News":
+        kept = len(self.intervals) - later.taken_back
+        intervals = self.intervals[: max(kept, 0)] + later.intervals
+        return News(self.taken_back + max(-kept, 0), intervals)
+
+
+NO_NEWS = News()
+
+
+class History(Part):
     """Tables are (interval, field of `Interval`). The older ones are thinned."""
 
     def __init__(self, capacity_ah: float) -> None:
-        self.capacity_ah, self._older = capacity_ah, NO_INTERVALS
+        self.capacity_ah = capacity_ah
         self.count = 0
         """Of all that have been added and still describe this pack."""
-        self._fresh: list[Floats] = []
-        self._unsaved: list[Floats] = []
-        self._taken_back = 0
+        self._older = NO_INTERVALS
+        self._fresh: tuple[Interval[float], ...] = ()
+        self._news = NO_NEWS
         self._is_broken = False
 
     def __len__(self) -> int:
@@ -41,14 +60,22 @@ class History:
         if self._is_broken:
             # Some before this one may be missing, so it must not be counted on from them.
             interval = interval._replace(gap_s=max(interval.gap_s, _BROKEN_S))
-        self._fresh.append(row := np.array(interval))
-        self._unsaved.append(row)
-        self.count, self._is_broken = self.count + 1, False
+            self._is_broken = False
+        self.count += 1
+        self._fresh += (interval,)
+        self._news = self._news.then(News(0, (interval,)))
         if len(self._fresh) >= _MOST_FRESH:
             half = _MOST_FRESH // 2
-            self._older, self._fresh = self._with(np.array(self._fresh[:half])), self._fresh[half:]
-            # Whoever stores them asks far more often than this.
-            del self._unsaved[: -2 * _MOST_FRESH]
+            self._older = self._with(np.array(self._fresh[:half]))
+            self._fresh = self._fresh[half:]
+
+    def extend(self, table: Floats, follows_on: bool) -> None:
+        """From the journal. Say whether the next interval `follows_on` from these."""
+        # Thinning copies its input, and a journal is long.
+        for first in range(0, len(table), _RECENT):
+            self._older = self._with(table[first : first + _RECENT])
+        self.count += len(table)
+        self._is_broken = not follows_on
 
     def take_back(self, since_s: float) -> None:
         """Drops the false ones, as far as they are not yet thinned, which takes some hours.
@@ -57,27 +84,21 @@ class History:
         """
         self._is_broken = True
         if since_s == -math.inf:
-            self._older, self._fresh, self.count = NO_INTERVALS, [], 0
-        while self._fresh and self._fresh[-1][_TIME] >= since_s:
-            self._fresh.pop()
-            self._taken_back, self.count = self._taken_back + (not self._unsaved), self.count - 1
-            del self._unsaved[-1:]
+            self._older = NO_INTERVALS
+            self._fresh = ()
+            self.count = 0
+        while self._fresh and self._fresh[-1].time_s >= since_s:
+            self._fresh = self._fresh[:-1]
+            self._news = self._news.then(News(taken_back=1))
+            self.count -= 1
 
     def for_fit(self) -> Floats:
         return self._with(np.reshape(self._fresh, (-1, _WIDTH)))
 
-    def unsaved(self) -> tuple[Floats, int]:
-        """Those that are new since the last call, and how many earlier ones were taken back."""
-        found = np.reshape(self._unsaved, (-1, _WIDTH)), self._taken_back
-        self._unsaved, self._taken_back = [], 0
-        return found
-
-    def restore(self, table: Floats, is_resumed: bool) -> None:
-        """Unless the filter `is_resumed` too, its next interval does not follow on from these."""
-        # Thinning copies its input, and a journal is long.
-        for first in range(0, len(table), _RECENT):
-            self._older = self._with(table[first : first + _RECENT])
-        self.count, self._is_broken = len(table), not is_resumed
+    def take_news(self) -> News:
+        news = self._news
+        self._news = NO_NEWS
+        return news
 
     def _with(self, newer: Floats) -> Floats:
         """The last ones; and before them, the way into and out of a discharge that went deeper."""

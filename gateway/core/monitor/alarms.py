@@ -19,7 +19,7 @@ _BMS_MARGIN_PCT = 1.0
 
 
 def bms_disagrees(view: View) -> Iterator[Verdict]:
-    pack, bms_pct = view.estimate.pack, view.snapshot.bms_soc_pct
+    pack, bms_pct = view.string, view.snapshot.bms_soc_pct
     soc_pct, band_pct = 100 * pack.soc, 196 * pack.soc_sigma
     outside_pct = abs(bms_pct - soc_pct) - band_pct
     yield Verdict(
@@ -37,7 +37,7 @@ def outliers(view: View) -> Iterator[Verdict]:
     yield from _outliers(view, "capacity_low", excess, _LEAST_CAPACITY_LACK, wording)
     (excess, doubt), wording = view.leaks, "loses {:.1f} points a day more"
     yield from _outliers(view, "self_discharge_high", excess, _LEAST_LEAK_PER_DAY, wording, doubt)
-    soc = np.where(view.unread, np.nan, view.estimate.soc)
+    soc = np.where(view.seen.unread, np.nan, view.estimate.soc)
     excess, wording = _middle(soc[np.isfinite(soc)]) - soc, "holds {:.1f} points less charge"
     doubt = _charge_doubt(view.estimate)
     yield from _outliers(view, "charge_low", excess, _LEAST_CHARGE_LACK, wording, doubt)

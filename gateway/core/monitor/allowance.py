@@ -6,8 +6,9 @@ from typing import Literal
 
 import numpy as np
 
+from gateway.core.arrays import extremes
 from gateway.core.estimation.health import pulse_limit
-from gateway.core.monitor.view import View, extremes
+from gateway.core.monitor.view import View
 
 Way = Literal["charge", "discharge"]
 # A datasheet's full current holds only at mild temperatures, and is cut over about this span.
@@ -48,7 +49,7 @@ def power_limit_w(view: View, way: Way, active_events: Collection[str]) -> float
     is_measured = np.isfinite(view.wear.resistance).any() and math.isfinite(view.snapshot.current_a)
     if not (is_bounded and is_measured):
         return math.nan
-    limits, model = view.pack.limits, view.estimate.model
+    limits, model = view.pack.limits, view.model
     if way == "charge":
         limit_v = limits.cell_max_v or model.voltage_max_v
     else:

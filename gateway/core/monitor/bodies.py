@@ -1,35 +1,43 @@
 """A view in; a payload without its envelope out. `payloads.py` states their types."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from gateway.core.arrays import Floats
+from gateway.core.arrays import Floats, extremes, mean_of_known
 from gateway.core.estimation.health import mean_cell_wh
 from gateway.core.model.rest import NO_CURRENT_C
 from gateway.core.monitor import learning
 from gateway.core.monitor.allowance import power_limit_w
 from gateway.core.monitor.meter import Meter
-from gateway.core.monitor.payloads import Quality
-from gateway.core.monitor.view import View, extremes, mean_of_known
+from gateway.core.monitor.payloads import (
+    CellsBody,
+    EventBody,
+    HealthBody,
+    Quality,
+    RevisedBody,
+    SmoothedBody,
+    StateBody,
+    TotalsBody,
+)
+from gateway.core.monitor.view import View
 from gateway.core.values.estimate import Smoothed, pack_series
 from gateway.core.values.events import spec_of
 
 _VOLTAGE_IS_FALSE = {"readings_frozen", "two_senders", "cell_sum_mismatch", "contactor_open"}
 
 
-def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
-    snapshot, estimate, pack = view.snapshot, view.estimate, view.estimate.pack
-    soc_min, soc_max = extremes(estimate.soc)
-    emptiest = int(pack.emptiest)
-    unknown = 0.0 if estimate.known[emptiest] else math.nan
+def state(view: View, meter: Meter, active_events: list[str]) -> StateBody:
+    snapshot, estimate, _, drift, *_ = view.step
+    pack = view.string
+    emptiest, _, lowest, highest, _ = estimate.ends
+    unknown = math.nan if math.isnan(pack.soc) else 0.0
     return {
         "soc_pct": round(100 * pack.soc, 3),
         "soc_sigma_pct": round(100 * pack.soc_sigma, 3),
         "soc_display_pct": round(100 * pack.soc, 0),
-        "soc_min_pct": round(100 * soc_min, 3),
-        "soc_max_pct": round(100 * soc_max, 3),
+        "soc_min_pct": round(100 * lowest.soc_after(drift), 3),
+        "soc_max_pct": round(100 * highest.soc_after(drift), 3),
         "bms_soc_pct": round(snapshot.bms_soc_pct, 2),
         "voltage_v": round(view.voltage_v, 3),
         "current_a": round(snapshot.current_a, 3) + 0.0,
@@ -37,14 +45,10 @@ def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
         "current_offset_a": round(estimate.offset_a + unknown, 3),
         "cell_min_v": round(view.cell_range_v[0], 4),
         "cell_max_v": round(view.cell_range_v[1], 4),
-        "temperature_c": round(mean_of_known(snapshot.sensors_c), 1),
+        "temperature_c": round(view.seen.mean_sensor_c, 1),
         "capacity_ah": round(pack.capacity_ah, 3),
-        "capacity_sigma_ah": round(estimate.capacity_sigma_ah.item(emptiest) + unknown, 3),
-        "energy_in_kwh": round(meter.in_kwh, 4),
-        "energy_out_kwh": round(meter.out_kwh, 4),
-        "charge_in_ah": round(meter.in_ah, 4),
-        "charge_out_ah": round(meter.out_ah, 4),
-        "cycles": round(meter.cycles, 4),
+        "capacity_sigma_ah": round(estimate.capacity_sigma_ah.item(emptiest.place) + unknown, 3),
+        **totals(meter),  # type: ignore[typeddict-item]  # only a bank has `packs`
         "quality": _quality(view, active_events),
         "basis": view.snapshot.basis,
         "active_events": active_events,
@@ -53,12 +57,22 @@ def state(view: View, meter: Meter, active_events: list[str]) -> dict[str, Any]:
     }
 
 
-def cells(view: View) -> dict[str, Any]:
+def totals(meter: Meter) -> TotalsBody:
+    return {
+        "energy_in_kwh": round(meter.in_kwh, 4),
+        "energy_out_kwh": round(meter.out_kwh, 4),
+        "charge_in_ah": round(meter.in_ah, 4),
+        "charge_out_ah": round(meter.out_ah, 4),
+        "cycles": round(meter.cycles, 4),
+    }
+
+
+def cells(view: View) -> CellsBody:
     estimate, circuit = view.estimate, view.estimate.properties.circuit
     return {
         "soc_pct": _by_cell(view, 100 * estimate.soc, 2),
         "soc_sigma_pct": _by_cell(view, 100 * estimate.soc_sigma, 2),
-        "voltage_v": _by_cell(view, view.cell_v, 4),
+        "voltage_v": _by_cell(view, view.seen.cell_v, 4),
         "temperature_c": _by_cell(view, view.cell_c, 1),
         "r0_ohm": _by_cell(view, estimate.r0_ohm, 7),
         "r1_ohm": _by_cell(view, circuit.branch_r[0] / estimate.model.capacity_ah, 7),
@@ -66,10 +80,8 @@ def cells(view: View) -> dict[str, Any]:
     }
 
 
-def revised(
-    view: View, window: Smoothed, wall_offset_s: float, decimals: int = 2
-) -> dict[str, Any]:
-    capacity = view.estimate.capacity_ah, view.estimate.own_capacity_sigma
+def revised(view: View, window: Smoothed, wall_offset_s: float, decimals: int = 2) -> RevisedBody:
+    capacity = view.step.estimate.capacity_ah, view.step.estimate.own_capacity_sigma
     pack = pack_series(window.soc, window.soc_sigma, *capacity)
     return {
         "times": (window.time_s + wall_offset_s).round(2 * decimals - 3),
@@ -78,16 +90,18 @@ def revised(
     }
 
 
-def smoothed(view: View, window: Smoothed, wall_offset_s: float) -> dict[str, Any]:
-    return revised(view, window, wall_offset_s, 3) | {
+def smoothed(view: View, window: Smoothed, wall_offset_s: float) -> SmoothedBody:
+    return {
+        **revised(view, window, wall_offset_s, 3),
         "cell_soc_pct": (100 * window.soc[:, : view.cells_shown]).round(2),
         "cell_soc_sigma_pct": (100 * window.soc_sigma[:, : view.cells_shown]).round(2),
     }
 
 
-def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, Any]:
-    estimate, pack, wear, series = view.estimate, view.estimate.pack, view.wear, view.series
+def health(view: View, meter: Meter, events: list[EventBody]) -> HealthBody:
+    estimate, pack, wear, series = view.estimate, view.string, view.wear, view.series
     model, known = estimate.model, estimate.known
+    emptiest = view.step.estimate.ends.emptiest.place
     least_room_ah, most_room_ah = extremes((1 - estimate.soc) * estimate.capacity_ah)
     load_a = math.nan if math.isnan(view.snapshot.current_a) else meter.recent_current_a
     active_events = [event["event"] for event in events]
@@ -96,7 +110,7 @@ def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, 
     to_full_s = 3600 * least_room_ah / -load_a if load_a < -idle_a else math.nan
     weakest = np.where(known, estimate.capacity_ah, np.inf).argmin()
     available_sigma_ah = math.hypot(
-        pack.soc_sigma * pack.capacity_ah, pack.soc * estimate.capacity_sigma_ah[int(pack.emptiest)]
+        pack.soc_sigma * pack.capacity_ah, pack.soc * estimate.capacity_sigma_ah[emptiest]
     )
     mean_v = series * mean_of_known(estimate.properties.circuit.ocv_v[known])
     by_cells = 0.0 if view.snapshot.basis != "pack_voltage" else math.nan
@@ -108,16 +122,14 @@ def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, 
         "resistance_sigma_pct": round(100 * mean_of_known(wear.resistance_sigma), 1),
         "imbalance_ah": round(most_room_ah - least_room_ah + by_cells, 3),
         "balancing_gain_ah": round(gain_ah + by_cells, 3) + 0.0,
-        "energy_kwh": round(series * mean_cell_wh(estimate) / 1000, 4),
+        "energy_kwh": round(series * mean_cell_wh(estimate, pack.available_ah) / 1000, 4),
         "energy_sigma_kwh": round(available_sigma_ah * mean_v / 1000, 4),
         "time_to_empty_s": round(to_empty_s, 0),
         "time_to_full_s": round(to_full_s, 0),
         "time_since_full_s": round(meter.since_full_s, 0),
         "discharge_limit_w": round(power_limit_w(view, "discharge", active_events), 0),
         "charge_limit_w": round(power_limit_w(view, "charge", active_events), 0),
-        "limiting_cell": pack.emptiest + 1
-        if known.any() and view.snapshot.basis == "cells"
-        else None,
+        "limiting_cell": emptiest + 1 if known.any() and view.snapshot.basis == "cells" else None,
         "cell_capacity_pct": _by_cell(view, 100 * wear.capacity, 1),
         "cell_capacity_sigma_pct": _by_cell(view, 100 * wear.capacity_sigma, 1),
         "cell_resistance_pct": _by_cell(view, 100 * wear.resistance, 1),
@@ -129,14 +141,14 @@ def health(view: View, meter: Meter, events: list[dict[str, Any]]) -> dict[str, 
 
 
 def _by_cell(view: View, values: Floats, decimals: int) -> Floats:
-    return np.where(view.estimate.known, values, np.nan)[: view.cells_shown].round(decimals)
+    return np.where(view.step.estimate.known, values, np.nan)[: view.cells_shown].round(decimals)
 
 
 def _unmeasured(view: View, active_events: list[str]) -> list[str]:
     """The sum of all the cells is a measurement. The mean of some, times their number, is not."""
     snapshot, fields = view.snapshot, []
     has_voltage = snapshot.pack_v > 0 or (
-        snapshot.basis == "cells" and np.isfinite(view.cell_v).sum() == view.series
+        snapshot.basis == "cells" and view.seen.read_count == view.series
     )
     if not has_voltage or not _VOLTAGE_IS_FALSE.isdisjoint(active_events):
         fields.append("voltage_v")
@@ -146,10 +158,10 @@ def _unmeasured(view: View, active_events: list[str]) -> list[str]:
 
 
 def _quality(view: View, active_events: list[str]) -> Quality:
-    no_current, no_voltage = math.isnan(view.snapshot.current_a), np.isnan(view.reported_v).all()
+    no_current, no_voltage = math.isnan(view.snapshot.current_a), math.isnan(view.seen.lowest_v)
     is_silent = view.snapshot.awake_s is None
-    if is_silent or math.isnan(view.estimate.pack.soc) or (no_current and no_voltage):
+    if is_silent or math.isnan(view.string.soc) or (no_current and no_voltage):
         return "stale"
-    if no_current or view.unread.any() or any(spec_of(e).degrades for e in active_events):
+    if no_current or view.seen.has_unread or any(spec_of(e).degrades for e in active_events):
         return "degraded"
     return "ok"

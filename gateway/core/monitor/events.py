@@ -1,33 +1,30 @@
 """Verdicts in; the starts and ends of events out, without chatter."""
 
-import json
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
-import numpy as np
-from numpy.typing import NDArray
-
+from gateway.core.monitor.payloads import EventBody, Phase, RestoredBody
 from gateway.core.values.events import spec_of
 from gateway.core.values.findings import Verdict
+from gateway.core.values.part import Part
 
 Key = tuple[str, int | str | None]
 """An event's name and its subject."""
 _FOUND_AGAIN_WITHIN_S = 600.0
 
 
-class Events:
-    def __init__(self) -> None:
-        self.active: dict[Key, Verdict] = {}
+class Events(Part):
+    def __init__(self, carried: Iterable[Verdict] = ()) -> None:
+        self.active: dict[Key, Verdict] = {(each.event, each.subject): each for each in carried}
         self._newest: dict[Key, Verdict] = {}
         """Of the active events, where it is later than their start."""
         self._turning_since_s: dict[Key, float] = {}
-        self._carried: set[Key] = set()
+        self._carried = set(self.active)
         """Active before the restart, and not spoken of since."""
 
-    def judge(self, now_s: float, verdicts: Iterable[Verdict]) -> list[dict[str, Any]]:
+    def judge(self, now_s: float, verdicts: Iterable[Verdict]) -> list[EventBody]:
         """The bodies of `events` payloads. A turn must hold without a break for its delay."""
-        changes = []
+        changes: list[EventBody] = []
         for verdict in verdicts:
             key = verdict.event, verdict.subject
             self._carried.discard(key)
@@ -41,7 +38,8 @@ class Events:
             if verdict.event == "checkpoint_restored":
                 # These get no second start, and a reader may not have seen the first.
                 carried = [event_body(each, "start") for each in self.active.values()]
-                changes.append(event_body(verdict, "once") | {"carried": carried})
+                restored: RestoredBody = {**event_body(verdict, "once"), "carried": carried}
+                changes.append(restored)
             elif verdict.holds == "once":
                 changes.append(event_body(verdict, "once"))
             elif verdict.holds is None or verdict.holds == active:
@@ -55,26 +53,14 @@ class Events:
                     changes.append(event_body(verdict, "start"))
         return changes
 
-    def end_lapsed(self, awake_s: float) -> list[dict[str, Any]]:
+    def end_lapsed(self, awake_s: float) -> list[EventBody]:
         """Ends the carried faults that no check has found again since the pack woke."""
         if not self._carried or awake_s <= _FOUND_AGAIN_WITHIN_S:
             return []
         lapsed, self._carried = [key for key in self.active if key in self._carried], set()
         return [event_body(self.active.pop(key), "end") for key in lapsed]
 
-    def save(self) -> dict[str, NDArray[Any]]:
-        rows = [(v.event, v.text, v.evidence, v.cell, v.subject) for v in self.active.values()]
-        return {"active_events": np.frombuffer(json.dumps(rows).encode(), np.uint8)}
-
-    def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        if "active_events" in arrays:
-            for event, text, evidence, cell, subject in json.loads(
-                arrays["active_events"].tobytes()
-            ):
-                self.active[event, subject] = Verdict(event, True, text, evidence, cell, subject)
-                self._carried.add((event, subject))
-
-    def current(self) -> list[dict[str, Any]]:
+    def current(self) -> list[EventBody]:
         """The active events, each with its newest figures."""
         return [
             event_body(self._newest.get(key, began), "start") for key, began in self.active.items()
@@ -92,7 +78,7 @@ def _has_figures(verdict: Verdict) -> bool:
     return bool(verdict.text) and all(map(math.isfinite, verdict.evidence.values()))
 
 
-def event_body(verdict: Verdict, phase: str) -> dict[str, Any]:
+def event_body(verdict: Verdict, phase: Phase) -> EventBody:
     return {
         "event": verdict.event,
         "phase": phase,

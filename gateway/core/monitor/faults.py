@@ -8,6 +8,7 @@ import numpy as np
 from gateway.core.monitor.view import View
 from gateway.core.values.description import PackDescription
 from gateway.core.values.findings import Verdict, about_cells, with_hysteresis
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Role
 from gateway.core.values.timing import LONGEST_PERIOD_S
 
@@ -18,7 +19,8 @@ _WITHHOLDING = ("two_senders", "contactor_open")
 
 def silence(view: View) -> Iterator[Verdict]:
     is_silent = view.snapshot.awake_s is None
-    yield Verdict("bus_silent", is_silent, "No readings are arriving from this pack.")
+    if is_silent or ("bus_silent", None) in view.watched:
+        yield Verdict("bus_silent", is_silent, "No readings are arriving from this pack.")
 
 
 def missing_readings(view: View) -> Iterator[Verdict]:
@@ -30,15 +32,17 @@ def missing_readings(view: View) -> Iterator[Verdict]:
     holds = with_hysteresis(snapshot.current_lost, not math.isnan(snapshot.current_a))
     yield Verdict("current_missing", holds, "No usable current: SoC follows the voltage alone.")
     # A plausible voltage that arrives and is not used has been named by its check.
-    least_v, most_v = view.estimate.model.plausible_v
-    missing = view.unread & ~((view.reported_v >= least_v) & (view.reported_v <= most_v))
+    least_v, most_v = view.model.plausible_v
+    missing = view.seen.unread & ~(
+        (view.seen.reported_v >= least_v) & (view.seen.reported_v <= most_v)
+    )
     verdict = about_cells("voltage_missing", "No usable voltage for cell {}.", missing)
-    if not verdict.holds or snapshot.awake_s > view.voltages.timeout_s:
+    if not verdict.holds or snapshot.awake_s > view.seen.timeout_s:
         # A bus that falls silent in this time explains it.
-        yield verdict._replace(start_after_s=view.voltages.timeout_s)
+        yield verdict._replace(start_after_s=view.seen.timeout_s)
 
 
-class MissingTemperatures:
+class MissingTemperatures(Part):
     """A sensor that the profile only allows for is not missed until it has given a reading."""
 
     def __init__(self, pack: PackDescription) -> None:
@@ -60,8 +64,8 @@ def cell_sum(view: View) -> Iterator[Verdict]:
     if view.snapshot.basis != "cells" or not view.snapshot.awake_s:
         return
     fitted, apart = view.snapshot.fitted, math.nan
-    cell_v, pack_v = view.cell_v[fitted], view.voltages.paired_pack_v[fitted]
-    is_comparable = np.isfinite(view.voltages.interval_s[fitted])
+    cell_v, pack_v = view.seen.cell_v[fitted], view.seen.paired_pack_v[fitted]
+    is_comparable = np.isfinite(view.seen.interval_s[fitted])
     is_comparable &= pack_v > 0.25 * view.series * cell_v
     if len(cell_v) and is_comparable.all():
         apart = float((cell_v / pack_v).mean()) * view.series - 1

@@ -1,14 +1,13 @@
 """What the monitor says about learning in `health`."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from gateway.core.arrays import Floats
 from gateway.core.model import chemistry
 from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.monitor.meter import DEPTHS_SOC, Meter
+from gateway.core.monitor.payloads import Learning, OcvCurve
 from gateway.core.monitor.view import View
 from gateway.core.values.estimate import MeanEstimate
 
@@ -19,8 +18,8 @@ _LATELY_S = 14 * 86_400.0
 _SHOWN_KNOTS = np.r_[0 : len(chemistry.SOC) - 1 : 2, -1]
 
 
-def summary(view: View, meter: Meter) -> dict[str, Any] | None:
-    if (mean := view.estimate.mean) is None:
+def summary(view: View, meter: Meter) -> Learning | None:
+    if (mean := view.step.estimate.mean) is None:
         return None
     model, (low, high), family = mean.model, mean.model.seen_soc, mean.curve.family
     return {
@@ -36,7 +35,7 @@ def summary(view: View, meter: Meter) -> dict[str, Any] | None:
     }
 
 
-def _curve(mean: MeanEstimate) -> dict[str, Floats]:
+def _curve(mean: MeanEstimate) -> OcvCurve:
     """One family can come with several voltage windows; the model's own tells them apart."""
     now = start = mean.curve
     if mean.model.source == "learned":

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from gateway.core.arrays import Floats
-from gateway.core.monitor.view import View, extremes
+from gateway.core.monitor.view import View
 from gateway.core.values.description import PackDescription
 from gateway.core.values.findings import Verdict
+from gateway.core.values.part import Part
 from gateway.core.values.readings import OPEN_THERMISTOR_BELOW_C, Role
 
 _MARGINS = {"V": 0.05, "degC": 2.0}
@@ -21,42 +22,43 @@ _STATED = {
 }
 
 
-class Limits:
+class Limits(Part):
     """An alarm ends only when each cell or sensor that passed the limit is seen back inside."""
 
-    def __init__(self, pack: PackDescription) -> None:
+    def __init__(self, pack: PackDescription, kept: Mapping[str, Floats]) -> None:
         sensor_count = len(pack.sensors.get(Role.TEMPERATURE, ()))
-        # The last of each is the extreme that the BMS states.
-        self._offenders = {
-            f"{quantity}_{side}": np.zeros(count + 1, dtype=bool)
-            for quantity, count in (("voltage", pack.cell_count), ("temperature", sensor_count))
-            for side in ("low", "high")
-        }
+        self.offenders: dict[str, Floats] = {}
+        """By event, 1 for each cell or sensor. The last is the extreme that the BMS states."""
+        for event in _STATED:
+            count = 1 + (pack.cell_count if event.startswith("voltage") else sensor_count)
+            flags = kept.get(event, np.zeros(count))
+            self.offenders[event] = flags if len(flags) == count else np.ones(count)
 
     def check(self, view: View) -> Iterator[Verdict]:
-        limits, stated, (least_v, most_v) = view.pack.limits, view.stated, voltage_limits(view)
-        reported_v, reported_c = view.reported_v, view.snapshot.reported_c
-        (lowest_v, highest_v), (coldest_c, hottest_c) = view.cell_range_v, extremes(reported_c)
-        least_c, most_c = limits.temperature_min_c, limits.temperature_max_c
-        for event, sign, worst, own, extreme, limit, unit in (
-            ("voltage_low", -1, lowest_v, reported_v, stated.lowest_v, least_v, "V"),
-            ("voltage_high", 1, highest_v, reported_v, stated.highest_v, most_v, "V"),
-            ("temperature_low", -1, coldest_c, reported_c, stated.coldest_c, least_c, "degC"),
-            ("temperature_high", 1, hottest_c, reported_c, stated.hottest_c, most_c, "degC"),
+        seen = view.seen
+        stated = view.stated
+        least_v, most_v = voltage_limits(view)
+        least_c = view.pack.limits.temperature_min_c
+        most_c = view.pack.limits.temperature_max_c
+        for event, sign, worst, extreme, limit, unit in (
+            ("voltage_low", -1, seen.lowest_v, stated.lowest_v, least_v, "V"),
+            ("voltage_high", 1, seen.highest_v, stated.highest_v, most_v, "V"),
+            ("temperature_low", -1, seen.coldest_reported_c, stated.coldest_c, least_c, "degC"),
+            ("temperature_high", 1, seen.hottest_reported_c, stated.hottest_c, most_c, "degC"),
         ):
             is_watched = (event, None) in view.watched
-            is_past = any(sign * (each - limit) > _TOLERANCES[unit] for each in (worst, extreme))
-            if not (is_watched or is_past):
+            bound = sign * limit + _TOLERANCES[unit]
+            if not (is_watched or sign * worst > bound or sign * extreme > bound):
                 continue
+            own = seen.reported_v if unit == "V" else view.snapshot.reported_c
             values = np.append(own, extreme)
             excess = sign * (values - limit)
             if event == "temperature_low":
                 excess[values < OPEN_THERMISTOR_BELOW_C] = np.nan
             beyond = excess > _TOLERANCES[unit]
             is_back = excess < -_MARGINS[unit]
-            offenders = self._offenders[event] = beyond | (
-                self._offenders[event] & ~is_back & is_watched
-            )
+            offenders = beyond | ((self.offenders[event] > 0) & ~is_back & is_watched)
+            self.offenders[event] = offenders.astype(float)
             if beyond.any():
                 # A cell or sensor of our own has a number, so it is the one to name.
                 named = excess[:-1] if beyond[:-1].any() else excess
@@ -67,19 +69,9 @@ class Limits:
             else:
                 yield Verdict(event, None if offenders.any() else False)
 
-    def save(self) -> dict[str, Floats]:
-        return {f"offenders_{event}": flags * 1.0 for event, flags in self._offenders.items()}
-
-    def restore(self, arrays: Mapping[str, Floats]) -> None:
-        for event, flags in self._offenders.items():
-            saved = arrays.get(f"offenders_{event}", flags)
-            if len(saved) == len(flags) - 1:  # It was stored without the BMS's extreme.
-                saved = np.append(saved, 0)
-            self._offenders[event] = saved > 0 if len(saved) == len(flags) else ~flags
-
 
 def voltage_limits(view: View) -> tuple[float, float]:
-    limits, model, mean = view.pack.limits, view.estimate.model, view.estimate.mean
+    limits, model, mean = view.pack.limits, view.model, view.step.estimate.mean
     if mean and mean.prior.setup.chemistry:
         model = view.pack.model  # Overcharged cells look like another chemistry too.
     return (

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +14,14 @@ from gateway.core.monitor.events import Events
 from gateway.core.monitor.habit import Habit
 from gateway.core.monitor.limits import Limits
 from gateway.core.monitor.meter import Meter
-from gateway.core.monitor.payloads import Report
+from gateway.core.monitor.payloads import BusBody, EventBody, Report
 from gateway.core.monitor.totals import Totals
 from gateway.core.monitor.view import View
-from gateway.core.monitor.voltages import CellVoltages
+from gateway.core.monitor.voltages import CellVoltages, KeptVoltages, Seen
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import UNKNOWN, PackState, Step
 from gateway.core.values.findings import Count, Finding, Verdict
+from gateway.core.values.part import Part, branched
 from gateway.core.values.timing import REVIEW_S, Every
 
 # A check takes a `View` and yields verdicts. It runs at every step, review or health report.
@@ -36,14 +37,20 @@ REVIEW_CHECKS = (faults.missing_readings, faults.cell_sum)
 HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers)
 _HEALTH_S = 30.0
 
+Due = list[tuple[str, Mapping[str, Any]]]
+"""Payloads without their envelopes, each with its kind."""
+
 
 class Status(NamedTuple):
     """How things stand after the last step. Before the first there is no view, and no SoC."""
 
     view: View | None
-    bus: dict[str, Any]
-    """The totals, as in the `bus` payload."""
+    totals: Totals
     active: list[Verdict]
+
+    @property
+    def bus(self) -> BusBody:
+        return self.totals.body()
 
     @property
     def time_s(self) -> float:
@@ -51,85 +58,94 @@ class Status(NamedTuple):
 
     @property
     def pack(self) -> PackState[float]:
-        return self.view.estimate.pack if self.view else UNKNOWN
+        return self.view.string if self.view else UNKNOWN
 
 
-class Monitor:
+class KeptMonitor(NamedTuple):
+    meter: Meter
+    events: Sequence[Verdict] = ()
+    since_whole_day_s: float = math.inf
+    offenders: dict[str, Floats] = {}  # noqa: RUF012  (never changed)
+    self_discharge: SelfDischarge | None = None
+    voltages: KeptVoltages | None = None
+
+
+class Monitor(Part):
     """Runs the checks on each step, keeps totals and events, and returns the reports due."""
 
-    def __init__(self, pack: PackDescription) -> None:
-        self._pack, self._events, self._totals = pack, Events(), Totals(pack)
-        self._voltages, self._meter = CellVoltages(pack.cell_count), Meter()
-        self._limits, self._temperatures = Limits(pack), faults.MissingTemperatures(pack)
-        self._habit = Habit(pack)
-        self._self_discharge = SelfDischarge(pack.cell_count)
-        self._leaks, self._leaks_s = self._self_discharge.leaks(), math.inf
-        self._review, self._health = Every(REVIEW_S), Every(_HEALTH_S)
+    def __init__(
+        self, pack: PackDescription, kept: KeptMonitor | None = None, away_s: float = 0.0
+    ) -> None:
+        kept = kept or KeptMonitor(Meter())
+        self.meter = kept.meter.after_restart(away_s)
+        self.next_seq: Counter[str] = Counter()
+        self._pack = pack
+        self._events = Events(kept.events)
+        self._totals = Totals(pack)
+        self._voltages = CellVoltages(
+            pack.cell_count, kept.voltages and kept.voltages.older(away_s)
+        )
+        self._limits = Limits(pack, kept.offenders)
+        self._temperatures = faults.MissingTemperatures(pack)
+        self._habit = Habit(pack, kept.since_whole_day_s)
+        self._self_discharge = branched(kept.self_discharge) or SelfDischarge.first(pack.cell_count)
+        self._leaks = self._self_discharge.leaks()
+        self._leaks_s = math.inf
+        self._review = Every(REVIEW_S)
+        self._health = Every(_HEALTH_S)
         self._cells = Every(pack.cells_interval_s)
         self._verdicts: list[Verdict] = []  # Given since the last step.
-        self._next_seq: Counter[str] = Counter()
         self._turns: Counter[str] = Counter()
         self._view: View | None = None
 
-    def report(
-        self, steps: Iterable[Step], findings: Iterable[Finding], wall_offset_s: float = 0.0
-    ) -> list[Report]:
-        """Each step's reports include the findings from before its time."""
-        waiting, reports = deque(sorted(findings, key=lambda finding: finding.time_s)), []
-        for step in steps:
-            while waiting and waiting[0].time_s < step.snapshot.time_s:
-                self._verdicts += self._count([waiting.popleft()])
-            reports += self._step(step, wall_offset_s)
-        self._verdicts += self._count(waiting)
-        return reports
+    @property
+    def kept(self) -> KeptMonitor:
+        return KeptMonitor(
+            self.meter,
+            list(self._events.active.values()),
+            self._habit.since_whole_day_s,
+            self._limits.offenders,
+            self._self_discharge,
+            self._voltages.kept,
+        )
 
-    def finish(
+    def report(
         self,
-        step: Step,
+        steps: Sequence[Step],
         findings: Iterable[Finding],
         wall_offset_s: float = 0.0,
+        is_last: bool = False,
     ) -> list[Report]:
-        """The last step, at which every topic is reported."""
-        self._verdicts += self._count(findings)
-        return self._step(step, wall_offset_s, final=True)
+        """Each step's reports include the findings from before its time.
+
+        The last step of all takes every finding, and reports every topic.
+        """
+        waiting = deque(sorted(findings, key=lambda finding: finding.time_s))
+        snapshots = [step.snapshot for step in steps]
+        is_review = [self._review.is_due(each.time_s) or is_last for each in snapshots]
+        readings = self._voltages.seen(snapshots, is_review) if steps else []
+        reports = []
+        for step, seen, reviews in zip(steps, readings, is_review, strict=True):
+            now_s = step.snapshot.time_s
+            while waiting and (waiting[0].time_s < now_s or is_last):
+                self._note([waiting.popleft()])
+            for kind, body in self._step(step, seen, reviews, wall_offset_s, is_last):
+                reports.append(self._wrap(kind, body, now_s + wall_offset_s))
+        self._note(waiting)
+        return reports
 
     def tell(self, now_s: float, findings: Iterable[Finding], wall_offset_s: float) -> list[Report]:
         """The events that these findings start or end, without waiting for a step."""
-        changes = self._events.judge(now_s, self._count(findings))
+        changes = self._events.judge(now_s, self._verdicts_among(findings))
         return [self._wrap("events", change, now_s + wall_offset_s) for change in changes]
 
     def status(self) -> Status:
-        return Status(self._view, self._totals.body(), list(self._events.active.values()))
+        return Status(self._view, self._totals, list(self._events.active.values()))
 
-    def save(self) -> dict[str, Floats]:
-        return (
-            self._self_discharge.save()
-            | self._meter.save()
-            | self._habit.save()
-            | self._limits.save()
-            | self._events.save()
-            | self._voltages.save()
-        )
+    def _note(self, findings: Iterable[Finding]) -> None:
+        self._verdicts += self._verdicts_among(findings)
 
-    def next_seq(self) -> dict[str, int]:
-        return dict(self._next_seq)
-
-    def restore(self, arrays: dict[str, Floats], away_s: float) -> None:
-        self._self_discharge.restore(arrays)
-        self._limits.restore(arrays)
-        self._habit.restore(arrays)
-        self._events.restore(arrays)
-        self._meter.restore(arrays, away_s)
-        self._voltages.restore(arrays, away_s)
-
-    def add_time_away(self, away_s: float) -> None:
-        self._meter.add_time(away_s)
-
-    def restore_counters(self, arrays: dict[str, Floats], next_seq: dict[str, int]) -> None:
-        self._meter.restore_totals(arrays)
-        self._next_seq = Counter(next_seq)
-
-    def _count(self, findings: Iterable[Finding]) -> list[Verdict]:
+    def _verdicts_among(self, findings: Iterable[Finding]) -> list[Verdict]:
         """Totals the counts, and returns the rest. Two senders keep no common period."""
         verdicts = []
         for finding in findings:
@@ -139,52 +155,58 @@ class Monitor:
                 self._totals.add(finding)
         return verdicts
 
-    def _step(self, step: Step, offset_s: float, final: bool = False) -> list[Report]:
-        snapshot, estimate, findings, _ = step
-        now_s, verdicts, self._verdicts = snapshot.time_s, self._verdicts, []
-        review, health, cells = (
-            task.is_due(now_s) or final for task in (self._review, self._health, self._cells)
-        )
-        if health:
-            self._self_discharge.add(max(now_s - self._leaks_s, 0), estimate.soc)
-            self._leaks, self._leaks_s = self._self_discharge.leaks(), now_s
-        voltages = self._voltages.update(snapshot, review)
-        watched = self._events.watched()
-        is_stationary = self._habit.is_stationary(snapshot)
-        view = View(self._pack, snapshot, estimate, voltages, self._leaks, watched, is_stationary)
+    def _step(self, step: Step, seen: Seen, reviews: bool, offset_s: float, is_last: bool) -> Due:
+        now_s = step.snapshot.time_s
+        is_health_due = self._health.is_due(now_s) or is_last
+        if is_health_due:
+            self._self_discharge.add(max(now_s - self._leaks_s, 0), step.estimate.soc)
+            self._leaks = self._self_discharge.leaks()
+            self._leaks_s = now_s
+        is_stationary = self._habit.is_stationary(step.snapshot)
+        view = View(self._pack, step, seen, self._leaks, self._events.watched(), is_stationary)
         self._view = view
-        self._meter.add(view)
+        self.meter.add(view)
+        changes = self._changes(view, reviews, is_health_due)
 
-        checks = [*STEP_CHECKS, self._limits.check, *HEALTH_CHECKS * health]
-        checks += [*REVIEW_CHECKS, self._temperatures.check] * review
-        verdicts += self._count(findings) + (self._totals.review() if review else [])
-        verdicts += [verdict for check in checks for verdict in check(view)]
-        changes = self._events.judge(now_s, verdicts)
-        changes += self._events.end_lapsed(snapshot.awake_s or 0.0)
-
-        def has_turn(kind: str) -> bool:
-            turn = self._turns[kind]
-            self._turns[kind] += 1
-            return final or turn % self._pack.strides.get(kind, 1) == 0
-
-        due = [("events", change) for change in changes]
-        for window in estimate.windows:
-            if np.isfinite(window.soc).any() and has_turn("smoothed"):
+        due: Due = [("events", change) for change in changes]
+        for window in step.windows:
+            if np.isfinite(window.soc).any() and self._has_turn("smoothed", is_last):
                 due.append(("smoothed", bodies.smoothed(view, window, offset_s)))
-        if estimate.revised:
-            due.append(("revised", bodies.revised(view, estimate.revised, offset_s)))
-        if review and has_turn("bus"):
+        if step.revised:
+            due.append(("revised", bodies.revised(view, step.revised, offset_s)))
+        if reviews and self._has_turn("bus", is_last):
             due.append(("bus", self._totals.body()))
-        if health and has_turn("health"):
-            due.append(("health", bodies.health(view, self._meter, self._events.current())))
-        if cells and has_turn("cells"):
+        if is_health_due and self._has_turn("health", is_last):
+            due.append(("health", bodies.health(view, self.meter, self._events.current())))
+        if (self._cells.is_due(now_s) or is_last) and self._has_turn("cells", is_last):
             due.append(("cells", bodies.cells(view)))
-        if has_turn("state") or changes:
-            due.append(("state", bodies.state(view, self._meter, self._events.active_names())))
-        return [self._wrap(kind, body, now_s + offset_s) for kind, body in due]
+        if self._has_turn("state", is_last) or changes:
+            due.append(("state", bodies.state(view, self.meter, self._events.active_names())))
+        return due
 
-    def _wrap(self, kind: str, body: dict[str, Any], wall_s: float) -> Report:
-        seq = self._next_seq[kind]
-        self._next_seq[kind] += 1
-        envelope = {"schema": payloads.SCHEMA, "time": round(wall_s, 3), "seq": seq}
-        return Report(self._pack.name, kind, envelope | body)
+    def _changes(self, view: View, reviews: bool, is_health_due: bool) -> list[EventBody]:
+        """Runs the checks that are due, and gives the events that start or end."""
+        self._note(view.step.findings)
+        verdicts = self._verdicts
+        self._verdicts = []
+        checks = [*STEP_CHECKS, self._limits.check]
+        if is_health_due:
+            checks += HEALTH_CHECKS
+        if reviews:
+            verdicts += self._totals.review()
+            checks += [*REVIEW_CHECKS, self._temperatures.check]
+        for check in checks:
+            verdicts += check(view)
+        changes = self._events.judge(view.snapshot.time_s, verdicts)
+        return changes + self._events.end_lapsed(view.snapshot.awake_s or 0.0)
+
+    def _has_turn(self, kind: str, is_last: bool) -> bool:
+        turn = self._turns[kind]
+        self._turns[kind] = turn + 1
+        return is_last or turn % self._pack.strides.get(kind, 1) == 0
+
+    def _wrap(self, kind: str, body: Mapping[str, Any], wall_s: float) -> Report:
+        seq = self.next_seq[kind]
+        self.next_seq[kind] = seq + 1
+        payload = {"schema": payloads.SCHEMA, "time": round(wall_s, 3), "seq": seq, **body}
+        return Report(self._pack.name, kind, payload)

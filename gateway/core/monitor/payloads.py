@@ -27,6 +27,7 @@ def _described_as(shape: Any) -> GetPydanticSchema:
 Number = Annotated[float, _described_as(float | None)]
 Numbers = Annotated[Floats, _described_as(list[float | None])]
 NumberRows = Annotated[Floats, _described_as(list[list[float | None]])]
+Phase = Literal["start", "end", "once"]
 Quality = Literal["ok", "degraded", "stale"]
 
 
@@ -37,9 +38,15 @@ class Envelope(TypedDict):
     late: NotRequired[Annotated[bool, Field(description="Present when sent from the outbox.")]]
 
 
-class State(Envelope):
-    """The pack as a whole. Current is positive on discharge."""
+class TotalsBody(TypedDict):
+    energy_in_kwh: float
+    energy_out_kwh: float
+    charge_in_ah: NotRequired[float]
+    charge_out_ah: NotRequired[float]
+    cycles: NotRequired[float]
 
+
+class StateBody(TotalsBody):
     soc_pct: Number
     soc_sigma_pct: Number
     soc_display_pct: Number
@@ -55,11 +62,6 @@ class State(Envelope):
     temperature_c: Number
     capacity_ah: Number
     capacity_sigma_ah: Number
-    energy_in_kwh: float
-    energy_out_kwh: float
-    charge_in_ah: NotRequired[float]
-    charge_out_ah: NotRequired[float]
-    cycles: NotRequired[float]
     quality: Quality
     basis: Literal["cells", "lowest_and_highest", "pack_voltage"]
     active_events: list[str]
@@ -67,11 +69,16 @@ class State(Envelope):
     unmeasured: NotRequired[
         Annotated[list[str], Field(description="Fields that are inferred, old or in doubt.")]
     ]
+    packs: NotRequired[
+        Annotated[dict[str, Quality], Field(description="Of a bank: each pack's quality.")]
+    ]
 
 
-class Cells(Envelope):
-    """One entry per cell, in string order."""
+class State(Envelope, StateBody):
+    """The pack as a whole. Current is positive on discharge."""
 
+
+class CellsBody(TypedDict):
     soc_pct: Numbers
     soc_sigma_pct: Numbers
     voltage_v: Numbers
@@ -81,9 +88,11 @@ class Cells(Envelope):
     tau1_s: Numbers
 
 
-class Smoothed(Envelope):
-    """One finished window. The cell arrays are by time, then by cell."""
+class Cells(Envelope, CellsBody):
+    """One entry per cell, in string order."""
 
+
+class SmoothedBody(TypedDict):
     times: Numbers
     soc_pct: Numbers
     soc_sigma_pct: Numbers
@@ -91,12 +100,18 @@ class Smoothed(Envelope):
     cell_soc_sigma_pct: NumberRows
 
 
-class Revised(Envelope):
-    """The pack's SoC over up to three days, smoothed with hindsight."""
+class Smoothed(Envelope, SmoothedBody):
+    """One finished window. The cell arrays are by time, then by cell."""
 
+
+class RevisedBody(TypedDict):
     times: Numbers
     soc_pct: Numbers
     soc_sigma_pct: Numbers
+
+
+class Revised(Envelope, RevisedBody):
+    """The pack's SoC over up to three days, smoothed with hindsight."""
 
 
 class OcvCurve(TypedDict):
@@ -126,7 +141,7 @@ class EventBody(TypedDict):
     """Cells are numbered from 1."""
 
     event: str
-    phase: Literal["start", "end", "once"]
+    phase: Phase
     severity: NotRequired[Severity]
     cell: int | None
     subject: str | None
@@ -134,9 +149,7 @@ class EventBody(TypedDict):
     evidence: dict[str, Number]
 
 
-class Health(Envelope):
-    """Percentages of capacity and resistance are of the cell file's."""
-
+class HealthBody(TypedDict):
     capacity_pct: Number
     capacity_sigma_pct: Number
     resistance_pct: Number
@@ -160,6 +173,10 @@ class Health(Envelope):
     events: NotRequired[list[EventBody]]
 
 
+class Health(Envelope, HealthBody):
+    """Percentages of capacity and resistance are of the cell file's."""
+
+
 class MessageTotals(TypedDict):
     frames: int
     missing: int
@@ -167,9 +184,7 @@ class MessageTotals(TypedDict):
     causes: dict[str, int]
 
 
-class Bus(Envelope):
-    """Totals since the gateway started, of the messages that the pack maps."""
-
+class BusBody(TypedDict):
     frames: int
     missing: int
     corrupt: int
@@ -179,10 +194,16 @@ class Bus(Envelope):
     messages: dict[str, MessageTotals]
 
 
-class Event(Envelope, EventBody):
-    """Cells are numbered from 1."""
+class Bus(Envelope, BusBody):
+    """Totals since the gateway started, of the messages that the pack maps."""
 
+
+class RestoredBody(EventBody):
     carried: NotRequired[list[EventBody]]
+
+
+class Event(Envelope, RestoredBody):
+    """Cells are numbered from 1."""
 
 
 PAYLOADS: dict[str, Any] = {

@@ -3,10 +3,11 @@
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
+from gateway.core.monitor.payloads import BusBody, MessageTotals
 from gateway.core.values.description import PackDescription
 from gateway.core.values.findings import Count, Verdict
+from gateway.core.values.part import Part
 
 _CAUSES = {
     "counter": "skipped by the counter",
@@ -33,15 +34,20 @@ def in_words(causes: Mapping[str, int]) -> str:
 
 
 @dataclass
-class _Tally:
+class _Tally(Part):
     totals: Counter[str] = field(default_factory=Counter)
     causes: dict[str, int] = field(default_factory=dict)
 
-    def body(self) -> dict[str, Any]:
-        return {name: self.totals[name] for name in ("frames", "missing", "corrupt")}
+    def body(self) -> MessageTotals:
+        return {
+            "frames": self.totals["frames"],
+            "missing": self.totals["missing"],
+            "corrupt": self.totals["corrupt"],
+            "causes": dict(self.causes),
+        }
 
 
-class Totals:
+class Totals(Part):
     def __init__(self, pack: PackDescription) -> None:
         origins = (sensor.origin for sensors in pack.sensors.values() for sensor in sensors)
         self._origins = defaultdict(_Tally, {origin: _Tally() for origin in origins})
@@ -67,13 +73,10 @@ class Totals:
                 verdicts.append(verdict._replace(subject=origin))
         return verdicts
 
-    def body(self) -> dict[str, Any]:
-        return self._all.body() | {
+    def body(self) -> BusBody:
+        return {
+            **self._all.body(),
             "duplicates": self._all.totals["duplicates"],
             "dropped": dict(self._dropped),
-            "causes": dict(self._all.causes),
-            "messages": {
-                origin: tally.body() | {"causes": dict(tally.causes)}
-                for origin, tally in self._origins.items()
-            },
+            "messages": {origin: tally.body() for origin, tally in self._origins.items()},
         }

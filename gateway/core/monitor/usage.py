@@ -17,7 +17,7 @@ _MOST_ALARMS_NAMED = 5
 
 
 def soc_low(view: View) -> Iterator[Verdict]:
-    pack, reserve_pct = view.estimate.pack, view.pack.limits.reserve_pct
+    pack, reserve_pct = view.string, view.pack.limits.reserve_pct
     soc_pct, band_pct = 100 * pack.soc, 196 * pack.soc_sigma
     if not (soc_pct < reserve_pct or ("soc_low", None) in view.watched):
         return
@@ -77,8 +77,10 @@ def bms_alarm(view: View) -> Iterator[Verdict]:
 
 def pack_silent(view: View) -> Iterator[Verdict]:
     text = "No readings arrive from this pack. If it is meant to sleep, set stationary = false."
-    is_declared_mobile = view.pack.stationary is False
     is_silent = _is_silent(view)
+    if not (is_silent or ("pack_silent", None) in view.watched):
+        return
+    is_declared_mobile = view.pack.stationary is False
     holds = with_hysteresis(is_silent and view.is_stationary, not is_silent or is_declared_mobile)
     yield Verdict("pack_silent", holds, text)
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from gateway.core.arrays import Bools, Floats
 from gateway.core.model.cell import CellModel
 from gateway.core.model.prior import Prior, Setup
@@ -14,9 +16,14 @@ from gateway.core.values.readings import Role
 Basis = Literal["cells", "lowest_and_highest", "pack_voltage"]
 
 
-def is_same_size(one_ah: float, other_ah: float) -> bool:
-    """Nameplates and measurements of one pack differ by less than a string would add."""
-    return max(one_ah, other_ah) < 1.15 * min(one_ah, other_ah)
+HISTORY = "history"
+"""The origin of values that come from a table."""
+
+
+def is_same_battery(one: str, other: str) -> bool:
+    """By two identities under one name. A history may show a battery through other sensors."""
+    cells, origins = zip(*(each.split(", ", 2)[1:] for each in (one, other)), strict=True)
+    return HISTORY in origins and (cells[0] == cells[1] or "auto" in cells)
 
 
 class Sensor(NamedTuple):
@@ -74,8 +81,8 @@ class PackDescription:
     cells_interval_s: float = 5.0
     strides: dict[str, int] = field(default_factory=dict)
     """By topic: only one in so many of its messages is made, besides the first and the last."""
-    label: str = ""
-    """Tells this pack from another of the same size, for its stored state."""
+    label: str = "cell, sensor"
+    """Its kind of cell and the origin of its voltages, which tell it from another pack."""
 
     @classmethod
     def of_one_cell(cls, model: CellModel, told_soc: float | None = None) -> "PackDescription":
@@ -86,6 +93,11 @@ class PackDescription:
     @property
     def cell_count(self) -> int:
         return len(self.sensors[Role.CELL])
+
+    @property
+    def sure_cells(self) -> Bools:
+        """Those that exist even before their first reading."""
+        return np.array([not cell.optional for cell in self.sensors[Role.CELL]])
 
     @cached_property
     def resolution_v(self) -> float:
@@ -117,13 +129,7 @@ class PackDescription:
     @property
     def identity(self) -> str:
         """Equal for two configs that describe the same pack."""
-        return f"{self.cell_count} {self.basis}, {self.model.capacity_ah:.6g} Ah, {self.label}"
-
-    def is_described_by(self, identity: str) -> bool:
-        """That `identity` is this pack's, or was before its capacity was corrected a little."""
-        (cells, size, label), own = identity.split(", ", 2), self.identity.split(", ", 2)
-        size_ah = float(size.removesuffix(" Ah"))
-        return [cells, label] == own[::2] and is_same_size(size_ah, self.model.capacity_ah)
+        return f"{self.cell_count} {self.basis}, {self.label}"
 
     def count_refused(self, time_s: float, flags: Bools, cause: str) -> list[Count]:
         """One count for each flagged cell, under the origin of its voltage."""

@@ -57,6 +57,14 @@ class SensorStatus(NamedTuple):
 SOUND = SensorStatus()
 
 
+class Onset(NamedTuple):
+    """Since this time, the filters have been fed false readings."""
+
+    time_s: float
+    of_voltages: bool
+    of_current: bool
+
+
 def with_hysteresis(starts: bool, ends: bool) -> bool | None:
     return True if starts else False if ends else None
 

@@ -52,6 +52,12 @@ class Snapshot(NamedTuple):
             reported_v=np.where(hidden, np.nan, self.reported_v),
         )
 
+    def divided_among(self, series: int) -> "Snapshot":
+        """As if the pack's voltage had been taken for that of so many cells."""
+        share = self.series / series
+        sample = self.sample._replace(voltage_v=share * self.sample.voltage_v)
+        return self._replace(sample=sample, reported_v=share * self.reported_v, series=series)
+
     def without_current(self, capacity_ah: float) -> "Snapshot":
         """It is treated as lost: not counted, and in no total."""
         if self.awake_s is None:

@@ -9,7 +9,7 @@ import numpy as np
 from gateway.core.arrays import Bools, Floats
 
 NO_SPANS = np.empty((0, 3))
-_MOST_SPANS = 256
+MOST_SPANS = 256
 _SAME_TIME_S = 1e-3
 
 
@@ -28,6 +28,6 @@ def joined(*tables: Floats) -> Floats:
     spans = spans[spans[:, 0].argsort()]
     ends_s = np.maximum.accumulate(spans[:, 1])
     gaps_s = spans[1:, 0] - ends_s[:-1]
-    widest = np.sort(gaps_s.argsort()[1 - _MOST_SPANS :])
+    widest = np.sort(gaps_s.argsort()[1 - MOST_SPANS :])
     parts = np.split(spans, widest[gaps_s[widest] > _SAME_TIME_S] + 1)
     return np.array([[part[0, 0], *part[part[:, 1].argmax(), 1:]] for part in parts])

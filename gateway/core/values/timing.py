@@ -2,9 +2,13 @@
 
 import math
 
+from gateway.core.values.part import Part
+
 REVIEW_S = 5.0
 """How often totals and the slower conditions are reported."""
 _LEAST_SILENCE_S, _SILENCE_PERIODS = 5.0, 3
+DATED_FROM_S = 1e9
+"""September 2001. A clock that was never set starts in 1970, 1980 or 2000."""
 LONGEST_PERIOD_S = 75.0
 LONG_SILENCE_S = 120.0
 """After a silence this long, the pack may have been used or charged out of our sight."""
@@ -19,7 +23,7 @@ def silence_s(period_s: float) -> float:
     return max(_LEAST_SILENCE_S, _SILENCE_PERIODS * period_s)
 
 
-class Every:
+class Every(Part):
     """Says when a periodic task is due, which it is at the first asking."""
 
     def __init__(self, interval_s: float) -> None:

@@ -1,9 +1,13 @@
 """A recording of topics as a source for `replay`, alone or beside a bus log of the same time."""
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from gateway.core import log
+from gateway.core.arrays import Bools, Floats
 from gateway.core.errors import InputError
 from gateway.core.values.findings import Count
 from gateway.core.values.timing import QUIET_REST_S
@@ -31,6 +35,23 @@ class TopicSource:
         self._next = next(self._messages, None)
         self.first_s = self.last_s = self._next.time_s if self._next else 0.0
         self.share_done = 0.0
+
+    @property
+    def spans(self) -> Floats:
+        return np.array([[self.first_s, self.last_s, 0]])
+
+    def recognised(self, spans: Floats) -> Bools:
+        return np.asarray(spans[:, 0] == self.first_s)
+
+    @staticmethod
+    def split(traffic: Traffic, time_s: float) -> tuple[Traffic | None, Traffic | None]:
+        if traffic.until_s <= time_s:
+            return traffic, None
+        frames, messages, until_s = traffic
+        end = frames.time_s.searchsorted(time_s, "right")
+        cut = bisect_right(messages, time_s, key=lambda message: message.time_s)
+        behind = Traffic(frames[:end], messages[:cut], time_s) if end or cut else None
+        return behind, Traffic(frames[end:], messages[cut:], until_s)
 
     def batches(self, most_steps: int) -> Iterator[Traffic]:
         span_s = most_steps * self._step_s

@@ -15,7 +15,7 @@ from gateway.core.model.cell import CellModel
 from gateway.core.model.chemistry import stand_in
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import MeanEstimate
-from gateway.core.values.interval import columns_of
+from gateway.core.values.interval import Interval, columns_of
 from gateway.core.values.recording import Recording
 from gateway.core.values.sample import Sample
 from gateway.lab.fitting.fit import Fit
@@ -37,9 +37,10 @@ class IntervalFitter:
         self._history = History(capacity_ah)
         self._last: MeanEstimate | None = None
 
-    def add(self, mean: MeanEstimate | None) -> None:
-        if mean and mean.interval:
-            self._history.add(mean.interval)
+    def add(self, interval: Interval[float] | None, mean: MeanEstimate | None) -> None:
+        if mean and interval:
+            self._history.add(interval)
+            self._history.take_news()
             self._last = mean
 
     def fit(
@@ -105,9 +106,13 @@ def fit_tests(
 ) -> Fit:
     """Each test is a trip of its own. The voltages tell the chemistry."""
     cell = stand_in("auto", rated_ah)
-    estimator, fitter = PackEstimator(PackDescription.of_one_cell(cell)), IntervalFitter(rated_ah)
+    estimator, fitter = (
+        PackEstimator.first(PackDescription.of_one_cell(cell)),
+        IntervalFitter(rated_ah),
+    )
     for time_s, sample in _samples(tests, cell):
-        fitter.add(estimator.step(time_s, sample).mean)
+        if stepped := estimator.step(time_s, sample).mean:
+            fitter.add(stepped.interval, estimator.estimate.mean)
     name = ", ".join(test.name for test in tests)
     return fitter.fit(name, rated_ah if is_rating_told else None, None, branch_count)
 

@@ -10,6 +10,7 @@ from gateway.core.estimation.kalman import SOC, Transition
 from gateway.core.model.cell import CellModel
 from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.model.tables import SOC_MIN, CellTables, Circuit
+from gateway.core.values.part import Part
 from gateway.core.values.sample import LOST_SIGMA_C, Sample
 from gateway.lab.papers.tuning import SingleCellTuning
 
@@ -123,7 +124,7 @@ _UNSEEN_HYSTERESIS = 0.1
 _MOST_UNSEEN_VARIANCE = 0.1
 
 
-class DerivedNoise:
+class DerivedNoise(Part):
     """Q from stated uncertainties (Rzepka et al. 2021): Q = J Qp J' + B S B'."""
 
     def __init__(self, model: CellModel, series: bool, tuning: SingleCellTuning) -> None:
@@ -167,7 +168,7 @@ class DerivedNoise:
         variance[HYSTERESIS] += np.minimum(turned, _MOST_UNSEEN_VARIANCE)
 
 
-class Turning:
+class Turning(Part):
     """Tests barely show how fast hysteresis turns over, so a slower turn is followed as well."""
 
     def __init__(self, model: CellModel, cell_count: int, tuning: SingleCellTuning) -> None:

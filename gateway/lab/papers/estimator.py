@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from gateway.core.arrays import Bools, Floats
 from gateway.core.checks.sensors import SensorChecks, restart_findings
-from gateway.core.estimation.kalman import SOC, Gaussian
+from gateway.core.estimation.kalman import SOC, Gaussian, times
+from gateway.core.estimation.single_cells import KeptCells, SingleCells
 from gateway.core.estimation.smoother import FilterStep
-from gateway.core.model.cell import CellModel
+from gateway.core.model.cell import CellModel, Uncertainty
 from gateway.core.model.tables import CellTables
-from gateway.core.values import records
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import CellProperties, Estimate, Step
+from gateway.core.values.part import Part, branched
 from gateway.core.values.sample import Sample
 from gateway.core.values.snapshot import Snapshot
 from gateway.lab.papers.dynamics import (
@@ -44,7 +45,7 @@ class CellStep(NamedTuple):
     """The filter went non-finite, and was restarted."""
 
 
-class CellEstimator:
+class CellEstimator(Part):
     """Starts each cell from its first voltage, filters it, and restarts one that goes wrong."""
 
     def __init__(self, model: CellModel, cell_count: int, options: Options) -> None:
@@ -132,30 +133,35 @@ class CellEstimator:
         first = self._priors.belief(len(cells))
         return Gaussian(*(np.where(cells, *pair) for pair in zip(first, belief, strict=True)))
 
-    def save(self) -> dict[str, NDArray[Any]]:
+    def arrays(self) -> dict[str, NDArray[Any]]:
         arrays = {"direction": self.filter.direction, "started": self._started}
         belief = {"state": self.belief.mean, "covariance": self.belief.covariance}
         return belief | arrays | self.filter.identifier.state()
 
-    def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+    def go_on_from(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         """Each SoC stands only if the next voltage agrees with it."""
         self.belief = Gaussian(arrays["state"], arrays["covariance"])
-        self._started = arrays["started"]
+        self._started = arrays["started"].astype(bool)
         self.filter.restore(arrays, self.belief.mean)
         self._starter.ignore_told_soc(self._started)
         self._unchecked[:] = True
 
 
-class FixedGainPack:
-    """A pack under one of the methods of fixed gain. It has no mean filter, and learns nothing."""
+class FixedGainPack(SingleCells):
+    """A pack under one of the methods of fixed gain."""
 
-    def __init__(self, pack: PackDescription) -> None:
-        settings, self._pack, self._checks = pack.estimator, pack, SensorChecks()
+    def __init__(self, pack: PackDescription, kept: KeptCells | None, away_s: float) -> None:
+        settings = pack.estimator
         options = Options(
-            settings.method, settings.ffrls, self._pack.initial_soc, True, pack.resolution_v
+            settings.method, settings.ffrls, pack.initial_soc, True, pack.resolution_v
         )
+        self._pack = pack
+        self._checks = branched(kept.checks) if kept and kept.checks else SensorChecks()
         self._cells = CellEstimator(pack.model, pack.cell_count, options)
         self.estimate = self._cells.estimate()[0]
+        if kept:
+            self._cells.go_on_from(branched(kept.arrays))
+            self.add_time_away(away_s)
 
     def take(self, snapshot: Snapshot) -> Step:
         snapshot, findings, _ = self._checks.run(self._pack, snapshot, self.estimate)
@@ -164,28 +170,24 @@ class FixedGainPack:
         findings += restart_findings(contradicted, diverged)
         return Step(snapshot.without_cells(rejected, rejected), self.estimate, findings)
 
-    def finished(self, last: Estimate) -> Estimate:
-        return last
-
-    def save(self) -> dict[str, NDArray[Any]]:
-        return self._cells.save() | {"checks": records.to_bytes(self._checks)}
-
-    def save_earlier(self) -> dict[str, NDArray[Any]]:
-        return {}
-
-    def restore(
-        self, arrays: Mapping[str, NDArray[Any]], away_s: float, learned: object = None
-    ) -> bool:
-        """False for a state that another method stored."""
-        if "checks" in arrays:
-            self._checks = records.from_bytes(SensorChecks, arrays["checks"])
-        if "covariance" in arrays:
-            self._cells.restore(arrays)
-            self.add_time_away(away_s)
-        return "estimator" not in arrays
+    def kept(self) -> KeptCells:
+        return KeptCells(self._cells.arrays(), self._checks)
 
     def add_time_away(self, away_s: float) -> None:
         self.estimate = self._cells.step(Sample.asleep(self._pack.cell_count, away_s)).estimate
+
+
+def as_published(arrays: Mapping[str, Floats], uncertainty: Uncertainty) -> Gaussian:
+    """The mix of wide and narrow priors that a pack's stored filters, which are wide, stand for."""
+    belief = Gaussian(arrays["state"], arrays["covariance"])
+    priors = Priors(uncertainty, Options(series=True), learns=True)
+    change = arrays.get("ffrls_theta", 0 * belief.mean)[0]
+    adjoint = priors.adjoint(belief, change, arrays["started"] > 0)
+    coupling = belief.covariance[:, OFFSET:]
+    narrowed = np.einsum("ijn,jkn,lkn->iln", coupling, adjoint.spread, coupling)
+    covariance = belief.covariance - narrowed
+    covariance[SOC, SOC] += uncertainty.soc**2
+    return Gaussian(belief.mean + times(coupling, adjoint.mean), covariance)
 
 
 def _within_limits(belief: Gaussian) -> Gaussian:

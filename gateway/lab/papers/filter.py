@@ -12,6 +12,7 @@ from gateway.core.estimation.tuning import Tuning
 from gateway.core.model.circuit import branch_drive
 from gateway.core.model.rest import LOADED_C, MOST_OFFSET_C
 from gateway.core.model.tables import CellTables
+from gateway.core.values.part import Part
 from gateway.core.values.sample import Sample
 from gateway.lab.papers.dynamics import (
     BIAS,
@@ -47,7 +48,7 @@ class Corrected(NamedTuple):
     """The cells whose first voltage turned out to be the spike."""
 
 
-class SingleCellFilter:
+class SingleCellFilter(Part):
     """Predicts and corrects a belief, and keeps what goes with it: FFRLS and the recent errors."""
 
     def __init__(self, tables: CellTables, cell_count: int, options: Options) -> None:
@@ -184,7 +185,7 @@ _SCATTER_S = 100  # and of their scatter
 _JITTER_SHARE = 0.02
 
 
-class Residuals:
+class Residuals(Part):
     """Takes each innovation, and says whether to use it and how noisy it is."""
 
     def __init__(self, cell_count: int, resolution_v: float, tuning: SingleCellTuning) -> None:

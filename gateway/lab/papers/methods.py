@@ -13,6 +13,7 @@ from gateway.core.arrays import Floats
 from gateway.core.estimation import kalman
 from gateway.core.estimation.kalman import SOC, Correction, Gaussian, Transition, dot
 from gateway.core.model.tables import CellTables
+from gateway.core.values.part import Part
 from gateway.lab.papers.dynamics import (
     BIAS,
     STATE_SIZE,
@@ -24,7 +25,7 @@ from gateway.lab.papers.dynamics import (
 from gateway.lab.papers.tuning import SingleCellTuning
 
 
-class Ekf:
+class Ekf(Part):
     """Each step takes a belief, and returns the next with what the smoother needs of the step."""
 
     optimal_gain: ClassVar[bool] = True

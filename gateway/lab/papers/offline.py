@@ -102,13 +102,14 @@ def with_mean_filter(
     """
     time_s, table = recording.time_s, to_samples(recording, model)
     table[result.rejected > 0, VOLTAGE] = np.nan
-    estimator = PackEstimator(PackDescription.of_one_cell(model, told_soc))
+    estimator = PackEstimator.first(PackDescription.of_one_cell(model, told_soc))
     ends, first = set(window_ends(len(table), window_rows)), 0
     live, passes = np.empty((3, len(table))), list[tuple[slice, Smoothed | None]]()
     for row, fields in enumerate(table[..., None]):
-        estimate = estimator.step(time_s.item(row), sample_of(fields))
+        outcome = estimator.step(time_s.item(row), sample_of(fields))
+        estimate = estimator.present
         live[:, row] = estimate.soc.item(), estimate.soc_sigma.item(), estimate.capacity_ah.item()
-        if row in ends or estimate.revised:
+        if row in ends or outcome.revised:
             passes.append((slice(first, row + 1), estimator.revised()))
             first = row + 1 if row in ends else first
     samples, hindsight = sample_of(table.T), live[:2].copy()

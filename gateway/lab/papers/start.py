@@ -10,6 +10,7 @@ from gateway.core.model.cell import Uncertainty
 from gateway.core.model.circuit import unknown_hysteresis
 from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.model.tables import SOC_STEP, CellTables
+from gateway.core.values.part import Part
 from gateway.core.values.sample import Sample
 from gateway.lab.papers.dynamics import (
     BIAS,
@@ -36,7 +37,7 @@ class Guess(NamedTuple):
     covariance: Floats
 
 
-class Starter:
+class Starter(Part):
     """Takes a belief and a sample, and returns the belief with cells started from their voltage."""
 
     def __init__(

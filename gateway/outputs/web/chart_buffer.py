@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from gateway.core.arrays import Floats, Ints
 from gateway.core.monitor.payloads import Report
+from gateway.core.values.timing import DATED_FROM_S
 from gateway.outputs.web.incidents import Incidents
-from gateway.outputs.web.trace import DATED_FROM_S, Trace, Values
+from gateway.outputs.web.trace import Trace, Values
 
 # The chronicle stores these columns by position: add new ones at the end.
 STATE_COLUMNS = (

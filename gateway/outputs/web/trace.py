@@ -7,11 +7,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
 from gateway.core.arrays import Bools, Floats, Ints
+from gateway.core.values.timing import DATED_FROM_S
 
 Values = NDArray[np.float32]
 _SHARE_KEPT, _COARSENING, _COLUMNS_MOVED = 0.75, 1.25, 32
-DATED_FROM_S = 1e9
-"""September 2001. A clock that was never set starts in 1970, 1980 or 2000."""
 # A clock that is set back must not erase the history, unless it was the history that was wrong.
 _MOST_ERASED_S, _DOUBTED_FOR_S = 3600.0, 86_400.0
 _LEAST_GAP_S, _GAP_OVER_SPACING, _NEIGHBOURS = 900.0, 4.0, 3

@@ -7,10 +7,11 @@ import numpy as np
 from gateway.core.values import current_quality
 from gateway.core.values.description import PackDescription
 from gateway.core.values.findings import Count, Finding
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 
 
-class CurrentJumps:
+class CurrentJumps(Part):
     """Marks a wild jump as suspect, and counts it as a spike unless the next reading agrees."""
 
     def __init__(self, pack: PackDescription) -> None:

@@ -8,12 +8,13 @@ import numpy as np
 from gateway.core.checks.screens.refusal import refuse
 from gateway.core.values.description import PackDescription
 from gateway.core.values.findings import Finding
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 
 _MOST_DAMAGED_IN_A_ROW = 2
 
 
-class RefusedValues:
+class RefusedValues(Part):
     """A sensor's first refused values in a row count as corrupt, and become unusable.
 
     If they go on, the frames are sound and the fault is in the sensor or the cell. They then

@@ -1,14 +1,15 @@
 """A screen for two packs that send on the same identifiers."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gateway.core.arrays import Floats, Ints
 from gateway.core.values.description import PackDescription
 from gateway.core.values.findings import Finding, Verdict
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 
 _LEAST_APART_V, _LEAST_APART_PCT, _LEAST_APART_SHARE = 0.004, 1.5, 0.1
@@ -20,11 +21,11 @@ _TEXT = (
 )
 
 
-class _Zigzag:
+class _Zigzag(Part):
     """A score that rises while a value keeps jumping to another level and back."""
 
-    def __init__(self) -> None:
-        self.score = 0.0
+    def __init__(self, score: float) -> None:
+        self.score = score
         self._last = self._left = math.nan
 
     def see(self, value: float, least: float) -> None:
@@ -43,7 +44,16 @@ class _Zigzag:
         return is_steady
 
 
-class TwoSenders:
+class Scores(NamedTuple):
+    """How far each signal has zigzagged."""
+
+    are_two: bool = False
+    cell: float = 0.0
+    soc: float = 0.0
+    interval: float = 0.0
+
+
+class TwoSenders(Part):
     """Makes the cells and the current unusable, since nothing tells whose each frame is.
 
     The first cell must zigzag. A pulsing load does that too, so the BMS's own SoC or the time
@@ -51,13 +61,20 @@ class TwoSenders:
     a value that only wobbles between two levels jumps back at every second one at most.
     """
 
-    def __init__(self, pack: PackDescription) -> None:
-        self._cell, self._soc, self._interval = _Zigzag(), _Zigzag(), _Zigzag()
-        self._read_s, self._found = -math.inf, False
+    def __init__(self, pack: PackDescription, scores: Scores) -> None:
+        self._found = scores.are_two
+        self._cell = _Zigzag(scores.cell)
+        self._soc = _Zigzag(scores.soc)
+        self._interval = _Zigzag(scores.interval)
+        self._read_s = -math.inf
         self._ended: set[tuple[int, int]] = set()
         """The sensors whose held value has been ended since two senders were found."""
         # A history's cells are read only where something happens, so their times say nothing.
         self._is_timed = pack.step_times_s is None
+
+    @property
+    def scores(self) -> Scores:
+        return Scores(self._found, self._cell.score, self._soc.score, self._interval.score)
 
     def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
         rows = readings.either(Role.CELL, Role.BMS_SOC)
@@ -92,20 +109,6 @@ class TwoSenders:
         if not self._found:
             self._ended.clear()
         return replace(readings, stated_holds_s=holds_s).recast(rows[is_withheld], Role.UNUSABLE)
-
-    def save(self) -> dict[str, Floats]:
-        return {
-            "senders": np.array(
-                [self._found, self._cell.score, self._soc.score, self._interval.score]
-            )
-        }
-
-    def restore(self, arrays: Mapping[str, Floats]) -> None:
-        if "senders" in arrays:
-            found, self._cell.score, self._soc.score, self._interval.score = arrays[
-                "senders"
-            ].tolist()
-            self._found = bool(found)
 
     def _see_cell(self, time_s: float, voltage_v: float) -> bool:
         interval_s, self._read_s = time_s - self._read_s, time_s

@@ -8,6 +8,7 @@ from gateway.core.arrays import Floats
 from gateway.core.checks.screens.refusal import refuse
 from gateway.core.values.description import PackDescription
 from gateway.core.values.findings import Finding
+from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 
 _AGREEMENT_V = 0.02
@@ -15,7 +16,7 @@ _SPIKE_V, _SPIKE_SHARE = 0.035, 0.15
 _UNREST_SWEEPS, _MOST_UNREST_V = 10, 0.3
 
 
-class CellSpikes:
+class CellSpikes(Part):
     """Refuses a voltage that moves unlike the others in its group, which share one current.
 
     Each cell's share of the common move is learned, so that a weak cell is no spike. Some BMSs

@@ -1,15 +1,16 @@
 """A screen for temperatures that no battery could have reached."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gateway.core.arrays import Floats
 from gateway.core.checks.screens.refusal import refuse
 from gateway.core.values.description import PackDescription
 from gateway.core.values.findings import Finding
+from gateway.core.values.part import Part
 from gateway.core.values.readings import OPEN_THERMISTOR_BELOW_C, Readings, Role
 
 _SPIKE_C, _ORDINARY_C = 8.0, 25.0
@@ -17,21 +18,40 @@ _LEAP_C, _FASTEST_C_PER_S = 20.0, 1 / 60
 
 
 @dataclass
-class _Sensor:
+class _Sensor(Part):
     believed_c: float = math.nan
     believed_s: float = math.inf
     last_c: float = math.nan
 
 
-class Thermometers:
+class Refusing(NamedTuple):
+    """A sensor whose readings are being refused."""
+
+    sensor: int
+    believed_c: float
+    last_c: float
+
+
+class Thermometers(Part):
     """A jump is a spike until a second reading agrees. One that no battery could make is refused.
 
     A jump toward ordinary temperatures is believed, since the reading before may be the wrong one.
     """
 
-    def __init__(self, pack: PackDescription) -> None:
+    def __init__(self, pack: PackDescription, refusing: Sequence[Refusing]) -> None:
         self._pack = pack
         self._sensors = [_Sensor() for _ in pack.sensors.get(Role.TEMPERATURE, ())]
+        for index, believed_c, last_c in refusing:
+            if index < len(self._sensors):
+                self._sensors[index] = _Sensor(believed_c, last_c=last_c)
+
+    @property
+    def refusing(self) -> list[Refusing]:
+        return [
+            Refusing(index, sensor.believed_c, sensor.last_c)
+            for index, sensor in enumerate(self._sensors)
+            if abs(sensor.last_c - sensor.believed_c) > _SPIKE_C
+        ]
 
     def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
         rows = readings.rows(Role.TEMPERATURE)
@@ -52,18 +72,6 @@ class Thermometers:
         if refused:
             readings = readings.recast(np.array(refused), Role.REFUSED_TEMPERATURE)
         return refuse(self._pack, readings, np.array(spikes, np.intp), "spike")
-
-    def save(self) -> dict[str, Floats]:
-        """Only of a sensor whose readings are being refused."""
-        pairs = [
-            (s.believed_c, s.last_c) if abs(s.last_c - s.believed_c) > _SPIKE_C else (math.nan,) * 2
-            for s in self._sensors
-        ]
-        return {"thermometers": np.array(pairs)} if np.isfinite(pairs).any() else {}
-
-    def restore(self, arrays: Mapping[str, Floats]) -> None:
-        for sensor, pair in zip(self._sensors, arrays.get("thermometers", ()), strict=False):
-            sensor.believed_c, sensor.last_c = pair
 
 
 def _could_reach(sensor: _Sensor, time_s: float, value_c: float) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gateway.core.arrays import Floats, Ints
+from gateway.core.arrays import Ints
 from gateway.core.values.findings import Count, Finding, Verdict
 from gateway.core.values.readings import Readings, Role
 from gateway.inputs.can.decoding.fallback_voltages import FallbackVoltages
@@ -36,7 +36,7 @@ class Decoder:
         self._alarm_values = mapping.pack.bms_alarms.on_values
         self._is_of_life = np.array([not mapped.is_only_watched for mapped in mapping.messages])
         self._direction = math.nan
-        self._fallback_voltages = FallbackVoltages(mapping)
+        self.fallback_voltages = FallbackVoltages(mapping)
         self._now_s, self._bus_off_ends_s = -math.inf, math.inf
 
     def decode(self, frames: Frames) -> tuple[Readings, list[Finding]]:
@@ -64,7 +64,7 @@ class Decoder:
         findings += self._error_frames(frames, np.flatnonzero(frames.can_id & ERROR))
         readings = self._signed(readings) if self._charge_values else readings
         readings = self._with_alarms_read(readings) if self._alarm_values else readings
-        readings, doubts = self._fallback_voltages.apply(readings)
+        readings, doubts = self.fallback_voltages.apply(readings)
         return readings, [*findings, *doubts]
 
     def idle(self, now_s: float) -> tuple[Readings, list[Finding]]:
@@ -76,13 +76,6 @@ class Decoder:
     def finish(self) -> list[Finding]:
         """The counts that have not been reported yet."""
         return self._losses.finish()
-
-    def save(self) -> dict[str, Floats]:
-        """The number of cells, where it was found on the bus."""
-        return self._fallback_voltages.save()
-
-    def restore(self, arrays: dict[str, Floats]) -> None:
-        self._fallback_voltages.restore(arrays)
 
     def rates_hz(self) -> dict[tuple[Role, int], float]:
         """How often each value comes. NaN until measured."""

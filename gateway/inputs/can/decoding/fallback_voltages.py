@@ -10,7 +10,6 @@ from typing import get_args
 
 import numpy as np
 
-from gateway.core.arrays import Floats
 from gateway.core.values.description import Basis
 from gateway.core.values.findings import Verdict
 from gateway.core.values.readings import Readings, Role
@@ -53,12 +52,14 @@ class FallbackVoltages:
         readings = replace(readings, value=value).recast(clues, Role.UNUSABLE)
         return _inserted(readings, added) if added else readings, verdicts
 
-    def save(self) -> dict[str, Floats]:
-        return {"series": np.array(float(self._series))} if self._finder else {}
+    @property
+    def found_series(self) -> int:
+        return self._finder.count if self._finder else 0
 
-    def restore(self, arrays: dict[str, Floats]) -> None:
-        if self._finder and "series" in arrays:
-            self._finder.count = int(arrays["series"]) or self._finder.count
+    @found_series.setter
+    def found_series(self, count: int) -> None:
+        if self._finder and count:
+            self._finder.count = count
 
     @property
     def _is_idle(self) -> bool:

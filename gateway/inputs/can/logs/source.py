@@ -1,8 +1,12 @@
 """A bus log as a source for `replay`: batches of frames, on the config's buses."""
 
+import zlib
 from collections.abc import Iterator
 
+import numpy as np
+
 from gateway.core import log
+from gateway.core.arrays import Bools, Floats
 from gateway.core.values.findings import Count
 from gateway.inputs.can.channels import ChannelMap
 from gateway.inputs.can.frame import Frames
@@ -16,6 +20,20 @@ class LogSource:
         self._step_s = step_s
         self.name = reader.path.name
         self.first_s = self.last_s = self.share_done = 0.0
+        self._checksum = 0
+
+    @property
+    def spans(self) -> Floats:
+        return np.array([[self.first_s, self.last_s, self._checksum]])
+
+    def recognised(self, spans: Floats) -> Bools:
+        """A log without dates is known by its first block."""
+        return np.asarray((spans[:, 0] == self.first_s) & (spans[:, 2] == self._checksum))
+
+    @staticmethod
+    def split(frames: Frames, time_s: float) -> tuple[Frames | None, Frames | None]:
+        end = frames.time_s.searchsorted(time_s, "right")
+        return frames[:end] or None, frames[end:] or None
 
     def batches(self, most_steps: int) -> Iterator[Frames]:
         """On a slow bus a block of the log spans hours, so it is given in parts."""
@@ -23,6 +41,7 @@ class LogSource:
         for count, block in enumerate(self._reader):
             if not count:
                 self.first_s = block.time_s.item(0)
+                self._checksum = zlib.crc32(block.time_s.tobytes() + block.data.tobytes())
             self.share_done = min(self._reader.bytes_read / size, 1.0)
             while len(block):
                 until_s = block.time_s[0] + most_steps * self._step_s

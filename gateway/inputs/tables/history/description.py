@@ -8,12 +8,11 @@ import numpy as np
 
 from gateway.core.arrays import Floats
 from gateway.core.model.cell import CellModel
-from gateway.core.values.description import PackDescription, Sensor
+from gateway.core.values.description import HISTORY, PackDescription, Sensor
 from gateway.core.values.readings import Role
 from gateway.inputs.config.pack import Pack
 from gateway.inputs.tables.history.reader import History
 
-ORIGIN = "history"
 _SAMPLED_ROWS = 5000
 
 
@@ -27,7 +26,7 @@ def describe(name: str, pack: Pack, model: CellModel, history: History) -> PackD
         Role.BMS_SOC: [rows.bms_soc_pct],
     }
     sensors = {
-        role: [Sensor(ORIGIN, _resolution(values)) for values in group if values is not None]
+        role: [Sensor(HISTORY, _resolution(values)) for values in group if values is not None]
         for role, group in columns.items()
     }
     return PackDescription(
@@ -44,7 +43,7 @@ def describe(name: str, pack: Pack, model: CellModel, history: History) -> PackD
         estimator=pack.estimator,
         limits=pack.limits,
         cells_interval_s=pack.cells_interval_s,
-        label=f"{Path(pack.cell).stem.lower()}, {ORIGIN}",
+        label=f"{Path(pack.cell).stem.lower()}, {HISTORY}",
     )
 
 
@@ -55,7 +54,7 @@ def as_on_bus(table: PackDescription, bus: PackDescription) -> PackDescription |
         return None
     if not all(cell.optional for cell in spare):
         return None
-    cells = table.sensors[Role.CELL] + [Sensor(ORIGIN, optional=True)] * len(spare)
+    cells = table.sensors[Role.CELL] + [Sensor(HISTORY, optional=True)] * len(spare)
     return replace(table, sensors=table.sensors | {Role.CELL: cells}, label=bus.label)
 
 

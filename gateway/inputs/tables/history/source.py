@@ -8,19 +8,19 @@ import numpy as np
 
 from gateway.core.arrays import Bools, Floats, Ints
 from gateway.core.values.current_quality import IMPOSSIBLE_C
-from gateway.core.values.description import PackDescription
+from gateway.core.values.description import HISTORY, PackDescription
 from gateway.core.values.findings import Count
 from gateway.core.values.readings import REFUSED, Readings, Role
 from gateway.core.values.spans import NO_SPANS, inside, joined
 from gateway.core.values.stated import TEMPERATURE_RANGE_C
 from gateway.core.values.timing import silence_s
-from gateway.inputs.tables.history.description import ORIGIN
 from gateway.inputs.tables.history.reader import History, Rows
 from gateway.inputs.tables.history.steps import stepped_rows
 
 MOST_MESSAGES = {"state": 60_000, "smoothed": 60_000, "cells": 2000, "health": 2000, "bus": 2000}
 """So many steps have a message of each topic. That is more than a report draws."""
 _JUST_AFTER_S = 1e-4
+Batch = tuple[Readings, list[Count]]
 
 
 class HistorySource:
@@ -56,26 +56,32 @@ class HistorySource:
         strides = {topic: math.ceil(len(planned_s) / most) for topic, most in MOST_MESSAGES.items()}
         self.pack = replace(pack, step_times_s=planned_s, strides={} if step_s else strides)
 
-    def shared_with(self, spans: Floats) -> Floats:
-        """Those that are on this history's clock. Without dates, their last row must be its own."""
-        if self._history.is_dated or not len(spans):
-            return spans
+    def recognised(self, spans: Floats) -> Bools:
+        """Without dates, a span's last row must be one of this history's."""
         is_own = np.zeros(len(spans), bool)
-        for rows in self._history.blocks():
+        for rows in self._history.blocks() if len(spans) else ():
             row = rows.time_s[:-1].searchsorted(spans[:, 1])
             is_own |= (rows.time_s[row] == spans[:, 1]) & (_checksums(rows, row) == spans[:, 2])
-        return spans[is_own]
+        return is_own
 
-    def skip(self, spans: Floats) -> bool:
-        """Leaves out the rows in those spans, and moves `first_s`. False if none is left."""
+    def skip(self, spans: Floats) -> None:
+        """Leaves out the rows in those spans, and moves `first_s`."""
         self._skipped = spans
         for rows in self._history.blocks():
             if (kept := _outside(rows, spans)[1]).any():
                 self.first_s = self.last_s = rows.time_s.item(kept.argmax())
-                return True
-        return False
+                return
 
-    def batches(self, most_steps: int) -> Iterator[tuple[Readings, list[Count]]]:
+    @staticmethod
+    def split(batch: Batch, time_s: float) -> tuple[Batch | None, Batch | None]:
+        """A row at that very time gives the current from then on."""
+        readings, counts = batch
+        end = readings.time_s.searchsorted(time_s)
+        behind = readings[:end], [count for count in counts if count.time_s < time_s]
+        ahead = readings[end:], [count for count in counts if count.time_s >= time_s]
+        return behind if end else None, ahead if end < len(readings) else None
+
+    def batches(self, most_steps: int) -> Iterator[Batch]:
         planned, passed = sum(map(np.count_nonzero, self._stepped)), 0
         given_s = -np.inf
         for history, stepped in zip(self._history.blocks(), self._stepped, strict=True):
@@ -100,7 +106,7 @@ class HistorySource:
 
     def _readings(
         self, history: Rows, kept: Bools, current: Floats, since_s: float, rows: Ints
-    ) -> tuple[Readings, list[Count]]:
+    ) -> Batch:
         """All after that time, up to the last of these."""
         model, rows_s = self.pack.model, history.time_s[rows]
         read_s, current_a, holds_s = current[
@@ -122,11 +128,11 @@ class HistorySource:
         readings = Readings(time_s, roles.astype(int), index.astype(int), value, group, holds_s)
         passed = np.diff((kept & (history.time_s > since_s)).cumsum()[rows], prepend=0).tolist()
         counts = [
-            Count(row_s, ORIGIN, "frames", amount=amount)
+            Count(row_s, HISTORY, "frames", amount=amount)
             for row_s, amount in zip(rows_s.tolist(), passed, strict=True)
         ]
         refused_s = np.unique(time_s[roles == Role.UNUSABLE]).tolist()
-        return readings, counts + [Count(t, ORIGIN, "corrupt", "range") for t in refused_s]
+        return readings, counts + [Count(t, HISTORY, "corrupt", "range") for t in refused_s]
 
 
 def _checksums(rows: Rows, row: Ints) -> Floats:

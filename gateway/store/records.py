@@ -1,21 +1,18 @@
-"""What a pipeline has saved, as bytes and back. The arrays mean nothing to storage."""
+"""The records that the store holds, beside the pipeline's own."""
 
-import io
-import json
-from dataclasses import asdict, dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from gateway.core.arrays import Floats
+from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.monitor.payloads import PAYLOADS
+from gateway.core.restart import Kept
+from gateway.core.values.spans import NO_SPANS
 
 # After a crash, messages may have gone out that the checkpoint does not know of.
 _SEQ_MARGIN = 100_000
 
 
-@dataclass(frozen=True)
-class Stamp:
+class Stamp(NamedTuple):
     """A moment, by both clocks. Only within one boot can the monotonic one be compared."""
 
     wall_s: float
@@ -34,11 +31,13 @@ class Stamp:
 
 
 class Checkpoint(NamedTuple):
-    arrays: dict[str, Floats]
+    kept: Kept
     next_seq: dict[str, int]
     stamp: Stamp
     clean: bool
     """It was saved at an orderly stop."""
+    replayed: Floats = NO_SPANS
+    """The spans of recordings that it has counted."""
 
     def unused_seq(self) -> dict[str, int]:
         """For each topic, a `seq` that cannot have been sent."""
@@ -46,19 +45,11 @@ class Checkpoint(NamedTuple):
         return {kind: self.next_seq.get(kind, 0) + margin for kind in PAYLOADS}
 
 
-def pack(saved: Checkpoint) -> bytes:
-    facts = {"stamp": asdict(saved.stamp), "clean": saved.clean, "next_seq": saved.next_seq}
-    buffer, encoded = io.BytesIO(), np.frombuffer(json.dumps(facts).encode(), dtype=np.uint8)
-    np.savez(buffer, allow_pickle=False, facts=encoded, **saved.arrays)
-    return buffer.getvalue()
+class StoredModel(NamedTuple):
+    model: UncertainModel
+    learned_from: str
+    """It describes the prior, since the model means nothing under another."""
 
 
-def unpack(blob: bytes) -> Checkpoint:
-    """Raises ValueError if the bytes are damaged; the archive's own CRCs tell."""
-    try:
-        with np.load(io.BytesIO(blob), allow_pickle=False) as archive:
-            arrays = dict(archive)
-        facts = json.loads(arrays.pop("facts").tobytes())
-        return Checkpoint(arrays, facts["next_seq"], Stamp(**facts["stamp"]), facts["clean"])
-    except Exception as error:  # Damage can surface anywhere in zipfile or numpy.
-        raise ValueError(error) from None
+class BankTotals(NamedTuple):
+    totals: dict[str, float]
