@@ -8,14 +8,14 @@ from pathlib import Path
 from benchmarks.processes import proc_figure
 from benchmarks.simulated import DAY_S, Run
 from benchmarks.tables import print_table
+from gateway.app.checkpointer import Checkpointer
 from gateway.app.settings import Storage
 from gateway.core.monitor.payloads import to_json
 from gateway.core.values.outbox import Message
 from gateway.lab.simulation.bms import Sensors
-from gateway.store.checkpoint import Stamp
-from gateway.store.checkpointer import Checkpointer
 from gateway.store.energy import EnergyTotals
 from gateway.store.outbox import Outbox
+from gateway.store.records import Stamp
 from gateway.store.store import Store
 
 
@@ -41,8 +41,8 @@ def megabytes_a_day(cells: int, load: str, duration_s: float, offline: bool) -> 
             elif kind == "state":
                 energy.published(payload, now_s)
                 disk.submit(int).result()
-            if not offline and checkpointer.collect(now_s, 0.0):
-                checkpointer.write_journal()
+            if not offline and (news := checkpointer.journal_due(now_s)):
+                checkpointer.write(news)
             if not offline and checkpointer.is_due(now_s):
                 checkpointer.write(checkpointer.capture(now_s, Stamp(now_s, True)))
         return (proc_figure("io", "wchar") - before) / 2**20 * DAY_S / duration_s

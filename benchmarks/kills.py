@@ -35,8 +35,8 @@ from gateway.app.demo.broker import free_port
 from gateway.app.learner.worker import WorkerProcess
 from gateway.app.settings import Settings, build_settings
 from gateway.inputs.can.frame import Frames
-from gateway.store import database, model_file
-from gateway.store.archive import Archive
+from gateway.store import database
+from gateway.store.shelf import Shelf
 from tests.support.broker import Broker
 from tests.support.packs import bms
 
@@ -46,7 +46,7 @@ MOMENTS = {
     "at any time": (0.78, (daemon.Daemon, "__init__"), 0.7),
     "in a migration": (0.1, (database, "upgrade"), 0.004),
     "in a fit": (0.1, (WorkerProcess, "_run"), 0.5),
-    "in saving a model": (0.02, (Archive, "_write_model"), 0.006),
+    "in saving a model": (0.02, (Shelf, "_put"), 0.006),
 }
 READER = """
 import os, sqlite3, sys, time
@@ -64,6 +64,7 @@ while True:
         answer = str(error)
     os.write(1, b"%a\\n" % answer)
 """
+LATER_TABLES = "dropped", "set_aside", "taken_in", *database.LEARNED_TABLES
 SHARE_WITHOUT_BROKER = 0.25
 
 
@@ -152,12 +153,12 @@ def prepare(state: Path, moment: str) -> None:
     if moment == "in a migration" and (state / "state.sqlite").exists():
         with closing(sqlite3.connect(state / "state.sqlite")) as store:
             store.executescript(
-                "DROP TABLE IF EXISTS dropped; DROP TABLE IF EXISTS set_aside; "
-                "PRAGMA user_version = 1"
+                "".join(f"DROP TABLE IF EXISTS {table}; " for table in LATER_TABLES)
+                + "PRAGMA user_version = 1"
             )
     elif moment in ("in a fit", "in saving a model"):
-        for path in state.glob("learning/*.model"):
-            path.unlink()  # A journal without a model is fitted at once.
+        with closing(sqlite3.connect(state / "state.sqlite")) as store, store:
+            store.execute("DELETE FROM records")  # A journal without a model is fitted at once.
 
 
 def main(kills: int, is_aimed: bool) -> bool:
@@ -207,8 +208,6 @@ def main(kills: int, is_aimed: bool) -> bool:
                 return False
             done[f"Kills {moment}" if came else "Kills that missed"] += 1
             done["Kills inside a transaction"] += (state / "state.sqlite-journal").exists()
-            for path in state.glob("learning/*.model"):
-                model_file.unpack(path.read_bytes(), path)
         logged, answers = (
             Path(work, "log").read_text(),
             Path(work, "answers").read_text().splitlines(),

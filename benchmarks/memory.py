@@ -50,24 +50,23 @@ def write_journals(config: Path, cycles: int = 150) -> None:
     from benchmarks.kills import CYCLE_S, one_cycle
     from gateway.app.pipelines import Pipeline
     from gateway.app.settings import load_settings
-    from gateway.core.learning.scheduler import Memory
     from gateway.inputs.can.frame import Frames
-    from gateway.store.archive import Archive
+    from gateway.store.shelf import Changes, Shelf
+    from gateway.store.store import Store
+    from tests.support.stores import journalled
 
     settings = load_settings(config)
     small = Pipeline("p", load_settings(profile="reference").packs["reference"])
+    journal = journalled(small)
     small.feed(Frames.of(frame for batch in one_cycle() for frame in batch))
-    cycle = small.new_memory().intervals
+    cycle = journal()
     rows = np.tile(cycle, (cycles, 1))
     rows[:, 0] += np.repeat(np.arange(-cycles, 0) * CYCLE_S, len(cycle))
-    for name, pack in settings.packs.items():
-        archive = Archive(
-            config.with_name("state"),
-            name,
-            Pipeline(name, pack).description.model.capacity_ah,
-            pack.estimator.journal_mb,
-        )
-        archive.write(Memory(rows), time.time())
+    rows[:, 0] += time.time()
+    store = Store(config.with_name("state"))
+    for name in settings.packs:
+        Shelf(store, name).write(Changes(0, rows))
+    store.close()
 
 
 def resident_mb(packs: int, cells: int) -> list[float]:

@@ -15,10 +15,8 @@ import numpy as np
 from benchmarks.tables import print_table
 from gateway.app.pipelines import Pipeline
 from gateway.app.settings import build_settings
-from gateway.core.estimation.state import EstimatorState
 from gateway.core.learning.inline import fit_at_once
 from gateway.core.monitor.payloads import Report
-from gateway.core.values import records
 from gateway.inputs.can.frame import Frames
 from gateway.inputs.cell_file import load_cell
 from gateway.lab.simulation.bms import Sensors, SimulatedBms
@@ -201,9 +199,7 @@ def soak(days: float) -> tuple[float, list[int]]:
     least, objects = np.inf, []
     for _, kind, payload in run.reports(days * DAY_S + 3600, 200):
         if kind == "state" and payload["seq"] % 50 == 0:
-            run.pipeline.new_memory()
-            stored = run.pipeline.save()[0]["estimator"]
-            filters = records.from_bytes(EstimatorState, stored).filters
+            filters = run.pipeline.state.estimator.filters
             for belief in (filters.mean.hypotheses, filters.cells.difference):
                 covariance = belief.covariance.transpose(2, 0, 1)
                 sigma = np.sqrt(covariance.diagonal(axis1=1, axis2=2))

@@ -92,10 +92,11 @@ class Checkpointer:
         return has_moved and (since_s >= _LEAST_INTERVAL_S or math.isnan(self._saved_soc))
 
     def journal_due(self, now_s: float) -> Changes | None:
-        """The new intervals alone, if no checkpoint has taken them for a while."""
-        if self._news == NO_NEWS:
-            self._journalled_s = now_s
-        return self._taken_news() if now_s - self._journalled_s >= _JOURNAL_S else None
+        """The new intervals alone. They are written at once, unless others just were."""
+        if self._news == NO_NEWS or now_s - self._journalled_s < _JOURNAL_S:
+            return None
+        self._journalled_s = now_s
+        return self._taken_news()
 
     def capture(
         self,
@@ -107,6 +108,7 @@ class Checkpointer:
         """Give `next_seq` if the messages that leave are not numbered as the pipeline's are."""
         state = self._pipeline.state
         self._saved_s = now_s
+        self._journalled_s = now_s
         self._saved_soc = self._pipeline.status().pack.soc
         self.awaits_clock = not stamp.wall_trusted or self._unjudged is not None
         next_seq = dict(next_seq or state.monitor.next_seq)

@@ -14,12 +14,11 @@ from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 import numpy as np
 from numpy.typing import NDArray
 
-from gateway.store.schema import FIELDS
+from gateway.store.schema import EXACT_TABLES, FIELDS
 
 Record = TypeVar("Record")
 _ARRAY = "@array"
 _SYMMETRIC = "@symmetric"  # the shape of covariances, of which only the lower triangle is stored
-_LEAST_ROUNDED_SIZE = 32
 _hints = cache(get_type_hints)
 
 
@@ -27,10 +26,9 @@ def to_bytes(record: object, is_exact: bool = False) -> bytes:
     """Tables are most of a state, and seven digits are plenty for them, unless it `is_exact`."""
     contents = bytearray()
 
-    def plain(value: Any) -> Any:
+    def plain(value: Any, name: str = "") -> Any:
         if isinstance(value, np.ndarray):
-            # Times are never in a table of more than one axis, but for a few spans.
-            is_rounded = not is_exact and value.ndim > 1 and value.shape[-1] != 3
+            is_rounded = not is_exact and value.ndim > 1 and name not in EXACT_TABLES
             stored = value.astype("<f4") if is_rounded and value.dtype.kind == "f" else value
             is_symmetric = is_rounded and _is_covariance(stored)
             stored = stored[np.tril_indices(len(stored))] if is_symmetric else stored
@@ -38,7 +36,9 @@ def to_bytes(record: object, is_exact: bool = False) -> bytes:
             contents.extend(stored.tobytes())
             return {_ARRAY: place, _SYMMETRIC: value.shape if is_symmetric else ()}
         if type(value) in FIELDS:
-            return {name: plain(getattr(value, own)) for name, own in FIELDS[type(value)].items()}
+            return {
+                name: plain(getattr(value, own), name) for name, own in FIELDS[type(value)].items()
+            }
         if type(value) is dict:
             return {name: plain(each) for name, each in value.items()}
         if type(value) in (list, tuple):

@@ -23,6 +23,7 @@ from gateway.core.estimation.hypotheses import Gaps
 from gateway.core.estimation.kalman import Gaussian
 from gateway.core.estimation.mean_filter import MeanState
 from gateway.core.estimation.restart import EarlierStates, KeptEstimator
+from gateway.core.estimation.rewind import KeptBlock
 from gateway.core.estimation.single_cells import KeptCells
 from gateway.core.estimation.smoother import Points
 from gateway.core.estimation.state import FilterState, Hindsight
@@ -39,6 +40,8 @@ from gateway.store.records import BankTotals, Checkpoint, Stamp, StoredModel
 
 FIELDS: dict[type, dict[str, str]] = {}
 """By type: each stored name, with the field that it stands for."""
+EXACT_TABLES = ("replayed",)
+"""These hold times and checksums, so they are never rounded."""
 
 
 def _record(kind: Any, stored: str, rebuilt: str = "") -> None:
@@ -57,7 +60,8 @@ _record(BankTotals, "totals")
 
 # The estimator
 _record(KeptEstimator, "filters checks heard_s awake_s model_print series rated_ah")
-_record(EarlierStates, "states model_print")
+_record(EarlierStates, "states model_print blocks")
+_record(KeptBlock, "time_s averager readings")
 _record(KeptCells, "arrays checks")
 _record(
     FilterState,

@@ -37,7 +37,7 @@ def test_a_cell_that_its_balancer_holds_is_not_frozen():
 
 def test_a_dragged_cell_is_withheld_after_a_rise_that_moved_one_cell_at_a_time():
     pack = described(5)
-    peers, estimate = Peers(), PackEstimator(pack).estimate
+    peers, estimate = Peers(), PackEstimator.first(pack).estimate
     for sweep in range(1, 1000):
         cells_v = 3.6 + (sweep + np.arange(5)) // 5 / 1000
         peers.check(pack, snapshot(10 * sweep, 0, *cells_v), estimate)

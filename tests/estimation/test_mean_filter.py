@@ -76,8 +76,8 @@ def test_hindsight_carries_a_full_charge_back_over_the_plateau():
     life.go_to(0.6, 0.1)
     life.charge_fully(3.55)
     life.go_to(0.95)
-    time_s, soc, sigma = [each for step in life.steps if (each := step.estimate.revised)][-1]
-    stepped_s, live = np.array([(s.snapshot.time_s, s.estimate.soc.item()) for s in life.steps]).T
+    time_s, soc, sigma = [each for step in life.steps if (each := step.revised)][-1]
+    stepped_s, live = np.array([(s.snapshot.time_s, s.present.soc.item()) for s in life.steps]).T
     truth, live = (np.interp(time_s, stepped_s, each) for each in (life.socs, live))
     assert np.abs(soc[:, 0] - truth).mean() < 0.6 * np.abs(live - truth).mean()
     assert (np.abs(soc[:, 0] - truth) < 1.96 * sigma[:, 0]).all()

@@ -10,6 +10,7 @@ from gateway.inputs.can.frame import Frames
 from gateway.lab.simulation.sensor_faults import SENSOR_FAULTS, Spell
 from tests.support.packs import bms, pipeline, run, started
 from tests.support.readings import described, snapshot
+from tests.support.stores import hand_over, journalled
 
 LFP = "a123-apr18650"
 SLOW = {"current_period_s": 1.0, "sweep_s": 1.0}
@@ -23,11 +24,12 @@ def states(reports):
 def restarted(frames, at_s, away_s, **keys):
     """The states of a gateway that is off for a while, by time."""
     first, second = pipeline(**keys), pipeline(**keys)
+    journal = journalled(first)
     first.feed(Frames.of(frame for frame in frames if frame[0] < at_s))
     first.finish()
     later = [frame for frame in frames if frame[0] >= at_s + away_s]
     away_s = later[0][0] - first.status().time_s
-    second.restore(first.new_memory(), first.save()[0] | first.save_earlier(), away_s)
+    hand_over(first, second, away_s, journal())
     return states(second.feed(Frames.of(later)))
 
 
@@ -95,7 +97,7 @@ def test_revised_reaches_three_days_back_and_over_a_restart():
     frames, keys = list(source.frames(80 * 3600)), {"estimator": {"step_s": 60, "learn": False}}
     first, second = pipeline(**keys), pipeline(**keys)
     run(first, (frame for frame in frames if frame[0] < 70 * 3600))
-    second.restore(first.new_memory(), first.save()[0], 60)
+    hand_over(first, second, 60)
     times = run(second, (frame for frame in frames if frame[0] >= 70 * 3600))["revised"][-1][
         "times"
     ]
@@ -127,7 +129,7 @@ def test_no_limit_is_taken_from_a_chemistry_that_is_not_yet_sure():
 
 
 def test_a_step_that_fails_logs_its_traceback(monkeypatch, capsys):
-    estimator = PackEstimator(described())
+    estimator = PackEstimator.first(described())
     monkeypatch.setattr("gateway.core.estimation.bar_delta.BarDelta.step", lambda *_: [][0])
     configure_log("debug")  # Otherwise a line that another test has logged is held back.
     step = estimator.take(snapshot(1, 0, 3.8, 3.8, 3.8))

@@ -95,8 +95,8 @@ def test_the_cells_filters_move_by_the_derivative_of_f():
     first, state = CellState.first(1, Tuning()), np.array([0.03, 0.1, 0.5])
 
     def predicted(at):
-        moved = first._replace(difference=first.difference._replace(mean=at[:, None]))
-        return cell_filter._predicted(moved, Count(200.0, 900.0, 200.0), 0.5)
+        moved = first.difference._replace(mean=at[:, None])
+        return cell_filter.predicted(moved, Count(200.0, 900.0, 200.0), 0.5)
 
     decay, coupling = predicted(state)[1]
     transition = np.diag(decay[:, 0]) + np.outer([1, 0, 0], coupling)

@@ -1,6 +1,7 @@
 """Histories that are replayed into one state directory."""
 
-import re
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,9 @@ import pytest
 
 from gateway.core.values.interval import columns_of
 from gateway.core.values.spans import inside, joined
-from gateway.store.archive import Archive
-from gateway.store.store import Store
 from tests.support.histories import CAPACITY_AH, START_S, bank, save, wide
 from tests.support.packs import CELL, read_output, started
+from tests.support.stores import learned
 
 PACK = "--cell", CELL, "--capacity-ah", CAPACITY_AH, "--current-positive", "discharge"
 LFP = "--cell-min-v", 2.5, "--cell-max-v", 3.65
@@ -37,8 +37,8 @@ def part(first, end, origin_s=START_S):
     return wide(table._replace(time_s=table.time_s - START_S + origin_s), f"{first}-{end}.csv")
 
 
-def journal(state="state", capacity_ah=CAPACITY_AH):
-    return columns_of(Archive(Path(state), "main", capacity_ah).intervals())
+def journal(state="state"):
+    return columns_of(learned(state).intervals)
 
 
 def assert_counted_once(found, replay):
@@ -55,8 +55,6 @@ def assert_counted_once(found, replay):
         [(0, 300), (0, 300)],
         [(0, 200), (100, 300)],
         [(0, 100), (0, 200), (0, 300)],
-        [(100, 200), (0, 300)],
-        [(100, 300), (0, 300)],
     ],
 )
 def test_repeated_and_overlapping_parts_count_once(replay, parts, origin_s):
@@ -72,11 +70,34 @@ def test_overlaps_are_found_across_blocks(replay, monkeypatch):
     assert_counted_once(replay(part(0, 300), *PACK), replay)
 
 
-def test_an_older_history_is_still_counted(replay):
+@pytest.mark.parametrize("origin_s", [START_S, 0], ids=["dated", "undated"])
+@pytest.mark.parametrize("end", [200, 300])
+def test_rows_before_the_stored_state_teach_but_are_not_counted(replay, origin_s, end):
+    replay(part(100, end, origin_s), *PACK)
+    for _ in range(2):
+        found = replay(part(0, 300, origin_s), *PACK)["state"][-1]
+    later = replay(part(100, 300, origin_s), *PACK, state="later")["state"][-1]
+    replay(part(0, 300, origin_s), *PACK, state="whole")
+    assert found["energy_out_kwh"] == pytest.approx(later["energy_out_kwh"], abs=2e-4)
+    assert found["soc_pct"] == pytest.approx(later["soc_pct"], abs=0.3)
+    assert np.all(np.diff(journal().time_s) > 0)
+    assert 0.8 < journal().charge_as.sum() / journal("whole").charge_as.sum() < 1.1
+
+
+def test_an_older_history_moves_neither_the_present_soc_nor_a_total(replay):
     later = replay(part(150, 300), *PACK)["state"][-1]
     found = replay(part(0, 150), *PACK)
-    assert "left out" not in found["printed"]
-    assert found["state"][-1]["energy_out_kwh"] > 1.5 * later["energy_out_kwh"]
+    assert "the stored state is newer" in found["printed"]
+    assert {state["energy_out_kwh"] for state in found["state"]} == {later["energy_out_kwh"]}
+    assert found["state"][-1]["soc_pct"] == pytest.approx(later["soc_pct"], abs=0.05)
+
+
+def test_older_history(replay, cases):
+    folder = cases / "older-history"
+    for name in ("first.jsonl.gz", "export.csv.gz", "next.jsonl.gz"):
+        last = replay(folder / name, "--config", folder / "gateway.toml")["state"][-1]
+    assert abs(last["soc_pct"] - 65) < 1.96 * last["soc_sigma_pct"]
+    assert last["charge_out_ah"] == pytest.approx(98, abs=1)
 
 
 def test_another_trip_on_a_clock_that_starts_again_is_still_counted(replay):
@@ -89,7 +110,8 @@ def test_another_trip_on_a_clock_that_starts_again_is_still_counted(replay):
 def test_a_history_is_replayed_anew_under_a_corrected_setting(replay):
     replay(part(0, 300), *PACK, "--cell", "generic-nmc")
     found = replay(part(0, 300), *PACK)
-    assert ("checkpoint_dropped" in started(found), "left out" in found["printed"]) == (True, False)
+    assert "checkpoint_restored" not in started(found)
+    assert "left out" not in found["printed"]
     assert_counted_once(found, replay)
 
 
@@ -105,27 +127,21 @@ def test_a_history_is_replayed_anew_under_a_corrected_number_of_cells(replay):
 
 def test_time_that_the_daemon_saw_is_left_out(replay, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(
-            "gateway.app.replay.joined", lambda *_: np.empty((0, 3))
-        )  # It stores no spans.
+        # It stores no spans.
+        patch.setattr("gateway.app.stored_replay.joined", lambda *_: np.empty((0, 3)))
         replay(part(0, 200), *PACK)
     assert_counted_once(replay(part(100, 300), *PACK), replay)
 
 
-@pytest.mark.parametrize("failing", ["checkpoint", "journal", "output"])
+@pytest.mark.parametrize("failing", ["journal", "output"])
 def test_a_run_that_fails_says_so_and_is_not_counted(replay, monkeypatch, failing):
     def fail(*_):
         raise OSError(28, "No space left on device")
 
-    def fail_to_store(store, *_):
-        store.problem = "No space left on device"
-
     replay(part(0, 100), *PACK)
     with monkeypatch.context() as patch:
-        if failing == "checkpoint":
-            patch.setattr(Store, "save_checkpoint", fail_to_store)
-        elif failing == "journal":
-            patch.setattr("gateway.store.journal.Journal.append", fail)
+        if failing == "journal":
+            patch.setattr("gateway.store.journal.append", fail)
         else:
             patch.setattr(Path, "replace", fail)
         assert "No space left" in replay(part(0, 300), *PACK, code=2)
@@ -140,8 +156,8 @@ def test_a_state_directory_that_cannot_be_made_is_refused_at_once(replay):
 
 def test_a_damaged_journal_is_reported(replay):
     replay(part(0, 200), *PACK)
-    [path] = Path("state/learning").glob("*.journal")
-    path.write_bytes(path.read_bytes()[:150] + b"damage" + path.read_bytes()[156:])
+    with closing(sqlite3.connect("state/state.sqlite")) as database, database:
+        database.execute("UPDATE journal SET data = 'damage' WHERE place = 2")
     assert "storage_damaged" in started(replay(part(200, 300), *PACK))
 
 
@@ -177,7 +193,7 @@ def test_series_corrected(replay, cases):
 @pytest.mark.slow
 def test_journal_cut(replay, cases):
     states = replay(cases / "journal-cut/week.csv", *LARGE, "--series", 8)["state"]
-    time_s = np.r_[states[0]["time"], journal(capacity_ah=560).time_s, states[-1]["time"]]
+    time_s = np.r_[states[0]["time"], journal().time_s, states[-1]["time"]]
     assert np.diff(time_s).max() < 900
 
 
@@ -185,7 +201,8 @@ def test_model_wrong_capacity(replay, cases, cli):
     folder = cases / "model-wrong-capacity"
     config = "--config", folder / "gateway.toml"
     replay(folder / "history.csv", *config)
-    replay(folder / "history.csv", *config, "--capacity-ah", 280)
-    printed = cli("model", *config, "--state-dir", "state", "--forget").stdout
-    assert set(re.findall(r"@(\d+)Ah", printed)) == {"560"}
-    assert len(journal(capacity_ah=280).time_s) > 0
+    found = replay(folder / "history.csv", *config, "--capacity-ah", 280)
+    assert "left out" not in found["printed"]
+    assert len(np.unique(journal().time_s)) == len(journal().time_s) > 0
+    cli("model", *config, "--state-dir", "state", "--forget")
+    assert "nothing has been learned" in cli("model", "--state-dir", "state", code=2).output

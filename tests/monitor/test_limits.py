@@ -8,7 +8,7 @@ from gateway.core.values.findings import Verdict
 from tests.support.readings import described, snapshot
 
 PACK = described()
-ESTIMATE = PackEstimator(PACK).step(0, snapshot(0, 0, 3.8, 3.8, 3.8).sample)
+ESTIMATE = PackEstimator.first(PACK).take(snapshot(0, 0, 3.8, 3.8, 3.8)).estimate
 
 
 def shown(monitor, times_s, second_v, findings=()):
@@ -22,9 +22,7 @@ def shown(monitor, times_s, second_v, findings=()):
 
 
 def restarted(monitor):
-    successor = Monitor(PACK)
-    successor.restore(monitor.save(), 100)
-    return successor
+    return Monitor(PACK, monitor.kept, 100)
 
 
 @pytest.mark.parametrize("between", [lambda monitor: monitor, restarted])

@@ -14,7 +14,7 @@ from gateway.core.values.interval import Interval
 from tests.support.readings import MODEL, described, snapshot
 
 PACK = described()
-ESTIMATE = PackEstimator(PACK).step(0, snapshot(0, 0, 3.8, 3.8, 3.8).sample)
+ESTIMATE = PackEstimator.first(PACK).take(snapshot(0, 0, 3.8, 3.8, 3.8)).estimate
 
 
 def reported(kind, findings=(), estimate=ESTIMATE):
@@ -64,23 +64,20 @@ def test_charge_and_cycles_are_counted_and_go_on_after_a_restart():
         state = last(monitor, "state", steps)
         return state["charge_in_ah"], state["charge_out_ah"], state["cycles"]
 
-    first, resumed, upgraded = Monitor(PACK), Monitor(PACK), Monitor(PACK)
+    first = Monitor(PACK)
     assert totals(first, hour(1, 4), hour(2, -3), hour(3, 1)) == (3, 5, 0.5)
-    resumed.restore(first.save(), away_s=60)
+    resumed = Monitor(PACK, first.kept, away_s=60)
     assert totals(resumed, hour(4, 5)) == (3, 10, 1)
-    upgraded.restore({k: v for k, v in first.save().items() if not k.startswith("meter_")}, 60)
-    assert totals(upgraded, hour(4, 5)) == (0, 5, 0.5)
 
 
 def test_the_time_since_a_full_charge_runs_on_while_the_gateway_is_off():
     ending = Interval(**dict.fromkeys(Interval._fields, 0.0) | {"full": 1.0})
-    full = replace(ESTIMATE, mean=ESTIMATE.mean._replace(interval=ending))
-    first, resumed = Monitor(PACK), Monitor(PACK)
+    first = Monitor(PACK)
     assert np.isnan(last(first, "health", [hour(1)])["time_since_full_s"])
-    steps = [hour(2, estimate=full), hour(3, estimate=full), hour(4)]
+    steps = [hour(2)._replace(interval=ending), hour(3)._replace(interval=ending), hour(4)]
     assert last(first, "health", steps)["time_since_full_s"] == 3600
-    resumed.restore(first.save(), away_s=600)
-    resumed.add_time_away(30)
+    resumed = Monitor(PACK, first.kept, away_s=600)
+    resumed.meter.add_time(30)
     assert last(resumed, "health", [hour(0)])["time_since_full_s"] == 4230
 
 

@@ -19,7 +19,7 @@ DAY_S = 86_400
 def estimate_at(pack, soc):
     """Of a pack whose resistances are known."""
     count = pack.cell_count
-    estimate = PackEstimator(pack).step(0, snapshot(0, 0, *[3.8] * count).sample)
+    estimate = PackEstimator.first(pack).take(snapshot(0, 0, *[3.8] * count)).estimate
     known = estimate.properties._replace(resistance_sigma=np.full(count, 0.01))
     return replace(estimate, soc=np.full(count, soc), properties=known)
 
@@ -131,8 +131,7 @@ def test_silence_is_a_problem_only_for_a_stationary_pack(cells, stationary, talk
     pack = described(cells, stationary=stationary)
     monitor = Monitor(pack)
     watched(pack, 3, monitor=monitor, awake_s=talked_s)
-    successor = Monitor(pack)
-    successor.restore(monitor.save(), 10)
+    successor = Monitor(pack, monitor.kept, 10)
     state = watched(pack, monitor=successor, awake_s=None, current_a=math.nan)["state"]
     assert (state["quality"], state["stationary"]) == ("stale", is_missed)
     assert state["active_events"] == ["bus_silent", *["pack_silent"] * is_missed]

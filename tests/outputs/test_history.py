@@ -2,8 +2,10 @@
 
 import json
 import shutil
+import sqlite3
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,28 +13,41 @@ import pytest
 
 from gateway.app.chart_log import ChartLog
 from gateway.app.demo.broker import free_port
-from gateway.core.errors import InputError
 from gateway.core.learning.history import NO_INTERVALS
 from gateway.core.monitor.payloads import Report
 from gateway.outputs.web.chart_buffer import PackCharts
 from gateway.outputs.web.trace import Trace
-from gateway.store.archive import Archive
-from gateway.store.chronicle import Chronicle
+from gateway.store.shelf import Shelf
+from gateway.store.store import Store
 from tests.support.daemons import daemon, write_config
 from tests.support.needs import wait_for
 from tests.support.packs import ROOT
 from tests.support.reports import DAY_S, MARCH_S, charts_of, days_of_reports, event, report
+from tests.support.stores import learned
 
-PATH = Path("learning/p.chronicle")
+STATE = Path("state")
 FIXTURES = ROOT / "tests/fixtures"
+
+
+@contextmanager
+def logged(charts, journal_rows=None):
+    with ThreadPoolExecutor(1) as disk:
+        store = disk.submit(Store, STATE).result()
+        chart_log = ChartLog(charts, disk.submit(Shelf, store, "p").result(), disk)
+        disk.submit(chart_log.resume, journal_rows).result()
+        yield chart_log, disk
+        disk.submit(store.close).result()
+
+
+def in_store(statement):
+    with closing(sqlite3.connect(STATE / "state.sqlite")) as database, database:
+        return database.execute(statement).fetchone()
 
 
 def run(reports=(), journal_rows=NO_INTERVALS):
     """One run of the daemon, from its start to its stop."""
     charts = PackCharts()
-    with ThreadPoolExecutor(1) as disk:
-        chart_log = ChartLog(charts, Chronicle(PATH), disk)
-        chart_log.resume(journal_rows)
+    with logged(charts, journal_rows) as (chart_log, _):
         for each in reports:
             charts.add(each.kind, each.payload)
         chart_log.save(final=True)
@@ -72,7 +87,7 @@ def test_a_clock_that_wakes_in_1970_erases_nothing_and_the_history_goes_on(first
 
 
 def test_rows_of_1970_in_a_revision_or_the_journal_displace_nothing():
-    rows = Archive.of_pack(FIXTURES / "learning-1", None, None).read().intervals.copy()
+    rows = learned(FIXTURES / "learning-1").intervals.copy()
     rows[:, 0] -= rows[0, 0]
     before = times_of(run([*days_of_reports(1), revised([0, 100], 50)]))
     charts = run([revised([20 - MARCH_S, 200], 55)], journal_rows=rows)
@@ -103,39 +118,33 @@ def test_history_and_events_come_back_and_later_revisions_replace_earlier_ones()
     assert (incident.active, incident.count, incident.last_s) == (True, 1, MARCH_S)
 
 
-def test_damage_costs_only_its_own_lines():
+def test_damage_costs_only_its_own_rows():
+    run([event("charge_low", MARCH_S)])
+    in_store("UPDATE charts SET data = substr(data, 2)")
     run(days_of_reports(1))
-    PATH.write_bytes(PATH.read_bytes()[:-30])
-    run([event("storage_damaged", MARCH_S, "once")])
     charts = run()
-    assert len(times_of(charts)) == 49
-    assert len(charts.cell_history("soc_pct")[0]) == 0
-    assert len(charts.incidents.listed()) == 1
+    assert (len(times_of(charts)), charts.incidents.listed()) == (49, [])
 
 
-def test_a_large_file_is_written_afresh(monkeypatch):
-    monkeypatch.setattr("gateway.app.chart_log._MOST_BYTES", 20_000)
-    charts, sizes = PackCharts(), []
-    for _ in range(12):
-        with ThreadPoolExecutor(1) as disk:
-            chart_log = ChartLog(charts, Chronicle(PATH), disk)
-            for _ in range(2):
-                charts.add("revised", revised(range(100), 50).payload)
-                chart_log.save(final=True)
-                disk.submit(int).result()
-        sizes.append(PATH.stat().st_size)
-    assert max(sizes) < 25_000
+def test_a_large_history_is_written_afresh(monkeypatch):
+    monkeypatch.setattr("gateway.app.chart_log._MOST_BYTES", 2000)
+    charts = PackCharts()
+    with logged(charts) as (chart_log, disk):
+        for _ in range(40):
+            charts.add("revised", revised(range(100), 50).payload)
+            chart_log.save(final=True)
+            disk.submit(int).result()
+            assert in_store("SELECT sum(length(data)) FROM charts")[0] < 2500
     assert len(run().history([])["hindsight"]["times"]) == 100
 
 
-def test_a_failing_disk_costs_only_the_history(capsys):
-    PATH.parent.touch()
+def test_a_failing_disk_costs_only_the_history():
+    STATE.touch()
     assert len(times_of(run(days_of_reports(1)))) == 49
-    assert "history cannot be saved" in capsys.readouterr().err
 
 
 def test_the_journal_gives_the_history_that_the_page_never_saw():
-    rows = Archive.of_pack(FIXTURES / "learning-1", None, None).read().intervals
+    rows = learned(FIXTURES / "learning-1").intervals
     run([report("state", rows[-1, 0] + DAY_S)])
     states = run(journal_rows=rows).history([])["states"]
     assert states["soc_pct"][:-1] == pytest.approx(100 * rows[:, -2].clip(0, 1), abs=0.01)
@@ -143,11 +152,10 @@ def test_the_journal_gives_the_history_that_the_page_never_saw():
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_each_format_opens_and_a_newer_one_is_refused_untouched(version):
-    PATH.parent.mkdir()
-    shutil.copy(FIXTURES / f"chronicle-{version}/p.chronicle", PATH)
+def test_each_older_format_opens(version):
+    (STATE / "learning").mkdir(parents=True)
+    shutil.copy(FIXTURES / f"chronicle-{version}/p.chronicle", STATE / "learning/p@50Ah.chronicle")
     run()
-    assert PATH.read_bytes().startswith(b"bms-gateway chronicle 002\n")
     charts = run()
     history = charts.history(["soc_pct"])
     assert history["states"]["soc_pct"][[0, 24]].tolist() == [90, 30]
@@ -155,10 +163,6 @@ def test_each_format_opens_and_a_newer_one_is_refused_untouched(version):
     assert history["hindsight"]["soc_pct"].tolist() == [50, 50]
     assert [(entry.event, entry.cell) for entry in charts.incidents.listed()] == [("charge_low", 3)]
     assert np.isfinite(history["states"]["energy_out_kwh"]).all() == (version == 2)
-    PATH.write_bytes(newer := b"bms-gateway chronicle 003\n")
-    with pytest.raises(InputError, match="format 3"):
-        run(days_of_reports(1))
-    assert PATH.read_bytes() == newer
 
 
 def test_the_daemon_shows_its_last_run_after_a_restart():

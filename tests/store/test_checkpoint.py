@@ -3,19 +3,20 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from gateway.app.checkpointer import Checkpointer
 from gateway.app.pipelines import Pipeline
 from gateway.app.settings import load_settings
 from gateway.core.errors import InputError
 from gateway.core.values.interval import columns_of
 from gateway.inputs.can.frame import Frames
-from gateway.store.archive import Archive
-from gateway.store.checkpoint import Stamp
-from gateway.store.checkpointer import Checkpointer
 from gateway.store.outbox import Outbox
+from gateway.store.records import Stamp
 from gateway.store.store import Store
 from tests.support.packs import ROOT, bms, pipeline, read_output, run, started
+from tests.support.stores import learned, shift
 
 FILE = Path("state/state.sqlite")
 
@@ -60,9 +61,28 @@ def test_a_log_in_two_halves_ends_where_the_whole_does(cli):
     assert not Path("home-state").exists()
 
 
+@pytest.mark.parametrize("start_s", [-1_700_000_000, 0], ids=["undated", "dated"])
+def test_the_same_log_twice_counts_once(cli, start_s):
+    log = Path("a.log")
+    cli("simulate", "-o", log, "--cells", 6, "--current-period-s", 0.5, "--duration-s", 600)
+    shift(log, start_s)
+    runs = []
+    for _ in range(3):
+        told = cli("replay", log, "--profile", "reference", "--state-dir", "state", "-o", "o.jsonl")
+        runs.append((read_output("o.jsonl")["state"], len(learned("state").intervals)))
+    (first, count), _, (again, count_again) = runs
+    assert "changes neither the present SoC nor the totals" in told.stderr
+    assert {state["charge_out_ah"] for state in again} == {first[-1]["charge_out_ah"]}
+    assert again[-1]["soc_pct"] == pytest.approx(first[-1]["soc_pct"], abs=0.05)
+    assert np.all(np.diff([state["seq"] for state in again]) == 1)
+    assert count_again == count
+
+
 def test_the_report_of_a_resumed_replay_knows_the_alarms_that_still_hold(cli):
-    cli("simulate", "-o", "a.log", "--cells", 6, "--current-period-s", 0.1, "--duration-s", 20)
-    for output in ("first.jsonl", "second.jsonl"):
+    for later_s, output in ((0, "first.jsonl"), (30, "second.jsonl")):
+        flags = "--cells", 6, "--current-period-s", 0.1, "--duration-s", 20
+        cli("simulate", "-o", "a.log", *flags)
+        shift("a.log", later_s)
         options = "--profile", "reference", "--cell-max-v", 3.5, "--state-dir", "state"
         cli("replay", "a.log", *options, "-o", output)
     (alarm,), (restored, *later) = (
@@ -104,7 +124,7 @@ def test_a_charge_meanwhile_drops_the_soc_but_keeps_what_was_learned():
 
 def test_another_pack_starts_afresh_and_the_first_finds_its_own_again():
     session(resting(0.5), Stamp(0, True))
-    assert started(session(resting(0.8, 30), Stamp(30, True), capacity_ah=80)) == [
+    assert started(session(resting(0.8, 30), Stamp(30, True), cell="generic-nca")) == [
         "checkpoint_dropped"
     ]
     assert started(session(resting(0.5, 60), Stamp(60, True))) == ["checkpoint_restored"]
@@ -140,7 +160,7 @@ def test_a_newer_format_or_a_second_gateway_is_refused():
     with closing(Store(FILE.parent)), pytest.raises(InputError, match="another gateway"):
         Store(FILE.parent)
     with closing(sqlite3.connect(FILE)) as database:
-        database.execute("PRAGMA user_version = 3")
+        database.execute("PRAGMA user_version = 4")
     with pytest.raises(InputError, match="Upgrade"):
         Store(FILE.parent)
 
@@ -193,9 +213,9 @@ def test_a_stored_tracker_and_its_active_alarm_open_whole():
         Checkpointer(pack, store, 600).resume(Stamp(expected["time"], True))
     pack.advance(0)
     found = run(pack, [])["state"][0]
-    assert (found["soc_pct"], found["soc_sigma_pct"]) == pytest.approx(
-        (expected["soc_pct"], expected["soc_sigma_pct"]), abs=0.1
-    )
+    assert found["soc_pct"] == pytest.approx(expected["soc_pct"], abs=0.1)
+    # That release left the spread of the cells' capacities out of the pack's band.
+    assert 1 <= found["soc_sigma_pct"] / expected["soc_sigma_pct"] < 1.5
     assert "voltage_high" in found["active_events"]
 
 
@@ -206,28 +226,29 @@ def test_a_power_cut_loses_under_a_minute_of_a_trips_journal():
         checkpointer.resume(Stamp(0, True))
         for now_s in range(1, 421):
             pack.feed(Frames.of(frame for frame in frames if now_s - 1 <= frame[0] < now_s))
-            if checkpointer.collect(now_s, 0.0):
-                checkpointer.write_journal()
-    stored = columns_of(Archive.of_pack(FILE.parent, "p", 50).read().intervals)
+            if news := checkpointer.journal_due(now_s):
+                checkpointer.write(news)
+    stored = columns_of(learned(FILE.parent).intervals)
     assert stored.time_s[-1] > 360
 
 
-def test_a_capacity_that_is_corrected_a_little_keeps_the_state():
+@pytest.mark.parametrize("capacity_ah", [20, 52, 150])
+def test_any_correction_of_the_capacity_keeps_the_state(capacity_ah):
     session(resting(0.5), Stamp(0, True))
-    assert started(session(resting(0.5, 30), Stamp(30, True), capacity_ah=52)) == [
+    assert started(session(resting(0.5, 30), Stamp(30, True), capacity_ah=capacity_ah)) == [
         "checkpoint_restored"
     ]
 
 
-@pytest.mark.parametrize("example", ["learned-1", "format-2"])
+@pytest.mark.parametrize("example", ["learned-1", "format-2", "format-3"])
 def test_a_stored_state_resumes_with_its_learned_model_and_journal(example):
     shutil.copytree(ROOT / "tests/fixtures" / example, "old")
     (expected,) = read_output("old/last.jsonl")["state"]
-    pack, journal = Pipeline("stored", load_settings(Path("old/gateway.toml")).packs["stored"]), []
+    pack = Pipeline("stored", load_settings(Path("old/gateway.toml")).packs["stored"])
     with closing(Store(Path("old"))) as store:
-        told = Checkpointer(pack, store, 600).resume(Stamp(expected["time"], True), journal.extend)
+        told = Checkpointer(pack, store, 600).resume(Stamp(expected["time"], True))
     assert [verdict.event for verdict in told] == ["checkpoint_restored"]
-    assert len(journal) > 90
+    assert len(learned("old").intervals) > 90
     pack.advance(0)
     found = run(pack, [])
     assert found["health"][0]["learning"]["source"] == "learned"

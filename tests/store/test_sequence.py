@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from gateway.core.monitor.payloads import Report
-from gateway.store.counters import sequence_file
+from gateway.store.counters import CounterFile, sequence_file
 from gateway.store.sequence import RESERVED, Sequence
 from tests.support.packs import ROOT
 
@@ -44,7 +44,7 @@ def test_the_loss_of_the_store_or_of_one_copy_changes_nothing():
 
 @pytest.mark.parametrize("file", ["empty", "gone"])
 def test_the_loss_of_everything_never_starts_again_from_zero(file):
-    before, path = run()(Path(), "p").path
+    before, path = run(), sequence_file(Path(), "p").path
     for _ in range(2):
         path.write_bytes(b"") if file == "empty" else path.unlink()
         after = run(lost=file == "gone")
@@ -54,7 +54,7 @@ def test_the_loss_of_everything_never_starts_again_from_zero(file):
 
 def test_restarts_on_a_disk_that_takes_nothing_repeat_no_number(monkeypatch):
     seqs = run(clean=True)
-    monkeypatch.setattr(sequence_file, "write", lambda *_: False)
+    monkeypatch.setattr(CounterFile, "write", lambda *_: False)
     for _ in range(3):
         seqs += run(checkpointed={"state": 3})
     assert seqs == sorted(set(seqs))

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from gateway.core.errors import InputError
+from gateway.store.shelf import Changes, Shelf
 from gateway.store.store import Store
 from tests.support import damage
 from tests.support.packs import ROOT
@@ -42,19 +43,19 @@ def test_a_transaction_keeps_its_lock_against_other_processes_until_it_commits(m
     with closing(Store(FILE.parent)) as store:
         with store.transaction() as database:
             database.set_trace_callback(try_to_lock)
-        store.save_checkpoint("p", "identity", b"saved")
+        Shelf(store, "p").write(Changes(checkpoint=b"saved"), "identity")
     assert [b"database is locked" in answer.stderr for answer in answers] == [True]
 
 
 def test_a_copy_that_is_set_aside_holds_the_records():
     with closing(Store(FILE.parent)) as store:
-        store.save_checkpoint("p", "identity", b"saved")
+        Shelf(store, "p").write(Changes(checkpoint=b"saved"), "identity")
         store.copy_aside()
     with closing(sqlite3.connect(store.set_aside[0])) as copy:
         assert copy.execute("SELECT data FROM checkpoints").fetchall() == [(b"saved",)]
 
 
-@pytest.mark.parametrize(("released", "version"), [(False, 3), (False, 999), (True, 3)])
+@pytest.mark.parametrize(("released", "version"), [(False, 4), (False, 999), (True, 4)])
 def test_a_version_that_a_program_wrote_is_refused_and_the_file_untouched(released, version):
     damage.sound_file(FILE.parent)
     if released:

@@ -6,13 +6,14 @@ from contextlib import closing
 from gateway.core.errors import InputError
 from gateway.core.values.outbox import Message
 from gateway.store.outbox import Outbox
+from gateway.store.shelf import Changes, Shelf
 from gateway.store.store import FILE_NAME, Store
 
 PAGE_BYTES = 4096
 
 
 def _use(store, text):
-    store.save_checkpoint("p", "identity", text)
+    Shelf(store, "p").write(Changes(checkpoint=text), "identity")
     outbox = Outbox("p", store, 10**6)
     outbox.put([Message("events", 1, text)])
     outbox.set_aside(Message("cells", 1, text))
@@ -34,7 +35,7 @@ def outcome(folder, sound, offset, value):
         with closing(Store(folder)) as store:
             _use(store, b"after")
         with closing(Store(folder)) as again:
-            saved = again.load_checkpoints("p").get("identity")
+            saved = Shelf(again, "p").checkpoints().get("identity")
             queued = Outbox("p", again, 10**6).oldest(9).messages
     except InputError:
         return "refused"

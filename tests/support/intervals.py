@@ -33,7 +33,7 @@ class Life:
         )
         self.prior, self.estimator, self.offset_a = (
             pack.prior(Setup()),
-            PackEstimator(pack),
+            PackEstimator.first(pack),
             offset_a,
         )
         self.time_s, self.steps, self.socs = 0.0, [], []
@@ -74,7 +74,7 @@ class Life:
 
     @property
     def mean(self):
-        return self.steps[-1].estimate.mean
+        return self.steps[-1].present.mean
 
     @property
     def error(self):
@@ -82,7 +82,7 @@ class Life:
 
     @property
     def band(self):
-        return 1.96 * self.steps[-1].estimate.soc_sigma.item()
+        return 1.96 * self.steps[-1].present.soc_sigma.item()
 
     @property
     def events(self):
@@ -91,4 +91,4 @@ class Life:
 
     @property
     def intervals(self):
-        return list(filter(None, (step.estimate.mean.interval for step in self.steps)))
+        return list(filter(None, (step.interval for step in self.steps)))

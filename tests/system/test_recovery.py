@@ -26,7 +26,7 @@ def entries():
     ("method", "waits_s"),
     [
         ("gateway.app.pipelines.Pipeline.advance", [0, 1, 2]),
-        ("gateway.store.checkpointer.Checkpointer.write", [0]),
+        ("gateway.app.checkpointer.Checkpointer.write", [0]),
         ("gateway.app.outlet.Outlet.send", [0]),
         ("gateway.outputs.mqtt.publisher.Publisher._packets", [0]),
     ],

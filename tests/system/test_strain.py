@@ -43,7 +43,7 @@ def test_no_energy_total_falls_at_a_kill_or_with_the_loss_of_the_store(broker):
 def test_a_stalled_disk_is_reported_queues_no_checkpoints_and_stops_no_message(broker):
     subscriber = broker.subscribe()
     config = write_config(broker.url, storage="checkpoint_s = 1")
-    stalling = {"FAULTY": "gateway.store.checkpointer.Checkpointer.write", "STALLS": "1"}
+    stalling = {"FAULTY": "gateway.app.checkpointer.Checkpointer.write", "STALLS": "1"}
     with daemon(config, "tests.support.faulty_daemon", BMS_LOG__LEVEL="debug", **stalling):
         wait_for(lambda: subscriber.payloads("state"))
         Path("fault").write_text("1")

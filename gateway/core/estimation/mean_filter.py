@@ -39,7 +39,6 @@ _SURE_ODDS = 0.9
 _CONTRADICTION_SIGMAS = 3.0
 _LEAST_CONTRADICTION_SOC = 0.05
 _MOST_NIS = 2.0
-_MEAN_CLIPPED_NIS = 0.742  # what a perfect filter gives: the mean of chi-square, clipped there
 
 
 class MeanState(NamedTuple):
@@ -281,12 +280,12 @@ class MeanFilter:
         first = interval.elapsed_s / max(interval.awake_s, 1e-3)
         looks = min(tuning.looks_per_bias * rate + first, 1)
         best = updated.log_weight.argmax()
-        # Huber's estimate of scale: a clip that follows it leaves it unbiased at any size.
-        clip = _MOST_NIS * max(state.nis, looks)
-        nis = min(innovation_v.item(best) ** 2 / variance_v2.item(best), clip)
-        nis = state.nis + tuning.nis_memory * (nis / _MEAN_CLIPPED_NIS - state.nis)
+        nis = min(innovation_v.item(best) ** 2 / variance_v2.item(best), _MOST_NIS)
+        nis = state.nis + tuning.nis_memory * (nis - state.nis)
         log_likelihood = updated.log_weight - predicted.log_weight
         if tuning.terms.cautious_variances:
+            # Clipped, a perfect filter's NIS is 0.74. So a quarter of the cost of a wide variance
+            # is always spared, which keeps the hypothesis of another capacity in the running.
             log_likelihood += max(1 - max(looks, nis), 0) / 2 * np.log(variance_v2)
         hypotheses = self.policy.weighed(predicted, updated, log_likelihood, looks)
         return state._replace(nis=nis), hypotheses

@@ -10,7 +10,7 @@ from gateway.core.estimation.cell_filter import CellState
 from gateway.core.estimation.clock import OwnClock
 from gateway.core.estimation.models import Models
 from gateway.core.estimation.pack import PackEstimator
-from gateway.core.estimation.rewind import Earlier
+from gateway.core.estimation.rewind import Earlier, KeptBlock
 from gateway.core.estimation.state import FilterState, Hindsight
 from gateway.core.model.prior import Setup
 from gateway.core.model.size import has_stepped, is_another_size
@@ -49,6 +49,7 @@ class EarlierStates(NamedTuple):
 
     states: list[FilterState]
     model_print: float
+    blocks: tuple[KeptBlock, ...] = ()
 
 
 def kept(estimator: PackEstimator) -> KeptEstimator:
@@ -66,7 +67,7 @@ def kept(estimator: PackEstimator) -> KeptEstimator:
 
 def kept_earlier(estimator: PackEstimator) -> EarlierStates:
     states = [each.filters for each in estimator.earlier if each.under is estimator.under]
-    return EarlierStates(states, estimator.under.model.fingerprint)
+    return EarlierStates(states, estimator.under.model.fingerprint, estimator.blocks)
 
 
 def suits(pack: PackDescription, stored: KeptEstimator) -> bool:
@@ -115,6 +116,7 @@ def resumed(
             for each in earlier.states
             if 0 < filters.time_s - each.time_s < rewind.SPAN_S
         )
+        estimator.blocks = tuple(each for each in earlier.blocks if each.time_s <= filters.time_s)
     estimator.keep()
     away = _while_away(models, stored, away_s)
     estimator.filters = under.replayed(filters, filters.time_s + away_s, away)
