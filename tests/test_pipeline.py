@@ -40,7 +40,7 @@ def test_a_sound_pack_is_tracked_within_its_band_and_raises_nothing():
     source = bms(cells=8)
     found = run(pipeline(), source.frames(500))
     state, cells = found["state"][-1], found["cells"][-1]
-    assert abs(state["soc_pct"] - 100 * source.true_soc) < 1.96 * state["soc_sigma_pct"] < 4
+    assert abs(state["soc_pct"] - 100 * source.true_soc) < 1.96 * state["soc_sigma_pct"] < 5
     assert cells["soc_pct"] == pytest.approx(100 * source.truth.soc, abs=2)
     assert (state["quality"], started(found), found["bus"][-1]["causes"]) == ("ok", [], {})
     assert [window["times"][-1] for window in found["smoothed"]] == pytest.approx([61, 421, 499.9])

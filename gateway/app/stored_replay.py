@@ -14,8 +14,7 @@ from gateway.app.checkpointer import Checkpointer
 from gateway.app.pipelines import ReadingPipeline
 from gateway.app.stored_pack import StoredPack
 from gateway.core.arrays import Bools, Floats
-from gateway.core.monitor import bodies
-from gateway.core.monitor.payloads import Report
+from gateway.core.monitor.payloads import TOTALS, Report
 from gateway.core.restart import Learned
 from gateway.core.values.findings import Count
 from gateway.core.values.readings import Readings, Role
@@ -92,7 +91,7 @@ class StoredReplay(Generic[AnyPipeline]):
             self.past.resume(Learned(model=self._stored.learned.model))
             self.past.count_on_from(saved.kept.monitor.meter, saved.unused_seq())
             self._of_past = Checkpointer(self.past, self._store, 0)
-        held = bodies.totals(saved.kept.monitor.meter)
+        held = dict(zip(TOTALS, np.round(saved.kept.monitor.meter.totals, 4).tolist(), strict=True))
         return [
             report._replace(payload=report.payload | held) if report.kind == "state" else report
             for report in run(self.past)

@@ -8,8 +8,10 @@ import pytest
 from gateway.core.values.readings import Role
 from gateway.inputs.can.decoding.decoder import Decoder
 from gateway.inputs.can.frame import EXTENDED, Frames
+from gateway.store.migrations.checkpoints import without_capacity
 from tests.support.ecu import kona_replies, timed
 from tests.support.packs import pipeline, run, started, words
+from tests.support.stores import hand_over
 
 
 def lfp(profile, **keys):
@@ -66,7 +68,7 @@ def test_sixteen_cells_get_their_soc_and_keep_their_count_over_a_restart():
     state = run(pack, home_bus(52.41, limit_v=56.8))["state"][-1]
     assert state["cell_min_v"] == pytest.approx(3.2756, abs=1e-4)
     assert abs(state["soc_pct"] - 27) < 2 * state["soc_sigma_pct"] < 60
-    again.restore(pack.new_memory(), pack.save()[0], 10)
+    hand_over(pack, again, 10)
     assert run(again, home_bus(52.41))["state"][-1]["cell_min_v"] == state["cell_min_v"]
 
 
@@ -120,8 +122,12 @@ def test_a_kona_that_is_asked_for_no_cells_is_read_by_its_lowest_and_highest(cou
 
 
 def test_released_profiles_keep_the_identity_of_their_stored_state():
-    assert lfp("pylontech").description.identity == "1 pack_voltage, 50 Ah, generic-lfp, 0x356"
-    assert lfp("jk-bms").description.identity == "25 cells, 50 Ah, generic-lfp, 0x98e028f4"
+    assert lfp("pylontech").description.identity == without_capacity(
+        "1 pack_voltage, 50 Ah, generic-lfp, 0x356"
+    )
+    assert lfp("jk-bms").description.identity == without_capacity(
+        "25 cells, 50 Ah, generic-lfp, 0x98e028f4"
+    )
 
 
 def test_a_highest_cell_that_leaps_out_of_range_raises_its_alarm():

@@ -143,11 +143,10 @@ def test_the_scheduler_asks_ever_more_rarely_and_hands_on_only_a_better_model():
         asked.append((len(given.intervals), Future()))
         return asked[-1][1]
 
-    scheduler.worker = worker
     for at, step in enumerate(life.steps):
         if asked and not asked[-1][1].done() and at % 10 == 0:
             asked[-1][1].set_result(outcome()._replace(is_better=len(asked) == 2))
-        adopted += filter(None, [scheduler.take(step)])
+        adopted += filter(None, [scheduler.take(step, worker)])
     sizes = np.diff([size for size, _ in asked])
     assert 3 < len(asked) < 12
     assert sizes[-1] > 2 * sizes[0]
@@ -163,9 +162,8 @@ def steps_that_ask_for_a_fit(life):
         return done
 
     scheduler = FitScheduler(100, Tuning())
-    scheduler.worker = worker
     for at, step in enumerate(life.steps):  # noqa: B007  (the worker reads it)
-        scheduler.take(step)
+        scheduler.take(step, worker)
     return asked_at
 
 
@@ -204,12 +202,12 @@ def test_rows_that_proved_false_are_taken_back_even_if_they_were_saved():
     history, rows = History(100), cycled().intervals[:12]
     for row in rows[:8]:
         history.add(row)
-    history.unsaved()
+    history.take_news()
     history.add(rows[8])
     history.take_back(rows[5].time_s)
     history.add(rows[9])
-    new, taken_back = history.unsaved()
-    assert (len(new), taken_back, columns_of(new).gap_s[0] > 0) == (1, 3, True)
+    taken_back, new = history.take_news()
+    assert (len(new), taken_back, new[0].gap_s > 0) == (1, 3, True)
 
 
 def test_a_fault_in_a_fit_is_logged_with_its_traceback_and_stops_nothing(monkeypatch, capsys):

@@ -103,9 +103,14 @@ def fits(page, width):
     return page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+def of_views(page, function):
+    entry = "report.js" if page.url.startswith("file:") else "/page.js"
+    return page.evaluate(f"import('{entry}').then(({{ views }}) => ({function})(views))")
+
+
 def tick_labels(page):
     """What the time axis of the SoC chart has drawn."""
-    return page.evaluate("views.charts.soc.chart.axes[0]._values")
+    return of_views(page, "(views) => views.charts.soc.chart.axes[0]._values")
 
 
 @pytest.mark.parametrize(("cells", "width", "scheme"), [(4, 1280, "light"), (400, 360, "dark")])
@@ -201,7 +206,8 @@ def test_the_charts_can_be_explored(page):
 
         def shown_days():
             return [
-                (time_s - MARCH_S) / DAY_S for time_s in page.evaluate("views.charts.times.range")
+                (time_s - MARCH_S) / DAY_S
+                for time_s in of_views(page, "(views) => views.charts.times.range")
             ]
 
         page.mouse.move(**point(0.5))
@@ -277,10 +283,11 @@ def test_the_report_begins_where_hindsight_says(page, cli):
 @pytest.mark.parametrize("start_s", [MARCH_S, 0], ids=["dated", "undated"])
 def test_a_cars_report_lists_its_trips_and_skips_parked_time(page, cli, start_s):
     def drawn_share():
-        return page.evaluate(
-            """() => { const { gaps, times } = views.charts, [from, to] = times.range;
+        return of_views(
+            page,
+            """(views) => { const { gaps, times } = views.charts, [from, to] = times.range;
               return 1 - gaps.reduce((sum, [start, end]) => sum + end - start, 0) / (to - from);
-            }"""
+            }""",
         )
 
     open_report(page, cli, car_reports(5, start_s))

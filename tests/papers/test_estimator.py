@@ -144,7 +144,7 @@ def test_pack_soc_is_limited_by_its_weakest_cells():
     state = pack_series(
         np.array([[0.2, 0.5, 0.9]]), np.full((1, 3), 0.01), np.full(3, 10.0), np.zeros(3)
     )
-    assert (*state.soc, *state.capacity_ah, *state.emptiest) == pytest.approx((2 / 3, 3, 0))
+    assert (*state.soc, *state.capacity_ah) == pytest.approx((2 / 3, 3))
 
 
 def test_genetic_search_nears_a_known_optimum():

@@ -161,15 +161,14 @@ def test_a_full_disk_degrades_storage_and_not_estimation(broker):
         more_states(subscriber, 5)
 
 
-def test_a_journal_that_cannot_be_written_is_reported(broker):
-    Path("state").mkdir()
-    Path("state/learning").write_text("A file stands where the folder belongs.")
+def test_a_store_that_cannot_be_written_is_reported(broker):
+    Path("state/state.sqlite").mkdir(parents=True)  # A folder stands where the file belongs.
     subscriber = broker.subscribe()
     with daemon(write_config(broker.url)):
         event, *_ = wait_for(
             lambda: [e for e in subscriber.payloads("events") if e["event"] == "storage_degraded"]
         )
-        assert "state/learning" in event["text"]
+        assert "state/state.sqlite" in event["text"]
         more_states(subscriber, 5)
 
 

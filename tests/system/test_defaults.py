@@ -107,7 +107,7 @@ def test_no_output_replaces_stored_state_or_a_secret(cli, monkeypatch):
     monkeypatch.setenv("BMS_WEB__TOKEN_FILE", "named")
     stored = [file for file in Path("state").rglob("*") if file.is_file()]
     stored.remove(Path("state/out.jsonl"))
-    assert {file.suffix for file in stored} >= {".sqlite", ".journal"}
+    assert Path("state/state.sqlite") in stored
     for file in [*stored, Path("mqtt-password"), Path("private"), Path("named")]:
         before = file.read_bytes()
         for command in (replay, ("report", "state/out.jsonl"), ("simulate",)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from gateway.core.bank.member import Member
 from gateway.core.model.rest import NO_CURRENT_C
-from gateway.core.monitor.payloads import EventBody, HealthBody, StateBody
+from gateway.core.monitor.payloads import BankStateBody, EventBody, HealthBody
 from gateway.core.values.description import Basis
 from gateway.core.values.events import spec_of
 
@@ -71,7 +71,7 @@ def state(
     power_w: float,
     totals: dict[str, float],
     events: list[str],
-) -> StateBody:
+) -> BankStateBody:
     live = [member for member in members if member.is_live]
     giving = counted(members)
     soc_pct, sigma_pct = soc(members)

@@ -18,7 +18,6 @@ from gateway.core.monitor.payloads import (
     RevisedBody,
     SmoothedBody,
     StateBody,
-    TotalsBody,
 )
 from gateway.core.monitor.view import View
 from gateway.core.values.estimate import Smoothed, pack_series
@@ -48,22 +47,16 @@ def state(view: View, meter: Meter, active_events: list[str]) -> StateBody:
         "temperature_c": round(view.seen.mean_sensor_c, 1),
         "capacity_ah": round(pack.capacity_ah, 3),
         "capacity_sigma_ah": round(estimate.capacity_sigma_ah.item(emptiest.place) + unknown, 3),
-        **totals(meter),  # type: ignore[typeddict-item]  # only a bank has `packs`
-        "quality": _quality(view, active_events),
-        "basis": view.snapshot.basis,
-        "active_events": active_events,
-        "stationary": view.is_stationary,
-        "unmeasured": _unmeasured(view, active_events),
-    }
-
-
-def totals(meter: Meter) -> TotalsBody:
-    return {
         "energy_in_kwh": round(meter.in_kwh, 4),
         "energy_out_kwh": round(meter.out_kwh, 4),
         "charge_in_ah": round(meter.in_ah, 4),
         "charge_out_ah": round(meter.out_ah, 4),
         "cycles": round(meter.cycles, 4),
+        "quality": _quality(view, active_events),
+        "basis": view.snapshot.basis,
+        "active_events": active_events,
+        "stationary": view.is_stationary,
+        "unmeasured": _unmeasured(view, active_events),
     }
 
 

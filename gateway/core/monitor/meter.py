@@ -25,6 +25,10 @@ class Meter(Part):
     running_s: float = 0.0
     last_s: float = math.inf
 
+    @property
+    def totals(self) -> tuple[float, ...]:
+        return self.in_kwh, self.out_kwh, self.in_ah, self.out_ah, self.cycles
+
     def add(self, view: View) -> None:
         discharged_as = view.snapshot.discharged_as
         elapsed_s = max(view.snapshot.time_s - self.last_s, 0)

@@ -38,15 +38,7 @@ class Envelope(TypedDict):
     late: NotRequired[Annotated[bool, Field(description="Present when sent from the outbox.")]]
 
 
-class TotalsBody(TypedDict):
-    energy_in_kwh: float
-    energy_out_kwh: float
-    charge_in_ah: NotRequired[float]
-    charge_out_ah: NotRequired[float]
-    cycles: NotRequired[float]
-
-
-class StateBody(TotalsBody):
+class StateBody(TypedDict):
     soc_pct: Number
     soc_sigma_pct: Number
     soc_display_pct: Number
@@ -62,6 +54,11 @@ class StateBody(TotalsBody):
     temperature_c: Number
     capacity_ah: Number
     capacity_sigma_ah: Number
+    energy_in_kwh: float
+    energy_out_kwh: float
+    charge_in_ah: NotRequired[float]
+    charge_out_ah: NotRequired[float]
+    cycles: NotRequired[float]
     quality: Quality
     basis: Literal["cells", "lowest_and_highest", "pack_voltage"]
     active_events: list[str]
@@ -69,9 +66,10 @@ class StateBody(TotalsBody):
     unmeasured: NotRequired[
         Annotated[list[str], Field(description="Fields that are inferred, old or in doubt.")]
     ]
-    packs: NotRequired[
-        Annotated[dict[str, Quality], Field(description="Of a bank: each pack's quality.")]
-    ]
+
+
+class BankStateBody(StateBody):
+    packs: dict[str, Quality]
 
 
 class State(Envelope, StateBody):

@@ -1,4 +1,4 @@
-"""The styles and scripts that the page serves and the report embeds, in the order of loading."""
+"""The styles and scripts that the page serves and the report embeds."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -7,10 +7,9 @@ from gateway.core.bundled_files import STATIC
 from gateway.core.errors import InputError
 
 _UPLOT_STYLE = "uPlot.min.css"
-_UPLOT_SCRIPT = "uPlot.iife.js"
+UPLOT_SCRIPT = "uPlot.iife.js"
 STYLES = (_UPLOT_STYLE, "style.css")
-CHART_SCRIPTS = (
-    _UPLOT_SCRIPT,
+MODULES = (
     "format.js",
     "clock.js",
     "window.js",
@@ -21,10 +20,11 @@ CHART_SCRIPTS = (
     "tables.js",
     "views.js",
 )
+"""Those that the page and the report share."""
 
 
 def asset(name: str) -> bytes:
-    folder = _uplot_folder() if name in (_UPLOT_STYLE, _UPLOT_SCRIPT) else STATIC
+    folder = _uplot_folder() if name in (_UPLOT_STYLE, UPLOT_SCRIPT) else STATIC
     return (folder / name).read_bytes()
 
 

@@ -1,6 +1,7 @@
 """A replay's output as one self-contained page, drawn by the scripts of the live one."""
 
 import os
+from base64 import b64encode
 from collections import Counter
 from html import escape
 from pathlib import Path
@@ -12,7 +13,7 @@ import orjson
 from gateway.core.errors import InputError
 from gateway.core.monitor.payloads import PAYLOADS, to_json
 from gateway.outputs.web.answers import answers
-from gateway.outputs.web.assets import CHART_SCRIPTS, STYLES, asset
+from gateway.outputs.web.assets import MODULES, STYLES, UPLOT_SCRIPT, asset
 from gateway.outputs.web.chart_buffer import CELL_MEASURES, PackCharts
 from gateway.outputs.web.hindsight import best_soc
 from gateway.outputs.web.status import Site
@@ -22,7 +23,7 @@ from gateway.outputs.web.wording import BAND_SIGMAS, span, typeset
 _LONGEST_LINE = 16 * 2**20
 # A pack whose reports end so long before the last of any has fallen silent.
 _UNHEARD_S = 900.0
-_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+_POLICY = "default-src 'none'; script-src 'unsafe-inline' data:; style-src 'unsafe-inline'"
 
 
 class _Replayed:
@@ -123,9 +124,6 @@ def render(stream: TextIO, path: Path) -> str:
     except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{path}: its payloads are incomplete. Run the replay again.") from None
     styles = "".join(f"<style>{asset(name).decode()}</style>" for name in STYLES)
-    scripts = "".join(
-        f"<script>{asset(name).decode()}</script>" for name in (*CHART_SCRIPTS, "report.js")
-    )
     embedded = to_json(data).decode().replace("<", "\\u003c")
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
@@ -133,5 +131,21 @@ def render(stream: TextIO, path: Path) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Battery report: {escape(source)}</title>{styles}</head><body>"
         f"<noscript><h1>Battery report: {escape(source)}</h1>{words}</noscript>"
-        f'<script type="application/json" id="data">{embedded}</script>{scripts}</body></html>\n'
+        f'<script type="application/json" id="data">{embedded}</script>{_scripts()}</body></html>\n'
+    )
+
+
+def _scripts() -> str:
+    """An import map holds the modules. They have no folder there, so they go by bare names."""
+    sources = {
+        name: asset(name).replace(b'from "./', b'from "') for name in (*MODULES, "report.js")
+    }
+    imports = {
+        name: f"data:text/javascript;base64,{b64encode(source).decode()}"
+        for name, source in sources.items()
+    }
+    return (
+        f"<script>{asset(UPLOT_SCRIPT).decode()}</script>"
+        f'<script type="importmap">{to_json({"imports": imports}).decode()}</script>'
+        '<script type="module">import "report.js";</script>'
     )

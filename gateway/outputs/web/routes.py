@@ -13,13 +13,15 @@ from gateway.core.monitor.payloads import to_json
 from gateway.outputs.config import Web
 from gateway.outputs.credentials import read_secret
 from gateway.outputs.metrics import exposition, present_quality
-from gateway.outputs.web.assets import CHART_SCRIPTS, STYLES, asset
+from gateway.outputs.web.assets import MODULES, STYLES, UPLOT_SCRIPT, asset
 from gateway.outputs.web.chart_buffer import CELL_MEASURES, ChartBuffer
 from gateway.outputs.web.server import Request, Response, listening
 from gateway.outputs.web.status import Site
 from gateway.outputs.web.summary import overview, past, summary
 
-_FILES = {"/": "page.html"} | {f"/{name}": name for name in (*STYLES, *CHART_SCRIPTS, "page.js")}
+_FILES = {"/": "page.html"} | {
+    f"/{name}": name for name in (*STYLES, UPLOT_SCRIPT, *MODULES, "page.js")
+}
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'self'",

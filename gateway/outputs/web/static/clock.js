@@ -1,20 +1,26 @@
 // Times as words, and the time axis, which can skip the time that a vehicle was parked.
-"use strict";
 
-const dated = (seconds, parts) => new Date(seconds * 1000).toLocaleString([], { hourCycle: "h23", ...parts });
-const DAY_PARTS = { day: "numeric", month: "short" }, TIME_PARTS = { hour: "2-digit", minute: "2-digit" };
+import { DAY_S, duration, HOUR_S } from "./format.js";
+import { nearest } from "./plot.js";
+
+const dated = (seconds, parts) =>
+  new Date(seconds * 1000).toLocaleString([], { hourCycle: "h23", ...parts });
+const DAY_PARTS = { day: "numeric", month: "short" };
+const TIME_PARTS = { hour: "2-digit", minute: "2-digit" };
 
 // How a time axis is divided and labelled: by the calendar, or for a log without dates, from its start.
-const CALENDAR = {
+export const CALENDAR = {
   isDated: true,
   axis: {
     space: 70,
-    values: (plot, ticks, axis, space, step) => ticks.map((tick, n) => {
-      if (step >= 28 * DAY_S) return dated(tick, { month: "short", year: "numeric" });
-      if (step >= DAY_S) return dated(tick, DAY_PARTS);
-      const day = dated(tick, DAY_PARTS), time = dated(tick, { ...TIME_PARTS, second: step < 60 ? "2-digit" : undefined });
-      return n && day === dated(ticks[n - 1], DAY_PARTS) ? time : `${time}\n${day}`;
-    }),
+    values: (_plot, ticks, _axis, _space, step) =>
+      ticks.map((tick, n) => {
+        if (step >= 28 * DAY_S) return dated(tick, { month: "short", year: "numeric" });
+        if (step >= DAY_S) return dated(tick, DAY_PARTS);
+        const day = dated(tick, DAY_PARTS);
+        const time = dated(tick, { ...TIME_PARTS, second: step < 60 ? "2-digit" : undefined });
+        return n && day === dated(ticks[n - 1], DAY_PARTS) ? time : `${time}\n${day}`;
+      }),
   },
   label: (seconds) => dated(seconds, { year: "numeric", ...DAY_PARTS, ...TIME_PARTS }),
   moment: (seconds) => dated(seconds, { ...DAY_PARTS, ...TIME_PARTS }),
@@ -22,16 +28,33 @@ const CALENDAR = {
   hour: (seconds) => dated(seconds, TIME_PARTS),
   midnight: (seconds) => new Date(seconds * 1000).setHours(0, 0, 0, 0) / 1000,
 };
-const ELAPSED = {
+export const ELAPSED = {
   isDated: false,
   axis: {
     space: 76,
-    incrs: [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, ...[1, 2, 3, 6, 12].map((n) => n * HOUR_S), ...[1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 5000].map((n) => n * DAY_S)],
-    values: (plot, ticks, axis, space, step) => ticks.map((tick, n) => {
-      if (step >= HOUR_S || tick < HOUR_S) return duration(tick);
-      const hour = (seconds) => Math.floor(seconds / HOUR_S) * HOUR_S, within = tick % HOUR_S ? duration(tick % HOUR_S) : "0 min";
-      return n && hour(tick) === hour(ticks[n - 1]) ? within : `${within}\n${duration(hour(tick))}`;
-    }),
+    incrs: [
+      1,
+      2,
+      5,
+      10,
+      30,
+      60,
+      120,
+      300,
+      600,
+      1800,
+      ...[1, 2, 3, 6, 12].map((n) => n * HOUR_S),
+      ...[1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 5000].map((n) => n * DAY_S),
+    ],
+    values: (_plot, ticks, _axis, _space, step) =>
+      ticks.map((tick, n) => {
+        if (step >= HOUR_S || tick < HOUR_S) return duration(tick);
+        const hour = (seconds) => Math.floor(seconds / HOUR_S) * HOUR_S;
+        const within = tick % HOUR_S ? duration(tick % HOUR_S) : "0 min";
+        return n && hour(tick) === hour(ticks[n - 1])
+          ? within
+          : `${within}\n${duration(hour(tick))}`;
+      }),
   },
   label: (seconds) => `After ${duration(seconds)}`,
   moment: (seconds) => `${duration(seconds)} into the log`,
@@ -41,13 +64,21 @@ const ELAPSED = {
 };
 
 // Together the skipped gaps take this share of the axis, so that each still shows as a break.
-const SKIPPED_SHARE = 0.12, WIDEST_SKIP_SHARE = 0.01;
+const SKIPPED_SHARE = 0.12;
+const WIDEST_SKIP_SHARE = 0.01;
 
 // Charts are drawn against places. A place is a time, less what was skipped before it.
-class TimeAxis {
+export class TimeAxis {
   constructor(clock) {
-    Object.assign(this, { clock, isDated: clock.isDated, times: [], places: [] });
-    this.axis = { ...clock.axis, values: (plot, ticks, ...more) => (this.times.length ? this.skippingLabels(ticks) : clock.axis.values(plot, ticks, ...more)) };
+    this.clock = clock;
+    this.isDated = clock.isDated;
+    this.times = [];
+    this.places = [];
+    this.axis = {
+      ...clock.axis,
+      values: (plot, ticks, ...more) =>
+        this.times.length ? this.skippingLabels(ticks) : clock.axis.values(plot, ticks, ...more),
+    };
   }
 
   // `gaps` are pairs of times, within a history that is `span` seconds long.
@@ -56,22 +87,33 @@ class TimeAxis {
     const width = Math.max(seen * Math.min(SKIPPED_SHARE / gaps.length, WIDEST_SKIP_SHARE), 1);
     let skipped = 0;
     this.times = gaps.flat();
-    this.places = gaps.flatMap(([from, to]) => [from - skipped, to - (skipped += Math.max(to - from - width, 0))]);
+    this.places = gaps.flatMap(([from, to]) => {
+      const start = from - skipped;
+      skipped += Math.max(to - from - width, 0);
+      return [start, to - skipped];
+    });
   }
 
   placeOf = (time) => mapped(time, this.times, this.places);
   timeAt = (place) => mapped(place, this.places, this.times);
 
   skippingLabels(ticks) {
-    const times = ticks.map(this.timeAt), isLong = times.at(-1) - times[0] > 2 * ticks.length * DAY_S;
-    return times.map((time) => (isLong ? this.clock.day(time) : `${this.clock.hour(time)}\n${this.clock.day(time)}`));
+    const times = ticks.map(this.timeAt);
+    const isLong = times.at(-1) - times[0] > 2 * ticks.length * DAY_S;
+    return times.map((time) =>
+      isLong ? this.clock.day(time) : `${this.clock.hour(time)}\n${this.clock.day(time)}`,
+    );
   }
 }
 
 // Along straight lines between the knots, and at slope 1 beyond them.
-function mapped(value, from, to) {
+export function mapped(value, from, to) {
   if (!from.length) return value;
-  const knot = nearest(from, value), before = from[knot] <= value ? knot : knot - 1;
+  const knot = nearest(from, value);
+  const before = from[knot] <= value ? knot : knot - 1;
   if (before < 0 || before === from.length - 1) return to[knot] + value - from[knot];
-  return to[before] + ((value - from[before]) * (to[before + 1] - to[before])) / (from[before + 1] - from[before]);
+  return (
+    to[before] +
+    ((value - from[before]) * (to[before + 1] - to[before])) / (from[before + 1] - from[before])
+  );
 }

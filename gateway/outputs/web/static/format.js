@@ -1,9 +1,10 @@
 // Elements, figures and times. Text is only ever set as text.
-"use strict";
 
-const HOUR_S = 3600, DAY_S = 86400, BAND_SIGMAS = 1.96;
+export const HOUR_S = 3600;
+export const DAY_S = 86400;
+export const BAND_SIGMAS = 1.96;
 
-function element(tag, attributes = {}, ...children) {
+export function element(tag, attributes = {}, ...children) {
   const node = document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
   node.append(...children.filter((child) => child || child === 0));
@@ -11,58 +12,77 @@ function element(tag, attributes = {}, ...children) {
 }
 
 // `shares` are CSS variables, which a strict policy allows where it forbids a style attribute.
-function shape(className, shares, ...children) {
+export function shape(className, shares, ...children) {
   const node = element("span", { class: className }, ...children);
-  for (const [name, share] of Object.entries(shares)) node.style.setProperty(`--${name}`, `${Math.min(Math.max(share, 0), 100).toFixed(1)}%`);
+  for (const [name, share] of Object.entries(shares))
+    node.style.setProperty(`--${name}`, `${Math.min(Math.max(share, 0), 100).toFixed(1)}%`);
   return node;
 }
 
 // Changes only what differs, so that text stays selected, a list scrolled and a card open between polls.
-function fill(box, ...children) {
+export function fill(box, ...children) {
   const fresh = [...element("div", {}, ...children).childNodes];
   while (box.childNodes.length > fresh.length) box.lastChild.remove();
-  fresh.forEach((node, n) => {
+  for (const [n, node] of fresh.entries()) {
     const old = box.childNodes[n];
-    if (!old) return box.append(node);
-    if (old.open) node.open = true;
-    if (old.isEqualNode(node)) return;
-    if (old.nodeType !== Node.ELEMENT_NODE || !old.cloneNode().isEqualNode(node.cloneNode())) return old.replaceWith(node);
-    fill(old, ...node.childNodes);
-  });
+    if (old) update(old, node);
+    else box.append(node);
+  }
 }
 
-function button(label, onclick, attributes = {}) {
+function update(old, node) {
+  if (old.open) node.open = true;
+  if (old.isEqualNode(node)) return;
+  if (old.nodeType === Node.ELEMENT_NODE && old.cloneNode().isEqualNode(node.cloneNode()))
+    fill(old, ...node.childNodes);
+  else old.replaceWith(node);
+}
+
+export function button(label, onclick, attributes = {}) {
   return Object.assign(element("button", { type: "button", ...attributes }, label), { onclick });
 }
 
-function card(title, className, ...controls) {
-  return element("section", { class: className }, element("div", { class: "heading" }, element("h2", {}, title), ...controls));
+export function card(title, className, ...controls) {
+  return element(
+    "section",
+    { class: className },
+    element("div", { class: "heading" }, element("h2", {}, title), ...controls),
+  );
 }
 
-const figure = (value, decimals, unit = "") => (value == null ? "–" : `${value.toFixed(decimals)}\xa0${unit}`.trim());
+export const figure = (value, decimals, unit = "") =>
+  value == null ? "–" : `${value.toFixed(decimals)}\xa0${unit}`.trim();
 // To about three digits.
-const rounded = (value, unit) => figure(value, Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 10 ? 1 : 2, unit);
-const watts = (value) => (Math.abs(value) < 1000 ? figure(value, 0, "W") : rounded(value / 1000, "kW"));
+export const rounded = (value, unit) =>
+  figure(value, Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 10 ? 1 : 2, unit);
+export const watts = (value) =>
+  Math.abs(value) < 1000 ? figure(value, 0, "W") : rounded(value / 1000, "kW");
 // No finer than a forecast deserves.
-function roughly(seconds) {
+export function roughly(seconds) {
   const step = seconds >= 5 * HOUR_S ? HOUR_S : 60;
   return duration(Math.max(60, step * Math.round(seconds / step)));
 }
-const cellRange = ({ cell_min_v: low, cell_max_v: high }) => (low === high ? figure(low, 3, "V") : `${figure(low, 3)} to ${figure(high, 3, "V")}`);
+export const cellRange = ({ cell_min_v: low, cell_max_v: high }) =>
+  low === high ? figure(low, 3, "V") : `${figure(low, 3)} to ${figure(high, 3, "V")}`;
 
-function median(values) {
+export function median(values) {
   const known = values.filter((value) => value !== null).sort((a, b) => a - b);
   return known.length ? (known[(known.length - 1) >> 1] + known[known.length >> 1]) / 2 : null;
 }
 
 // The two largest units that it takes, as in "2 d 6 h".
-function duration(seconds) {
+export function duration(seconds) {
   let left = Math.round(Math.abs(seconds));
-  const parts = [[DAY_S, "d"], [HOUR_S, "h"], [60, "min"], [1, "s"]].map(([size, unit]) => {
+  const parts = Object.entries({ d: DAY_S, h: HOUR_S, min: 60, s: 1 }).map(([unit, size]) => {
     const count = Math.floor(left / size);
     left -= count * size;
     return count ? `${count} ${unit}` : "";
   });
   const first = parts.findIndex(Boolean);
-  return first < 0 ? "0" : parts.slice(first, first + 2).join(" ").trim();
+  return first < 0
+    ? "0"
+    : parts
+        .slice(first, first + 2)
+        .join(" ")
+        .trim();
 }

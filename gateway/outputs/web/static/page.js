@@ -1,29 +1,50 @@
 // The live page. It polls, and draws whatever it last got.
-"use strict";
 
-const POLL_MS = 1000, TIMEOUT_MS = 10000;
+import { MEASURES } from "./cells.js";
+import { CALENDAR } from "./clock.js";
+import { figure } from "./format.js";
+import { chosenPack, Views } from "./views.js";
+
+const POLL_MS = 1000;
+const TIMEOUT_MS = 10000;
 // The history is fetched again once the charts would move by about two pixels, and on average
 // no faster than this many rows a second.
-const STEPS_ACROSS = 400, HISTORY_ROWS_PER_S = 1500;
+const STEPS_ACROSS = 400;
+const HISTORY_ROWS_PER_S = 1500;
 const token = new URLSearchParams(location.search).get("token");
-const views = new Views(CALENDAR, true, refresh);
-let onlyPack = null, answeredS = null, fetched = null;
+export const views = new Views(CALENDAR, true, refresh);
+let onlyPack = null;
+let answeredS = null;
+let fetched = null;
 
 async function ask(path, query = {}) {
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
-  const response = await fetch(`page/${path}?${new URLSearchParams(query)}`, { headers, signal: AbortSignal.timeout(TIMEOUT_MS) });
+  const response = await fetch(`page/${path}?${new URLSearchParams(query)}`, {
+    headers,
+    signal: AbortSignal.timeout(TIMEOUT_MS),
+  });
   return response.status === 404 ? null : response.json();
 }
 
-const wantedMeasure = (name) => (views.charts?.summary.name === name ? views.charts.cells.measure : MEASURES[0]).key;
+const wantedMeasure = (name) =>
+  (views.charts?.summary.name === name ? views.charts.cells.measure : MEASURES[0]).key;
 
 async function historyFor({ name, state: { time = 0 } }, measure) {
   if (fetched?.name === name && fetched.measure === measure && views.charts) {
-    const [from, to] = views.charts.times.range, hasMoved = Math.abs(time - fetched.time) > (to - from) / STEPS_ACROSS;
-    const isAffordable = (performance.now() - fetched.atMs) / 1000 > fetched.history.states.times.length / HISTORY_ROWS_PER_S;
+    const [from, to] = views.charts.times.range;
+    const hasMoved = Math.abs(time - fetched.time) > (to - from) / STEPS_ACROSS;
+    const isAffordable =
+      (performance.now() - fetched.atMs) / 1000 >
+      fetched.history.states.times.length / HISTORY_ROWS_PER_S;
     if (!hasMoved || !isAffordable) return fetched;
   }
-  return { name, measure, time, atMs: performance.now(), history: await ask("history", { name, measure }) };
+  return {
+    name,
+    measure,
+    time,
+    atMs: performance.now(),
+    history: await ask("history", { name, measure }),
+  };
 }
 
 // A site of one pack has no table. An address that names no pack of this gateway gives the site.
@@ -31,24 +52,36 @@ async function load(name, measure) {
   const summary = name !== null && (await ask("pack", { name }));
   if (summary) return { summary, found: await historyFor(summary, measure) };
   const site = await ask("site");
-  return site.table.length > 1 ? { site } : load((onlyPack = site.table[0].name), measure);
+  if (site.table.length > 1) return { site };
+  onlyPack = site.table[0].name;
+  return load(onlyPack, measure);
 }
 
 async function refresh() {
-  const chosen = chosenPack(), name = onlyPack ?? chosen, measure = wantedMeasure(name);
+  const chosen = chosenPack();
+  const name = onlyPack ?? chosen;
+  const measure = wantedMeasure(name);
   let loaded;
   try {
     loaded = await load(name, measure);
   } catch {
-    const title = "The gateway is not answering", text = answeredS ? "The figures below are the last that it gave." : "";
-    return views.showStatus({ level: "silent", title, reasons: [{ title, text, since_s: answeredS }] });
+    const title = "The gateway is not answering";
+    const text = answeredS ? "The figures below are the last that it gave." : "";
+    return views.showStatus({
+      level: "silent",
+      title,
+      reasons: [{ title, text, since_s: answeredS }],
+    });
   }
   if (chosen !== chosenPack() || measure !== wantedMeasure(name)) return;
-  const { site, summary, found } = loaded, { status, broker_connected: isConnected } = site ?? summary;
+  const { site, summary, found } = loaded;
+  const { status, broker_connected: isConnected } = site ?? summary;
   const note = isConnected ? "" : "MQTT is not connected";
   [answeredS, fetched] = [Date.now() / 1000, found];
   site ? views.showSite(site, note) : views.showPack(summary, found.history, note);
-  document.title = site ? status.title : `${figure(summary.state.soc_pct, 0, "%")} ${status.level === "ok" ? summary.title : status.title}`;
+  document.title = site
+    ? status.title
+    : `${figure(summary.state.soc_pct, 0, "%")} ${status.level === "ok" ? summary.title : status.title}`;
 }
 
 (async function poll() {

@@ -1,42 +1,115 @@
 // The tables and lists: the packs of a site, a vehicle's trips, the events and the readings.
-"use strict";
 
-const TRIP_KINDS = { trip: "Trip", charge: "Charge", unseen_charge: "Charge, not seen", unseen_use: "Use, not seen" };
+import {
+  BAND_SIGMAS,
+  card,
+  cellRange,
+  element,
+  figure,
+  roughly,
+  rounded,
+  shape,
+  watts,
+} from "./format.js";
+import { battery, packLink, sign } from "./overview.js";
+
+const TRIP_KINDS = {
+  trip: "Trip",
+  charge: "Charge",
+  unseen_charge: "Charge, not seen",
+  unseen_use: "Use, not seen",
+};
 
 // A heading that ends in * is left out on a phone.
 function table(headings, rows) {
-  const cell = (tag) => (content, n) => element(tag, headings[n].endsWith("*") ? { class: "extra" } : {}, ...[content].flat());
-  return element("table", {},
-    element("thead", {}, element("tr", {}, ...headings.map((heading) => heading.replace("*", "")).map(cell("th")))),
-    element("tbody", {}, ...rows.map(([attributes, ...cells]) => element("tr", attributes, ...cells.map(cell("td"))))));
+  const cell = (tag) => (content, n) =>
+    element(tag, headings[n].endsWith("*") ? { class: "extra" } : {}, ...[content].flat());
+  return element(
+    "table",
+    {},
+    element(
+      "thead",
+      {},
+      element("tr", {}, ...headings.map((heading) => heading.replace("*", "")).map(cell("th"))),
+    ),
+    element(
+      "tbody",
+      {},
+      ...rows.map(([attributes, ...cells]) => element("tr", attributes, ...cells.map(cell("td")))),
+    ),
+  );
 }
 
-function siteTable(rows, title, clock) {
+export function siteTable(rows, title, clock) {
   const row = (pack) => {
-    const { level, title: problem, reasons: [reason] } = pack.status, power = pack.power_w;
-    const why = reason && (reason.level === "silent" || reason.level === "parked" ? reason.since_s != null && `Since ${clock.moment(reason.since_s)}` : reason.text);
+    const {
+      level,
+      title: problem,
+      reasons: [reason],
+    } = pack.status;
+    const power = pack.power_w;
+    const why =
+      reason &&
+      (reason.level === "silent" || reason.level === "parked"
+        ? reason.since_s != null && `Since ${clock.moment(reason.since_s)}`
+        : reason.text);
     return [
       { class: level },
-      [packLink(pack.name), pack.members.length > 0 && element("small", {}, `Bank of ${pack.members.length}`)],
-      element("div", { class: "verdict" }, sign(level), element("div", {}, problem, why && element("small", {}, why))),
-      [element("b", {}, figure(pack.soc_pct, 0, "%")), pack.soc_pct != null && element("span", { class: "faint" }, `\xa0±\xa0${figure(BAND_SIGMAS * pack.soc_sigma_pct, 0)}`), battery(pack)],
-      power == null ? "–" : `${watts(Math.abs(power))}${Math.abs(power) < 0.5 ? "" : power > 0 ? " out" : " in"}`,
+      [
+        packLink(pack.name),
+        pack.members.length > 0 && element("small", {}, `Bank of ${pack.members.length}`),
+      ],
+      element(
+        "div",
+        { class: "verdict" },
+        sign(level),
+        element("div", {}, problem, why && element("small", {}, why)),
+      ),
+      [
+        element("b", {}, figure(pack.soc_pct, 0, "%")),
+        pack.soc_pct != null &&
+          element(
+            "span",
+            { class: "faint" },
+            `\xa0±\xa0${figure(BAND_SIGMAS * pack.soc_sigma_pct, 0)}`,
+          ),
+        battery(pack),
+      ],
+      power == null
+        ? "–"
+        : `${watts(Math.abs(power))}${Math.abs(power) < 0.5 ? "" : power > 0 ? " out" : " in"}`,
       pack.cell_min_v == null ? "–" : cellRange(pack),
       figure(pack.temperature_c, 0, "°C"),
       figure(pack.capacity_pct, 0, "%"),
     ];
   };
   const node = card(title, "wide site");
-  node.append(table(["Name", "Status", "Charge", "Power*", "Cells*", "Temperature*", "Health*"], rows.map(row)));
+  node.append(
+    table(
+      ["Name", "Status", "Charge", "Power*", "Cells*", "Temperature*", "Health*"],
+      rows.map(row),
+    ),
+  );
   return node;
 }
 
-function tripTable(trips, clock) {
-  const row = ({ kind, from_s: from, until_s: until, from_pct: before, until_pct: after, energy_kwh: energy }) => {
+export function tripTable(trips, clock) {
+  const row = ({
+    kind,
+    from_s: from,
+    until_s: until,
+    from_pct: before,
+    until_pct: after,
+    energy_kwh: energy,
+  }) => {
     const isSeen = !kind.startsWith("unseen");
     return [
       { class: kind, "data-from": from, "data-until": until, tabindex: 0 },
-      [TRIP_KINDS[kind], isSeen && `, ${roughly(until - from)}`, element("small", {}, `${isSeen ? "" : "From "}${clock.day(from)}, ${clock.hour(from)}`)],
+      [
+        TRIP_KINDS[kind],
+        isSeen && `, ${roughly(until - from)}`,
+        element("small", {}, `${isSeen ? "" : "From "}${clock.day(from)}, ${clock.hour(from)}`),
+      ],
       `${figure(before, 0)}\xa0→\xa0${figure(after, 0, "%")}`,
       shape("range", { low: Math.min(before, after), high: Math.max(before, after) }),
       energy == null ? "" : `${rounded(Math.abs(energy), "kWh")} ${energy < 0 ? "in" : "out"}`,
@@ -47,28 +120,83 @@ function tripTable(trips, clock) {
     const found = trips.filter(({ kind }) => kinds.includes(kind)).length;
     return `${found} ${noun}${found === 1 ? "" : "s"}`;
   };
-  const node = card("Trips and charges", "wide trips", element("span", { class: "faint" }, `${count(["trip"], "trip")} and ${count(["charge", "unseen_charge"], "charge")}, newest first`));
-  node.append(element("div", { class: "scrolls" }, table(["", "SoC", "*", "Energy", "Mean power*"], trips.map(row))));
+  const node = card(
+    "Trips and charges",
+    "wide trips",
+    element(
+      "span",
+      { class: "faint" },
+      `${count(["trip"], "trip")} and ${count(["charge", "unseen_charge"], "charge")}, newest first`,
+    ),
+  );
+  node.append(
+    element(
+      "div",
+      { class: "scrolls" },
+      table(["", "SoC", "*", "Energy", "Mean power*"], trips.map(row)),
+    ),
+  );
   return node;
 }
 
-function eventList({ incidents }, clock) {
-  const item = ({ active, kind, severity, title, text, remedy, count, first_s: first, last_s: last }) => {
+export function eventList({ incidents }, clock) {
+  const item = ({
+    active,
+    kind,
+    severity,
+    title,
+    text,
+    remedy,
+    count,
+    first_s: first,
+    last_s: last,
+  }) => {
     const again = count > 1 ? `; ${count} times since ${clock.moment(first)}` : "";
-    return element("li", { class: active && kind !== "routine" ? severity : "" },
-      element("b", {}, title), element("small", {}, `${active ? "Since " : ""}${clock.moment(last)}${again}`), `${text} ${active ? remedy : ""}`);
+    return element(
+      "li",
+      { class: active && kind !== "routine" ? severity : "" },
+      element("b", {}, title),
+      element("small", {}, `${active ? "Since " : ""}${clock.moment(last)}${again}`),
+      `${text} ${active ? remedy : ""}`,
+    );
   };
-  const routine = incidents.filter(({ kind }) => kind === "routine"), others = incidents.filter(({ kind }) => kind !== "routine");
-  const list = (entries) => element("ul", { class: "scrolls" }, ...entries.map(item)), node = card("Events", "events");
-  node.append(others.length ? list(others) : element("p", { class: "faint" }, "No warning or alarm has been raised."));
-  if (routine.length) node.append(element("details", {}, element("summary", {}, `Routine events (${routine.reduce((sum, { count }) => sum + count, 0)})`), list(routine)));
+  const routine = incidents.filter(({ kind }) => kind === "routine");
+  const others = incidents.filter(({ kind }) => kind !== "routine");
+  const list = (entries) => element("ul", { class: "scrolls" }, ...entries.map(item));
+  const node = card("Events", "events");
+  node.append(
+    others.length
+      ? list(others)
+      : element("p", { class: "faint" }, "No warning or alarm has been raised."),
+  );
+  if (routine.length)
+    node.append(
+      element(
+        "details",
+        {},
+        element(
+          "summary",
+          {},
+          `Routine events (${routine.reduce((sum, { count }) => sum + count, 0)})`,
+        ),
+        list(routine),
+      ),
+    );
   return node;
 }
 
 // With a report's findings above it.
-function readingTable({ sources, dropped, findings = [] }) {
-  const row = ({ name, causes, frames, missing, corrupt }) => [{}, [name, causes && element("small", {}, causes)], ...[frames, missing, corrupt].map((count) => count.toLocaleString())];
-  const node = card(findings.length ? "Findings" : "Readings", "readings", dropped && element("span", { class: "faint" }, `Dropped: ${dropped}`));
+export function readingTable({ sources, dropped, findings = [] }) {
+  const row = ({ name, causes, frames, missing, corrupt }) => [
+    {},
+    [name, causes && element("small", {}, causes)],
+    ...[frames, missing, corrupt].map((count) => count.toLocaleString()),
+  ];
+  const node = card(
+    findings.length ? "Findings" : "Readings",
+    "readings",
+    dropped && element("span", { class: "faint" }, `Dropped: ${dropped}`),
+  );
   node.append(...findings.map((sentence) => element("p", {}, sentence)));
   if (sources.length) node.append(table(["", "Arrived", "Missing", "Corrupt"], sources.map(row)));
   return sources.length + findings.length > 0 && node;
