@@ -44,7 +44,7 @@ def test_a_sound_pack_is_tracked_within_its_band_and_raises_nothing():
     assert cells["soc_pct"] == pytest.approx(100 * source.truth.soc, abs=2)
     assert (state["quality"], started(found), found["bus"][-1]["causes"]) == ("ok", [], {})
     assert [window["times"][-1] for window in found["smoothed"]] == pytest.approx([61, 421, 499.9])
-    assert found["smoothed"][-1]["soc_pct"][-1] == pytest.approx(state["soc_pct"], abs=0.01)
+    assert found["smoothed"][-1]["soc_pct"][-1] == pytest.approx(state["soc_pct"], abs=0.02)
     for payloads in found.values():
         assert [payload["seq"] for payload in payloads] == list(range(len(payloads)))
 

@@ -54,12 +54,15 @@ class Daemon:
         self.charts = ChartBuffer([*settings.packs, *settings.banks])
         self.page_url: str | None = None
         self.stopping = asyncio.Event()
-        connection, folder = Connection(settings.mqtt), settings.storage.state_dir
+        connection = Connection(settings.mqtt)
+        folder = settings.storage.state_dir
         # SD cards stall for seconds, so all disk work is on one thread of its own.
         self._disk = ThreadPoolExecutor(1, "disk")
         self._store = self._disk.submit(Store, folder).result() if folder else None
-        self._disk_asked_s, self._disk_answer = time.monotonic(), self._disk.submit(int)
-        self._learner, self._connection = WorkerProcess(), connection
+        self._disk_asked_s = time.monotonic()
+        self._disk_answer = self._disk.submit(int)
+        self._learner = WorkerProcess()
+        self._connection = connection
         shared = Shared(settings, connection, self._store, self._disk, self._learner)
         self._packs = [LivePack(each, self.charts.packs[each.name], shared) for each in pipelines]
         self._banks = [LiveBank(each, self.charts.packs[each.name], shared) for each in monitors]
@@ -74,7 +77,8 @@ class Daemon:
         self._sources: list[LiveBus | LiveTopics] = [*self.buses, *self._brokers.values()]
         self._notifier = Notifier()
         self._mode_warnings: set[str | None] = {None}
-        self._pumped_s, self._warned_s = time.monotonic(), -math.inf
+        self._pumped_s = time.monotonic()
+        self._warned_s = -math.inf
         steps_s = (pack.estimator.step_s for pack in settings.packs.values())
         self._longest_wait_s = min(_LONGEST_WAIT_S, self._notifier.interval_s / 2, *steps_s)
 
@@ -138,7 +142,8 @@ class Daemon:
 
     def _pump(self) -> int:
         now_s = time.monotonic()
-        frames, messages = drain(self.buses), drain_topics(self._brokers.values())
+        frames = drain(self.buses)
+        messages = drain_topics(self._brokers.values())
         for pack in self._packs:
             pack.feed(frames, now_s, messages)
         self._feed_banks(messages)
@@ -169,7 +174,8 @@ class Daemon:
     def _storage_problem(self, now_s: float) -> str | None:
         """A stall shows as an empty job that the disk's thread does not get to."""
         if self._disk_answer.done():
-            self._disk_asked_s, self._disk_answer = now_s, self._disk.submit(int)
+            self._disk_asked_s = now_s
+            self._disk_answer = self._disk.submit(int)
         elif now_s - self._disk_asked_s > _STALLED_S:
             return "the disk does not answer"
         return self._store.problem if self._store else None
@@ -179,7 +185,8 @@ class Daemon:
         problem = self._storage_problem(now_s)
         by_bus: dict[str, list[Finding]] = {}
         for bus in self.buses:
-            text, dropped = f"Cannot read the bus: {bus.problem}.", bus.take_dropped()
+            text = f"Cannot read the bus: {bus.problem}."
+            dropped = bus.take_dropped()
             by_bus[bus.name] = [
                 Verdict("interface_down", bool(bus.problem), text, subject=bus.name),
                 *(Count(now_s, bus.name, "dropped", *each) for each in dropped.items()),

@@ -52,7 +52,8 @@ class _TypedSource(EnvSettingsSource):
 
 def read_variables() -> dict[str, Any]:
     """`BMS_MQTT__URL=x` gives `{"mqtt": {"url": "x"}}`. A list or a whole table is JSON."""
-    source, known = _TypedSource(_Tables), _Tables.model_fields
+    source = _TypedSource(_Tables)
+    known = _Tables.model_fields
     for name in source.env_vars:
         if (found := re.match(r"bms_(.*?)__", name)) and found[1] not in known:
             raise InputError(f"{name.upper()}: unknown table. {suggest(found[1], known)}")

@@ -29,7 +29,10 @@ class LiveBank:
     """It has no checkpoint, since all but its totals follows from its packs' next reports."""
 
     def __init__(self, monitor: WiredBank, charts: PackCharts, shared: Shared) -> None:
-        self._monitor, self._charts, self._shared, name = monitor, charts, shared, monitor.name
+        self._monitor = monitor
+        self._charts = charts
+        self._shared = shared
+        name = monitor.name
         settings, connection, store, disk, _ = shared
         folder = settings.storage.state_dir
         self._sequence = Sequence(PAYLOADS, sequence_file(folder, name) if folder else None)

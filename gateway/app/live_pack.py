@@ -68,7 +68,8 @@ class LivePack:
         self.name = pipeline.name
         self.routes = Routes(pipeline.mapping) if pipeline.mapping else None
         self.on_reports: abc.Callable[[list[Report]], None] = lambda reports: None
-        self._charts, self._shared = charts, shared
+        self._charts = charts
+        self._shared = shared
         settings, connection, store, disk, _ = shared
         folder = settings.storage.state_dir
         self._sequence = Sequence(PAYLOADS, sequence_file(folder, self.name) if folder else None)
@@ -89,7 +90,8 @@ class LivePack:
 
     def resume(self) -> None:
         """Raises InputError for state that a newer release has stored."""
-        running, (settings, _, store, disk, _) = self._running, self._shared
+        running = self._running
+        settings, _, store, disk, _ = self._shared
         if running is None or running.checkpointer is None or store is None:
             return
         checkpointer = running.checkpointer
@@ -172,7 +174,8 @@ class LivePack:
 
     def _checkpoint(self, running: _Running, final: bool = False) -> None:
         if self._saving and self._saving.done():
-            saved, self._saving = self._saving, None
+            saved = self._saving
+            self._saving = None
             saved.result()
         pipeline, checkpointer = running
         stepped_s = pipeline.status().time_s
@@ -214,7 +217,8 @@ class LivePack:
             if time.monotonic() >= self._backoff.until_s:
                 self._rebuilding = self._shared.disk.submit(self._rebuild)
         elif self._rebuilding.done():
-            (self._running, verdicts), self._rebuilding = self._rebuilding.result(), None
+            self._running, verdicts = self._rebuilding.result()
+            self._rebuilding = None
             text = (
                 f"After a fault in the gateway ({self._fault}), this pack was restarted from its "
                 "last checkpoint. The log has the traceback."
@@ -257,6 +261,7 @@ def dispatch(
 
 def log_event(report: Report) -> None:
     """At the level of its severity. The end of any is good news."""
-    event, has_ended = report.payload["event"], report.payload["phase"] == "end"
+    event = report.payload["event"]
+    has_ended = report.payload["phase"] == "end"
     level = "info" if has_ended else _LOG_LEVELS[spec_of(event).severity]
     log.write(level, report.payload["text"], pack=report.pack, kind=event)

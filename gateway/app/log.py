@@ -30,7 +30,8 @@ _format: Format = "text"
 def configure(level: Level = "info", format: Format = "text") -> None:
     """The libraries' own lines join the log from `warning` up, or all of them at `debug`."""
     global _least_level, _format
-    _least_level, _format = level, format
+    _least_level = level
+    _format = format
     logging.root.addHandler(_HANDLER)
     LOGGER.setLevel(level.upper())
     logging.root.setLevel("WARNING" if level == "info" else level.upper())

@@ -23,7 +23,9 @@ class Outlet:
         self, pack: str, connection: Connection, outbox: Outbox, sequence: Sequence, disk: Executor
     ) -> None:
         self.publisher = Publisher(pack, connection, outbox, disk)
-        self._outbox, self._sequence, self._disk = outbox, sequence, disk
+        self._outbox = outbox
+        self._sequence = sequence
+        self._disk = disk
         self._ration = Ration() if connection.settings.metered else None
         self._noticed_s = -math.inf
 

@@ -24,7 +24,8 @@ class Crc:
         self._tables = cache(self._tabulate)
 
     def _tabulate(self, length: int) -> tuple[int, Unsigned]:
-        base, shares = self._bitwise(bytes(length)), np.zeros((length, 256), np.uint64)
+        base = self._bitwise(bytes(length))
+        shares = np.zeros((length, 256), np.uint64)
         for place in range(length):
             for bit in range(8):
                 share = self._bitwise((1 << bit + 8 * place).to_bytes(length, "little")) ^ base

@@ -63,7 +63,8 @@ class _CellFile(Section):
 
 def load_cell(name_or_file: str, capacity_ah: float | None = None) -> CellModel:
     """A built-in cell or a cell file, scaled to `capacity_ah` if that is given."""
-    name, built_in = name_or_file.lower(), bundled_files.by_name(bundled_files.CELLS)
+    name = name_or_file.lower()
+    built_in = bundled_files.by_name(bundled_files.CELLS)
     if name in chemistry.ODDS:
         if capacity_ah is None:
             raise InputError(
@@ -108,7 +109,8 @@ def _to_model(file: _CellFile, path: Path) -> CellModel:
         raise InputError(f"{path}: ocv.voltage_v: must not fall as SoC rises. Check its order.")
     if file.voltage_min_v >= file.voltage_max_v:
         raise InputError(f"{path}: voltage_min_v must be below voltage_max_v.")
-    circuit, sigma = file.circuit, file.uncertainty
+    circuit = file.circuit
+    sigma = file.uncertainty
     return CellModel(
         description=file.description,
         capacity_ah=file.capacity_ah,

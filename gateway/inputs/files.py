@@ -78,7 +78,8 @@ def text_blocks(
     decoder = io.IncrementalNewlineDecoder(
         codecs.getincrementaldecoder(encoding)(errors="replace"), translate=True
     )
-    pieces, size = [""], least_bytes - _CHUNK_BYTES
+    pieces = [""]
+    size = least_bytes - _CHUNK_BYTES
     while True:
         try:
             chunk = stream.read1(_CHUNK_BYTES)
@@ -92,7 +93,8 @@ def text_blocks(
             return
         if (size := size + len(chunk)) >= least_bytes:
             text, _, rest = "".join(pieces).rpartition("\n")
-            pieces, size = [rest[:longest_line]], 0
+            pieces = [rest[:longest_line]]
+            size = 0
             yield text
 
 

@@ -25,7 +25,8 @@ from gateway.inputs.mqtt.message import Message
 
 USUAL_PERIOD_S = 5.0
 # What these programs resolve at worst.
-_CELL_STEP_V, _PACK_STEP_V = 0.001, 0.1
+_CELL_STEP_V = 0.001
+_PACK_STEP_V = 0.1
 
 Decoded = tuple[Readings, list[Finding]]
 
@@ -108,11 +109,13 @@ class Inputs:
         parts = [readings.recast(replaced, Role.UNUSABLE)]
         for decoder in self.topics:
             own, found = decoder.decode(readings.time_s.item(-1))
-            parts, findings = [own, *parts], [*findings, *found]
+            parts = [own, *parts]
+            findings = [*findings, *found]
         return Readings.merged(parts), findings
 
     def _add(self, pack: Pack, table: Topics, has_cells: bool) -> None:
-        before, sensors = self.description, dict[Role, list[Sensor]]()
+        before = self.description
+        sensors = dict[Role, list[Sensor]]()
         signals = signals_of(table, pack.series, has_cells, self._key)
         basis: Basis = (
             "cells" if table.cells else "lowest_and_highest" if table.lowest else "pack_voltage"

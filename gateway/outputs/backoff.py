@@ -11,7 +11,8 @@ class Backoff:
     """
 
     def __init__(self, first_s: float, healthy_after_s: float) -> None:
-        self._first_s, self._healthy_after_s = first_s, healthy_after_s
+        self._first_s = first_s
+        self._healthy_after_s = healthy_after_s
         self._wait_s = 0.0
         self.until_s = -math.inf
         """On the monotonic clock."""

@@ -80,7 +80,8 @@ def _entries(charts: ChartBuffer) -> dict[str, list[_Entry]]:
 
 class _Family(Collector):
     def __init__(self, name: str, entries: list[_Entry]) -> None:
-        self._name, self._entries = name, entries
+        self._name = name
+        self._entries = entries
 
     def _samples(self) -> Iterator[tuple[dict[str, str], float]]:
         for labels, value in self._entries:

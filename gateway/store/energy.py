@@ -23,7 +23,8 @@ class EnergyTotals:
     """Adds up what the pipeline's meter gains, since the meter itself goes back at a crash."""
 
     def __init__(self, folder: Path, pack: str, disk: Executor) -> None:
-        self._file, self._disk = totals_file(folder, pack), disk
+        self._file = totals_file(folder, pack)
+        self._disk = disk
         self._stored = self._file.read()
         self._counted = dict.fromkeys(TOTALS, 0.0) | (self._stored or {})
         self._metered: dict[str, float] = {}
@@ -64,6 +65,7 @@ class EnergyTotals:
 
     def _write(self, totals: dict[str, float], copies: int) -> None:
         if self._file.write(totals, copies):
-            self._stored, self.problem = totals, None
+            self._stored = totals
+            self.problem = None
         else:
             self.problem = f"{self._file.path} cannot be written, so the energy totals stand still"

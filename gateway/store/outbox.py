@@ -25,7 +25,9 @@ class Outbox:
     """
 
     def __init__(self, pack: str, store: Store | None, most_bytes: int) -> None:
-        self._pack, self._store, self._most_bytes = pack, store, most_bytes
+        self._pack = pack
+        self._store = store
+        self._most_bytes = most_bytes
         self._memory_bytes = 0
         self._disk_bytes: int | None = None
         self._undeleted: set[int] = set()
@@ -76,7 +78,8 @@ class Outbox:
                     size = self._thin(disk, self._most_bytes, dropped)
                 self._record_losses(disk, dropped)
             self._memory.execute("DELETE FROM outbox")
-            self._disk_bytes, self._memory_bytes = size, 0
+            self._disk_bytes = size
+            self._memory_bytes = 0
             self._dropped.clear()
             self._aside.clear()
 
@@ -136,7 +139,9 @@ class Outbox:
     def _notice_new_file(self, store: Store) -> None:
         """Once a damaged file is set aside, the ids begin again."""
         if self._file_number != store.files_created:
-            self._file_number, self._undeleted, self._searched_id = store.files_created, set(), {}
+            self._file_number = store.files_created
+            self._undeleted = set()
+            self._searched_id = {}
 
     def remove(self, batch: Batch, keeping: Container[tuple[str, int]] = ()) -> None:
         """All of the batch, except the messages whose kind and `seq` are in `keeping`."""
@@ -157,7 +162,8 @@ class Outbox:
 
     def take_dropped(self) -> Counter[str]:
         """How many of each kind were dropped since the last call, in earlier runs too."""
-        dropped, self._dropped = self._dropped, Counter()
+        dropped = self._dropped
+        self._dropped = Counter()
         if self._store is not None:
             query = "SELECT kind, count FROM dropped WHERE pack = ?"
             with suppress(UnavailableError):

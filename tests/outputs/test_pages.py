@@ -23,7 +23,7 @@ from gateway.inputs.can.frame import Frames
 from gateway.lab.simulation.reference_bus import dbc_text
 from gateway.outputs.config import Web
 from gateway.outputs.tables import write_json_lines
-from gateway.outputs.web.assets import CHART_SCRIPTS, STYLES, asset
+from gateway.outputs.web.assets import STYLES, UPLOT_SCRIPT, asset
 from gateway.outputs.web.chart_buffer import ChartBuffer
 from gateway.outputs.web.routes import read_token, serve
 from tests.support.needs import program, wait_for
@@ -325,7 +325,7 @@ def test_a_report_of_several_packs_opens_on_their_table(page, cli):
 
 def test_the_chart_library_is_uplots_own_release():
     """Version 1.6.16. The package that carries it is not trusted to have left it as it was."""
-    assert [sha256(asset(names[0])).hexdigest() for names in (CHART_SCRIPTS, STYLES)] == [
+    assert [sha256(asset(name)).hexdigest() for name in (UPLOT_SCRIPT, STYLES[0])] == [
         "655bc8aa33781e8721c5af6b59f1699c03c9bda951aa74a6ab518ac20cc4326d",
         "3f121cd4a997b634e07a887658850018e475c26f0bddd874109a8d382c19de87",
     ]

@@ -70,7 +70,8 @@ def check(
     silent: list[str] = []
     if log and is_recording(log):
         replay = replay_topics(settings, Recording(log))
-        pipelines, first = list(replay.pipelines), Frames.of([])
+        pipelines = list(replay.pipelines)
+        first = Frames.of([])
         for _ in with_progress(replay):
             pass
     elif log:

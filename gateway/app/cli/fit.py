@@ -74,10 +74,8 @@ def fit(
         refuse_overwriting(target, *ocv, *dynamic, ocv_table, log, config)
     if plot:
         from gateway.lab.fitting.plot import plot_fit
-    hints, starts = (
-        Hints(**hint_values, capacity_ah=capacity_ah),
-        [soc_pct / 100 for soc_pct in initial_soc_pct],
-    )
+    hints = Hints(**hint_values, capacity_ah=capacity_ah)
+    starts = [soc_pct / 100 for soc_pct in initial_soc_pct]
     curve = _curve(ocv_table, ocv_polynomial, hints)
     if len(starts) > 1 and len(starts) != len(dynamic):
         raise InputError("give --initial-soc-pct once for all dynamic tests, or once for each.")
@@ -160,7 +158,8 @@ def _one_pack(
     from gateway.inputs.config.documents import files_named_in
 
     settings = settings_from(config, profile)
-    named, cells = files_named_in(settings), {Path(p.cell) for p in settings.packs.values()}
+    named = files_named_in(settings)
+    cells = {Path(p.cell) for p in settings.packs.values()}
     # A refit may replace the config's own cell file, which is kept as a backup.
     refuse_overwriting(output, *(file for file in named if file not in cells))
     refuse_overwriting(plot, *named)
@@ -169,7 +168,8 @@ def _one_pack(
         raise InputError(f"say which pack with --pack. {suggest(name, settings.packs)}")
     settings.packs = {name: settings.packs[name]}
     # The intervals come from the mean filter, and are fitted once, at the end.
-    settings.packs[name].estimator.method, settings.packs[name].estimator.learn = "ekf", False
+    settings.packs[name].estimator.method = "ekf"
+    settings.packs[name].estimator.learn = False
     return settings
 
 
@@ -200,7 +200,8 @@ def _summarise(result: "Fit", output: Path) -> None:
     rows = []
     for name, part in result.by_test():
         error_mv = 1000 * np.abs(result.residuals_v[part][result.rows.weight[part] > 0])
-        soc_pct, temperature_c = 100 * result.rows.soc[part], result.rows.temperature_c[part]
+        soc_pct = 100 * result.rows.soc[part]
+        temperature_c = result.rows.temperature_c[part]
         rows.append(
             (
                 name,

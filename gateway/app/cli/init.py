@@ -112,7 +112,9 @@ def _draft_from_bus(
     from gateway.inputs.discovery.review import review
     from gateway.inputs.discovery.survey import MOST_FRAMES, Survey
 
-    catalogue, survey, name = Catalogue(dbcs), None, wishes.name
+    catalogue = Catalogue(dbcs)
+    survey = None
+    name = wishes.name
     if log:
         with progress(f"Reading {log.name}", MOST_FRAMES) as advance:
             survey = Survey(LogReader(log, rate_hz, time_unit), advance, wishes.buses)

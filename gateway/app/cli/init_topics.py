@@ -22,7 +22,8 @@ from gateway.outputs.mqtt.connection import Connection
 
 def draft_from_broker(url: str, listen_s: float, wishes: Wishes, output: Path) -> Document:
     """The login comes from the `BMS_MQTT__` variables. A password goes into a private file."""
-    settings, heard = mqtt_settings(url), Heard()
+    settings = mqtt_settings(url)
+    heard = Heard()
     broker = LiveTopics(Connection(settings), ["#"])
     for _, messages in listen([], [broker], listen_s):
         heard.add(messages)

@@ -27,7 +27,9 @@ UNITS = {
 
 def inspect(pipeline: Pipeline, listened: bool, first: Frames) -> dict[str, Any]:
     """`first` are the first of the frames that it was fed."""
-    pack, mapping, rates_hz = pipeline.description, pipeline.mapping, pipeline.rates_hz()
+    pack = pipeline.description
+    mapping = pipeline.mapping
+    rates_hz = pipeline.rates_hz()
     view, _, active = pipeline.status()
     bus = pipeline.status().bus
     last = pipeline.last_values()
@@ -36,10 +38,8 @@ def inspect(pipeline: Pipeline, listened: bool, first: Frames) -> dict[str, Any]
     seen_v = last[Role.CELL]
     signals: list[dict[str, Any]] = []
     for role, index, name in sorted(pipeline.inputs.names(), key=lambda s: list(UNITS).index(s[0])):
-        value, sensor = (
-            last[role].item(index) if role in last else math.nan,
-            pack.sensors[role][index],
-        )
+        value = last[role].item(index) if role in last else math.nan
+        sensor = pack.sensors[role][index]
         if not (listened and sensor.optional and math.isnan(value)):
             signals.append(
                 {
@@ -52,7 +52,8 @@ def inspect(pipeline: Pipeline, listened: bool, first: Frames) -> dict[str, Any]
                     "message_faults": bus["messages"][sensor.origin]["causes"],
                 }
             )
-    problems, basis = [], view.snapshot.basis if view else pack.basis
+    problems = []
+    basis = view.snapshot.basis if view else pack.basis
     unneeded = {"direction", "clue"} | ({"cell"} if basis != pack.basis else set())
     if Role.CURRENT not in pack.sensors:
         problems.append(
@@ -101,7 +102,8 @@ class FirstFrames:
     """Keeps as many frames as `init` would look at."""
 
     def __init__(self) -> None:
-        self.batches, self._count = [Frames.of([])], 0
+        self.batches = [Frames.of([])]
+        self._count = 0
 
     @property
     def is_full(self) -> bool:
@@ -115,7 +117,9 @@ class FirstFrames:
 
     def take(self) -> list[Frames]:
         """Hands over what it has, and keeps no more."""
-        batches, self.batches, self._count = self.batches, [], MOST_FRAMES
+        batches = self.batches
+        self.batches = []
+        self._count = MOST_FRAMES
         return batches
 
 

@@ -52,7 +52,8 @@ def model(
             "quarter of the capacity."
         )
     if learned is not None:
-        (low, high), found = learned.seen_soc, learned.as_cell_file()
+        low, high = learned.seen_soc
+        found = learned.as_cell_file()
         click.echo(
             f"{found.capacity_ah:.4g} Ah ± {196 * found.uncertainty.capacity:.0f} %, like "
             f"{learned.curves[0].family}, learned from {100 * low:.0f} to {100 * high:.0f} % SoC; "

@@ -11,6 +11,10 @@ _STATE_FILES = (
     "lock",
     "seq-" + "?" * 16,
     "energy-" + "?" * 16,
+    # Earlier releases kept these beside the store.
+    "*.chronicle*",
+    "*.journal*",
+    "*.model",
 )
 _LONGEST_SECRET_BYTES = 1024
 
@@ -26,15 +30,10 @@ def refuse_precious(output: Path, state_dir: Path | None = None) -> None:
 
 def _is_state(target: Path, state_dir: Path | None) -> bool:
     """It is one of the files of that state directory, or of any that it lies in."""
-    from gateway.store.migrations import older_files
-
     folders = target.parents[:2]
     is_inside = any((folder / "state.sqlite").exists() for folder in folders)
     is_inside |= state_dir is not None and state_dir.resolve() in folders
-    return is_inside and (
-        any(map(target.match, _STATE_FILES))
-        or target in older_files(folders[0].parent) + older_files(folders[0])
-    )
+    return is_inside and any(map(target.match, _STATE_FILES))
 
 
 def _is_named_as_secret(target: Path) -> bool:

@@ -37,16 +37,15 @@ def poll(config: Path | None, profile: str | None, name: str | None, dry_run: bo
     settings = settings_from(config, profile)
     name, table = _chosen_pack(settings, name)
     bus_name = _chosen_bus(settings, name, table)
-    bus, tester = (
-        settings.buses[bus_name],
-        Tester(table, Mapping(settings.packs[name], f"packs.{name}")),
-    )
+    bus = settings.buses[bus_name]
+    tester = Tester(table, Mapping(settings.packs[name], f"packs.{name}"))
     for request, period_s in table.periods_s.items():
         click.echo(f"{bus_name}: {table.request_id:#x} {request.hex(' ')} every {period_s:g} s")
     if dry_run:
         return
     _require_transmitting(bus_name, bus)
-    stopping, reported = threading.Event(), None
+    stopping = threading.Event()
+    reported = None
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
     while not stopping.is_set():

@@ -42,7 +42,8 @@ from gateway.inputs.tables.table import NoTableError
 from gateway.inputs.tables.values import Hints
 from gateway.store.store import Store
 
-_DEFAULT_NAME, _BANK_NAME = "main", "bank"
+_DEFAULT_NAME = "main"
+_BANK_NAME = "bank"
 _MOST_NOTES = 20
 _REVIEWED_S = 600.0
 """So much of a log outlasts a BMS's start-up values."""
@@ -98,7 +99,8 @@ def _configured(source: Source) -> Settings:
             raise InputError(
                 f"--pack: no pack '{source.pack}'. {suggest(source.pack, settings.packs)}"
             )
-        settings.packs, settings.banks = {source.pack: settings.packs[source.pack]}, {}
+        settings.packs = {source.pack: settings.packs[source.pack]}
+        settings.banks = {}
     return settings
 
 
@@ -137,12 +139,14 @@ class LogRun:
             if (pack.topics and not recording) or (pack.dbc and not reader):
                 lacking = "log of its bus" if recording else "recording of its topics"
                 note(f"{name}: no {lacking} is given, so those values are missing.")
-        self._reader, self._channels = reader, ChannelMap(self.settings.buses, channels)
+        self._reader = reader
+        self._channels = ChannelMap(self.settings.buses, channels)
         self.pipelines = self._replay.pipelines
         self.banks = self._replay.banks
 
     def run(self, store: Store | None) -> Iterator[list[Report]]:
-        source, batches = self._replay.source, with_progress(self._replay, store)
+        source = self._replay.source
+        batches = with_progress(self._replay, store)
         if self._reader:
             for reports in batches:
                 yield reports
@@ -339,7 +343,8 @@ def _series(pack: Pack, bus: PackDescription | None) -> int | None:
 def _doubts(
     history: History, pack: Pack, model: CellModel, as_flags: bool
 ) -> list[plausibility.Doubt]:
-    rows, limits = next(history.blocks()), pack.limits
+    rows = next(history.blocks())
+    limits = pack.limits
     stated = plausibility.Stated(
         plausibility.library_name(model),
         model.capacity_ah,

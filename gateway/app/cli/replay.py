@@ -181,7 +181,8 @@ def _deliver(
 
     as_csv = output is not None and output.suffix.lower() == ".csv"
     with ExitStack() as stack:
-        forward, stream = None, None if broker else sys.stdout.buffer
+        forward = None
+        stream = None if broker else sys.stdout.buffer
         if broker:
             from gateway.app.forwarding import forwarding
 

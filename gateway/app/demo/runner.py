@@ -25,7 +25,8 @@ from gateway.outputs.web.routes import serve
 from gateway.store.outbox import Outbox
 from gateway.store.sequence import Sequence
 
-_SPEED, _LATER_SPEED = story.LENGTH_S / 45, 240.0
+_SPEED = story.LENGTH_S / 45
+_LATER_SPEED = 240.0
 _SHOWN_EVERY_S = 1.0
 _SNAPSHOT_KINDS = ("state", "cells", "health", "bus")
 _NO_BROKER = (
@@ -35,7 +36,8 @@ _NO_BROKER = (
 
 
 async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
-    stopping, console = asyncio.Event(), Console(highlight=False)
+    stopping = asyncio.Event()
+    console = Console(highlight=False)
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     async with AsyncExitStack() as stack:
@@ -62,7 +64,8 @@ async def run_demo(broker_url: str | None, duration_s: float | None) -> None:
         if not console.is_terminal:
             stack.callback(console.line)  # There, `Live` leaves its last line open.
         live = stack.enter_context(Live(console=console, auto_refresh=False))
-        end_s, shown_s = time.monotonic() + (duration_s or math.inf), -math.inf
+        end_s = time.monotonic() + (duration_s or math.inf)
+        shown_s = -math.inf
         async for reports in _paced(played, stopping, end_s):
             for report in reports:
                 charts.add(report)
@@ -107,7 +110,8 @@ async def _publishing(settings: Mqtt, page_url: str) -> AsyncIterator[Outlet]:
     connection = Connection(settings)
     connection.page_url = page_url
     with ThreadPoolExecutor(1, "outbox") as worker:
-        outbox, sequence = Outbox(story.NAME, None, MEMORY_BYTES), Sequence(PAYLOADS, None)
+        outbox = Outbox(story.NAME, None, MEMORY_BYTES)
+        sequence = Sequence(PAYLOADS, None)
         outlet = Outlet(story.NAME, connection, outbox, sequence, worker)
         link = asyncio.create_task(outlet.publisher.run())
         try:

@@ -22,7 +22,8 @@ class Screen:
     )
 
     def __init__(self, charts: PackCharts) -> None:
-        self._charts, self._truth = charts, story.Truth(0.0, 0.0, 0.0, 0.0)
+        self._charts = charts
+        self._truth = story.Truth(0.0, 0.0, 0.0, 0.0)
         self._bands_by_day: dict[int, list[float]] = defaultdict(list)
 
     def follow(self, truth: story.Truth) -> None:
@@ -44,7 +45,8 @@ class Screen:
         ).rstrip()
 
     def panel(self) -> Table:
-        state, bus = self._charts.latest["state"], self._charts.latest["bus"]
+        state = self._charts.latest["state"]
+        bus = self._charts.latest["bus"]
         _, learned, weakest, sensors = answers(self._charts)
         days = ", ".join(f"±{fmean(bands):.1f}" for bands in self._bands_by_day.values())
         has_frozen = self._truth.time_s >= story.FROZEN_FROM_S

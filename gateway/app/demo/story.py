@@ -17,16 +17,26 @@ from gateway.lab.simulation.bms import Sensors, SimulatedBms
 from gateway.lab.simulation.faults import FaultInjector
 from gateway.lab.simulation.pack import Defects, SimulatedPack
 
-HOUR_S, DAY_S, FIRST_HOUR = 3600.0, 86_400.0, 6
-NAME, CELL_COUNT, RATED_AH, TRUE_AH = "demo", 14, 100.0, 91.0
-WEAK_CELL, LEAK_PER_DAY = 11, 0.025
-FROZEN_CELL, FROZEN_FROM_S = 4, 1.15 * DAY_S
+HOUR_S = 3600.0
+DAY_S = 86_400.0
+FIRST_HOUR = 6
+NAME = "demo"
+CELL_COUNT = 14
+RATED_AH = 100.0
+TRUE_AH = 91.0
+WEAK_CELL = 11
+LEAK_PER_DAY = 0.025
+FROZEN_CELL = 4
+FROZEN_FROM_S = 1.15 * DAY_S
 """Cells are counted from 1."""
 LENGTH_S = 4 * DAY_S
 """By then all has happened, though the days go on."""
 
-_CELL, _FIRST_SOC, _SEED = "panasonic-18650pf", 0.6, 1
-_STEP_S, _BATCH_S = 60.0, 1200.0
+_CELL = "panasonic-18650pf"
+_FIRST_SOC = 0.6
+_SEED = 1
+_STEP_S = 60.0
+_BATCH_S = 1200.0
 _SENSORS = Sensors(
     sweep_s=_STEP_S,
     current_period_s=15,
@@ -35,7 +45,8 @@ _SENSORS = Sensors(
     stuck_from_s=FROZEN_FROM_S,
 )
 _FRAME_FAULT_CHANCES = {"loss": 0.002, "bitflip": 0.001, "short": 0.0005, "duplicate": 0.0005}
-_LOWEST_SOC, _TAPER_C_PER_SOC = 0.08, 4.0
+_LOWEST_SOC = 0.08
+_TAPER_C_PER_SOC = 4.0
 
 
 def settings(broker_url: str, port: int) -> Settings:
@@ -53,7 +64,8 @@ def settings(broker_url: str, port: int) -> Settings:
 
 def _household_a(time_s: float, soc: float) -> float:
     """Sun under cloud, appliances, and a busy evening."""
-    hour, chance = (FIRST_HOUR + time_s / HOUR_S) % 24, random.Random(int(time_s // 600))
+    hour = (FIRST_HOUR + time_s / HOUR_S) % 24
+    chance = random.Random(int(time_s // 600))
     sun_c = 0.35 * max(math.sin((hour - 7) / 10 * math.pi), 0) * chance.uniform(0.4, 1)
     use_c = 0.03 + 0.05 * (hour > 17) + 0.25 * (hour > 6 and chance.random() < 0.08)
     current_c = max(use_c - sun_c * (7 < hour < 17), -_TAPER_C_PER_SOC * max(1 - soc, 0))
@@ -97,6 +109,7 @@ class Story:
         return self._pipeline.feed(Frames.of(frames))
 
     def truth(self) -> Truth:
-        capacity_ah, held_ah = self._pack.capacity_ah, self._pack.soc * self._pack.capacity_ah
+        capacity_ah = self._pack.capacity_ah
+        held_ah = self._pack.soc * self._pack.capacity_ah
         usable_ah = float(held_ah.min() + (capacity_ah - held_ah).min())
         return Truth(self._bms.time_s, self._bms.true_soc, usable_ah, float(capacity_ah.min()))

@@ -19,7 +19,8 @@ class WorkerProcess:
     """A short-lived process for each fit. One runs at a time, whatever the number of packs."""
 
     def __init__(self, command: tuple[str, ...] = _COMMAND, longest_s: float = _LONGEST_S) -> None:
-        self._command, self._longest_s = command, longest_s
+        self._command = command
+        self._longest_s = longest_s
         self._queue = ThreadPoolExecutor(1, "learner")
         self._running: subprocess.Popen[bytes] | None = None
         self._closed = False
@@ -44,7 +45,8 @@ class WorkerProcess:
         return result if self._closed else logged(result)
 
     def _output(self, request: FitRequest) -> bytes:
-        pipes, environment = subprocess.PIPE, os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        pipes = subprocess.PIPE
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         with subprocess.Popen(
             self._command, stdin=pipes, stdout=pipes, stderr=pipes, env=environment
         ) as process:

@@ -25,7 +25,9 @@ from gateway.core.values.sample import LOST_SIGMA_C, Sample
 from gateway.core.values.snapshot import Snapshot
 from gateway.core.values.timing import LONGEST_PERIOD_S
 
-_PAIRED_WITHIN_S, _BMS_SOC_TIMEOUT_S, _TEMPERATURE_TIMEOUT_S = 5.0, 30.0, 300.0
+_PAIRED_WITHIN_S = 5.0
+_BMS_SOC_TIMEOUT_S = 30.0
+_TEMPERATURE_TIMEOUT_S = 300.0
 _TOTALS = len(Totals._fields)
 
 
@@ -38,17 +40,22 @@ class Aligner(Part):
         """From an earlier run: the dead band that was found, and the cells that were seen."""
         self._clock = StepClock(pack)
         self._counter = ChargeCounter(pack, dead_band_a)
-        self._temperatures, self._assumed_c = TemperatureField(pack), pack.assumed_c
+        self._temperatures = TemperatureField(pack)
+        self._assumed_c = pack.assumed_c
         self._lost_a2 = (LOST_SIGMA_C * pack.model.capacity_ah) ** 2
         self._asleep_a2 = (IDLE_C * pack.model.capacity_ah) ** 2
         self._cells = Newest(pack.cell_count, extra_columns=_TOTALS + 4)
         self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())), extra_columns=2)
         self._statements = Statements(pack)
-        self._layout, self._rests_when_silent = Layout(pack), pack.rests_when_silent
-        self._pack_v, self._paired_v, self._bms_soc = Newest(1), Newest(1), Newest(1)
+        self._layout = Layout(pack)
+        self._rests_when_silent = pack.rests_when_silent
+        self._pack_v = Newest(1)
+        self._paired_v = Newest(1)
+        self._bms_soc = Newest(1)
         self._fitted = pack.sure_cells | known
         # At the last step: its time and charge, and each cell's time and totals.
-        self._stepped_s, self._charge_as = -math.inf, 0.0
+        self._stepped_s = -math.inf
+        self._charge_as = 0.0
         self._cell_clocks = np.zeros((1 + _TOTALS, 1, pack.cell_count))
 
     @property
@@ -99,7 +106,8 @@ class Aligner(Part):
         if not ticks:
             return []
 
-        (read_s, _, held_until_s, _, paired_v), at_reading = newest[:5], newest[5:]
+        read_s, _, held_until_s, _, paired_v = newest[:5]
+        at_reading = newest[5:]
         at_step = curve.before(time_s)
         is_new = read_s >= np.append(self._stepped_s, time_s[:-1])[:, None]
         if self._stepped_s == -math.inf:
@@ -108,13 +116,16 @@ class Aligner(Part):
         moments = np.where(is_new, at_reading, at_step[..., None])
         currents = self._currents(cell_s, moments, slept_s[:, None], np.isnan(awake_s)[:, None])
         is_held = ~is_new & (held_until_s >= time_s[:, None])
-        read_s, paired_v = np.where(is_held, cell_s, read_s), np.where(is_held, pack_v, paired_v)
+        read_s = np.where(is_held, cell_s, read_s)
+        paired_v = np.where(is_held, pack_v, paired_v)
         reported_v, voltage_v = np.where(is_new | is_held, newest[[1, 3]], np.nan)
         fitted = self._fitted | np.isfinite(read_s)
-        charge_as, current_a = at_step[0], at_step[_TOTALS]
+        charge_as = at_step[0]
+        current_a = at_step[_TOTALS]
         discharged_as = np.diff(charge_as, prepend=self._charge_as)
         current_lost = curve.is_lost(time_s, heard_s, awake_s)
-        self._stepped_s, self._charge_as = time_s[-1], charge_as[-1]
+        self._stepped_s = time_s[-1]
+        self._charge_as = charge_as[-1]
         return [
             Snapshot(
                 time_s=tick.time_s,
@@ -161,10 +172,13 @@ class Aligner(Part):
         clocks = np.concatenate([cell_s[None], moments[:_TOTALS]])
         passed = np.diff(clocks, axis=1, prepend=self._cell_clocks)
         self._cell_clocks = clocks[:, -1:].copy()
-        elapsed_s, since, (current_a, variance_a2) = passed[0], Totals(*passed[1:]), moments[-2:]
+        elapsed_s = passed[0]
+        since = Totals(*passed[1:])
+        current_a, variance_a2 = moments[-2:]
         unknown_s = np.maximum(elapsed_s - since.known_s, 0)
         asleep_s = np.minimum(slept_s, unknown_s) * self._rests_when_silent
-        span_s, unknown = np.maximum(elapsed_s, 1e-6), np.isnan(current_a)
+        span_s = np.maximum(elapsed_s, 1e-6)
+        unknown = np.isnan(current_a)
         return (
             np.maximum(elapsed_s, 0),
             since.charge_as / span_s,

@@ -31,18 +31,22 @@ class StepClock(Part):
     """Takes readings, and returns the ticks that fall due up to the last of them."""
 
     def __init__(self, pack: PackDescription) -> None:
-        self._step_s, self._pace = pack.estimator.step_s, Pace(pack.period_s)
+        self._step_s = pack.estimator.step_s
+        self._pace = Pace(pack.period_s)
         self._planned_s = pack.step_times_s
         self._pacing = Role.CURRENT if Role.CURRENT in pack.sensors else Role.CELL
         self._silence_s = silence_s(pack.period_s)
         self.due_s = math.inf
         self._now_s = self._heard_s = -math.inf
-        self._ticked_s, self._held_until_s = math.inf, -math.inf
+        self._ticked_s = math.inf
+        self._held_until_s = -math.inf
         self._woke_s: float | None = None
-        self._slept_s, self._after_gap = 0.0, False
+        self._slept_s = 0.0
+        self._after_gap = False
 
     def ticks(self, readings: Readings) -> list[Tick]:
-        clock_s, ticks = readings.time_s, []
+        clock_s = readings.time_s
+        ticks = []
         heard_s = np.append(self._heard_s, clock_s[_IS_SIGN_OF_LIFE[readings.role]])
         pacing = readings[(readings.role == self._pacing) & (readings.index == 0)]
         # A value whose source says how long it holds tells nothing of the pace.
@@ -67,7 +71,8 @@ class StepClock(Part):
             self._silence_s = silence_s(periods_s.item(paced_s.searchsorted(due_s)))
             self._held_until_s = held_until_s.item(pacing.time_s.searchsorted(due_s))
             ticks.append(self._tick(due_s))
-        self._heard_s, self._held_until_s = heard_s.item(-1), held_until_s.item(-1)
+        self._heard_s = heard_s.item(-1)
+        self._held_until_s = held_until_s.item(-1)
         return ticks
 
     def finish(self) -> list[Tick]:
@@ -77,7 +82,8 @@ class StepClock(Part):
     def _wake(self, now_s: float) -> None:
         self._slept_s = max(now_s - self._ticked_s, 0.0)
         self._after_gap = now_s - self._heard_s > LONG_SILENCE_S
-        self._woke_s, self.due_s = now_s, self._next_s(now_s)
+        self.due_s = self._next_s(now_s)
+        self._woke_s = now_s
 
     def _tick(self, now_s: float) -> Tick:
         if self._woke_s is None:
@@ -88,7 +94,9 @@ class StepClock(Part):
                 self._slept_s = now_s - max(self._held_until_s, self._ticked_s)
         awake_s = None if self._woke_s is None else now_s - self._woke_s
         tick = Tick(now_s, self._heard_s, self._silence_s, awake_s, self._slept_s, self._after_gap)
-        self._ticked_s, self._slept_s, self._after_gap = now_s, 0.0, False
+        self._ticked_s = now_s
+        self._slept_s = 0.0
+        self._after_gap = False
         self.due_s = now_s + _SILENT_STEP_S if awake_s is None else self._next_s(now_s)
         return tick
 

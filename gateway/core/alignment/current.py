@@ -15,7 +15,8 @@ from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 from gateway.core.values.timing import LONGEST_PERIOD_S
 
-_LEAST_TIMEOUT_S, _TIMEOUT_PERIODS = 2.0, 4
+_LEAST_TIMEOUT_S = 2.0
+_TIMEOUT_PERIODS = 4
 _ZERO_A = 1e-9
 
 
@@ -88,7 +89,8 @@ class ChargeCounter(Part):
     """Integrates every reading of the current. In place of a suspect one, the last value holds."""
 
     def __init__(self, pack: PackDescription, dead_band_a: float = 0.0) -> None:
-        self._stated_band_a, self._pace = pack.dead_band_a, Pace(pack.period_s)
+        self._stated_band_a = pack.dead_band_a
+        self._pace = Pace(pack.period_s)
         self._longest_poll_s = max(LONGEST_PERIOD_S, pack.period_s)
         self._widest_band_a = LOADED_C * pack.model.capacity_ah
         self._hold = np.array([-math.inf, 0, math.nan, 0, 0, 0])  # No source has stated a hold.
@@ -104,7 +106,8 @@ class ChargeCounter(Part):
     def count(self, readings: Readings) -> ChargeCurve:
         new = readings[(readings.role == Role.CURRENT) | (readings.role == Role.SUSPECT_CURRENT)]
         last = _Hold(*self._hold)
-        read_s, read_a = np.append(last.read_s, new.time_s), np.append(last.current_a, new.value)
+        read_s = np.append(last.read_s, new.time_s)
+        read_a = np.append(last.current_a, new.value)
         is_sound = np.append(True, new.role == Role.CURRENT)
         current_a = read_a[np.maximum.accumulate(np.arange(len(read_a)) * is_sound)]
         doubt_a2 = np.append(last.doubt_a2, (read_a - current_a)[1:] ** 2)
@@ -112,7 +115,8 @@ class ChargeCounter(Part):
         timeout_s = np.maximum(_LEAST_TIMEOUT_S, _TIMEOUT_PERIODS * periods_s)
         stated_s = np.append(last.timeout_s, new.holds_s)
         timeout_s = np.where(np.isnan(stated_s), timeout_s, stated_s)
-        gap_s, step_a2 = np.diff(read_s), np.diff(current_a) ** 2
+        gap_s = np.diff(read_s)
+        step_a2 = np.diff(current_a) ** 2
         gap_s[gap_s > timeout_s[:-1]] = 0
         recent_a2 = _running_mean(float(last.step_a2), step_a2, gap_s / (LOAD_MEMORY_S + gap_s))
         band_a = self._dead_bands_a(current_a, self.dead_band_a)
@@ -126,7 +130,8 @@ class ChargeCounter(Part):
         variance_a2 = current_quality.mean_variance(step_a2, recent_a2[1:], unresolved)
         added = added._replace(sampling_as2=variance_a2 * gap_s**2)
         totals = np.hstack([self._totals[:, None], added]).cumsum(axis=1)
-        self._hold, self._totals = holds[:, -1].copy(), totals[:, -1].copy()
+        self._hold = holds[:, -1].copy()
+        self._totals = totals[:, -1].copy()
         return ChargeCurve(new, holds, totals)
 
     def _dead_bands_a(self, current_a: Floats, so_far_a: float) -> Floats:

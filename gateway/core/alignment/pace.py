@@ -8,7 +8,8 @@ from gateway.core.arrays import Floats
 from gateway.core.values.part import Part
 from gateway.core.values.timing import LONGEST_PERIOD_S, UNKNOWN_PERIOD_S
 
-_GAPS, _RANK = 8, -3
+_GAPS = 8
+_RANK = -3
 
 
 class Pace(Part):
@@ -20,7 +21,8 @@ class Pace(Part):
 
     def __init__(self, expected_s: float) -> None:
         self._expected_s = expected_s
-        self._gaps_s, self._last_s = np.full(_GAPS, expected_s), -math.inf
+        self._gaps_s = np.full(_GAPS, expected_s)
+        self._last_s = -math.inf
         self._readings = 0
 
     def periods_s(self, time_s: Floats) -> Floats:
@@ -33,7 +35,8 @@ class Pace(Part):
         first_gap = _GAPS + 1 - self._readings
         if self._readings < 2 and first_gap < len(gaps_s):
             gaps_s[:first_gap] = max(gaps_s[first_gap], self._expected_s)
-        self._gaps_s, self._last_s = gaps_s[-_GAPS:].copy(), times_s[-1]
+        self._gaps_s = gaps_s[-_GAPS:].copy()
+        self._last_s = times_s[-1]
         windows = np.arange(len(times_s))[:, None] + np.arange(_GAPS)
         periods_s = np.sort(gaps_s[windows])[:, _RANK]
         if 0 <= (after_first := 1 - self._readings) < len(periods_s):

@@ -20,7 +20,8 @@ class Statements(Part):
         self._has_any = False
 
     def before(self, times_s: Floats, readings: Readings) -> list[tuple[Stated, tuple[int, ...]]]:
-        stated, alarms = readings.only(Role.STATED), readings.only(Role.BMS_ALARM)
+        stated = readings.only(Role.STATED)
+        alarms = readings.only(Role.BMS_ALARM)
         self._has_any |= bool(len(stated) or len(alarms))
         if not self._has_any:
             return [_NOTHING] * len(times_s)

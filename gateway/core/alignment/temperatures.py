@@ -13,7 +13,8 @@ class TemperatureField(Part):
         self._last_c = np.full(pack.cell_count, pack.assumed_c)
         self._stated = pack.temperature_shares
         self._optional = any(sensor.optional for sensor in pack.sensors.get(Role.TEMPERATURE, ()))
-        self._weights_for, self._weights = (b"", b""), np.empty(0)
+        self._weights_for = (b"", b"")
+        self._weights = np.empty(0)
 
     def cells_c(self, sensors_c: Floats, fitted: Bools) -> Floats:
         """A sensor that is NaN is left out. With none, the last or the assumed values hold."""
@@ -21,7 +22,8 @@ class TemperatureField(Part):
         if not len(known_c := sensors_c[working]):
             return self._last_c
         if (wanted := (working.tobytes(), fitted.tobytes())) != self._weights_for:
-            self._weights_for, self._weights = wanted, self._weigh(working, fitted)
+            self._weights = self._weigh(working, fitted)
+            self._weights_for = wanted
         self._last_c = self._weights @ known_c
         return self._last_c
 
@@ -39,7 +41,8 @@ class TemperatureField(Part):
 
 def _even_shares(cells: int, sensors: int) -> Floats:
     """Sensors and cells both run along the string: a cell takes those that it overlaps."""
-    cell, sensor = np.arange(cells)[:, None], np.arange(sensors)
+    cell = np.arange(cells)[:, None]
+    sensor = np.arange(sensors)
     overlap = np.minimum((cell + 1) * sensors, (sensor + 1) * cells) - np.maximum(
         cell * sensors, sensor * cells
     )

@@ -39,7 +39,8 @@ class Hindsight:
         if len(self._series) < len(members):
             return None
         series = [self._series[member.name] for member in members]
-        first_s, last_s = max(each[0, 0] for each in series), min(each[0, -1] for each in series)
+        first_s = max(each[0, 0] for each in series)
+        last_s = min(each[0, -1] for each in series)
         times = series[0][0, (first_s <= series[0][0]) & (series[0][0] <= last_s)]
         if last_s <= self._sent_s or not len(times):
             return None

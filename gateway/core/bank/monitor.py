@@ -44,7 +44,9 @@ class BankMonitor:
         """Until then, the totals have counted the shunt already."""
         self._members = {pack: Member(pack, each_ah) for pack, each_ah in rated_ah.items()}
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_STEPS * longest_step_s)
-        self._events, self._sharing, self._hindsight = Events(), Sharing(), Hindsight()
+        self._events = Events()
+        self._sharing = Sharing()
+        self._hindsight = Hindsight()
         self._in_round: set[str] = set()
         self._now_s = self._reported_s = self._health_s = math.nan
         self._meter = BankMeter()
@@ -62,7 +64,8 @@ class BankMonitor:
 
     def take(self, reports: Iterable[Report]) -> list[Report]:
         """Reports of any packs, in order of time. Those of other packs are passed over."""
-        own, found = (report for report in reports if report.pack in self._members), []
+        own = (report for report in reports if report.pack in self._members)
+        found = []
         for time_s, group in groupby(own, time_of):
             moment = list(group)
             stepped = {report.pack for report in moment if report.kind == "state"}
@@ -93,9 +96,11 @@ class BankMonitor:
         return [self._wrap("events", each, now_s) for each in self._events.judge(now_s, verdicts)]
 
     def _report(self) -> list[Report]:
-        members, now_s = list(self._members.values()), self._now_s
+        members = list(self._members.values())
+        now_s = self._now_s
         elapsed_s = now_s - self._reported_s if now_s > self._reported_s else 0.0
-        self._in_round, self._reported_s = set(), now_s
+        self._in_round = set()
+        self._reported_s = now_s
         self._place(members)
         flow = self.shunt.flow(now_s - self.wall_offset_s) if self.shunt else None
         verdicts = [*_silences(members), *disconnections(members), *self._sharing.check(members)]
@@ -109,7 +114,8 @@ class BankMonitor:
         self._hindsight.note_counted(now_s, [member in counted for member in members])
         if revised := self._hindsight.revised(members):
             due.append(("revised", revised))
-        meter, events = self._meter, self._events.current() + self._relay.current()
+        meter = self._meter
+        events = self._events.current() + self._relay.current()
         if flow and now_s <= self.counts_from_s:
             flow = flow._replace(discharged_as=0.0)
         meter.add(members, flow, elapsed_s)

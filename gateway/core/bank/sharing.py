@@ -13,7 +13,8 @@ from gateway.core.values.findings import Verdict, with_hysteresis
 _MEMORY_CAPACITIES = 0.5
 _JUDGED_FROM = 0.5
 """The part of that memory which must be filled."""
-_LOW_SHARE, _SOUND_SHARE = 0.5, 0.7
+_LOW_SHARE = 0.5
+_SOUND_SHARE = 0.7
 
 
 class Sharing:

@@ -33,7 +33,8 @@ class Shunt:
         self._now_s = max(self._now_s, now_s)
         readings, _ = self._jumps.screen(self._read_until(self._now_s))
         found = self._counter.count(readings).before(np.array([self._now_s]))[:, 0]
-        charge_as, current_a = found.item(0), found.item(len(Totals._fields))
+        charge_as = found.item(0)
+        current_a = found.item(len(Totals._fields))
         flow = Flow(current_a, charge_as - self._charge_as)
         self._charge_as = charge_as
         return flow

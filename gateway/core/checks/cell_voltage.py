@@ -73,17 +73,20 @@ class FrozenCells(Part):
     is_named: bool = False
 
     def check(self, pack: PackDescription, snapshot: Snapshot, previous: Estimate) -> SensorStatus:
-        now_s, sample = snapshot.time_s, snapshot.sample
+        now_s = snapshot.time_s
+        sample = snapshot.sample
         if not len(self.value_v):
             self.value_v, self.load_a, self.median_v = np.full((3, pack.cell_count), np.nan)
             self.since_s, self.stuck_readings = np.zeros((2, pack.cell_count))
         same = sample.voltage_v == self.value_v
-        moved, load_a = np.isfinite(sample.voltage_v) & ~same, np.maximum(sample.current_a, 0)
+        moved = np.isfinite(sample.voltage_v) & ~same
+        load_a = np.maximum(sample.current_a, 0)
         np.copyto(self.value_v, sample.voltage_v, where=moved)
         known_v = self.value_v[np.isfinite(self.value_v)]
         median_v = middle(known_v) if len(known_v) else np.nan
         np.copyto(self.load_a, load_a, where=moved)
-        self.median_v[moved], self.stuck_readings[moved] = median_v, 0
+        self.median_v[moved] = median_v
+        self.stuck_readings[moved] = 0
         if same.any():
             is_credible = load_a < _CREDIBLE_C * pack.model.capacity_ah
             drop_v = previous.r0_ohm * np.abs(load_a - self.load_a) * is_credible
@@ -119,14 +122,16 @@ class LoneSpikes(Part):
     jitter_v2: float = 0.0
 
     def check(self, pack: PackDescription, snapshot: Snapshot, previous: Estimate) -> SensorStatus:
-        sample, r0_ohm = snapshot.sample, previous.r0_ohm
+        sample = snapshot.sample
+        r0_ohm = previous.r0_ohm
         if snapshot.basis == "cells" and snapshot.series >= _LEAST_PEERS:
             return SOUND
         if not len(self.level_v) or sample.after_gap:
             self.level_v = np.full(pack.cell_count, np.nan)
             self.current_a, self.is_held = np.zeros((2, pack.cell_count))
         level_v = sample.voltage_v + r0_ohm * sample.current_a
-        jump_v, moved_as = np.abs(level_v - self.level_v), np.abs(snapshot.discharged_as)
+        jump_v = np.abs(level_v - self.level_v)
+        moved_as = np.abs(snapshot.discharged_as)
         noise_v2 = self.jitter_v2 + r0_ohm**2 * sample.current_variance_a2 + pack.resolution_v**2
         is_far = jump_v > (
             _DEPARTURE_V
@@ -134,8 +139,10 @@ class LoneSpikes(Part):
             + _SLOPE_V * moved_as / 3600 / previous.model.capacity_ah
             + _SPIKE_SIGMAS * np.sqrt(noise_v2)
         )
-        was_held, fresh = self.is_held > 0, np.isfinite(level_v)
-        held, spikes = is_far & ~was_held, was_held & fresh & ~is_far
+        was_held = self.is_held > 0
+        fresh = np.isfinite(level_v)
+        held = is_far & ~was_held
+        spikes = was_held & fresh & ~is_far
         np.copyto(self.is_held, held, where=fresh)
         np.copyto(self.level_v, level_v, where=fresh & ~held)
         np.copyto(self.current_a, sample.current_a, where=fresh & ~held)
@@ -175,17 +182,16 @@ class Peers(Part):
     centred_s: float = -math.inf
 
     def check(self, pack: PackDescription, snapshot: Snapshot, previous: Estimate) -> SensorStatus:
-        sample, count = snapshot.sample, pack.cell_count
+        sample = snapshot.sample
+        count = pack.cell_count
         fresh = np.isfinite(sample.voltage_v)
         if snapshot.basis != "cells" or snapshot.series < _LEAST_PEERS or not fresh.any():
             return SOUND
         if not len(self.gain):
             self.held_v, self.held_a, self.read_s, self.apart_v = np.full((4, count), np.nan)
             self.place_v, self.placed_at_v, self.placed_s = np.full((3, count), np.nan)
-            (self.gain, self.odd_readings), self.suspect = (
-                np.zeros((2, count)),
-                np.zeros(count, bool),
-            )
+            self.gain, self.odd_readings = np.zeros((2, count))
+            self.suspect = np.zeros(count, bool)
         least_v = max(_DEPARTURE_V, _DEPARTURE_BITS * pack.resolution_v)
         if sample.after_gap:
             self.held_v[:] = self.apart_v[:] = self.place_v[~self.suspect] = np.nan
@@ -194,16 +200,20 @@ class Peers(Part):
         level_v, blur_v = self._levels_v(snapshot, fresh, previous.r0_ohm.item(0))
         common_v = self._common(snapshot, level_v, previous.r0_ohm.item(0), least_v)
         move_v = 0.0 if math.isnan(self.common_v) else common_v - self.common_v
-        self.common_v, apart_v = common_v, np.where(fresh, level_v - common_v, np.nan)
+        self.common_v = common_v
+        apart_v = np.where(fresh, level_v - common_v, np.nan)
         self._learn_gains(apart_v, move_v)
         if (new := fresh & np.isnan(self.place_v)).any():
             self._place(new, level_v - common_v, snapshot.time_s)
 
         expected_v = self.place_v + self.gain * (common_v - self.placed_at_v)
-        odd_v, since_s = apart_v - expected_v, snapshot.time_s - self.placed_s
+        odd_v = apart_v - expected_v
+        since_s = snapshot.time_s - self.placed_s
         allowed_v = least_v + _MOVE_SHARE * abs(move_v) + _SCATTERS * self.scatter_v + blur_v
         reach_v = self._reach_v(snapshot, previous, expected_v)
-        size_v, was_suspect, spikes = np.abs(odd_v), self.suspect.any(), list[Count]()
+        size_v = np.abs(odd_v)
+        was_suspect = self.suspect.any()
+        spikes = list[Count]()
         if was_suspect or (size_v > allowed_v).any():
             limit_v = np.where(
                 self.suspect,
@@ -221,7 +231,8 @@ class Peers(Part):
             widest_v = min(size_v.max(where=sound, initial=0), allowed_v)
             self.scatter_v += _SCATTER_SHARE * (widest_v - self.scatter_v)
         np.copyto(self.place_v, expected_v + odd_v.clip(-reach_v, reach_v), where=sound)
-        self.placed_at_v[sound], self.placed_s[sound] = common_v, snapshot.time_s
+        self.placed_at_v[sound] = common_v
+        self.placed_s[sound] = snapshot.time_s
         if not (was_suspect or self.suspect.any()):
             return SOUND
         verdict = self._verdict(snapshot, since_s, least_v)
@@ -265,8 +276,10 @@ class Peers(Part):
         votes_v = np.sort(votes_v[trusted if trusted.any() else known])
         by_pack_v = self.common_v + (snapshot.pack_v - self.pack_v) / snapshot.series
         by_load_v = self.common_v - r0_ohm * (snapshot.current_a - self.current_a)
-        self.pack_v, self.current_a = snapshot.pack_v, snapshot.current_a
-        low_v, high_v = votes_v.item((len(votes_v) - 1) // 2), votes_v.item(len(votes_v) // 2)
+        self.pack_v = snapshot.pack_v
+        self.current_a = snapshot.current_a
+        low_v = votes_v.item((len(votes_v) - 1) // 2)
+        high_v = votes_v.item(len(votes_v) // 2)
         if votes_v[-1] - votes_v[0] > least_v:
             borne_out_v = votes_v[np.abs(votes_v - by_pack_v) < least_v / 4]
             if 4 * len(borne_out_v) >= len(votes_v) and len(borne_out_v) > 1:
@@ -285,7 +298,8 @@ class Peers(Part):
     def _place(self, cells: Bools, apart_v: Floats, now_s: float) -> None:
         """Where they are first seen, unless two neighbours show a loose wire already."""
         self.place_v[cells] = np.where(_parted(apart_v, _PARTED_V), 0, apart_v)[cells]
-        self.placed_at_v[cells], self.placed_s[cells] = self.common_v, now_s
+        self.placed_at_v[cells] = self.common_v
+        self.placed_s[cells] = now_s
 
     def _reach_v(self, snapshot: Snapshot, previous: Estimate, place_v: Floats) -> Floats:
         """How far each cell could have moved since its last reading. One at a knee runs away."""

@@ -68,12 +68,15 @@ class FrozenReadings(Part):
         values = np.append(snapshot.reported_v, (snapshot.current_a, snapshot.pack_v))
         if not len(self.values):
             self.values = values
-        was_frozen, fresh = self.is_frozen, np.isfinite(values)
+        was_frozen = self.is_frozen
+        fresh = np.isfinite(values)
         if (fresh & (values != self.values)).any():
             seen_soc = 0.0 if was_frozen else self.moved_soc
             self.usual_soc = max(seen_soc, (1 - _STILL_MEMORY) * self.usual_soc)
             self.values = np.where(fresh, values, self.values)
-            self.since_s, self.readings, self.moved_soc = snapshot.time_s, 0, 0.0
+            self.since_s = snapshot.time_s
+            self.readings = 0
+            self.moved_soc = 0.0
             self.is_frozen = False
         elif abs(snapshot.current_a) > IDLE_C * pack.model.capacity_ah and fresh[:-2].any():
             self.readings += 1
@@ -125,7 +128,8 @@ class OpenContactor(Part):
             return self._status(is_low and not is_loaded)
         if math.isnan(cell_v := snapshot.reported_v.item(0)):
             return SOUND
-        elapsed_s, self.read_s = snapshot.time_s - self.read_s, snapshot.time_s
+        elapsed_s = snapshot.time_s - self.read_s
+        self.read_s = snapshot.time_s
         fallen_v = self.least_v - _FASTEST_FALL_V_PER_S * elapsed_s
         self.least_v = max(fallen_v, min(self.least_v, previous.model.voltage_min_v))
         if is_loaded:
@@ -134,7 +138,8 @@ class OpenContactor(Part):
         if not is_loaded and cell_v < previous.model.plausible_v[0]:
             below_v = math.inf
         elif is_loaded or math.isnan(snapshot.current_a):
-            self.least_v, below_v = cell_v, 0.0
+            self.least_v = cell_v
+            below_v = 0.0
         elif not below_v > 0:
             self.least_v = cell_v
         if below_v > _FALL_MARGIN_V + _RELAXATION_V * self.was_charging:
@@ -142,7 +147,8 @@ class OpenContactor(Part):
         return self._status(False)
 
     def _status(self, is_open: bool) -> SensorStatus:
-        was_open, self.is_open = self.is_open, is_open
+        was_open = self.is_open
+        self.is_open = is_open
         verdict = Verdict("contactor_open", is_open, _OPEN)
         return SensorStatus(findings=[verdict]) if is_open or was_open else SOUND
 
@@ -157,7 +163,8 @@ class Booting(Part):
     trial_v: float = math.nan
 
     def check(self, pack: PackDescription, snapshot: Snapshot, previous: Estimate) -> SensorStatus:
-        awake_s, model = snapshot.awake_s or 0.0, previous.model
+        awake_s = snapshot.awake_s or 0.0
+        model = previous.model
         if awake_s >= _BOOT_S:
             self.trial_v = math.nan
             return SOUND
@@ -169,7 +176,8 @@ class Booting(Part):
         is_empty = highest_v < model.voltage_min_v and awake_s < _LONGEST_BELOW_EMPTY_S
         if is_empty or (is_alike and model.voltage_max_v < highest_v < model.plausible_v[1]):
             return SensorStatus(hidden_cells=True)
-        trial_v, self.trial_v = self.trial_v, highest_v if is_alike else math.nan
+        trial_v = self.trial_v
+        self.trial_v = highest_v if is_alike else math.nan
         was_default = not is_alike and abs(highest_v - trial_v) > _PLACEHOLDER_V
         return SensorStatus(onset_s=snapshot.time_s - awake_s) if was_default else SOUND
 
@@ -198,7 +206,9 @@ class Leaps(Part):
     """From where, and to where."""
 
     def check(self, pack: PackDescription, snapshot: Snapshot, previous: Estimate) -> SensorStatus:
-        sample, awake_s, was_leaping = snapshot.sample, snapshot.awake_s or 0.0, bool(self.leap)
+        sample = snapshot.sample
+        awake_s = snapshot.awake_s or 0.0
+        was_leaping = bool(self.leap)
         self.moved_soc += abs(snapshot.discharged_as) / 3600 / pack.model.capacity_ah
         if sample.after_gap or math.isnan(snapshot.current_a):
             self.believed.clear()
@@ -206,17 +216,17 @@ class Leaps(Part):
         if not (count := np.count_nonzero(fresh)):
             return SOUND
         cell = sample.voltage_v.argsort().item(count // 2)
-        voltage_v, current_a = sample.voltage_v.item(cell), sample.current_a.item(cell)
-        now, r0_ohm = (
-            Level(snapshot.time_s, voltage_v, current_a, self.moved_soc),
-            previous.r0_ohm.item(cell),
-        )
+        voltage_v = sample.voltage_v.item(cell)
+        current_a = sample.current_a.item(cell)
+        now = Level(snapshot.time_s, voltage_v, current_a, self.moved_soc)
+        r0_ohm = previous.r0_ohm.item(cell)
         onset_s = None
         if self.leap is None and awake_s > _BOOT_S and previous.soc[cell] < COLLAPSE_SOC:
             self.believed.clear()  # An empty cell's voltage does collapse.
         elif self.leap is None:
             sigma_a = math.sqrt(sample.current_variance_a2.item(cell))
-            soc, sigma = previous.soc.item(cell), previous.soc_sigma.item(cell)
+            soc = previous.soc.item(cell)
+            sigma = previous.soc_sigma.item(cell)
             is_clear = CLEAR_OF_KNEES_SOC[0] + sigma < soc < CLEAR_OF_KNEES_SOC[1] - sigma
             slope_v = _USUAL_SLOPE_V if is_clear else _STEEPEST_V
             far = (then for then in self.believed if abs(then.voltage_v - voltage_v) > _LEAP_V)
@@ -225,7 +235,8 @@ class Leaps(Part):
         elif not (self.believed and _still_away(*self.leap, now, r0_ohm)):
             self.leap = None
         elif awake_s - (now.time_s - self.leap[1].time_s) < _BOOT_S:
-            self.leap, onset_s = None, now.time_s - awake_s
+            self.leap = None
+            onset_s = now.time_s - awake_s
         if self.leap:
             return SensorStatus(fresh, findings=[_verdict(True)])
         if was_leaping:

@@ -56,7 +56,10 @@ class Stillness(Part):
 
     def add(self, point: Point, resistance: float, is_measured: bool) -> None:
         """`resistance` is in volts for each C. Unless it `is_measured`, it is a low guess."""
-        earlier, last, self.earlier, self.last = self.earlier, self.last, self.last, point
+        earlier = self.earlier
+        last = self.last
+        self.earlier = self.last
+        self.last = point
         if self.fault == "implausible" and self.before is not None:
             has_moved = abs(point.current_c - self.still.current_c) > _STILL_C
             is_back = abs(point.current_c) < (abs(self.still.current_c) + _WILD_JUMP_C) / 2
@@ -77,13 +80,15 @@ class Stillness(Part):
     def _jump(
         self, earlier: Point, last: Point, point: Point, resistance: float, is_measured: bool
     ) -> None:
-        jump_c, was_false = abs(point.current_c - last.current_c), self.fault is not None
+        jump_c = abs(point.current_c - last.current_c)
+        was_false = self.fault is not None
         self._begin(point)
         if was_false or math.isnan(last.voltage_v):
             return
         is_wild = jump_c > _WILD_JUMP_C and abs(point.current_c) > abs(last.current_c) + jump_c / 4
         if is_wild and abs(_answer(last, point, resistance)) < _ANSWER_SHARE:
-            self.before, self.fault = last, "implausible"
+            self.before = last
+            self.fault = "implausible"
         elif is_measured and resistance * jump_c > _LEAST_DUE_V:
             # The voltage may have been read a moment before the current.
             answers = (
@@ -94,9 +99,13 @@ class Stillness(Part):
             self.before = None if is_answered else last
 
     def _begin(self, point: Point) -> None:
-        self.fault, self.since_s, self.before = None, point.time_s, None
+        self.fault = None
+        self.since_s = point.time_s
+        self.before = None
         self.still = self.turn = point
-        self.readings, self.rising, self.swings_s = 0, 0.0, []
+        self.readings = 0
+        self.rising = 0.0
+        self.swings_s = []
 
     def _follow(self, point: Point) -> None:
         """Notes each quick turn of the voltage. Relaxation and charge move it one way only."""
@@ -104,7 +113,8 @@ class Stillness(Part):
         if abs(move_v) > _SWING_V and move_v * self.rising <= 0:
             recent_s = [t for t in self.swings_s if point.time_s - t < _SWING_MEMORY_S]
             self.swings_s = [*recent_s, point.time_s]
-            self.turn, self.rising = point, math.copysign(1, move_v)
+            self.turn = point
+            self.rising = math.copysign(1, move_v)
         elif not move_v * self.rising <= 0 or point.time_s - self.turn.time_s > _LONGEST_SWING_S:
             self.turn = point
 
@@ -133,7 +143,8 @@ class Probe(Part):
     level_v: float = math.nan
 
     def read(self, snapshot: Snapshot, rated_ah: float) -> Point | None:
-        sample, elapsed_s = snapshot.sample, snapshot.time_s - self.read_s
+        sample = snapshot.sample
+        elapsed_s = snapshot.time_s - self.read_s
         if math.isnan(snapshot.current_a):
             return None
         if math.isnan(sample.voltage_v.item(self.cell)):
@@ -145,14 +156,16 @@ class Probe(Part):
         current_a = sample.current_a.item(self.cell)
         beside = np.abs(sample.current_a - current_a) < _SAME_MOMENT_C * rated_ah
         voltage_v = np.where(beside, sample.voltage_v, np.nan)
-        moves_v, self.last_v = voltage_v - self.last_v, voltage_v
+        moves_v = voltage_v - self.last_v
+        self.last_v = voltage_v
         moves_v = moves_v[np.isfinite(moves_v)]
         self.read_s = snapshot.time_s
         if len(moves_v) and elapsed_s <= LONGEST_PERIOD_S:
             self.interval_s = elapsed_s
             self.level_v += float(moves_v.sum()) / len(moves_v)
         else:
-            self.interval_s, self.level_v = math.inf, sample.voltage_v.item(self.cell)
+            self.interval_s = math.inf
+            self.level_v = sample.voltage_v.item(self.cell)
         return Point(snapshot.time_s, current_a / rated_ah, self.level_v)
 
 
@@ -180,7 +193,8 @@ class CurrentCheck(Part):
                 self.expected = Expected.of(previous.model, rated_ah, temperature_c, interval_s)
                 self.expected_s = point.time_s if self.probe.interval_s < math.inf else -math.inf
             self._weigh(point, self.expected, previous.model.capacity_ah / rated_ah)
-        before, self.fault = self.fault, self.stillness.fault or self.diagnosis.fault
+        before = self.fault
+        self.fault = self.stillness.fault or self.diagnosis.fault
         if self.expected is None or not (before or self.fault):
             return SOUND
         findings = [Verdict(f"current_{before}", False)] if before and before != self.fault else []
@@ -202,7 +216,8 @@ class CurrentCheck(Part):
         )
 
     def _weigh(self, point: Point, expected: Expected, size: float) -> None:
-        stillness, diagnosis = self.stillness, self.diagnosis
+        stillness = self.stillness
+        diagnosis = self.diagnosis
         if self.probe.interval_s == math.inf:
             stillness.interrupt()
             self.response.interrupt()

@@ -56,7 +56,8 @@ def of_current(
 
 def of_settings(pack: PackDescription, setup: Setup, capacity_ah: float) -> list[Verdict]:
     """For each setting that something else is used in place of."""
-    verdicts, rated_ah = [], pack.model.capacity_ah
+    verdicts = []
+    rated_ah = pack.model.capacity_ah
     if (pack.limits.cell_max_v or math.inf) <= _LEAD_ACID_FULL_V:
         text = "The limits are a lead-acid cell's. Lead-acid is not supported."
         verdicts.append(Verdict("chemistry_doubtful", True, text))

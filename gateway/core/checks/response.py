@@ -92,12 +92,15 @@ class Response(Part):
         self.start = self.last = NO_POINT
 
     def add(self, point: Point) -> None:
-        start, last, self.last = self.start, self.last, point
+        start = self.start
+        last = self.last
+        self.last = point
         self.range_c = (
             min(self.range_c[0], point.current_c),
             max(self.range_c[1], point.current_c),
         )
-        step_c, step_v = point.current_c - start.current_c, point.voltage_v - start.voltage_v
+        step_c = point.current_c - start.current_c
+        step_v = point.voltage_v - start.voltage_v
         if abs(step_c) > _STEP_C or abs(step_v) > _STEP_V:
             is_drift = abs(point.voltage_v - last.voltage_v) < _STEP_V
             if abs(step_c) > _LEAST_STEP_C or not is_drift:
@@ -112,12 +115,14 @@ class Response(Part):
         """None while there is nothing new to say."""
         if not self.has_news or now_s - self.judged_s < _JUDGED_EVERY_S:
             return None
-        self.judged_s, self.has_news = now_s, False
+        self.judged_s = now_s
+        self.has_news = False
         self.steps = [step for step in self.steps if step[0] >= now_s - _KEPT_S]
         if len(self.steps) < _LEAST_STEPS:
             return None
         time_s, before_c, after_c, step_v = np.array(self.steps).T
-        step_c, range_c = after_c - before_c, self.range_c
+        step_c = after_c - before_c
+        range_c = self.range_c
         whole = _slope(step_c, step_v)
         newest = _slope(step_c[-_NEWEST:], step_v[-_NEWEST:]) or whole
         fault = None
@@ -131,7 +136,9 @@ class Response(Part):
 
 def _slope(step_c: Floats, step_v: Floats) -> Slope | None:
     """By least squares, if the steps leave no doubt of it."""
-    cc, cv, vv = float(step_c @ step_c), float(step_c @ step_v), float(step_v @ step_v)
+    cc = float(step_c @ step_c)
+    cv = float(step_c @ step_v)
+    vv = float(step_v @ step_v)
     steps = int(np.count_nonzero(step_c**2 > 0.02 * (step_c**2).max()))
     if steps < _LEAST_STEPS or not cc * vv:
         return None
@@ -144,7 +151,8 @@ def _odd_steps(
     before_c: Floats, after_c: Floats, step_v: Floats, range_c: tuple[float, float]
 ) -> Fault | None:
     """Whether most steps keep to one resistance, and a wrap or a lost sign explains the rest."""
-    step_c, span_c = after_c - before_c, range_c[1] - range_c[0]
+    step_c = after_c - before_c
+    span_c = range_c[1] - range_c[0]
     usable = (np.abs(step_c) > _STEP_C) & (step_v != 0)
     if span_c < _LEAST_SPAN_C or usable.sum() < 2 * _LEAST_STEPS:
         return None
@@ -231,7 +239,8 @@ class Diagnosis(Part):
 
     def count(self, now_s: float, current_c: float, elapsed_s: float, size: float) -> None:
         """Follows the most charge that has gone each way, in capacities of this `size`."""
-        moved, offset = current_c * elapsed_s / 3600 / size, _OFFSET_C * elapsed_s / 3600
+        moved = current_c * elapsed_s / 3600 / size
+        offset = _OFFSET_C * elapsed_s / 3600
         self.discharged = max(self.discharged + moved - offset, 0)
         self.charged = max(self.charged - moved - offset, 0)
         low_c, high_c = self.range_c
@@ -241,17 +250,20 @@ class Diagnosis(Part):
         else:
             is_disproved = current_c * math.copysign(1, low_c + high_c) < -LOADED_C
         if self.fault in ("wraps", "unsigned") and (is_disproved or now_s > self.lapses_s):
-            self.fault, self.has_wrapped = None, not is_disproved
+            self.fault = None
+            self.has_wrapped = not is_disproved
 
     def out_of_sight(self) -> None:
         self.discharged = self.charged = 0.0
 
     def judge(self, now_s: float, pattern: Pattern, expected: Expected, at_knee: bool) -> None:
-        slope, self.is_clear = pattern.slope, pattern.slope is not None
+        slope = pattern.slope
+        self.is_clear = pattern.slope is not None
         if pattern.fault:
             is_first = pattern.fault == "wraps" and not self.has_wrapped
             self.lapses_s = now_s + (_FIRST_WRAP_REMEMBERED_S if is_first else _REMEMBERED_S)
-            self.fault, self.range_c = pattern.fault, pattern.range_c
+            self.fault = pattern.fault
+            self.range_c = pattern.range_c
         elif self.fault in ("wraps", "unsigned"):
             return
         elif slope is None:
@@ -260,7 +272,8 @@ class Diagnosis(Part):
             elif self.fault == "implausible":
                 self.fault = None
         elif slope.resistance < 0:
-            self.fault, self.resistance = "reversed", slope.resistance
+            self.fault = "reversed"
+            self.resistance = slope.resistance
         elif at_knee or slope.steps < _LEAST_SCALE_STEPS:
             self.fault = self.fault if self.fault == "scale" else None
             self.resistance = slope.resistance

@@ -113,7 +113,8 @@ class Averager(NamedTuple):
             return now._close() if is_over else (now, None)
         level_v = sample.voltage_v + r0_ohm * sample.current_a
         order = read[level_v[read].argsort()]
-        low, high = order.item((len(read) - 1) // 2), order.item(len(read) // 2)
+        low = order.item((len(read) - 1) // 2)
+        high = order.item(len(read) // 2)
         columns = sample.voltage_v, sample.temperature_c, sample.current_a
         voltage_v, temperature_c, current_a, variance_a2 = (
             (column.item(low) + column.item(high)) / 2
@@ -145,9 +146,11 @@ class Averager(NamedTuple):
 
     def _woken(self, current_a: float, idle_a: float) -> "Averager":
         """A pack that is found under load has probably been so for a while."""
-        load, gap_s = self.load, min(self.unread_s + 1e-3, _LONGEST_GAP_S)
+        load = self.load
+        gap_s = min(self.unread_s + 1e-3, _LONGEST_GAP_S)
         fast, middle, slow = (-math.expm1(-gap_s / tau_s) for tau_s in BRANCH_TAU_S)
-        sigma_a, lags_a = load.usual_a / 2, load.lags_a
+        sigma_a = load.usual_a / 2
+        lags_a = load.lags_a
         if abs(current_a) > idle_a:
             # One that is only ever seen discharging was probably doing so, whatever it does now.
             either_way = 1 - abs(load.usual_net_a) / load.usual_a
@@ -178,13 +181,15 @@ def _counted(load: Load, sample: Sample, capacity_ah: float, tuning: Tuning) -> 
     A load that goes unmeasured keeps its size for a while, so the doubt about its charge grows
     with the time at first, and only later with its root. So does that about a dead band's.
     """
-    elapsed_s, mean_a = sample.elapsed_s.item(0), sample.mean_current_a.item(0)
+    elapsed_s = sample.elapsed_s.item(0)
+    mean_a = sample.mean_current_a.item(0)
     variance_as2 = sample.mean_variance_a2.item(0) * elapsed_s**2
     if asleep_s := sample.asleep_s.item(0):
         variance_as2 += (tuning.gap_soc_per_root_hour * capacity_ah) ** 2 * 3600 * asleep_s
     lost_s = 0.0
     if more_s := sample.lost_s.item(0):
-        lost_s, memory_s = load.lost_s + more_s, tuning.lost_load_memory_s
+        lost_s = load.lost_s + more_s
+        memory_s = tuning.lost_load_memory_s
         before, after = (t**2 / (1 + t / (2 * memory_s)) for t in (load.lost_s, lost_s))
         variance_as2 += (tuning.lost_load_share * load.usual_a) ** 2 * (after - before)
         kept = -math.expm1(-more_s / BRANCH_TAU_S[-1]) * math.exp(-lost_s / memory_s)

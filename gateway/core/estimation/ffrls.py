@@ -92,7 +92,8 @@ class Identifier(Part):
     """The interface of online parameter identification. This base class identifies nothing."""
 
     def __init__(self, cell_count: int, uncertainty: Uncertainty, tuning: Tuning) -> None:
-        self.cell_count, self._tuning = cell_count, tuning
+        self.cell_count = cell_count
+        self._tuning = tuning
 
     def restart(self, cells: Bools, branch_c: Floats) -> None:
         """These cells' next readings do not follow on from their last."""
@@ -172,9 +173,11 @@ class DifferenceFfrls(Identifier):
         self._branch_c = drive_c + decay * lag_c
 
     def learn(self, evidence: Evidence) -> None:
-        circuit, theta = evidence.circuit, self._theta
+        circuit = evidence.circuit
+        theta = self._theta
         branches_v = circuit.branch_r * self._branch_c
-        ohmic_v, fast_scale = circuit.r0 * evidence.current_c, 1 + theta[1]
+        ohmic_v = circuit.r0 * evidence.current_c
+        fast_scale = 1 + theta[1]
         slopes_v = -np.array(
             [ohmic_v, branches_v[0], fast_scale * circuit.branch_r[0] * self._branch_per_log_tau]
         )
@@ -204,8 +207,10 @@ class DifferenceFfrls(Identifier):
         self, regressors_v: Floats, error_v: Floats, noise_v2: Floats, excited: Bools
     ) -> Floats:
         """One RLS update, as the change in theta. An outlier is given a larger variance."""
-        theta, covariance = self._theta, self._covariance
-        regressors_v, error_v = regressors_v * excited, np.where(excited, error_v, 0)
+        theta = self._theta
+        covariance = self._covariance
+        regressors_v = regressors_v * excited
+        error_v = np.where(excited, error_v, 0)
         share = excited / self._tuning.ffrls_memory_samples
         self._unexplained_v2 += share * (
             np.minimum(error_v**2, 4 * regressors_v[0] ** 2) - self._unexplained_v2
@@ -239,7 +244,8 @@ class DifferenceFfrls(Identifier):
         self._last_error_v -= open_circuit_v
 
     def corrected(self, circuit: Circuit) -> Circuit:
-        branch_r, branch_tau_s = circuit.branch_r.copy(), circuit.branch_tau_s.copy()
+        branch_r = circuit.branch_r.copy()
+        branch_tau_s = circuit.branch_tau_s.copy()
         branch_r[0] *= 1 + self._theta[1]
         branch_tau_s[0] *= np.exp(self._theta[2])
         return Circuit(

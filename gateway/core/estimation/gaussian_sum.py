@@ -85,7 +85,8 @@ class GaussianSum(NamedTuple):
         sigma = np.sqrt(self.covariance[SOC, SOC])
         if not (is_wide := sigma > _WIDEST_SIGMA).any():
             return self
-        wide, count = np.flatnonzero(is_wide).repeat(3), int(is_wide.sum())
+        wide = np.flatnonzero(is_wide).repeat(3)
+        count = int(is_wide.sum())
         curve, is_far_off, log_weight, mean, covariance = self.select(wide)
         along = covariance[SOC] / sigma[wide]
         taken = _SPLIT_WEIGHTS @ _SPLIT_SIGMAS**2
@@ -100,10 +101,12 @@ class GaussianSum(NamedTuple):
 
     def moments(self, size: int) -> Gaussian:
         """Of the first states. The SoC is the median, which stays with a likely hypothesis."""
-        weight, mean = self.weight, self.mean[:size]
+        weight = self.weight
+        mean = self.mean[:size]
         centre = mean @ weight
         if len(likely := np.flatnonzero(weight > 1e-3 * weight.max())) > 1:
-            soc, sigma = mean[SOC, likely], np.sqrt(self.covariance[SOC, SOC, likely])
+            soc = mean[SOC, likely]
+            sigma = np.sqrt(self.covariance[SOC, SOC, likely])
             points = np.sort(soc + sigma * _AROUND, axis=None)
             # tanh(0.85 x) is within 0.02 of erf(x / √2).
             balance = np.tanh(0.85 * (points[:, None] - soc) / sigma) @ weight[likely]

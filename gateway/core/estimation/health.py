@@ -44,7 +44,8 @@ def mean_cell_wh(estimate: Estimate, available_ah: float) -> float:
     """At open circuit, until the first cell is empty."""
     if not estimate.known.any():
         return math.nan
-    soc, capacity_ah = estimate.soc[estimate.known], estimate.capacity_ah[estimate.known]
+    soc = estimate.soc[estimate.known]
+    capacity_ah = estimate.capacity_ah[estimate.known]
     ends = soc, soc - available_ah / capacity_ah
     now, end = (np.interp(at, *estimate.model.energy_curve) for at in ends)
     return float(((now - end) * capacity_ah).mean())
@@ -52,7 +53,8 @@ def mean_cell_wh(estimate: Estimate, available_ah: float) -> float:
 
 def pulse_limit(estimate: Estimate, limit_v: float, most_a: float, charging: bool) -> float:
     """The power at the current that takes the first cell to its limit in 10 s."""
-    (circuit, slope_v, *_), cells = estimate.properties, estimate.known
+    circuit, slope_v, *_ = estimate.properties
+    cells = estimate.known
     decay = np.exp(-_PULSE_S / circuit.branch_tau_s)
     relaxing_v = (
         circuit.branch_r * branch_currents(estimate.lags_c[:, None], circuit.branch_tau_s) * decay
@@ -99,7 +101,8 @@ class SelfDischarge(Part):
             return
         median = middle(soc[known])
         terms = np.array([1, median - 0.5, self.days])
-        kept, weight = np.exp(-days / _MEMORY_DAYS), min(days, 0.01)
+        kept = np.exp(-days / _MEMORY_DAYS)
+        weight = min(days, 0.01)
         self.normal = kept * self.normal + weight * np.outer(terms, terms)
         self.right = kept * self.right + weight * np.outer(terms, np.where(known, soc - median, 0))
 

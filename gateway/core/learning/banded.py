@@ -29,8 +29,10 @@ class Chain:
 
     def __init__(self, terms: list[Terms], size: int) -> None:
         count = len(terms[0].error)
-        bands, right = np.zeros((3, count, 2)), np.zeros((count, 2, size + 1))
-        self.information, self.pull = np.zeros((size, size)), np.zeros(size)
+        bands = np.zeros((3, count, 2))
+        right = np.zeros((count, 2, size + 1))
+        self.information = np.zeros((size, size))
+        self.pull = np.zeros(size)
         """The best parameters solve information · p = pull, once a prior is added to both."""
         for error, own, previous, shared in terms:
             bands[0] += own**2

@@ -80,8 +80,11 @@ class BatchFit:
         is_blind = (
             interval_terms.blind_share(rows, base.model.capacity_ah) > interval_terms.BLIND_SHARE
         )
-        self.rows, self._base, self.shown = rows, base, ~hidden & ~is_blind
-        self._has_plateau, self._tuning = has_plateau, tuning
+        self.rows = rows
+        self._base = base
+        self.shown = ~hidden & ~is_blind
+        self._has_plateau = has_plateau
+        self._tuning = tuning
         self._capacity_ah = capacity_ah = base.model.capacity_ah
         self._counted, _ = circuit.soc_gained(
             base.model, rows.charge_as, rows.measured_s, 0 * rows.soc, 0 * rows.soc
@@ -93,7 +96,8 @@ class BatchFit:
         self._base_ocv_v = base.at(SOC, np.array([25.0])).ocv_v
 
     def start(self, values: Floats, soc: Floats) -> Solution:
-        bias_v, unknown = np.full(len(SOC), _FIRST_BIAS_V), np.empty(0)
+        bias_v = np.full(len(SOC), _FIRST_BIAS_V)
+        unknown = np.empty(0)
         uncounted = np.diff(soc, prepend=soc[0]) - self._counted * np.exp(values[LOG_FADE])
         return Solution(
             values, soc, 0 * soc, bias_v, _FIRST_BIAS_V, unknown, unknown, unknown, uncounted
@@ -103,7 +107,9 @@ class BatchFit:
         self, found: Solution, prior: tuple[Floats, Floats], pinned_row: int | None = None
     ) -> Solution:
         """Gauss-Newton from `found`. A `pinned_row` fixes its SoC, the capacity and the offset."""
-        mean, information, pinned = prior[0], prior[1].copy(), np.zeros_like(found.soc)
+        mean = prior[0]
+        information = prior[1].copy()
+        pinned = np.zeros_like(found.soc)
         if self._tuning.terms.trips_hold_capacity:
             # Each trip that starts at an unknown SoC pulls on the capacity, though it says nothing.
             trips = np.count_nonzero(self.rows.gap_s)
@@ -111,7 +117,8 @@ class BatchFit:
         offset_variance = 1 / information[OFFSET, OFFSET]
         mean = np.where(np.arange(SIZE) == LOG_FADE, found.values, mean)
         if pinned_row is not None:
-            pinned[pinned_row], mean[OFFSET] = 1e4, found.values[OFFSET]
+            pinned[pinned_row] = 1e4
+            mean[OFFSET] = found.values[OFFSET]
             information[LOG_FADE, LOG_FADE] = information[OFFSET, OFFSET] = 1e11
         target = found.soc
         for iteration in range(_MOST_ITERATIONS):
@@ -164,8 +171,12 @@ class BatchFit:
 
     def _voltage(self, found: Solution, robust: bool) -> tuple[Terms, Floats]:
         """The terms, and each voltage less the model's."""
-        rows, values, soc, tuning = self.rows, found.values, found.soc, self._tuning
-        at_knots, warmer_c = hats(soc, KNOTS), rows.temperature_c - 25
+        rows = self.rows
+        values = found.values
+        soc = found.soc
+        tuning = self._tuning
+        at_knots = hats(soc, KNOTS)
+        warmer_c = rows.temperature_c - 25
         # The base model gives what the fit does not: how the OCV goes on beyond 0 and 1.
         reach = soc + np.array([[0], [-_SECANT_SOC], [_SECANT_SOC]])
         tabled, (base_v, *_) = self._base.around(reach, rows.temperature_c)
@@ -182,21 +193,23 @@ class BatchFit:
         )
         hysteresis, guessed = self.hysteresis(soc)
         total_v, drops_v, hysteresis_v = circuit.terminal_voltage(fitted, self._lags_c, hysteresis)
-        error_v, used, on_curve = rows.voltage_v - total_v, self.shown, soc
+        error_v = rows.voltage_v - total_v
+        used = self.shown
+        on_curve = soc
         if self._has_plateau:
             knee_v = np.maximum(at_v - np.interp(KNEE_FOOT_SOC, SOC, values[OCV]), 0)
             knee_v *= interval_terms.knee_may_fade(rows, self._capacity_ah, tuning) * (
                 soc > KNEE_FOOT_SOC
             )
-            is_faded, error_v = (
-                (knee_v > 0) & (error_v < 0),
-                circuit.beyond_faded_knee(error_v + knee_v, knee_v),
-            )
-            used, on_curve = used & (error_v != 0), np.where(is_faded, KNEE_FOOT_SOC, soc)
+            is_faded = (knee_v > 0) & (error_v < 0)
+            error_v = circuit.beyond_faded_knee(error_v + knee_v, knee_v)
+            used = used & (error_v != 0)
+            on_curve = np.where(is_faded, KNEE_FOOT_SOC, soc)
             slope_v[is_faded] = 0
 
         shared = np.zeros((len(soc), SIZE))
-        shared[:, OCV], shared[:, OCV_PER_C] = hats(on_curve, SOC), at_knots * warmer_c[:, None]
+        shared[:, OCV] = hats(on_curve, SOC)
+        shared[:, OCV_PER_C] = at_knots * warmer_c[:, None]
         shared[:, LOG_HYSTERESIS] = at_knots * hysteresis_v[:, None]
         shared[:, LOG_R] = -(drops_v.T[..., None] * at_knots[:, None]).reshape(len(soc), -1)
         shared[:, LOG_R_PER_C] = -(drops_v * warmer_c).T
@@ -221,7 +234,8 @@ class BatchFit:
         return Terms(left_v * weight[:, 0], own * weight, None, shared * weight), error_v
 
     def _counting(self, found: Solution) -> Terms:
-        rows, (fade, offset_c) = self.rows, found.values[[LOG_FADE, OFFSET], None]
+        rows = self.rows
+        fade, offset_c = found.values[[LOG_FADE, OFFSET], None]
         gained, per_offset = circuit.soc_gained(
             self._base.model, rows.charge_as, rows.measured_s, fade, offset_c
         )
@@ -233,7 +247,8 @@ class BatchFit:
         weight = (counted + unseen**2 + 1e-10) ** -0.5
         weight[0] = 0
         shared = np.zeros((len(error), SIZE))
-        shared[:, LOG_FADE], shared[:, OFFSET] = -gained * weight, -per_offset * weight
+        shared[:, LOG_FADE] = -gained * weight
+        shared[:, OFFSET] = -per_offset * weight
         own = np.outer(weight, _OF_SOC)
         return Terms(error * weight, own, -own, shared)
 
@@ -245,7 +260,8 @@ class BatchFit:
 
     def _full_charges(self, found: Solution) -> Terms:
         """Every other row gets a weak pull to the middle, so that none is left undetermined."""
-        rows, follows_full = self.rows, np.roll(self.rows.full > 0, 1)
+        rows = self.rows
+        follows_full = np.roll(self.rows.full > 0, 1)
         since_full_s = np.where(follows_full, rows.elapsed_s, np.inf)
         soc, variance = soc_when_full(rows.full, self._lags_c[0], since_full_s, self._has_plateau)
         full = (rows.full > 0) & self.shown

@@ -103,11 +103,13 @@ class History(Part):
     def _with(self, newer: Floats) -> Floats:
         """The last ones; and before them, the way into and out of a discharge that went deeper."""
         table = np.vstack([self._older, thinned(newer, self.capacity_ah)])
-        older, recent = table[:-_RECENT], table[-_RECENT:]
+        older = table[:-_RECENT]
+        recent = table[-_RECENT:]
         if not len(older) or older[:, _SOC].min() > recent[:, _SOC].min() - _DEEPER_SOC:
             return recent.copy()
         deepest = int(older[:, _SOC].argmin())
-        first, end = max(deepest - _DEEPEST // 2, 0), deepest + _DEEPEST // 2
+        first = max(deepest - _DEEPEST // 2, 0)
+        end = deepest + _DEEPEST // 2
         if end < len(older):
             recent[0, _GAP] = max(recent[0, _GAP], 10 * _BROKEN_S)
         return np.vstack([older[first:end], recent])
@@ -126,7 +128,8 @@ def thinned(table: Floats, capacity_ah: float) -> Floats:
     begins |= np.abs(np.diff(columns.current_a, prepend=0)) > _LOAD_STEP_C * capacity_ah
     begins |= np.diff(progress.cumsum() // 1, prepend=-1) > 0
     begins[-1] = True
-    starts, summed = np.flatnonzero(begins), table.copy()
+    starts = np.flatnonzero(begins)
+    summed = table.copy()
     summed[:, _TOTALS] = table[:, _TOTALS].cumsum(axis=0)
     means = np.add.reduceat(summed, starts) / np.diff(starts, append=len(table))[:, None]
     means[:, _TOTALS] = np.diff(means[:, _TOTALS], axis=0, prepend=0)

@@ -40,8 +40,10 @@ class Learned(NamedTuple):
 
 def learn(request: FitRequest) -> FitResult:
     """Both models are tried on stretches of the new intervals, which neither was fitted on."""
-    table, tuning = request.intervals, request.tuning
-    rows, count = columns_of(table), len(table)
+    table = request.intervals
+    tuning = request.tuning
+    rows = columns_of(table)
+    count = len(table)
     tried = min(max(request.new_count, _TEST_EVERY), count, _MOST_TRIED)
     hidden = np.zeros(count, dtype=bool)
     hidden[-tried:] = (
@@ -53,9 +55,11 @@ def learn(request: FitRequest) -> FitResult:
     # A filter that starts from the fit's own state takes in the trip under way, if it is short.
     gaps = np.flatnonzero(rows.gap_s[-_MOST_CARRIED:] > 0) + max(count - _MOST_CARRIED, 0)
     first = max(gaps[-1] - 1 if len(gaps) else count - 1, 0)
-    new, gradient = MeanFilter(model, 0.0, tuning), solution.soc_per_value[first]
+    new = MeanFilter(model, 0.0, tuning)
+    gradient = solution.soc_per_value[first]
     # The fit settles on one SoC. Where that is not the filter's, the filter's doubt stands.
-    sigma, move = rows.soc_sigma[first], abs(solution.soc[first] - rows.soc[first])
+    sigma = rows.soc_sigma[first]
+    move = abs(solution.soc[first] - rows.soc[first])
     variance = gradient @ solution.covariance @ gradient + np.clip(move, sigma / 2, sigma) ** 2
     mean = new.starting_at(
         solution.soc[first], np.sqrt(variance + _CARRIED_SIGMA**2), hysteresis[first]
@@ -87,7 +91,8 @@ def try_to_learn(request: FitRequest) -> FitResult | FitFailure:
 
 def _error_v(mean_filter: MeanFilter, table: Floats, hidden: Bools) -> float:
     """The mean error with which a filter predicts the hidden voltages, from those before them."""
-    state, errors_v = mean_filter.first(), []
+    state = mean_filter.first()
+    errors_v = []
     for values, is_hidden in zip(table.tolist(), hidden.tolist(), strict=True):
         interval = Interval._make(values)
         if is_hidden and interval.awake_s > _SETTLED_S:

@@ -16,7 +16,8 @@ KNOTS = np.array([0, 0.05, 0.12, 0.25, 0.45, 0.65, 0.85, 1])
 _EDGES = np.cumsum([0, len(SOC), len(KNOTS), len(KNOTS), 4 * len(KNOTS), 4]).tolist()
 OCV, OCV_PER_C, LOG_HYSTERESIS, LOG_R, LOG_R_PER_C = map(slice, _EDGES, _EDGES[1:])
 """The OCV is in volts at 25 degC. The resistances are R0, then the branches."""
-LOG_FADE, OFFSET = _EDGES[-1], _EDGES[-1] + 1
+LOG_FADE = _EDGES[-1]
+OFFSET = _EDGES[-1] + 1
 SIZE = OFFSET + 1
 
 _TEMPERATURE_C = np.array([-30.0, -20, -10, 0, 7.5, 15, 25, 35, 45, 60])
@@ -34,7 +35,8 @@ def hats(values: Floats, knots: Floats) -> Floats:
 
 def prior(base: UncertainModel, family: Family) -> tuple[Floats, Floats]:
     """The mean, and the inverse of the covariance."""
-    mean, wide = np.zeros(SIZE), base.resistance_sigma
+    mean = np.zeros(SIZE)
+    wide = base.resistance_sigma
     mean[OCV] = family.ocv_v
     mean[LOG_HYSTERESIS] = np.log(
         (family.hysteresis_v + 1e-4) / (base.cell.hysteresis_v.mean() + 1e-4)
@@ -66,7 +68,8 @@ def to_model(
     base: CellTables, values: Floats, bias_v: Floats, seen_c: tuple[float, float]
 ) -> CellModel:
     """`bias_v` is at `chemistry.SOC`. It grows beyond the temperatures that were seen."""
-    model, at_knots = base.model, hats(SOC, KNOTS).T
+    model = base.model
+    at_knots = hats(SOC, KNOTS).T
     capacity_ah = model.capacity_ah / float(np.exp(values[LOG_FADE]))
     circuit = base.at(SOC, _TEMPERATURE_C[:, None])
     within_c = _TEMPERATURE_C.clip(seen_c[0] - 10, seen_c[1] + 10)[:, None] - 25

@@ -205,14 +205,19 @@ class FitScheduler(Part):
     def _request(self, mean: MeanEstimate) -> FitRequest:
         table = self.history.for_fit()
         table = table[-int(min(self._most_fitted, len(table))) :]
-        columns, base = columns_of(table), mean.prior.model
+        columns = columns_of(table)
+        base = mean.prior.model
         if mean.prior.setup.size != 1:  # With no nameplate to go by, the filter knows best.
             base = base.scaled(mean.capacity_ah / base.cell.capacity_ah, mean.capacity_sigma)
         moved_after = np.abs(columns.charge_as[::-1]).cumsum() / 3600 / base.cell.capacity_ah
         new_count = int(moved_after.searchsorted(self._moved - self._fitted_moved)) + 1
         seen = np.append(columns.soc[columns.soc_sigma < _SURE_SOC], columns.soc[-1])
-        self._lowest_soc, self._highest_soc, self._peak_soc = seen.min(), seen.max(), 0.0
-        self._tried_moved, self._untried_s, self._since = self._moved, 0.0, []
+        self._lowest_soc = seen.min()
+        self._highest_soc = seen.max()
+        self._peak_soc = 0.0
+        self._tried_moved = self._moved
+        self._untried_s = 0.0
+        self._since = []
         families = mean.prior.likeliest_first(mean.curve.family)
         return FitRequest(
             table, new_count, base, families, mean.model, mean.capacity_ah, self._tuning

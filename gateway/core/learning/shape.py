@@ -53,8 +53,11 @@ def fit_shape(
     initial_soc: float | None,
 ) -> Shape:
     """`capacity_ah` is the mean filter's, and that of `base` is the nameplate's."""
-    rows, rated_ah, prior = fit.rows, base.cell.capacity_ah, parameters.prior(base, families[0])
-    soc, deepest_ah = _with_hindsight(rows, capacity_ah), _deepest_ah(rows, rated_ah)
+    rows = fit.rows
+    rated_ah = base.cell.capacity_ah
+    prior = parameters.prior(base, families[0])
+    soc = _with_hindsight(rows, capacity_ah)
+    deepest_ah = _deepest_ah(rows, rated_ah)
     first_ah = max(min(capacity_ah, rated_ah), deepest_ah)
     other_ah = None
     if tuning.terms.second_capacity:
@@ -64,7 +67,8 @@ def fit_shape(
         values = prior[0].copy()
         values[LOG_FADE] = np.log(rated_ah / start_ah)
         found = fit.solve(fit.start(values, start_soc), prior)
-        top, log_fade = int(found.soc.argmax()), float(found.values[LOG_FADE])
+        top = int(found.soc.argmax())
+        log_fade = float(found.values[LOG_FADE])
         anchor = (1.0, 1.0) if rows.full.any() else None
         axis = place_curve(
             found.values[OCV],
@@ -93,7 +97,8 @@ def _other_ah(
     rows: Interval[Floats], rated_ah: float, first_ah: float, deepest_ah: float
 ) -> float | None:
     """A far smaller capacity, or a far larger one if the pack has given too much for that."""
-    moved_as, count_sigma_as = np.abs(rows.charge_as).sum(), np.sqrt(rows.charge_variance_as2.sum())
+    moved_as = np.abs(rows.charge_as).sum()
+    count_sigma_as = np.sqrt(rows.charge_variance_as2.sum())
     other_ah = max(deepest_ah / _DEPTH[1], _OTHER_SHARE * rated_ah)
     other_ah = other_ah if other_ah < first_ah else 2 * first_ah
     usual_trip_ah = moved_as / 3600 / (1 + np.count_nonzero(rows.gap_s[1:]))
@@ -109,16 +114,15 @@ def _with_hindsight(rows: Interval[Floats], capacity_ah: float) -> Floats:
     """The mean filter's SoC. Where it changed its mind, the rest of that trip moves with it."""
     jumps = np.diff(rows.soc, prepend=rows.soc[0]) + rows.charge_as / 3600 / capacity_ah
     jumps[(np.abs(jumps) < _CHANGE_OF_MIND_SOC) | (rows.gap_s > 0)] = 0
-    trip, total = np.cumsum(rows.gap_s > 0), jumps.cumsum()
+    trip = np.cumsum(rows.gap_s > 0)
+    total = jumps.cumsum()
     return np.asarray((rows.soc + total[trip.searchsorted(trip, "right") - 1] - total).clip(0, 1))
 
 
 def _counted_from_tops(rows: Interval[Floats], soc: Floats, capacity_ah: float) -> Floats:
     """Each trip keeps its highest SoC, and the rest of it is counted from there."""
-    level, starts = (
-        -rows.charge_as.cumsum() / 3600 / capacity_ah,
-        np.flatnonzero(rows.gap_s[1:]) + 1,
-    )
+    level = -rows.charge_as.cumsum() / 3600 / capacity_ah
+    starts = np.flatnonzero(rows.gap_s[1:]) + 1
     trips = zip(np.split(soc, starts), np.split(level, starts), strict=True)
     return np.concatenate([own.max() + counted - counted.max() for own, counted in trips]).clip(
         0, 1
@@ -141,7 +145,8 @@ def was_emptied(
 
 def _deepest_ah(rows: Interval[Floats], rated_ah: float) -> float:
     """The widest swing without a gap, less what a sensor's offset could have added to it."""
-    offset_as, widest_as = NO_CURRENT_C * rated_ah * rows.measured_s, 0.0
+    offset_as = NO_CURRENT_C * rated_ah * rows.measured_s
+    widest_as = 0.0
     for direction in (1, -1):
         level_as = (direction * rows.charge_as - offset_as).cumsum()
         for trip_as in np.split(level_as, np.flatnonzero(rows.gap_s)):

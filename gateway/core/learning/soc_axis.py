@@ -59,9 +59,13 @@ def place_curve(
     """The curve is at `chemistry.SOC`. An `anchor` is a SoC of the fit, and the true one there."""
     points = seen[0] + _PLACES * (seen[1] - seen[0])
     basis = hats(points, SOC)
-    placed, tops, top_odds = points[-1], _TOPS, _TOP_ODDS
+    placed = points[-1]
+    tops = _TOPS
+    top_odds = _TOP_ODDS
     if anchor is not None:
-        placed, tops, top_odds = anchor[0], np.array(anchor[1:]), np.ones(1)
+        placed = anchor[0]
+        tops = np.array(anchor[1:])
+        top_odds = np.ones(1)
     log_stretch, top = (a.ravel() for a in np.meshgrid(_LOG_STRETCH, tops, indexing="ij"))
     stretch = np.exp(log_stretch)
     soc = top[:, None] + np.outer(stretch, points - placed)
@@ -77,7 +81,9 @@ def place_curve(
     overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)
     overshoot += (anchor is None) & (np.abs(top - placed) > _MOST_SHIFT)
     possible = overshoot < max(0.03, overshoot.min() + 0.01)
-    soc, stretch, log_prior = soc[possible], stretch[possible], log_prior[possible]
+    soc = soc[possible]
+    stretch = stretch[possible]
+    log_prior = log_prior[possible]
 
     measured = basis @ ocv_v, basis @ covariance_v2 @ basis.T
     usual = soc[log_prior.argmax()]
@@ -114,9 +120,11 @@ def _log_likelihood(
     error_v = voltage_v - np.interp(soc, knots, curve_v)
     # An error in SoC is one in volts by the secant towards where the family has that voltage.
     toward = (np.interp(voltage_v, curve_v, knots) - soc).clip(-_SECANT_SOC, _SECANT_SOC)
-    low, high = soc + np.minimum(toward, 0) - _OWN_SOC, soc + np.maximum(toward, 0) + _OWN_SOC
+    low = soc + np.minimum(toward, 0) - _OWN_SOC
+    high = soc + np.maximum(toward, 0) + _OWN_SOC
     slope_v = (np.interp(high, knots, curve_v) - np.interp(low, knots, curve_v)) / (high - low)
-    basis, own = hats(usual, SOC), np.eye(len(usual))
+    basis = hats(usual, SOC)
+    own = np.eye(len(usual))
     in_soc = basis @ family.warp_covariance @ basis.T + _OWN_SOC**2 * own
     in_v = basis @ family.covariance_v2 @ basis.T + _OWN_V**2 * own
     total = covariance_v2 + in_v + slope_v[:, :, None] * in_soc * slope_v[:, None]

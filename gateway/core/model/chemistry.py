@@ -36,7 +36,8 @@ _FULL_SIGMA_V = 0.008
 # Beyond what the library's few cells show: (sigma, length in SoC) of smooth departures.
 _SLOPED_KERNELS_V = (0.045, 0.3), (0.012, 0.06)
 _PLATEAU_KERNELS_V = (0.008, 0.3), (0.004, 0.06)
-_WARP_SIGMA, _WARP_LENGTH = 0.03, 0.2
+_WARP_SIGMA = 0.03
+_WARP_LENGTH = 0.2
 
 
 class Family(NamedTuple):
@@ -88,8 +89,10 @@ def _suits(window_v: list[float], low_v: float | None, high_v: float | None) -> 
 
 
 def _from_library(name: str, odds: float, low_v: float | None, high_v: float | None) -> Family:
-    entry, plateau = _library()[name], name == "lfp"
-    mean_v, modes_v = np.array(entry["mean_v"]), np.reshape(entry["modes_v"], (-1, len(SOC)))
+    entry = _library()[name]
+    plateau = name == "lfp"
+    mean_v = np.array(entry["mean_v"])
+    modes_v = np.reshape(entry["modes_v"], (-1, len(SOC)))
     window_v = (
         low_v or (2.8 if name in ("nmc", "spinel", "lco") else 2.5),
         high_v or (3.65 if plateau else 4.2),
@@ -100,7 +103,8 @@ def _from_library(name: str, odds: float, low_v: float | None, high_v: float | N
         [mean_v[0], np.interp(0.995 if plateau else 0.7, SOC, mean_v)],
         [np.interp(0.3, SOC, mean_v), mean_v[-1] + 0.25 * (not plateau)],
     )
-    soc, beyond_v = np.r_[SOC, 1.25], np.r_[mean_v, mean_v[-1] + 0.3]
+    soc = np.r_[SOC, 1.25]
+    beyond_v = np.r_[mean_v, mean_v[-1] + 0.3]
     empty, full = np.interp(ends_v, beyond_v, soc)
     within = empty + SOC * (full - empty)
     modes_v = np.array([np.interp(within, SOC, mode) for mode in modes_v]).reshape(-1, len(SOC))
@@ -150,7 +154,8 @@ def typical_cell(family: Family, capacity_ah: float) -> CellModel:
     temperature_c = np.array([-30.0, -20, -10, 0, 10, 25, 40, 60])
     arrhenius = np.exp(2800 * (1 / (temperature_c + 273.15) - 1 / 298.15))[:, None]
     toward_empty = np.array([2.5, 1.8, 1.4, 1.1, 1, 1, 1, 1, 1])
-    ones, colder = np.ones((len(temperature_c), len(soc))), np.sqrt(np.maximum(arrhenius, 1))
+    ones = np.ones((len(temperature_c), len(soc)))
+    colder = np.sqrt(np.maximum(arrhenius, 1))
     curve_sigma_v = np.interp(soc, SOC, np.sqrt(family.total_covariance_v2.diagonal()))
     return CellModel(
         description=f"A typical cell of the {family.name} family.",

@@ -17,7 +17,8 @@ _CUT_OFF_V = 3.58  # a BMS for LFP stops the charge with a cell at 3.6 to 3.65 V
 _LEAST_LEAD_SOC = 0.02  # of a cell on the knee over those on the plateau
 _DROP_MARGIN = 1.3
 # At constant voltage the current dies away in about this time, which gives the charge to come.
-_TAPER_H, _PLATEAU_TAPER_H = 0.2, 0.08
+_TAPER_H = 0.2
+_PLATEAU_TAPER_H = 0.08
 _SIGMA = 0.003
 AFTER_CHARGE_S = 1800.0
 """For so long the voltage is still the charger's, and says nothing against the measured SoC."""

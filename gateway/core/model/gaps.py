@@ -7,7 +7,8 @@ from gateway.core.arrays import Bools, Floats
 
 LEAST_GAP_S = 120.0
 _LONGEST_PERIOD_S = 2 * 3600.0
-_PERIODS, _NEIGHBOURS = 5, 5
+_PERIODS = 5
+_NEIGHBOURS = 5
 
 
 def unusually_long(time_s: Floats, least_s: float = LEAST_GAP_S) -> Bools:

@@ -142,7 +142,9 @@ def doubts(
 
     `cell_v` has measured cells only, in any mix. Leave `pack_v` out if every cell is measured.
     """
-    cell_v, pack_v, current_a = _live(cell_v), _live(pack_v), _known(current_a)
+    cell_v = _live(cell_v)
+    pack_v = _live(pack_v)
+    current_a = _known(current_a)
     is_measured = len(cell_v[1]) > 0
     level = _Level.of(
         cell_v if is_measured else (pack_v[0], pack_v[1] / stated.series),

@@ -29,9 +29,12 @@ def discharge_is_positive(
     gaps = np.zeros(len(known), bool) if gap_after is None else gap_after
     stretch = (np.cumsum(gaps) - gaps)[known]
     time_s = time_s[known]
-    current_a, voltage_v = _despiked(current_a[known]), _despiked(voltage_v[known])
+    current_a = _despiked(current_a[known])
+    voltage_v = _despiked(voltage_v[known])
     moved_as = np.append(0, np.cumsum((current_a[1:] + current_a[:-1]) / 2 * np.diff(time_s)))
-    table, log_odds, rows = np.array([current_a, moved_as, voltage_v / level_v]), [], 1
+    table = np.array([current_a, moved_as, voltage_v / level_v])
+    log_odds = []
+    rows = 1
     while rows * _FEWEST_DIFFERENCES < len(time_s):
         changes = (table[:, rows:] - table[:, :-rows])[:, stretch[rows:] == stretch[:-rows]]
         if changes.size:
@@ -39,8 +42,10 @@ def discharge_is_positive(
             moments = changes @ changes.T / changes.shape[1]
             log_odds.append(count / 2 * np.log(_misfit(moments, 1) / _misfit(moments, -1)))
         rows *= _SCALE_RATIO
-    support, dissent = sum(max(x, 0) for x in log_odds), sum(max(-x, 0) for x in log_odds)
-    most, least = max(support, dissent), min(support, dissent)
+    support = sum(max(x, 0) for x in log_odds)
+    dissent = sum(max(-x, 0) for x in log_odds)
+    most = max(support, dissent)
+    least = min(support, dissent)
     if most - least < _DECISIVE_LOG_ODDS or least > _MOST_DISSENT * most:
         return None
     return bool(support > dissent)
@@ -48,7 +53,8 @@ def discharge_is_positive(
 
 def _misfit(moments: Floats, sign: int) -> float:
     """The least mean square of dV - a dI - b dQ, where neither a nor b is against that sign."""
-    squares, products = moments.diagonal()[:2], sign * moments[2, :2]
+    squares = moments.diagonal()[:2]
+    products = sign * moments[2, :2]
     scaled = np.maximum(products, 0) / np.sqrt(np.maximum(squares, 1e-30))
     explained = float(scaled.max() ** 2)
     if squares.prod() - moments[0, 1] ** 2 > 1e-9 * squares.prod():

@@ -49,10 +49,8 @@ class Prior(NamedTuple):
     ) -> "Prior":
         """A cell file has its own empty and full. The limits apply to the library, and outrank a
         name that they contradict."""
-        cell, series = (
-            cell.scaled_to(cell.capacity_ah * setup.size),
-            series and (setup.series or series),
-        )
+        cell = cell.scaled_to(cell.capacity_ah * setup.size)
+        series = series and (setup.series or series)
         if not cell.library_name:
             family = uncertain_model.family_of_file(cell)
             return cls([family], uncertain_model.from_file(cell), setup, series)
@@ -90,7 +88,8 @@ class Prior(NamedTuple):
 
     def shares_readings_with(self, learned: UncertainModel, learned_from: str) -> bool:
         """It was learned on this chemistry, and on this count of cells if it went by one."""
-        count, own = _without_count(learned_from)[1], _without_count(self.describes(learned))[1]
+        count = _without_count(learned_from)[1]
+        own = _without_count(self.describes(learned))[1]
         is_like = any(
             curve.has_plateau == learned.curves[0].has_plateau
             for curve in self.model.curves[: len(self.families)]

@@ -8,13 +8,18 @@ import numpy as np
 from gateway.core.arrays import Floats, Ints
 from gateway.core.model.cell import MAX_BRANCHES, CellModel
 
-SOC_MIN, SOC_MAX, SOC_STEP = -0.1, 1.05, 0.0025
-_COLDEST_C, _HOTTEST_C, _TEMPERATURE_STEP_C = -40, 70, 2.5
+SOC_MIN = -0.1
+SOC_MAX = 1.05
+SOC_STEP = 0.0025
+_COLDEST_C = -40
+_HOTTEST_C = 70
+_TEMPERATURE_STEP_C = 2.5
 # Beyond the temperatures of the cell file, resistance follows a typical Arrhenius slope.
 RESISTANCE_PER_C = -0.025
 _SIGMA_V_PER_C = 0.0015
 # Beyond its SoC range the OCV keeps climbing or falling, so that an estimate is pushed back.
-_LEAST_SLOPE_ABOVE_V, _SLOPE_BELOW_V = 1.0, 5.0
+_LEAST_SLOPE_ABOVE_V = 1.0
+_SLOPE_BELOW_V = 5.0
 _LAYER_COUNT = 6 + 2 * MAX_BRANCHES
 
 
@@ -72,7 +77,8 @@ class CellTables:
         named = Circuit.of(self._layers)
         self._slow_layers = np.array([named.ocv_v, named.hysteresis_v, *named.branch_r[1:]])
         temperatures, socs = ocv_v.shape
-        self._last_row, self._last_column = temperatures - 1.000001, socs - 1.000001
+        self._last_row = temperatures - 1.000001
+        self._last_column = socs - 1.000001
         self._row_length = socs
         self._corners = np.array([0, 1, socs, socs + 1])
 
@@ -94,10 +100,13 @@ class CellTables:
         # fmax and fmin turn NaN into a valid index, so one broken cell cannot stop the others.
         x = np.fmin(np.fmax((soc - SOC_MIN) / SOC_STEP, 0), self._last_column)
         y = ((temperature_c - _COLDEST_C) / _TEMPERATURE_STEP_C).clip(0, self._last_row)
-        column, row = np.floor(x), np.floor(y)
-        x, y = x - column, y - row
+        column = np.floor(x)
+        row = np.floor(y)
+        x = x - column
+        y = y - row
         both = x * y
-        x_alone, y_alone = x - both, y - both
+        x_alone = x - both
+        y_alone = y - both
         first = (row * self._row_length + column).astype(np.intp)
         weights = np.array([1 - x - y_alone, x_alone, y_alone, both])
         return np.add.outer(self._corners, first), weights

@@ -73,7 +73,8 @@ class UncertainModel:
 
     def as_cell_file(self) -> CellModel:
         """The model, with all that is not known of it in its own `uncertainty`."""
-        model, passing = self.cell, self.cell.uncertainty
+        model = self.cell
+        passing = self.cell.uncertainty
         curve_v = np.interp(model.soc, SOC, np.linalg.norm(self.curves[0].modes_v, axis=0))
         return replace(
             model,

@@ -11,16 +11,22 @@ from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import Verdict, with_hysteresis
 
 _LEAST_PEERS = 4
-_OUTLIER_SIGMAS, _OUTLIER_END_SHARE = 5.0, 0.6
-_LEAST_RESISTANCE_EXCESS, _LEAST_CAPACITY_LACK, _LEAST_LEAK_PER_DAY = 0.25, 0.08, 0.003
-_LEAST_CHARGE_LACK, _CELL_MISMATCH_V = 0.02, 0.006
+_OUTLIER_SIGMAS = 5.0
+_OUTLIER_END_SHARE = 0.6
+_LEAST_RESISTANCE_EXCESS = 0.25
+_LEAST_CAPACITY_LACK = 0.08
+_LEAST_LEAK_PER_DAY = 0.003
+_LEAST_CHARGE_LACK = 0.02
+_CELL_MISMATCH_V = 0.006
 # A BMS often reports whole percent.
 _BMS_MARGIN_PCT = 1.0
 
 
 def bms_disagrees(view: View) -> Iterator[Verdict]:
-    pack, bms_pct = view.string, view.snapshot.bms_soc_pct
-    soc_pct, band_pct = 100 * pack.soc, 196 * pack.soc_sigma
+    pack = view.string
+    bms_pct = view.snapshot.bms_soc_pct
+    soc_pct = 100 * pack.soc
+    band_pct = 196 * pack.soc_sigma
     outside_pct = abs(bms_pct - soc_pct) - band_pct
     yield Verdict(
         "bms_disagrees",
@@ -31,14 +37,18 @@ def bms_disagrees(view: View) -> Iterator[Verdict]:
 
 
 def outliers(view: View) -> Iterator[Verdict]:
-    excess, wording = _over_median(view.wear.resistance), "has {:.0f} % more resistance"
+    excess = _over_median(view.wear.resistance)
+    wording = "has {:.0f} % more resistance"
     yield from _outliers(view, "resistance_high", excess, _LEAST_RESISTANCE_EXCESS, wording)
-    excess, wording = -_over_median(view.wear.capacity), "has {:.0f} % less capacity"
+    excess = -_over_median(view.wear.capacity)
+    wording = "has {:.0f} % less capacity"
     yield from _outliers(view, "capacity_low", excess, _LEAST_CAPACITY_LACK, wording)
-    (excess, doubt), wording = view.leaks, "loses {:.1f} points a day more"
+    excess, doubt = view.leaks
+    wording = "loses {:.1f} points a day more"
     yield from _outliers(view, "self_discharge_high", excess, _LEAST_LEAK_PER_DAY, wording, doubt)
     soc = np.where(view.seen.unread, np.nan, view.estimate.soc)
-    excess, wording = _middle(soc[np.isfinite(soc)]) - soc, "holds {:.1f} points less charge"
+    excess = _middle(soc[np.isfinite(soc)]) - soc
+    wording = "holds {:.1f} points less charge"
     doubt = _charge_doubt(view.estimate)
     yield from _outliers(view, "charge_low", excess, _LEAST_CHARGE_LACK, wording, doubt)
 

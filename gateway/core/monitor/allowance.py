@@ -49,7 +49,8 @@ def power_limit_w(view: View, way: Way, active_events: Collection[str]) -> float
     is_measured = np.isfinite(view.wear.resistance).any() and math.isfinite(view.snapshot.current_a)
     if not (is_bounded and is_measured):
         return math.nan
-    limits, model = view.pack.limits, view.model
+    limits = view.pack.limits
+    model = view.model
     if way == "charge":
         limit_v = limits.cell_max_v or model.voltage_max_v
     else:
@@ -64,7 +65,8 @@ def _stated_w(view: View, way: Way) -> float:
 
 def _share_by_temperature(view: View, way: Way) -> float:
     """1 well inside the limits, falling to 0 at either. With no sensor, by what is assumed."""
-    limits, (coldest_c, hottest_c) = view.pack.limits, view.temperature_range_c
+    limits = view.pack.limits
+    coldest_c, hottest_c = view.temperature_range_c
     if math.isnan(coldest_c + hottest_c):
         coldest_c, hottest_c = extremes(view.snapshot.sample.temperature_c)
     least_c = limits.temperature_min_c

@@ -61,7 +61,8 @@ def state(view: View, meter: Meter, active_events: list[str]) -> StateBody:
 
 
 def cells(view: View) -> CellsBody:
-    estimate, circuit = view.estimate, view.estimate.properties.circuit
+    estimate = view.estimate
+    circuit = view.estimate.properties.circuit
     return {
         "soc_pct": _by_cell(view, 100 * estimate.soc, 2),
         "soc_sigma_pct": _by_cell(view, 100 * estimate.soc_sigma, 2),
@@ -92,8 +93,12 @@ def smoothed(view: View, window: Smoothed, wall_offset_s: float) -> SmoothedBody
 
 
 def health(view: View, meter: Meter, events: list[EventBody]) -> HealthBody:
-    estimate, pack, wear, series = view.estimate, view.string, view.wear, view.series
-    model, known = estimate.model, estimate.known
+    estimate = view.estimate
+    pack = view.string
+    wear = view.wear
+    series = view.series
+    model = estimate.model
+    known = estimate.known
     emptiest = view.step.estimate.ends.emptiest.place
     least_room_ah, most_room_ah = extremes((1 - estimate.soc) * estimate.capacity_ah)
     load_a = math.nan if math.isnan(view.snapshot.current_a) else meter.recent_current_a
@@ -139,7 +144,8 @@ def _by_cell(view: View, values: Floats, decimals: int) -> Floats:
 
 def _unmeasured(view: View, active_events: list[str]) -> list[str]:
     """The sum of all the cells is a measurement. The mean of some, times their number, is not."""
-    snapshot, fields = view.snapshot, []
+    snapshot = view.snapshot
+    fields = []
     has_voltage = snapshot.pack_v > 0 or (
         snapshot.basis == "cells" and view.seen.read_count == view.series
     )
@@ -151,7 +157,8 @@ def _unmeasured(view: View, active_events: list[str]) -> list[str]:
 
 
 def _quality(view: View, active_events: list[str]) -> Quality:
-    no_current, no_voltage = math.isnan(view.snapshot.current_a), math.isnan(view.seen.lowest_v)
+    no_current = math.isnan(view.snapshot.current_a)
+    no_voltage = math.isnan(view.seen.lowest_v)
     is_silent = view.snapshot.awake_s is None
     if is_silent or math.isnan(view.string.soc) or (no_current and no_voltage):
         return "stale"

@@ -57,7 +57,8 @@ class Events(Part):
         """Ends the carried faults that no check has found again since the pack woke."""
         if not self._carried or awake_s <= _FOUND_AGAIN_WITHIN_S:
             return []
-        lapsed, self._carried = [key for key in self.active if key in self._carried], set()
+        lapsed = [key for key in self.active if key in self._carried]
+        self._carried = set()
         return [event_body(self.active.pop(key), "end") for key in lapsed]
 
     def current(self) -> list[EventBody]:

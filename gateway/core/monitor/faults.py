@@ -12,7 +12,8 @@ from gateway.core.values.part import Part
 from gateway.core.values.readings import Role
 from gateway.core.values.timing import LONGEST_PERIOD_S
 
-_MISMATCH_STARTS, _MISMATCH_ENDS = 0.03, 0.02
+_MISMATCH_STARTS = 0.03
+_MISMATCH_ENDS = 0.02
 # These events withhold readings themselves, and say why.
 _WITHHOLDING = ("two_senders", "contactor_open")
 
@@ -63,8 +64,10 @@ def cell_sum(view: View) -> Iterator[Verdict]:
     """Each cell is compared with the pack voltage of its own moment, once it was read twice."""
     if view.snapshot.basis != "cells" or not view.snapshot.awake_s:
         return
-    fitted, apart = view.snapshot.fitted, math.nan
-    cell_v, pack_v = view.seen.cell_v[fitted], view.seen.paired_pack_v[fitted]
+    fitted = view.snapshot.fitted
+    apart = math.nan
+    cell_v = view.seen.cell_v[fitted]
+    pack_v = view.seen.paired_pack_v[fitted]
     is_comparable = np.isfinite(view.seen.interval_s[fitted])
     is_comparable &= pack_v > 0.25 * view.series * cell_v
     if len(cell_v) and is_comparable.all():

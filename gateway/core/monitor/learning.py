@@ -21,7 +21,9 @@ _SHOWN_KNOTS = np.r_[0 : len(chemistry.SOC) - 1 : 2, -1]
 def summary(view: View, meter: Meter) -> Learning | None:
     if (mean := view.step.estimate.mean) is None:
         return None
-    model, (low, high), family = mean.model, mean.model.seen_soc, mean.curve.family
+    model = mean.model
+    low, high = mean.model.seen_soc
+    family = mean.curve.family
     return {
         "source": model.source,
         "chemistry": None if family == "file" else family,

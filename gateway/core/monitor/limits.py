@@ -71,7 +71,9 @@ class Limits(Part):
 
 
 def voltage_limits(view: View) -> tuple[float, float]:
-    limits, model, mean = view.pack.limits, view.model, view.step.estimate.mean
+    limits = view.pack.limits
+    model = view.model
+    mean = view.step.estimate.mean
     if mean and mean.prior.setup.chemistry:
         model = view.pack.model  # Overcharged cells look like another chemistry too.
     return (
@@ -90,12 +92,14 @@ def _alarm(
     is_beyond: bool = True,
 ) -> Verdict:
     value = values.item(worst)
-    side, suffix = "above" if value > limit else "below", "v" if unit == "V" else "c"
+    side = "above" if value > limit else "below"
+    suffix = "v" if unit == "V" else "c"
     side = side if is_beyond else "still close to"
     what = f"Cell {worst + 1}"
     cell: int | None = worst
     if worst == len(values) - 1:
-        what, cell = _STATED[event], None
+        what = _STATED[event]
+        cell = None
     elif unit != "V":
         what = f"Temperature sensor {worst + 1}"
         cell = int(np.abs(view.snapshot.sample.temperature_c - value).argmin())

@@ -51,7 +51,9 @@ class Totals(Part):
     def __init__(self, pack: PackDescription) -> None:
         origins = (sensor.origin for sensors in pack.sensors.values() for sensor in sensors)
         self._origins = defaultdict(_Tally, {origin: _Tally() for origin in origins})
-        self._all, self._dropped, self._troubled = _Tally(), Counter[str](), set[str]()
+        self._all = _Tally()
+        self._dropped = Counter[str]()
+        self._troubled = set[str]()
 
     def add(self, count: Count) -> None:
         if count.total == "dropped":
@@ -65,7 +67,9 @@ class Totals(Part):
 
     def review(self) -> list[Verdict]:
         """For each origin that has had a fault, whether it has had one since the last review."""
-        troubled, self._troubled, verdicts = self._troubled, set(), []
+        troubled = self._troubled
+        self._troubled = set()
+        verdicts = []
         for origin, tally in self._origins.items():
             if causes := tally.causes:
                 text = f"Readings of {origin} were missing or corrupt: {in_words(causes)}."

@@ -17,8 +17,10 @@ _MOST_ALARMS_NAMED = 5
 
 
 def soc_low(view: View) -> Iterator[Verdict]:
-    pack, reserve_pct = view.string, view.pack.limits.reserve_pct
-    soc_pct, band_pct = 100 * pack.soc, 196 * pack.soc_sigma
+    pack = view.string
+    reserve_pct = view.pack.limits.reserve_pct
+    soc_pct = 100 * pack.soc
+    band_pct = 196 * pack.soc_sigma
     if not (soc_pct < reserve_pct or ("soc_low", None) in view.watched):
         return
     yield Verdict(
@@ -31,10 +33,12 @@ def soc_low(view: View) -> Iterator[Verdict]:
 
 
 def charging_cold(view: View) -> Iterator[Verdict]:
-    coldest_c, least_c = view.temperature_range_c[0], view.pack.limits.charge_min_c
+    coldest_c = view.temperature_range_c[0]
+    least_c = view.pack.limits.charge_min_c
     if not (coldest_c < least_c or ("charging_cold", None) in view.watched):
         return
-    charge_a, idle_a = -view.snapshot.current_a, IDLE_C * view.pack.model.capacity_ah
+    charge_a = -view.snapshot.current_a
+    idle_a = IDLE_C * view.pack.model.capacity_ah
     is_over = charge_a < idle_a / 2 or coldest_c >= least_c + _THAWED_C or _is_silent(view)
     yield Verdict(
         "charging_cold",
@@ -47,7 +51,8 @@ def charging_cold(view: View) -> Iterator[Verdict]:
 def current_high(view: View) -> Iterator[Verdict]:
     current_a = view.snapshot.current_a
     way: Way = "charge" if current_a < 0 else "discharge"
-    own_a, bms_a = configured_a(view, way), stated_a(view, way)
+    own_a = configured_a(view, way)
+    bms_a = stated_a(view, way)
     limit_a = min(own_a, bms_a)
     allowed_a = (1 + _GAIN_ERROR) * limit_a + IDLE_C * view.pack.model.capacity_ah
     if not (abs(current_a) > allowed_a or ("current_high", None) in view.watched):

@@ -5,7 +5,8 @@ from typing import TypeVar
 from gateway.core.arrays import Floats
 
 LEAST_SUSPECT_JUMP_C = 2.0
-_JUMP_C_PER_S, _MOST_JUMP_C = 13.0, 15.0
+_JUMP_C_PER_S = 13.0
+_MOST_JUMP_C = 15.0
 IMPOSSIBLE_C = 100.0
 LOAD_MEMORY_S = 60.0
 # A load is taken to hold still for about this long.

@@ -47,7 +47,8 @@ class Sample(NamedTuple):
 
     def with_mean_current(self, current_a: float, measured_share: float) -> "Sample":
         zero = 0 * self.elapsed_s
-        steady_a, share = zero + current_a, zero + measured_share
+        steady_a = zero + current_a
+        share = zero + measured_share
         return self._replace(mean_current_a=steady_a, current_a=steady_a, measured_share=share)
 
     def without_current(self, capacity_ah: float) -> "Sample":

@@ -6,13 +6,15 @@ from gateway.core.values.part import Part
 
 REVIEW_S = 5.0
 """How often totals and the slower conditions are reported."""
-_LEAST_SILENCE_S, _SILENCE_PERIODS = 5.0, 3
+_LEAST_SILENCE_S = 5.0
+_SILENCE_PERIODS = 3
 DATED_FROM_S = 1e9
 """September 2001. A clock that was never set starts in 1970, 1980 or 2000."""
 LONGEST_PERIOD_S = 75.0
 LONG_SILENCE_S = 120.0
 """After a silence this long, the pack may have been used or charged out of our sight."""
-QUIET_LOAD_S, QUIET_REST_S = 300.0, 12 * 3600.0
+QUIET_LOAD_S = 300.0
+QUIET_REST_S = 12 * 3600.0
 """A source that tells only of changes may say nothing for so long, under load and at rest."""
 UNKNOWN_PERIOD_S = LONGEST_PERIOD_S / _SILENCE_PERIODS
 """Stands for a period that has not been seen yet, so that the slowest bus is waited for."""
@@ -27,7 +29,8 @@ class Every(Part):
     """Says when a periodic task is due, which it is at the first asking."""
 
     def __init__(self, interval_s: float) -> None:
-        self._interval_s, self._done_s = interval_s, -math.inf
+        self._interval_s = interval_s
+        self._done_s = -math.inf
 
     def is_due(self, now_s: float) -> bool:
         if due := now_s - self._done_s >= self._interval_s - 1e-3:

@@ -184,11 +184,14 @@ class AdapterClock:
     """
 
     def __init__(self) -> None:
-        self._offset_s, self._stamp_s = math.inf, -math.inf
+        self._offset_s = math.inf
+        self._stamp_s = -math.inf
 
     def host_time_s(self, stamp_s: float, now_s: float) -> float:
-        elapsed_s, self._stamp_s = stamp_s - self._stamp_s, stamp_s
-        seen_s, crept_s = now_s - stamp_s, self._offset_s + _MOST_DRIFT * elapsed_s
+        elapsed_s = stamp_s - self._stamp_s
+        self._stamp_s = stamp_s
+        seen_s = now_s - stamp_s
+        crept_s = self._offset_s + _MOST_DRIFT * elapsed_s
         # Otherwise the adapter's clock has wrapped, was set, or does not run.
         is_running = elapsed_s > 0 and seen_s - crept_s < _LONGEST_DELAY_S
         self._offset_s = min(seen_s, crept_s) if is_running else seen_s

@@ -75,7 +75,8 @@ class Frames:
         )
 
     def __iter__(self) -> Iterator[Frame]:
-        content, width = self.data.tobytes(), self.data.shape[1]
+        content = self.data.tobytes()
+        width = self.data.shape[1]
         payloads = (
             content[place * width : place * width + length]
             for place, length in enumerate(np.minimum(self.length, width).tolist())

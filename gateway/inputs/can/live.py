@@ -27,7 +27,8 @@ _POLL_S = 0.5
 _RETRY_S = 1.0
 _SILENCE_S = 15.0
 _RECEIVE_BUFFER_BYTES = 4 << 20
-_SO_MEMINFO, _MEMINFO_DROPS = 55, 8
+_SO_MEMINFO = 55
+_MEMINFO_DROPS = 8
 _MOST_KERNEL_FILTERS = 512
 _OLDEST_STAMP_S = 5.0
 
@@ -98,7 +99,8 @@ class LiveBus:
         self.mode_warning = adapters.mode_warning(self.name, self._settings)
         self.opened.set()
         host_time_s = _kernel_time_s if self._is_socketcan else adapters.AdapterClock().host_time_s
-        queue, name = self._queue, self.name
+        queue = self._queue
+        name = self.name
         last_s = checked_s = 0.0
         explain_s = time.monotonic() + _SILENCE_S
         dropped_before = self._dropped["kernel"]
@@ -115,7 +117,8 @@ class LiveBus:
                     is_bare = message.is_error_frame and not self._is_socketcan
                     queue.append((last_s, name, ERROR, frame[3]) if is_bare else frame)
             if now_s - checked_s >= _POLL_S:
-                checked_s, self.problem = now_s, None
+                checked_s = now_s
+                self.problem = None
                 if now_s > explain_s and not self.has_heard:
                     explain_s = math.inf
                     log.warning(adapters.explain_silence(name, self._settings))

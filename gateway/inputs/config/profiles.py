@@ -37,7 +37,8 @@ def completed(pack: dict[str, Any], folder: Path, source: object) -> dict[str, A
     def locate(file: Any) -> Any:
         if not isinstance(file, str):
             return file
-        beside, built_in = folder / Path(file).expanduser(), bundled_files.DBCS / file
+        beside = folder / Path(file).expanduser()
+        built_in = bundled_files.DBCS / file
         return str(built_in if built_in.is_file() and not beside.exists() else beside)
 
     if "dbc" in pack:

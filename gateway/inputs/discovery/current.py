@@ -21,7 +21,8 @@ def write_current(
     entry: Entry,
     voltages: list[Entry],
 ) -> None:
-    field, name = finder.fields[entry], entry.signal.name
+    field = finder.fields[entry]
+    name = entry.signal.name
     if not field.signed and field.offset * field.scale >= 0:
         share = (finder.values(entry)[1] - field.offset) / field.scale / field.bits.mask
         if (share > 0.9).any() and ((share > 0.4) & (share < 0.6)).mean() < 0.05:
@@ -59,7 +60,8 @@ def write_current(
 
 def sign_by_voltage(current: tuple[Floats, Floats], voltage: tuple[Floats, Floats]) -> bool | None:
     """From the times and values of each: whether discharge is positive, if the voltage answers."""
-    (time_s, current_a), (at_s, voltage_v) = current, voltage
+    time_s, current_a = current
+    at_s, voltage_v = voltage
     if min(len(time_s), len(at_s)) < 3:
         return None
     # Readings a second apart: a voltage often lags its current by a few frames.

@@ -27,7 +27,8 @@ from gateway.inputs.discovery.traction import TractionSet
 
 SET_CAPACITY = "set it to the whole battery's capacity, in Ah."
 GUESSED_CAPACITY_AH = 100.0
-_SURELY_NOT_LFP_V, _UNLIKELY_C = 3.66, 65.0
+_SURELY_NOT_LFP_V = 3.66
+_UNLIKELY_C = 65.0
 
 
 class Wishes(NamedTuple):
@@ -86,7 +87,9 @@ def _from(folder: Path, file: Path) -> str:
 
 class _Draft:
     def __init__(self, finder: Finder, name: str) -> None:
-        self.document, self._finder, self._name = new_document(), finder, name
+        self.document = new_document()
+        self._finder = finder
+        self._name = name
         self.used: list[Entry] = []
         self._cell_v = np.nan
         self._pack_voltage: Entry | None = None
@@ -104,7 +107,8 @@ class _Draft:
         self.used += entries
         if not (wrong := [entry for entry in entries if entry in self._finder.wrong_ranges]):
             return
-        first, signal = wrong[0], wrong[0].signal
+        first = wrong[0]
+        signal = wrong[0].signal
         most = round(min(max(reach(Field.of(entry.signal)) for entry in wrong), 1e9), 6)
         self.document.doubt(
             self.table(),
@@ -121,7 +125,9 @@ class _Draft:
         return entry.name + ("" if np.isnan(typical) else f" ({round(typical, 2):g} {unit})")
 
     def voltages(self) -> TractionSet:
-        finder, document, cells = self._finder, self.document, self.table("cells")
+        finder = self._finder
+        document = self.document
+        cells = self.table("cells")
         found = finder.cell_families()
         if (
             found
@@ -153,14 +159,13 @@ class _Draft:
         if len(found) > 1 and len(found[1]) > 3 and says(found[1][0], CELL):
             document.doubt(cells, f"Signals like {found[1][0].name} look like cells too.")
         if index:
-            count, entries = (
-                write_indexed(document, cells, finder, found[0], index, expected),
-                found[0],
-            )
+            count = write_indexed(document, cells, finder, found[0], index, expected)
+            entries = found[0]
             self.used.append(index)
         else:
             entries = write_group(document, cells, finder, found[0], expected)
-            count, self._watched = len(entries), entries[0]
+            count = len(entries)
+            self._watched = entries[0]
         self._take(entries)
         document.summary.append(
             f"Cells: {count or 'unknown count'}, {entries[0].signal.name} to "
@@ -188,8 +193,11 @@ class _Draft:
         """Returns the number of cells that it implies."""
         if not traction.voltages:
             return np.nan
-        document, table, (entry, *others) = self.document, self.table(), traction.voltages
-        shown, cells = self._described(entry, "V"), traction.cells_in(entry)
+        document = self.document
+        table = self.table()
+        entry, *others = traction.voltages
+        shown = self._described(entry, "V")
+        cells = traction.cells_in(entry)
         if traction.is_too_low(entry):
             document.doubt(table, f"{shown} is left out: it is too low to be the cells' sum.")
             return np.nan
@@ -240,7 +248,8 @@ class _Draft:
         self.document.set(self.table(), "series", round(series))
 
     def cell_model(self, wishes: Wishes) -> None:
-        pack, capacity_ah = self.table(), wishes.capacity_ah
+        pack = self.table()
+        capacity_ah = wishes.capacity_ah
         cell = wishes.cell or ("generic-nmc" if self._cell_v >= _SURELY_NOT_LFP_V else "auto")
         is_generic = cell.lower() == "auto" or cell.lower().startswith("generic-")
         if capacity_ah is None and is_generic:
@@ -283,7 +292,9 @@ class _Draft:
         )
 
     def temperatures_and_soc(self) -> None:
-        finder, document, table = self._finder, self.document, self.table("temperatures")
+        finder = self._finder
+        document = self.document
+        table = self.table("temperatures")
         if family := finder.temperatures():
             entries = write_group(document, table, finder, family)
             self._take(entries)

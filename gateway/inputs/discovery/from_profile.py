@@ -9,8 +9,10 @@ from gateway.inputs.discovery.survey import Survey
 
 
 def draft_from_profile(survey: Survey, wishes: Wishes) -> Document:
-    document, table = new_document(), table_name("packs", wishes.name)
-    fits, buses = fitting_profiles(survey), list(wishes.buses.values())
+    document = new_document()
+    table = table_name("packs", wishes.name)
+    fits = fitting_profiles(survey)
+    buses = list(wishes.buses.values())
     if fits and not buses and len(survey.channels) > 1:
         buses = [bus_name(channel) for channel in fits[0].channels]
     write_buses(document, buses)

@@ -20,7 +20,8 @@ _UNLIKELY_C = 10.0
 
 def draft_from_topics(heard: Heard, wishes: Wishes, login: dict[str, str]) -> Document:
     """`login` has the keys of `[mqtt]` with which the broker was reached."""
-    document, batteries = new_document(login.get("url")), batteries_in(heard)
+    document = new_document(login.get("url"))
+    batteries = batteries_in(heard)
     for key in [key for key in login if key != "url"]:
         document.set("mqtt", key, login[key])
     if heard.is_full:
@@ -53,7 +54,8 @@ def draft_from_topics(heard: Heard, wishes: Wishes, login: dict[str, str]) -> Do
 
 
 def _write_pack(document: Document, name: str, found: Found, heard: Heard, wishes: Wishes) -> None:
-    pack, table = table_name("packs", name), table_name("packs", name, "topics")
+    pack = table_name("packs", name)
+    table = table_name("packs", name, "topics")
     document.summary.append(f"Pack {name}: {found.preset or 'plain names'}")
     roles = {role: found.roles[role] for role in ROLES if found.roles.get(role)}
     if "cells" in roles or not roles.keys() >= {"lowest", "highest"}:
@@ -133,7 +135,8 @@ def _capacity_ah(
 def _write_sign(document: Document, table: str, found: Found, heard: Heard) -> None:
     """The voltage's response comes before the preset, whose program may have been set otherwise."""
     preset = presets()[found.preset] if found.preset else None
-    usual, shows = (preset and preset.positive) or "charge", None
+    usual = (preset and preset.positive) or "charge"
+    shows = None
     time_s, flow = heard.series(found.flow[0])
     voltages = found.roles.get("voltage") or found.roles.get("cells") or []
     if len(time_s) > 1 and (address := next((a for a in voltages if a in heard.values), None)):
@@ -156,7 +159,8 @@ def _write_sign(document: Document, table: str, found: Found, heard: Heard) -> N
 def _numbered(addresses: list[str]) -> list[str]:
     """As one address with its number left open, if they count from 1."""
     for one in re.finditer(r"(?<!\d)1(?!\d)", addresses[0]):
-        start, end = addresses[0][: one.start()], addresses[0][one.end() :]
+        start = addresses[0][: one.start()]
+        end = addresses[0][one.end() :]
         if addresses == [f"{start}{n}{end}" for n in range(1, len(addresses) + 1)]:
             return [f"{start}{NUMBER}{end}"]
     return addresses

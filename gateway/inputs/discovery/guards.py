@@ -10,7 +10,9 @@ from typing import Any
 from gateway.core.crc import crc
 from gateway.inputs.can.decoding.fields import Bits, as_rows
 
-_MOST_FRAMES, _LEAST_FRAMES, _LEAST_DISTINCT = 2000, 20, 8
+_MOST_FRAMES = 2000
+_LEAST_FRAMES = 20
+_LEAST_DISTINCT = 8
 _CRCS = (
     *((8, polynomial, False) for polynomial in (0x1D, 0x2F, 0x07, 0x85, 0x31, 0x9B, 0xD5)),
     (8, 0x31, True),
@@ -23,7 +25,8 @@ def find_counter(payloads: list[bytes], taken: set[int]) -> dict[str, int] | Non
     """The widest run of free bits that goes up by one from frame to frame."""
     if len(payloads) < _LEAST_FRAMES:
         return None
-    length, data = len(payloads[0]), as_rows(payloads[:_MOST_FRAMES])
+    length = len(payloads[0])
+    data = as_rows(payloads[:_MOST_FRAMES])
     for width in (8, 4, 3, 2):
         for start in range(8 * length - width + 1):
             bits = Bits(start, width)

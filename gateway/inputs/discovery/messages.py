@@ -49,10 +49,8 @@ def write_messages(
             )
         return
     for entry in by_message.values():
-        frames, table = (
-            survey.frames(entry),
-            table_name("packs", pack, "messages", entry.message.name),
-        )
+        frames = survey.frames(entry)
+        table = table_name("packs", pack, "messages", entry.message.name)
         if len(frames) < 2 or survey.has_replies(entry):
             continue
         interval_s = float(np.median(np.diff([time_s for time_s, _ in frames])))

@@ -12,7 +12,8 @@ from gateway.inputs.can.decoding.mapped import multiplexer_conditions
 from gateway.inputs.can.decoding.units import Quantity
 from gateway.inputs.config.pack import Correction
 
-LOWEST, HIGHEST = r"min(imum)?|low(est)?|lo", r"max(imum)?|high(est)?|hi"
+LOWEST = r"min(imum)?|low(est)?|lo"
+HIGHEST = r"max(imum)?|high(est)?|hi"
 AVERAGE = r"av(e|g|rg|erage)?|mean"
 NOT_MEASURED = (
     r"lim(it)?s?|[cd]cl|cmd|command|req(uest(ed)?)?|rq|target|set(point)?|thresh(old)?|cutoff|"
@@ -33,7 +34,8 @@ NOT_THE_PACK = (
     r"neg(ative)?|positive|chassis|iso(lation)?|imd|tpms|t[iy]re|cabin|brake|oil|ptc|compressor|pump|fet"
 )
 CELL = r"v?cells?v?|bricks?|cv|vc"
-VOLTAGE, CURRENT = r"v|u|v?cell|volt(ages?|s)?|vol", r"i|cur(r|rent)?|amps?"
+VOLTAGE = r"v|u|v?cell|volt(ages?|s)?|vol"
+CURRENT = r"i|cur(r|rent)?|amps?"
 TEMPERATURE = r"temp\w*|therm(istor)?s?|ntc"
 
 

@@ -17,7 +17,9 @@ from gateway.inputs.config.profiles import profile_pack
 from gateway.inputs.discovery.current import sign_by_voltage
 from gateway.inputs.discovery.survey import Survey
 
-_MOST_FRAMES, _MOST_CORRUPT, _CELLS_WITHOUT_CURRENT = 100_000, 0.3, 8
+_MOST_FRAMES = 100_000
+_MOST_CORRUPT = 0.3
+_CELLS_WITHOUT_CURRENT = 8
 
 # A BMS that adds its address to every identifier, and the one that it always sends.
 _ADDRESSED_IDS = {"jk-bms": 0x2F4}
@@ -80,7 +82,8 @@ def _fit(name: str, address: int, frames: Frames, survey: Survey) -> Fit | None:
     counts = [count for count in counts if count.origin in origins]
     heard = [count for count in counts if count.total == "frames" and count.amount]
     corrupt = sum(count.amount for count in counts if count.total == "corrupt")
-    cells, current = readings.only(Role.CELL), readings.only(Role.CURRENT)
+    cells = readings.only(Role.CELL)
+    current = readings.only(Role.CURRENT)
     cell_count = len(np.unique(cells.index))
     if (
         cell_count < (1 if len(current) else _CELLS_WITHOUT_CURRENT)
@@ -89,10 +92,12 @@ def _fit(name: str, address: int, frames: Frames, survey: Survey) -> Fit | None:
     ):
         return None
     first = cells[cells.index == cells.index[0]]
-    bases, series = readings.only(Role.BASIS).value, readings.only(Role.SERIES).value
+    bases = readings.only(Role.BASIS).value
+    series = readings.only(Role.SERIES).value
     stands_in = len(bases) and get_args(Basis)[int(bases[-1])] == "pack_voltage"
     is_measured = not stands_in and mapping.basis != "pack_voltage"
-    cell_v, model = float(np.median(cells.value)), mapping.model
+    cell_v = float(np.median(cells.value))
+    model = mapping.model
     # The count that divides a pack voltage is the profile's, and is only right for its own cell.
     is_its_own = model.voltage_min_v <= cell_v <= model.voltage_max_v + 0.2
     if not (is_its_own or (is_measured and is_any_cell(cell_v))):

@@ -39,13 +39,15 @@ def advise_on_senders(mapping: Mapping, frames: Frames, is_heard: bool) -> str |
 
 
 def review(mapping: Mapping, frames: Frames) -> list[Doubt]:
-    pack, readings = mapping.pack, Decoder(mapping).decode(frames)[0]
+    pack = mapping.pack
+    readings = Decoder(mapping).decode(frames)[0]
 
     def trace(role: Role) -> Trace:
         found = readings.only(role)
         return found.time_s, found.value
 
-    bases, counts = trace(Role.BASIS)[1], trace(Role.SERIES)[1]
+    bases = trace(Role.BASIS)[1]
+    counts = trace(Role.SERIES)[1]
     basis = get_args(Basis)[int(bases[-1])] if len(bases) else mapping.basis
     if basis == "cells":
         cells = np.unique(readings.only(Role.CELL).index)

@@ -30,7 +30,9 @@ from gateway.inputs.discovery.survey import Survey
 _SUMMARY = f"{LOWEST}|{HIGHEST}|{AVERAGE}|sum|total"
 _CELL_RANGE_V = (1.5, 4.6)
 # Every pack reaches these, so a DBC's range that ends below one is a placeholder.
-_ORDINARY_CELL_V, _ORDINARY_C, _LEAST_PACK_V = 3.3, 25.0, 10.0
+_ORDINARY_CELL_V = 3.3
+_ORDINARY_C = 25.0
+_LEAST_PACK_V = 10.0
 
 
 def reach(field: Field) -> float:
@@ -47,7 +49,8 @@ class Finder:
     """Takes the DBC's signals and an optional log, and ranks the candidates for each role."""
 
     def __init__(self, catalogue: Catalogue, survey: Survey | None) -> None:
-        self.catalogue, self.survey = catalogue, survey
+        self.catalogue = catalogue
+        self.survey = survey
         self.fields: dict[Entry, Field] = {}
         self.wrong_ranges: set[Entry] = set()
         """Signals whose range in the DBC refuses their own values, and is not applied."""

@@ -34,7 +34,8 @@ class Survey:
         )
         self._pages: dict[tuple[object, ...], tuple[Floats, Bytes]] = {}
         self.id_mask = ID_BITS
-        total, logged = 0, set[str]()
+        total = 0
+        logged = set[str]()
         for batch in batches:
             if only_channels:
                 logged.update(batch.channel.tolist())
@@ -95,7 +96,8 @@ class Survey:
         """The frames of the signal's message, on its busiest channel, of the accepted length."""
         frames = self._on_busiest_channel(entry)
         if self.has_replies(entry):
-            take, size = Reassembler().take, entry.message.length
+            take = Reassembler().take
+            size = entry.message.length
             replies = ((time_s, take(time_s, data)[0]) for time_s, data in frames)
             return [(at_s, reply[:size].ljust(size, b"\xff")) for at_s, reply in replies if reply]
         lengths = Counter(len(data) for _, data in frames)
@@ -122,7 +124,8 @@ class Survey:
             for bits, values in conditions:
                 fits = bits.fits(data.shape[1])
                 rows = np.isin(bits.raw(data), list(values)) if fits else slice(0)
-                time_s, data = time_s[rows], data[rows]
+                time_s = time_s[rows]
+                data = data[rows]
             self._pages[key] = time_s, data
         time_s, data = self._pages[key]
         if not field.fits(data.shape[1]):

@@ -142,7 +142,8 @@ def _pattern(template: str) -> re.Pattern[str]:
 def _by_preset(heard: Heard, name: str, preset: Preset) -> Iterator[Found]:
     for address in list(heard.values) if "current" in preset.roles else ():
         if match := _pattern(preset.roles["current"][0][0]).fullmatch(address):
-            device, instance = match["device"], match.groupdict().get("instance", "")
+            device = match["device"]
+            instance = match.groupdict().get("instance", "")
             roles = {
                 role: addresses
                 for role, ways in filled(preset.roles, device, instance).items()
@@ -180,7 +181,8 @@ def _own_start(found: Found) -> str:
 
 def _by_names(heard: Heard, taken: tuple[str, ...]) -> list[tuple[Battery, list[tuple[str, str]]]]:
     """Each with the address and the unit of every candidate."""
-    candidates, addresses = [], []
+    candidates = []
+    addresses = []
     for address in heard.values:
         # Grafana's and Venus's wrappers say nothing of the quantity.
         title = re.sub(r"/sensor/|#", "/", address.removesuffix("#value"))
@@ -246,7 +248,8 @@ def _settle_layout(found: Found, heard: Heard) -> None:
     ]
     statuses = [a for _, preset, device in fitting for a in filled(preset.availability, device, "")]
     own = {topic_of(address) for addresses in found.roles.values() for address in addresses}
-    repeats, best = bool(own & heard.repeating), -math.inf
+    repeats = bool(own & heard.repeating)
+    best = -math.inf
     for name, preset, device in fitting:
         has_status = any(
             "{device}" in template and status in heard.topics and statuses.count(status) == 1
@@ -254,4 +257,6 @@ def _settle_layout(found: Found, heard: Heard) -> None:
             for status in [filled(template, device, "")]
         )
         if (score := 2 * has_status + (preset.on_change != repeats)) > best:
-            best, found.preset, found.device = score, name, device
+            best = score
+            found.preset = name
+            found.device = device

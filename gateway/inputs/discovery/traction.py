@@ -9,7 +9,8 @@ from gateway.inputs.discovery.current import sign_by_voltage
 from gateway.inputs.discovery.names import NOT_THE_PACK, PACK, says
 from gateway.inputs.discovery.signals import Finder, reach
 
-_MOST_AUXILIARY_V, _MOST_PACK_V = 36.0, 1500.0
+_MOST_AUXILIARY_V = 36.0
+_MOST_PACK_V = 1500.0
 _TOLERANCE = 0.03
 _RESCALINGS = (1.0, 0.1, 0.01, 0.001, 10.0, 100.0)
 
@@ -26,7 +27,8 @@ class TractionSet:
 
     def rescaling(self, entry: Entry) -> float:
         """The power of ten by which the DBC's scale seems to be out."""
-        typical_v, cells = self._finder.typical(entry), self._finder.cells_in(entry, self._cells)
+        typical_v = self._finder.typical(entry)
+        cells = self._finder.cells_in(entry, self._cells)
         if not typical_v > 0:
             return 1.0
         fitting = (factor for factor in _RESCALINGS if self._is_count(cells * factor))
@@ -51,7 +53,8 @@ class TractionSet:
 
     def currents(self, voltage: Entry | None, witnesses: list[Entry]) -> list[Entry]:
         """Those that move the voltage come first, and those sent with another battery's last."""
-        finder, is_traction = self._finder, voltage is None or not self.is_auxiliary(voltage)
+        finder = self._finder
+        is_traction = voltage is None or not self.is_auxiliary(voltage)
         foreign = {
             id(other.message)
             for other in self.voltages
@@ -83,7 +86,8 @@ class TractionSet:
 
     def _level_v(self, entry: Entry) -> float:
         """What it reads, or without a log the most that it can."""
-        field, typical_v = self._finder.fields[entry], self._finder.typical(entry)
+        field = self._finder.fields[entry]
+        typical_v = self._finder.typical(entry)
         if np.isnan(typical_v):
             return min(field.high, reach(field))
         return typical_v * self.rescaling(entry)

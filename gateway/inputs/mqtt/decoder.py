@@ -25,9 +25,12 @@ from gateway.inputs.config.topics import NUMBER, ROLES, Topics, numbered, topic_
 from gateway.inputs.mqtt.message import Message, PayloadError, Value, values_in
 from gateway.inputs.mqtt.watched import Place, WatchedTopics
 
-_POLL_S, _LONE_POLL_S = 0.5, 0.05
+_POLL_S = 0.5
+_LONE_POLL_S = 0.05
 _OLDEST_S = 20.0
-_GAPS, _STEADY_GAPS, _JITTER = 8, 6, 0.2
+_GAPS = 8
+_STEADY_GAPS = 6
+_JITTER = 0.2
 _AWAY = ("offline", "no", "false", "off", "disconnected", "lost", 0)
 _ROLES = {
     "current": Role.CURRENT,
@@ -67,7 +70,8 @@ def signals_of(table: Topics, series: int | None, has_cells: bool, key: str) -> 
         for written in getattr(table, name):
             is_open = NUMBER in written and role == Role.TEMPERATURE
             for address in numbered(written) if is_open else numbered(written, series or 0):
-                place, origin = len(of(role)), topic_of(written)
+                place = len(of(role))
+                origin = topic_of(written)
                 signals.append(
                     TopicSignal(role, place, address, origin, scale * factor, offset, is_open)
                 )
@@ -91,7 +95,9 @@ class TopicDecoder:
     """Takes messages as they come, and returns their readings when the time for them has come."""
 
     def __init__(self, table: Topics, signals: list[TopicSignal], model: CellModel) -> None:
-        self.table, self.signals, self._mark = table, signals, table.mark
+        self.table = table
+        self.signals = signals
+        self._mark = table.mark
         self._by_topic: dict[str, list[tuple[str, TopicSignal]]] = defaultdict(list)
         for signal in signals:
             topic, _, path = signal.address.partition("#")
@@ -99,7 +105,8 @@ class TopicDecoder:
         self._guards = [*table.availability, *filter(None, [table.age])]
         self.watched = WatchedTopics(table, any(signal.role == Role.CELL for signal in signals))
         self.topics = {*self._by_topic, *map(topic_of, self._guards), *self.watched.topics}
-        self._capacity_ah, most_a = model.capacity_ah, IMPOSSIBLE_C * model.capacity_ah
+        self._capacity_ah = model.capacity_ah
+        most_a = IMPOSSIBLE_C * model.capacity_ah
         self._ranges = {
             Role.CELL: plausible_v(model),
             Role.TEMPERATURE: TEMPERATURE_RANGE_C,
@@ -116,7 +123,9 @@ class TopicDecoder:
         self._given: dict[Place, float] = {}
         """The readings that are in force, where values hold until their next."""
         self._away: set[str] = set()
-        self._now_s, self._row_ends_s, self._quiet_s = -math.inf, math.inf, math.inf
+        self._now_s = -math.inf
+        self._row_ends_s = math.inf
+        self._quiet_s = math.inf
         self._arrivals_s: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_GAPS + 1))
         self._readings: list[tuple[float, Role, int, float, float]] = []
         self._findings: list[Finding] = []
@@ -147,7 +156,10 @@ class TopicDecoder:
             self._pass_time(message.time_s)
             self._take(message)
         self._pass_time(until_s)
-        rows, findings, self._readings, self._findings = self._readings, self._findings, [], []
+        rows = self._readings
+        findings = self._findings
+        self._readings = []
+        self._findings = []
         time_s, role, index, value, holds_s = np.array(rows, float).reshape(-1, 5).T
         group = time_s.searchsorted(time_s)
         return Readings(
@@ -174,9 +186,11 @@ class TopicDecoder:
             return
         signals = self._by_topic.get(message.topic, [])
         try:
-            values, cause = values_in(message.payload), ""
+            values = values_in(message.payload)
+            cause = ""
         except PayloadError as error:
-            values, cause = {}, str(error)
+            values = {}
+            cause = str(error)
         self._follow_guards(message.topic, values)
         if self._away or (message.retained and not self.table.on_change):
             return
@@ -210,7 +224,8 @@ class TopicDecoder:
 
     def _store(self, signal: TopicSignal, sent: Value, is_retained: bool) -> str:
         """Returns the cause, if its message is to count as corrupt."""
-        place, (low, high) = (signal.role, signal.number), self._ranges[signal.role]
+        place = (signal.role, signal.number)
+        low, high = self._ranges[signal.role]
         value = math.nan if isinstance(sent, str) else sent * signal.factor + signal.offset
         # The screen counts an impossible cell or temperature, and the alarms must see it.
         if low <= value <= high or (signal.role in REFUSED and abs(value) < 1e9):
@@ -232,7 +247,8 @@ class TopicDecoder:
 
     def _count(self, topic: str, origin: str, cause: str) -> None:
         """Messages are missed only where a topic keeps a steady pace."""
-        now_s, times_s = self._now_s, self._arrivals_s[topic]
+        now_s = self._now_s
+        times_s = self._arrivals_s[topic]
         self._findings.append(Count(now_s, origin, "frames"))
         if cause:
             self._findings.append(Count(now_s, origin, "corrupt", cause))
@@ -247,7 +263,9 @@ class TopicDecoder:
         times_s.append(now_s)
 
     def _close_row(self, time_s: float) -> None:
-        row, self._row, self._row_ends_s = self._row, {}, math.inf
+        row = self._row
+        self._row = {}
+        self._row_ends_s = math.inf
         if self.table.on_change:
             if any(role in (Role.CURRENT, Role.CELL, Role.PACK_VOLTAGE) for role, _ in row):
                 # The source is alive, so what it has not changed still holds, retained or not.
@@ -274,7 +292,8 @@ class TopicDecoder:
 
     def _current_a(self) -> float:
         """Positive on discharge. Of two flows, the first is the charging one."""
-        table, known = self.table, self._known
+        table = self.table
+        known = self._known
         first, second = (known.get((Role.CURRENT, number), math.nan) for number in (0, 1))
         if len(table.current + table.power) == 2:
             flow = abs(second) - abs(first)
@@ -294,7 +313,9 @@ class TopicDecoder:
                 self._readings.append((time_s, *place, self._given.pop(place), 0.0))
 
     def _forget(self) -> None:
-        self._row, self._row_ends_s, self._known = {}, math.inf, {}
+        self._row = {}
+        self._row_ends_s = math.inf
+        self._known = {}
         self._end_holds(self._now_s, list(self._given))
         self._give_watched(self.watched.forget())
 

@@ -14,8 +14,11 @@ from gateway.inputs.config.topics import Keepalive
 from gateway.inputs.mqtt.message import MAX_PAYLOAD_BYTES, Message
 
 MAX_MESSAGES_A_SECOND = 5000
-_QUEUE_MESSAGES, _QUEUE_BYTES = 20_000, 16 << 20
-_POLL_S, _RETRY_S, _KEEPALIVE_S = 0.2, 1.0, 30.0
+_QUEUE_MESSAGES = 20_000
+_QUEUE_BYTES = 16 << 20
+_POLL_S = 0.2
+_RETRY_S = 1.0
+_KEEPALIVE_S = 30.0
 
 
 class Reachable(Protocol):
@@ -35,8 +38,10 @@ class LiveTopics:
     """
 
     def __init__(self, connection: Reachable, topics: Collection[str], mark: str = "") -> None:
-        self._connection, self.mark = connection, mark
-        self.name, self._topics = self._connection.address, sorted(topics)
+        self._connection = connection
+        self.mark = mark
+        self.name = self._connection.address
+        self._topics = sorted(topics)
         self.problem: str | None = None
         """Why the topics cannot be read, while that is so."""
         self.opened = threading.Event()
@@ -44,8 +49,12 @@ class LiveTopics:
         self._keepalives: dict[str, str] = {}
         self._asked_s: dict[str, float] = {}
         self._queue: deque[Message] = deque()
-        self._second, self._count, self._bytes_in, self._bytes_out = 0, 0, 0, 0
-        self._dropped, self._reported = Counter(queue=0, rate=0), Counter[str]()
+        self._second = 0
+        self._count = 0
+        self._bytes_in = 0
+        self._bytes_out = 0
+        self._dropped = Counter(queue=0, rate=0)
+        self._reported = Counter[str]()
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name=self.name, daemon=True)
 
@@ -89,8 +98,10 @@ class LiveTopics:
             self._stopping.wait(_RETRY_S)
 
     def _read(self, client: Client) -> None:
-        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.on_message, self._asked_s = self._on_message, {}
+        client.on_connect = self._on_connect
+        client.on_subscribe = self._on_subscribe
+        client.on_message = self._on_message
+        self._asked_s = {}
         self._refusal: str | None = None
         while not self._stopping.is_set():
             if client.loop(_POLL_S) != MQTT_ERR_SUCCESS:
@@ -117,7 +128,8 @@ class LiveTopics:
         self.opened.set()
 
     def _on_message(self, _: Client, __: Any, received: MQTTMessage) -> None:
-        now_s, self.has_heard = time.monotonic(), True
+        now_s = time.monotonic()
+        self.has_heard = True
         self._count = self._count + 1 if int(now_s) == self._second else 1
         self._second = int(now_s)
         # One byte more is enough to show that it was too long.

@@ -16,7 +16,8 @@ from gateway.inputs.files import detect_encoding, open_binary, text_blocks, unzi
 from gateway.inputs.mqtt.message import MAX_PAYLOAD_BYTES, Message
 
 FORMAT_VERSION = 1
-_BLOCK_BYTES, _LONGEST_LINE = 1 << 18, 8 * MAX_PAYLOAD_BYTES
+_BLOCK_BYTES = 1 << 18
+_LONGEST_LINE = 8 * MAX_PAYLOAD_BYTES
 _PLAIN_LINE = re.compile(r"(\d{9,10}(?:\.\d+)?|\d{4}-\d\d-\d\dT\S+) ([^\s,;]+/\S*)(?: (.*))?")
 _LATEST_S = 1e11
 
@@ -47,13 +48,16 @@ class Recording:
     """Its messages, in order of time. One that is out of order counts as arriving with the last."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.share_done, self.unreadable_lines = path, 0.0, 0
+        self.path = path
+        self.share_done = 0.0
+        self.unreadable_lines = 0
 
     def __iter__(self) -> Iterator[Message]:
         def damaged(reason: str) -> None:
             self.unreadable_lines += 1
 
-        last_s, size = -math.inf, max(self.path.stat().st_size, 1)
+        last_s = -math.inf
+        size = max(self.path.stat().st_size, 1)
         with open_binary(self.path) as raw:
             stream, start = unzipped(raw, self.path)
             encoding = detect_encoding(start)
@@ -72,7 +76,9 @@ def _message(line: str, path: Path) -> Message | None:
         if plain := _PLAIN_LINE.fullmatch(line := line.strip()):
             return Message(_time_s(plain[1]), plain[2], (plain[3] or "").encode())
         record = orjson.loads(line)
-        time_s, topic, payload = _time_s(record["tst"]), record["topic"], record.get("payload")
+        time_s = _time_s(record["tst"])
+        topic = record["topic"]
+        payload = record.get("payload")
         if float(record.get("format_version", 1)) > FORMAT_VERSION:
             raise InputError(f"{path}: a newer release recorded it. Upgrade bms-gateway.")
         content = payload.encode() if isinstance(payload, str) else orjson.dumps(payload)

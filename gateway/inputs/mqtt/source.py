@@ -30,8 +30,11 @@ class Traffic(NamedTuple):
 
 class TopicSource:
     def __init__(self, recording: Recording, step_s: float, bus: LogSource | None = None) -> None:
-        self._recording, self._step_s, self._bus = recording, step_s, bus
-        self.name, self._messages = recording.path.name, iter(recording)
+        self._recording = recording
+        self._step_s = step_s
+        self._bus = bus
+        self.name = recording.path.name
+        self._messages = iter(recording)
         self._next = next(self._messages, None)
         self.first_s = self.last_s = self._next.time_s if self._next else 0.0
         self.share_done = 0.0
@@ -91,5 +94,6 @@ class TopicSource:
         while self._next and self._next.time_s <= until_s:
             messages.append(self._next)
             self._next = next(self._messages, None)
-        self.last_s, self.share_done = until_s, self._recording.share_done
+        self.last_s = until_s
+        self.share_done = self._recording.share_done
         return Traffic(frames, messages, until_s)

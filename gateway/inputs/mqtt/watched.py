@@ -49,7 +49,8 @@ class WatchedTopics:
             if role == Role.BMS_ALARM:
                 changed[place] = float(sent.lower() in _ON if isinstance(sent, str) else sent > 0)
                 continue
-            field, known = Stated._fields[index], self._known[place]
+            field = Stated._fields[index]
+            known = self._known[place]
             low, high = possible_range(field)
             known[address] = math.nan if isinstance(sent, str) else sent * factor + offset
             possible = [value for value in known.values() if low <= value <= high]

@@ -32,7 +32,8 @@ class _Columns:
     """All of a table's columns that name a quantity, in our units, and its reference SoC."""
 
     def __init__(self, table: Table, hints: Hints, row_times: RowTimes | None) -> None:
-        self._path, self._readers = table.file, {}
+        self._path = table.file
+        self._readers = {}
         for key, column in table.columns.items():
             title, label, unit = heading = column.heading()
             found = (
@@ -45,7 +46,8 @@ class _Columns:
         self._keys = [key for key in self._readers if key != "reference"]
         self._blocks: dict[str, list[Floats]] = {key: [] for key in self._readers}
         self._first_bad: dict[str, tuple[int, str]] = {}
-        mark, rows = "", 0
+        mark = ""
+        rows = 0
         for block in table.blocks():
             if is_past(
                 MAX_ROWS, rows := rows + len(block.lines), table.file.position, table.file.size
@@ -86,8 +88,10 @@ def read_recording(path: Path, hints: Hints, note: Note) -> Recording:
     columns = _Columns(table, hints, row_times)
     times, timed = _ordered_times(table, row_times, note)
     battery = choose_battery(path, columns.candidates, hints.columns, table.header)
-    voltage, flow = _cell_voltage(path, battery), battery.flow[0]
-    amounts, voltage_v = _net_flow(columns, battery)[timed], columns.values(voltage)[timed]
+    voltage = _cell_voltage(path, battery)
+    flow = battery.flow[0]
+    amounts = _net_flow(columns, battery)[timed]
+    voltage_v = columns.values(voltage)[timed]
     for role, signal, values in (("current", flow, amounts), ("voltage", voltage, voltage_v)):
         if not (readable := np.isfinite(values)).all():
             _skip(columns.complaint(signal, role), role, readable, note)
@@ -169,7 +173,8 @@ def _find(path: Path, required: Sequence[str], hints: Hints) -> Table:
 
 def _ordered_times(table: Table, row_times: RowTimes, note: Note) -> tuple[Times, np.ndarray]:
     """The times, and which rows have one."""
-    (times, lines), path = row_times.settle(dates_matter=False), table.file
+    times, lines = row_times.settle(dates_matter=False)
+    path = table.file
     timed = np.isfinite(times.seconds)
     if not timed.all():
         sample = f" {row_times.sample[:40]!r}" if not timed[0] else ""

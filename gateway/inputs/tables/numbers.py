@@ -86,7 +86,8 @@ class NumberReader:
     """
 
     def __init__(self, quantity: str, unit: str | None, mark: str) -> None:
-        self._quantity, self._mark = quantity, mark
+        self._quantity = quantity
+        self._mark = mark
         self._factor, self._offset = CONVERSIONS[quantity].get(unit or "", (1, 0))
         self.unit_known = unit is not None
         runs_high = quantity == "power" or self._factor < 1

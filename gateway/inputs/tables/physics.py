@@ -14,13 +14,15 @@ _IMPOSSIBLE_C = 100.0
 # A nameplate may be well off, and a sensor's offset adds up, but not to this many capacities.
 _IMPOSSIBLE_CAPACITIES = 10.0
 # These stand in where the capacity is not known yet.
-_LARGEST_CELL_A, _LARGEST_CELL_AH = 2000.0, 1500.0
+_LARGEST_CELL_A = 2000.0
+_LARGEST_CELL_AH = 1500.0
 # No battery is worked harder than this for a twentieth of the time.
 _MOST_POWER_C = 10.0
 # A cell's voltage moves by 0.02 to 1 V for each C, so a unit that is off by 1000 shows.
 _MOST_RESPONSE_V_PER_C = 5.0
 _SIGNIFICANT_SIGMAS = 3.0
-_COLDEST_C, _HOTTEST_C = -60.0, 120.0
+_COLDEST_C = -60.0
+_HOTTEST_C = 120.0
 
 
 def divisors(
@@ -32,7 +34,8 @@ def divisors(
     note: Callable[[str], None],
 ) -> tuple[float, float]:
     """For the times and the currents: a thousand if one had no unit and only that fits, else 1."""
-    time_s, flowing = times.seconds, np.abs(current[np.isfinite(current) & (current != 0)])
+    time_s = times.seconds
+    flowing = np.abs(current[np.isfinite(current) & (current != 0)])
     if len(flowing) < 3:
         return 1, 1
     # A few wild readings are the estimator's to reject.
@@ -86,10 +89,12 @@ def power_divisor(
     known = np.isfinite(current_a) & (cell_v > 0)
     if not capacity_ah or not current_a[known].any():
         return 1
-    rate_c, cell_v = current_a[known] / capacity_ah, cell_v[known]
+    rate_c = current_a[known] / capacity_ah
+    cell_v = cell_v[known]
     if 1000 * np.percentile(np.abs(rate_c[rate_c != 0]), 95) > _MOST_POWER_C:
         return 1
-    step_c, step_v = np.diff(rate_c), np.diff(cell_v)
+    step_c = np.diff(rate_c)
+    step_v = np.diff(cell_v)
     slope = abs(step_c @ step_v) / (step_c @ step_c or np.inf)
     sigma = np.sqrt((step_v @ step_v) / (step_c @ step_c) / len(step_c)) if step_c.any() else np.inf
     if slope + _SIGNIFICANT_SIGMAS * sigma < _MOST_RESPONSE_V_PER_C:
@@ -104,7 +109,8 @@ def power_divisor(
 
 def longest_run_ah(time_s: Floats, current_a: Floats, peak_a: float) -> float:
     """The most charge that a real load moves without turning, resting or passing a gap."""
-    steps_s, current_a = np.diff(time_s), np.nan_to_num(current_a[1:])
+    steps_s = np.diff(time_s)
+    current_a = np.nan_to_num(current_a[1:])
     if not (steps_s > 0).any():
         return 0.0
     logged = steps_s <= 10 * np.percentile(steps_s[steps_s > 0], 90)

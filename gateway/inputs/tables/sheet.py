@@ -21,7 +21,8 @@ HEADER_WITHIN_ROWS = 500
 _WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _CODE_PAGES = ("cp1252", "gb18030", "cp950", "cp932", "cp949", "cp1251")
-_BLOCK_BYTES, _LONGEST_LINE = 1 << 18, 1 << 20
+_BLOCK_BYTES = 1 << 18
+_LONGEST_LINE = 1 << 20
 _TELLING_BYTES = 1 << 20
 _CLEARLY = 1.2
 

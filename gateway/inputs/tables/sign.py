@@ -106,9 +106,11 @@ def _soc_votes(evidence: Evidence, capacity_ah: float) -> Bools:
     """For each stretch that moved the BMS's SoC, whether it fell under a positive current."""
     if evidence.soc_pct is None:
         return np.empty(0, bool)
-    votes, moved_ah = [], evidence.moved_ah()
+    votes = []
+    moved_ah = evidence.moved_ah()
     for rows in _stretches(evidence, capacity_ah):
-        soc_pct, net_ah = evidence.soc_pct[rows], moved_ah[rows][:-1].sum()
+        soc_pct = evidence.soc_pct[rows]
+        net_ah = moved_ah[rows][:-1].sum()
         one_way = abs(net_ah) > 0.5 * np.abs(moved_ah[rows][:-1]).sum()
         known_pct = soc_pct[(soc_pct > 0) & (soc_pct <= 110)]
         if one_way and len(known_pct) and abs(known_pct[-1] - known_pct[0]) >= _TELLING_SOC_PCT:

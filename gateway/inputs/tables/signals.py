@@ -19,7 +19,8 @@ class SignalReader:
     """`stated_unit` is the user's, and comes before the title's."""
 
     def __init__(self, heading: Heading, measure: Measure, stated_unit: str | None) -> None:
-        self.heading, self._quantity = heading, measure.quantity
+        self.heading = heading
+        self._quantity = measure.quantity
         written = fold_unit(stated_unit or measure.unit)
         self._unit = UNIT_SPELLINGS[self._quantity].get(written)
         matters = stated_unit or self._quantity in ("current", "power", "voltage")
@@ -27,7 +28,9 @@ class SignalReader:
         self.unit_known = self._unit is not None
         self.count = self.blanks = self.codes = self.repeats = 0
         """Of its cells so far. A repeat is a number equal to the number before it."""
-        self._sample, self._stride, self._extremes = np.empty(0), 1, np.empty(0)
+        self._sample = np.empty(0)
+        self._stride = 1
+        self._extremes = np.empty(0)
 
     def read(self, cells: Sequence[str], mark: str) -> Floats:
         """As `NumberReader.read_marked`."""
@@ -44,7 +47,8 @@ class SignalReader:
             both = np.append(self._extremes, numbers)
             self._extremes = np.array([both.min(), both.max()])
         while len(self._sample) > _SAMPLED_VALUES:
-            self._sample, self._stride = self._sample[::2].copy(), 2 * self._stride
+            self._sample = self._sample[::2].copy()
+            self._stride = 2 * self._stride
         return values
 
     def candidate(self) -> Candidate:

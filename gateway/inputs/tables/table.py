@@ -76,7 +76,9 @@ class Table:
 
     def _blocks(self, sheet: Sheet, header_line: int) -> Iterator[Block]:
         places = [column.place for column in self.columns.values()]
-        pick, width, first_title = itemgetter(*places), len(self.header), self.header[places[0]]
+        pick = itemgetter(*places)
+        width = len(self.header)
+        first_title = self.header[places[0]]
         indent = next(place for place, title in enumerate(self.header) if title.strip())
         # Neware nests cycle and step rows among the records, further left than the header.
         below = [row for row in sheet.head[header_line:] if "".join(row).strip()]
@@ -85,7 +87,8 @@ class Table:
         rows: list[Sequence[str]] = []
         for line, row in enumerate(chain(sheet.head[header_line:], sheet.rest), header_line + 1):
             if first_title in row and (moved := self._places_in(row)):
-                pick, width = itemgetter(*moved), len(row)
+                pick = itemgetter(*moved)
+                width = len(row)
                 continue
             if not row or row[0].startswith("#") or (nested and "".join(row[:indent]).strip()):
                 continue
@@ -101,7 +104,8 @@ class Table:
             rows.append(cells)
             if len(rows) * len(places) >= _CELLS_A_BLOCK:
                 yield Block(lines, dict(zip(self.columns, zip(*rows, strict=True), strict=True)))
-                lines, rows = [], []
+                lines = []
+                rows = []
         if rows:
             yield Block(lines, dict(zip(self.columns, zip(*rows, strict=True), strict=True)))
 
@@ -114,7 +118,8 @@ def find_table(
 ) -> Table:
     """The header is the first in which `recognise` finds columns that lack no role."""
     closest: tuple[list[str], Row] = lacking({}), []
-    ways, widest = sheets(file), 0
+    ways = sheets(file)
+    widest = 0
     for sheet in ways:
         for line, row in enumerate(sheet.head, 1):
             if not _has_words(row):
@@ -122,7 +127,8 @@ def find_table(
             if len(row) > MAX_COLUMNS:
                 widest = max(widest, len(row) * bool(clock_columns(row[:MAX_COLUMNS], stated)))
                 continue
-            header, last_line = row, line
+            header = row
+            last_line = line
             columns = recognise(row)
             for joined, end in _joined_headers(sheet.head, line, not lacking(columns), stated):
                 if not (lacking(columns) or _has_twins(columns)):
@@ -130,7 +136,9 @@ def find_table(
                 if not lacking(better := recognise(joined)) and (
                     lacking(columns) or not _has_twins(better)
                 ):
-                    header, columns, last_line = joined, better, end
+                    header = joined
+                    columns = better
+                    last_line = end
             if not (missing := lacking(columns)):
                 units_rows = _take_units(sheet.head[last_line:], columns)
                 return Table(file, header, columns, sheet, last_line + units_rows, ways)
@@ -142,7 +150,8 @@ def find_table(
         )
     if file.path.is_file() and not file.size:
         raise NoTableError(f"{file}: it is empty. Export the data again.")
-    role, titles = closest[0][0], ", ".join(title.strip()[:30] for title in closest[1][:12])
+    role = closest[0][0]
+    titles = ", ".join(title.strip()[:30] for title in closest[1][:12])
     named = f" named '{stated[role]}'" if role in stated else ""
     raise NoTableError(
         f"{file}: found no {role} column{named} in a header within the first {HEADER_WITHIN_ROWS} "
@@ -196,7 +205,8 @@ def _take_units(below: list[Row], columns: Columns) -> int:
         if any(character.isdigit() for character in "".join(cells.values())):
             return count
         for key, cell in cells.items():
-            column, unit = columns[key], fold_unit(cell)
+            column = columns[key]
+            unit = fold_unit(cell)
             if column.unit not in UNIT_SPELLINGS[column.quantity]:
                 columns[key] = column._replace(unit=unit or column.unit)
     return 0

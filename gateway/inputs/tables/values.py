@@ -50,7 +50,8 @@ class RowTimes:
     """The time and line of each row, from the `time` column and a `date` column beside it."""
 
     def __init__(self, table: Table, hints: Hints, note: Note) -> None:
-        self._table, self._column = table, table.columns["time"]
+        self._table = table
+        self._column = table.columns["time"]
         self._hint = TimeHint.parse(hints.units.get("time"), UNIT_SPELLINGS["time"])
         self._times = TimeColumn(f"{table.file}: '{self._column.title}'", self._hint, note)
         self._numbers: NumberReader | None = None
@@ -62,7 +63,8 @@ class RowTimes:
     def add(self, block: Block, mark: str) -> None:
         cells = block.cells["time"]
         if self._numbers is None:
-            self._numbers, self.sample = NumberReader("time", None, mark), cells[0]
+            self._numbers = NumberReader("time", None, mark)
+            self.sample = cells[0]
             self._written = are_stamps(cells)
             self._with_date = self._written and self._has_date_apart(block)
         if self._with_date:
@@ -71,7 +73,8 @@ class RowTimes:
         self._lines.append(np.array(block.lines))
 
     def _has_date_apart(self, block: Block) -> bool:
-        dates, times = block.cells.get("date", [""])[:20], block.cells["time"][:20]
+        dates = block.cells.get("date", [""])[:20]
+        times = block.cells["time"][:20]
         return (
             bool(re.fullmatch(TIME_OF_DAY, split_title(self._column.title, "time").name))
             and ":" not in "".join(_joined(day, "") for day in dates)
@@ -91,7 +94,8 @@ class RowTimes:
         if self._numbers and self._numbers.unit_known:
             unit = "s"
         titled_date = bool(_DATE_TITLE.search(fold(self._column.title)))
-        lines, self._lines = np.concatenate(self._lines), []
+        lines = np.concatenate(self._lines)
+        self._lines = []
         return self._times.settle(unit, titled_date, dates_matter), lines
 
 

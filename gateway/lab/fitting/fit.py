@@ -23,13 +23,19 @@ _TAU_RANGES_S = {
     3: [(4, 1, 15), (40, 15, 150), (400, 150, 600)],
 }
 _HYSTERESIS_RATE_RANGE = (50, 10, 300)
-_SEARCH_SOLVES, _REWEIGHTINGS = 40, 2
+_SEARCH_SOLVES = 40
+_REWEIGHTINGS = 2
 SOLVES = _SEARCH_SOLVES + 2 * _REWEIGHTINGS
-_SEARCH_ROWS, _FINAL_ROWS = 12_000, 80_000
+_SEARCH_ROWS = 12_000
+_FINAL_ROWS = 80_000
 _UNCOVERED_SIGMA_V = 0.05
 # Most of a residual comes with load, and the filter covers that through the polarisation's sigma.
-_BIAS_SHARE, _NOISE_SHARE, _BIAS_SPAN, _POLARISATION_SIGMA = 0.22, 1.1, 0.066, 0.13
-_PULSED_BIAS_V, _PULSED_POLARISATION_SIGMA = 0.01, 0.6
+_BIAS_SHARE = 0.22
+_NOISE_SHARE = 1.1
+_BIAS_SPAN = 0.066
+_POLARISATION_SIGMA = 0.13
+_PULSED_BIAS_V = 0.01
+_PULSED_POLARISATION_SIGMA = 0.6
 _PULSED_REST_SHARE = 0.68
 
 
@@ -80,7 +86,8 @@ def fit_cell(tests: Tests, advance: Callable[[int], None] = lambda solves: None)
     def reweighted(
         point: Floats, sigma_v: Floats, row_count: int, physical: bool
     ) -> tuple[Floats, Floats, Spread]:
-        factors, (chosen, weight) = factors_at(point), _draw(rows.weight, row_count)
+        factors = factors_at(point)
+        chosen, weight = _draw(rows.weight, row_count)
         load_v = np.hypot(factors[3], factors[min(5, len(factors) - 1)])
         for _ in range(_REWEIGHTINGS):
             solution, _ = regression.solve(factors, chosen, weight / sigma_v[chosen] ** 2, physical)
@@ -133,7 +140,8 @@ def _assemble(
     capacity_ah: float,
     efficiency: float,
 ) -> CellModel:
-    rows, grid = regression.rows, regression.grid
+    rows = regression.rows
+    grid = regression.grid
     temperature_c = np.arange(grid.temperature_c[0], grid.temperature_c[-1] + 1, 5.0)
     out = Grid(grid.soc, temperature_c)
     ocv_v = tables.ocv_v + grid.resample(

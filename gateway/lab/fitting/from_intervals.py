@@ -106,10 +106,8 @@ def fit_tests(
 ) -> Fit:
     """Each test is a trip of its own. The voltages tell the chemistry."""
     cell = stand_in("auto", rated_ah)
-    estimator, fitter = (
-        PackEstimator.first(PackDescription.of_one_cell(cell)),
-        IntervalFitter(rated_ah),
-    )
+    estimator = PackEstimator.first(PackDescription.of_one_cell(cell))
+    fitter = IntervalFitter(rated_ah)
     for time_s, sample in _samples(tests, cell):
         if stepped := estimator.step(time_s, sample).mean:
             fitter.add(stepped.interval, estimator.estimate.mean)

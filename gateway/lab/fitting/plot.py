@@ -13,7 +13,8 @@ except ImportError:
 
 def plot_fit(fit: Fit, stream: BinaryIO, suffix: str) -> None:
     """`suffix` is that of the file, and chooses the format."""
-    model, rows = fit.model, fit.rows
+    model = fit.model
+    rows = fit.rows
     figure = Figure(figsize=(12, 8), layout="constrained")
     (ocv, resistance), (voltage, error) = figure.subplots(2, 2)
     for row in range(0, len(model.temperature_c), 1 + len(model.temperature_c) // 6):

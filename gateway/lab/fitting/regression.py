@@ -98,7 +98,8 @@ class Regression:
         return np.array([np.ones_like(hysteresis), hysteresis, self._direction, *drops])
 
     def design(self, factors: Floats, chosen: Ints) -> sparse.csr_array:
-        (ocv_index, ocv_weights), (index, weights) = self._ocv_basis, self._basis
+        ocv_index, ocv_weights = self._ocv_basis
+        index, weights = self._basis
         firsts = len(self.ocv_soc) + self.grid.size * np.arange(len(factors))
         columns = np.hstack([ocv_index[chosen], *(first + index[chosen] for first in firsts)])
         values = np.hstack(
@@ -118,7 +119,8 @@ class Regression:
         self, factors: Floats, chosen: Ints, weight: Floats, physical: bool = False
     ) -> tuple[Floats, float]:
         """The tables as one vector, and the cost that they minimise."""
-        design, target_v = self.design(factors, chosen), self.target_v[chosen]
+        design = self.design(factors, chosen)
+        target_v = self.target_v[chosen]
         weighted = sparse.diags_array(weight) @ design
         normal = (design.T @ weighted).toarray() + self._prior
         right = weighted.T @ target_v
@@ -181,7 +183,8 @@ def _direction(rows: Rows) -> Floats:
 
 def _log_resistance(rows: Rows, degree: int) -> Floats:
     """A polynomial in temperature through the voltage's response to steps in current."""
-    step_c, step_v = np.diff(rows.current_c), np.diff(rows.voltage_v)
+    step_c = np.diff(rows.current_c)
+    step_v = np.diff(rows.voltage_v)
     valid = (
         ~rows.first[1:] & (rows.weight[1:] > 0) & (rows.voltage_v[:-1] > 0) & (step_c * step_v < 0)
     )

@@ -18,7 +18,8 @@ _TYPICAL_TEST_S = 10_000.0
 _FIRST_ROW_SAMPLES = 5.0
 # OCV tests give the shape and the charge side. They are often from another day or cell than the
 # dynamic tests, which show the cell as it is used and so get most of the say.
-_OCV_DISCHARGE_SAMPLES, _OCV_CHARGE_SAMPLES = 1.0, 5.0
+_OCV_DISCHARGE_SAMPLES = 1.0
+_OCV_CHARGE_SAMPLES = 5.0
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,8 @@ def propagate(
     state: Floats, drive: Drive, model: CellModel, tuning: SingleCellTuning
 ) -> tuple[Floats, Transition]:
     """f(x, u), and its Jacobian. Each state but the SoC relaxes towards a target, or holds."""
-    current_c, elapsed_s = drive.corrected_c, drive.elapsed_s
+    current_c = drive.corrected_c
+    elapsed_s = drive.elapsed_s
     hours = elapsed_s / 3600 * np.where(current_c < 0, model.coulombic_efficiency, 1)
     gained = (drive.measured_share * state[OFFSET] - drive.measured_c) * hours
     scale = 1 + state[FADE]
@@ -74,7 +75,8 @@ def propagate(
     )
     diagonal = np.exp(-rates)
     targets = np.zeros_like(rates)
-    targets[BRANCHES], targets[HYSTERESIS] = drive.branch_c, -np.sign(drive.hysteresis_c)
+    targets[BRANCHES] = drive.branch_c
+    targets[HYSTERESIS] = -np.sign(drive.hysteresis_c)
     forced = (1 - diagonal) * targets
     if state.ndim == 2:
         following = state * diagonal + forced
@@ -83,7 +85,8 @@ def propagate(
     following[SOC] += gained * scale
     coupling = np.zeros_like(diagonal)
     if state.ndim == 2:
-        coupling[OFFSET], coupling[FADE] = drive.measured_share * hours * scale, gained
+        coupling[OFFSET] = drive.measured_share * hours * scale
+        coupling[FADE] = gained
     return following, Transition(diagonal, coupling)
 
 
@@ -128,13 +131,17 @@ class DerivedNoise(Part):
     """Q from stated uncertainties (Rzepka et al. 2021): Q = J Qp J' + B S B'."""
 
     def __init__(self, model: CellModel, series: bool, tuning: SingleCellTuning) -> None:
-        self._model, self._capacity_ah, self._tuning = model, model.capacity_ah, tuning
+        self._model = model
+        self._capacity_ah = model.capacity_ah
+        self._tuning = tuning
         self._drift = tuning.pack_soc_drift_per_root_hour if series else tuning.soc_per_root_hour
 
     def __call__(
         self, state: Floats, drive: Drive, transition: Transition, sample: Sample
     ) -> ProcessNoise:
-        hours, branches, tuning = drive.elapsed_s / 3600, state[BRANCHES], self._tuning
+        hours = drive.elapsed_s / 3600
+        branches = state[BRANCHES]
+        tuning = self._tuning
         # Scaled by 1 - a^2, each decaying state settles at its stated variance for any step length.
         variance = 1 - transition.decay**2
         variance[BRANCHES] *= (
@@ -172,7 +179,8 @@ class Turning(Part):
     """Tests barely show how fast hysteresis turns over, so a slower turn is followed as well."""
 
     def __init__(self, model: CellModel, cell_count: int, tuning: SingleCellTuning) -> None:
-        self._model, self._tuning = model, tuning
+        self._model = model
+        self._tuning = tuning
         self._net_c, self._gross_c, self._slow = np.zeros((3, cell_count))
         fast = model.hysteresis_rate > tuning.slow_hysteresis_rate
         self._weight = tuning.turning_weight * fast
@@ -181,7 +189,8 @@ class Turning(Part):
         # Under load, the doubt about where hysteresis stands is in the filter's variance already.
         loaded = (np.abs(net_c) > MOST_OFFSET_C) & (np.sign(net_c) == -np.sign(hysteresis))
         self._gross_c[cells] = 2 * np.abs(net_c)
-        self._net_c[cells], self._slow[cells] = net_c, np.where(loaded, -np.sign(net_c), hysteresis)
+        self._net_c[cells] = net_c
+        self._slow[cells] = np.where(loaded, -np.sign(net_c), hysteresis)
 
     def advance(self, current_c: Floats, elapsed_s: Floats, branch_tau_s: Floats) -> Floats:
         """Returns the current that drives hysteresis."""

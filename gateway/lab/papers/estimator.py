@@ -49,7 +49,9 @@ class CellEstimator(Part):
     """Starts each cell from its first voltage, filters it, and restarts one that goes wrong."""
 
     def __init__(self, model: CellModel, cell_count: int, options: Options) -> None:
-        self.model, self._series, self._tuning = model, options.series, options.tuning
+        self.model = model
+        self._series = options.series
+        self._tuning = options.tuning
         tables = CellTables(model)
         self.filter = SingleCellFilter(tables, cell_count, options)
         self.smooths = self.filter.method.optimal_gain
@@ -74,7 +76,8 @@ class CellEstimator(Part):
                 transition.decay[:, begun] = 0
                 self.filter.begin(begun, belief.mean)
                 self.filter.identifier.restart(newcomers, belief.mean[BRANCHES])
-                self._started, self._unchecked = self._started | read, self._unchecked & ~read
+                self._started = self._started | read
+                self._unchecked = self._unchecked & ~read
             if read.any():
                 belief, correction, rejected, misstarted = self.filter.correct(
                     belief, sample, newcomers
@@ -95,8 +98,11 @@ class CellEstimator(Part):
 
     def estimate(self) -> tuple[Estimate, Adjoint]:
         """As it stands, without a step."""
-        identifier, state, circuit = self.filter.identifier, self.belief.mean, self.filter.circuit
-        change, first = identifier.resistance_change(), int(self._started.argmax())
+        identifier = self.filter.identifier
+        state = self.belief.mean
+        circuit = self.filter.circuit
+        change = identifier.resistance_change()
+        first = int(self._started.argmax())
         adjoint = self._priors.adjoint(self.belief, change, self._started)
         (soc, fade), (soc_variance, fade_variance) = soc_and_fade(self.belief, adjoint)
         soc, soc_sigma = self.published(np.where(self._started, soc, np.nan), soc_variance)
@@ -122,7 +128,8 @@ class CellEstimator(Part):
 
     def published(self, soc: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The SoC within 0 and 1, and its sigma with the error that no filter can see."""
-        soc, tuning = soc.clip(0, 1), self._tuning
+        soc = soc.clip(0, 1)
+        tuning = self._tuning
         floor = tuning.pack_soc_sigma_floor if self._series else tuning.soc_sigma_floor
         hidden = floor**2 + 4 * self.model.uncertainty.soc**2 * soc * (1 - soc)
         return soc, np.sqrt(variance.clip(0, 0.25) + hidden)

@@ -52,8 +52,11 @@ class SingleCellFilter(Part):
     """Predicts and corrects a belief, and keeps what goes with it: FFRLS and the recent errors."""
 
     def __init__(self, tables: CellTables, cell_count: int, options: Options) -> None:
-        self._tables, model, tuning = tables, tables.model, options.tuning
-        self._capacity_ah, self._tuning = model.capacity_ah, tuning
+        self._tables = tables
+        model = tables.model
+        tuning = options.tuning
+        self._capacity_ah = model.capacity_ah
+        self._tuning = tuning
         self.method: Ekf = METHODS[options.method](tables, cell_count, tuning)
         self.identifier: Identifier = IDENTIFIERS[options.ffrls](
             cell_count, model.uncertainty, Tuning()
@@ -84,14 +87,18 @@ class SingleCellFilter(Part):
 
     def correct(self, belief: Gaussian, sample: Sample, newcomers: Bools) -> Corrected:
         """The `newcomers` were just started from this voltage, so it is not used again."""
-        (state, covariance), residuals, identifier = belief, self._residuals, self.identifier
+        state, covariance = belief
+        residuals = self._residuals
+        identifier = self.identifier
         change = identifier.resistance_change()
         local = local_model(
             self._tables, state, covariance[SOC, SOC], sample.temperature_c, change, self._tuning
         )
         circuit = self.circuit = identifier.corrected(local.circuit)
-        self.slope_v, gap_s = local.slope_v, np.maximum(self._unread_s, 1e-3)
-        read, measured_c = np.isfinite(sample.voltage_v), sample.current_a / self._capacity_ah
+        self.slope_v = local.slope_v
+        gap_s = np.maximum(self._unread_s, 1e-3)
+        read = np.isfinite(sample.voltage_v)
+        measured_c = sample.current_a / self._capacity_ah
         rest_v = open_circuit_v(state, circuit, self.direction)
         drop_v = overpotential_v(state, circuit, measured_c)
         predicted_v = rest_v - drop_v + local.bias_sigma_v * state[BIAS]
@@ -140,7 +147,8 @@ class SingleCellFilter(Part):
 
     def _drive(self, state: Floats, sample: Sample, running: Bools) -> Drive:
         """The step's inputs. It also moves on what follows the current and the time alone."""
-        tau_s, elapsed_s = self.circuit.branch_tau_s, sample.elapsed_s
+        tau_s = self.circuit.branch_tau_s
+        elapsed_s = sample.elapsed_s
         measured_c = sample.mean_current_a / self._capacity_ah
         corrected_c = measured_c - sample.measured_share * state[OFFSET]
         rise_c = sample.current_a / self._capacity_ah - measured_c
@@ -189,7 +197,8 @@ class Residuals(Part):
     """Takes each innovation, and says whether to use it and how noisy it is."""
 
     def __init__(self, cell_count: int, resolution_v: float, tuning: SingleCellTuning) -> None:
-        self._rounding_v2, self._tuning = resolution_v**2 / 12, tuning
+        self._rounding_v2 = resolution_v**2 / 12
+        self._tuning = tuning
         self.memory = np.zeros((7, cell_count))
         (
             self.last_v,
@@ -281,7 +290,8 @@ def reopening_variance(
     suspect = (np.abs(lasting_v) > _LEAST_ERROR_V) & (np.abs(seen.measured_c) < _CALM_C)
     if not suspect.any():
         return 0.0
-    (state, covariance), circuit = belief, seen.circuit
+    state, covariance = belief
+    circuit = seen.circuit
     side = np.sign(lasting_v)
     edge = state[SOC] + side * np.sqrt(covariance[SOC, SOC])
     explained_v = (

@@ -32,7 +32,8 @@ class Ekf(Part):
     """Only then can the offset and capacity be learned, and the estimates smoothed."""
 
     def __init__(self, tables: CellTables, cell_count: int, tuning: SingleCellTuning) -> None:
-        self.tables, self.tuning = tables, tuning
+        self.tables = tables
+        self.tuning = tuning
 
     def predict(self, belief: Gaussian, drive: Drive) -> tuple[Gaussian, Transition]:
         """x = f(x, u) and P = F P F'. The caller adds Q."""
@@ -104,7 +105,8 @@ class Ukf(Ekf):
 
     def correct(self, belief: Gaussian, seen: Observation) -> tuple[Gaussian, Correction]:
         """The update as a regression through the points, which the smoother can then use."""
-        state, root = belief.mean, _square_root(belief.covariance)
+        state = belief.mean
+        root = _square_root(belief.covariance)
         points = self._points(state, root)
         at_points = self.tables.at(points[SOC], seen.temperature_c)
         circuit = at_points._replace(r0=seen.circuit.r0, branch_r=seen.circuit.branch_r[:, None])

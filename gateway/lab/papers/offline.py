@@ -47,7 +47,8 @@ def widest_group(rows: int) -> int:
 
 def window_ends(rows: int, lengths: Lengths, most_rows: float = math.inf) -> list[int]:
     """The last row of each window (Jiang et al. 2022)."""
-    first, later = int(min(lengths[0], most_rows - 1, rows)), int(min(lengths[1], most_rows, rows))
+    first = int(min(lengths[0], most_rows - 1, rows))
+    later = int(min(lengths[1], most_rows, rows))
     return [*range(first, rows - 1, later), rows - 1]
 
 
@@ -66,20 +67,24 @@ def run(
     advance: Callable[[int], None] = lambda rows: None,
 ) -> list[Result]:
     """The recordings run side by side, as if they were cells. Memory may close a window sooner."""
-    samples, window = side_by_side(recordings, estimator.model), []
+    samples = side_by_side(recordings, estimator.model)
+    window = []
     most_rows = SMOOTHER_BYTES // (_BYTES_PER_STEP + _BYTES_PER_CELL_STEP * len(recordings))
     ends = set(window_ends(len(samples), window_rows, most_rows))
     result = Result(*np.empty((len(Result._fields), len(samples), len(recordings))))
     for row, fields in enumerate(samples):
         sample = sample_of(fields)
         estimate, step, adjoint, rejected, *_ = estimator.step(sample)
-        result.soc[row], result.soc_sigma[row] = estimate.soc, estimate.soc_sigma
-        result.capacity_ah[row], result.r0_ohm[row] = estimate.capacity_ah, estimate.r0_ohm
+        result.soc[row] = estimate.soc
+        result.soc_sigma[row] = estimate.soc_sigma
+        result.capacity_ah[row] = estimate.capacity_ah
+        result.r0_ohm[row] = estimate.r0_ohm
         result.rejected[row] = rejected | np.isnan(sample.voltage_v)
         window.append(step)
         if row in ends:
             rows = slice(row + 1 - len(window), row + 1)
-            found, window = estimator.published(*smoothed(window, adjoint)), []
+            found = estimator.published(*smoothed(window, adjoint))
+            window = []
             result.smoothed[rows], result.smoothed_sigma[rows] = found
         if row % 200 == 199:
             advance(200)
@@ -100,11 +105,14 @@ def with_mean_filter(
 
     A single filter would take the error of a family's mean curve for SoC, capacity or offset.
     """
-    time_s, table = recording.time_s, to_samples(recording, model)
+    time_s = recording.time_s
+    table = to_samples(recording, model)
     table[result.rejected > 0, VOLTAGE] = np.nan
     estimator = PackEstimator.first(PackDescription.of_one_cell(model, told_soc))
-    ends, first = set(window_ends(len(table), window_rows)), 0
-    live, passes = np.empty((3, len(table))), list[tuple[slice, Smoothed | None]]()
+    ends = set(window_ends(len(table), window_rows))
+    first = 0
+    live = np.empty((3, len(table)))
+    passes = list[tuple[slice, Smoothed | None]]()
     for row, fields in enumerate(table[..., None]):
         outcome = estimator.step(time_s.item(row), sample_of(fields))
         estimate = estimator.present
@@ -112,7 +120,8 @@ def with_mean_filter(
         if row in ends or outcome.revised:
             passes.append((slice(first, row + 1), estimator.revised()))
             first = row + 1 if row in ends else first
-    samples, hindsight = sample_of(table.T), live[:2].copy()
+    samples = sample_of(table.T)
+    hindsight = live[:2].copy()
     counted = -np.cumsum(samples.elapsed_s * samples.mean_current_a) / 3600 / live[2, -1]
     for rows, found in passes:
         if found is not None:

@@ -18,17 +18,21 @@ _ASLEEP = Sample._fields.index("asleep_s")
 _COLUMNS = Sample._fields.index("after_gap")
 # A cycler logs this seldom only while the current is steady; a shorter gap is lost rows.
 _STEADY_GAP_S = 30.0
-_REST_C, _LONGEST_REST_S, _STILL_V = 0.002, 600.0, 0.02
+_REST_C = 0.002
+_LONGEST_REST_S = 600.0
+_STILL_V = 0.02
 _STEADY_SHARE = 0.02
 # Polarisation builds up and fades too, so the OCV gives only rough bounds on the voltage's move.
-_LEAST_MOVE_SHARE, _MOVE_MARGIN_V = 0.25, 0.15
+_LEAST_MOVE_SHARE = 0.25
+_MOVE_MARGIN_V = 0.15
 
 
 def after_gaps(time_s: Floats, current_a: Floats, voltage_v: Floats, model: CellModel) -> Bools:
     """A long interval is no gap if it is a rest or a steady current that was logged sparsely."""
     gaps = np.append(False, unusually_long(time_s))
     for row in np.flatnonzero(gaps):
-        elapsed_s, fall_v = time_s[row] - time_s[row - 1], voltage_v[row - 1] - voltage_v[row]
+        elapsed_s = time_s[row] - time_s[row - 1]
+        fall_v = voltage_v[row - 1] - voltage_v[row]
         before_c, after_c = current_a[row - 1 : row + 1] / model.capacity_ah
         if abs(after_c) <= MOST_OFFSET_C and elapsed_s <= _LONGEST_REST_S:
             gaps[row] = False
@@ -43,9 +47,11 @@ def _follows_charge(discharged: float, fall_v: float, model: CellModel) -> bool:
     """Whether that share of the capacity, anywhere on the curve, could move the voltage so."""
     if abs(discharged) > 1:
         return False
-    soc, ocv_v = np.linspace(0, 1 - abs(discharged), 50), model.ocv_v.mean(axis=0)
+    soc = np.linspace(0, 1 - abs(discharged), 50)
+    ocv_v = model.ocv_v.mean(axis=0)
     lower_v, upper_v = (np.interp(soc + n, model.ocv_soc, ocv_v) for n in (0, abs(discharged)))
-    moves_v, move_v = upper_v - lower_v, fall_v * np.sign(discharged)
+    moves_v = upper_v - lower_v
+    move_v = fall_v * np.sign(discharged)
     return bool(_LEAST_MOVE_SHARE * moves_v.min() <= move_v <= moves_v.max() + _MOVE_MARGIN_V)
 
 
@@ -53,15 +59,18 @@ def current_spikes(time_s: Floats, current_c: Floats) -> Bools:
     """The same rule as on a bus: a wild reading stands only if the next one bears it out."""
     spikes = ~np.isfinite(current_c)
     rows = np.flatnonzero(~spikes).tolist()
-    times_s, values = time_s.tolist(), current_c.tolist()
-    before, before_s = 0.0, -np.inf
+    times_s = time_s.tolist()
+    values = current_c.tolist()
+    before = 0.0
+    before_s = -np.inf
     for row, following in zip(rows, [*rows[1:], None], strict=True):
         after = before if following is None else values[following]
         suspect = current_quality.is_suspect(values[row] - before, times_s[row] - before_s)
         if suspect and current_quality.was_spike(before, values[row], after):
             spikes[row] = True
         else:
-            before, before_s = values[row], times_s[row]
+            before = values[row]
+            before_s = times_s[row]
     return spikes
 
 

@@ -44,7 +44,9 @@ class Starter(Part):
         self, tables: CellTables, cell_count: int, options: Options, overrules: bool
     ) -> None:
         """Unless the method `overrules` it with the voltage, an initial SoC is taken as it is."""
-        self._tables, self._told_soc, self._overrules = tables, options.initial_soc, overrules
+        self._tables = tables
+        self._told_soc = options.initial_soc
+        self._overrules = overrules
         self._tuning = options.tuning
         self._has_run = np.zeros(cell_count, dtype=bool)
 
@@ -55,11 +57,9 @@ class Starter(Part):
         self, belief: Gaussian, sample: Sample, cells: Bools, running: Bools
     ) -> tuple[Gaussian, Bools]:
         """A cell that is `running` keeps its SoC if the voltage agrees. Also says which began."""
-        state, covariance, begun = (
-            belief.mean.copy(),
-            belief.covariance.copy(),
-            np.zeros_like(cells),
-        )
+        state = belief.mean.copy()
+        covariance = belief.covariance.copy()
+        begun = np.zeros_like(cells)
         for cell in np.flatnonzero(cells).tolist():
             guess = self._guess(sample, cell)
             apart = guess.mean[SOC] - state[SOC, cell]
@@ -87,7 +87,8 @@ class Starter(Part):
             self._tuning,
         )
         if told is not None and not self._overrules:
-            mean[SOC], covariance = told, np.diag(covariance.diagonal())
+            mean[SOC] = told
+            covariance = np.diag(covariance.diagonal())
             covariance[SOC, SOC] = self._tuning.told_soc_sigma**2
         return Guess(mean, covariance)
 
@@ -116,8 +117,10 @@ def guess_state(
     mean[HYSTERESIS] = from_current + unknown_hysteresis(_GRID) * (1 - from_current)
     activity_c = np.where(_IN_USE, abs(current_c) + 0.5, tuning.rested_c)
     variance[BRANCHES] = np.multiply.outer(tuning.branch_sigma_share, activity_c) ** 2
-    variance[HYSTERESIS], variance[BIAS] = tuning.start_hysteresis_sigma**2, 1
-    slopes_v[BRANCHES], slopes_v[HYSTERESIS] = -circuit.branch_r[:, None], circuit.hysteresis_v
+    variance[HYSTERESIS] = tuning.start_hysteresis_sigma**2
+    variance[BIAS] = 1
+    slopes_v[BRANCHES] = -circuit.branch_r[:, None]
+    slopes_v[HYSTERESIS] = circuit.hysteresis_v
     slopes_v[BIAS] = np.hypot(tuning.bias_floor_v, circuit.bias_sigma_v)
 
     error_v = voltage_v - circuit.ocv_v + circuit.r0 * current_c - (slopes_v * mean).sum(axis=0)
@@ -172,10 +175,13 @@ class Priors:
     """
 
     def __init__(self, uncertainty: Uncertainty, options: Options, learns: bool) -> None:
-        series, tuning = options.series, options.tuning
+        series = options.series
+        tuning = options.tuning
         self._tuning = tuning
         capacity_sigma = max(uncertainty.capacity, tuning.pack_capacity_sigma * series)
-        self._capacity_sigma, self._series, self._learns = capacity_sigma, series, learns
+        self._capacity_sigma = capacity_sigma
+        self._series = series
+        self._learns = learns
         self.offset_sigma_c = tuning.poor_offset_sigma_c
         self.fade_sigma = float(np.hypot(tuning.worn_capacity_sigma, 5 * capacity_sigma))
         good_c = tuning.good_offset_sigma_c
@@ -187,8 +193,10 @@ class Priors:
 
     def belief(self, cell_count: int) -> Gaussian:
         """Before any reading."""
-        state, variance = np.zeros((STATE_SIZE, cell_count)), np.ones(STATE_SIZE)
-        state[SOC], variance[SOC] = 0.5, self._tuning.told_soc_sigma**2
+        state = np.zeros((STATE_SIZE, cell_count))
+        variance = np.ones(STATE_SIZE)
+        state[SOC] = 0.5
+        variance[SOC] = self._tuning.told_soc_sigma**2
         variance[OFFSET] = (self.offset_sigma_c / (1 if self._learns else 10)) ** 2
         variance[FADE] = (self.fade_sigma if self._learns else self._capacity_sigma) ** 2
         return Gaussian(state, np.repeat(np.diag(variance)[..., None], cell_count, axis=2))
@@ -200,8 +208,10 @@ class Priors:
         worn = np.minimum((resistance_change / self._tuning.worn_resistance_share) ** 2, _MOST_WORN)
         offset, fade = belief.mean[OFFSET:]
         (offset_variance, shared), (_, fade_variance) = belief.covariance[OFFSET:, OFFSET:]
-        a, b = self._offset_information, self._fade_information
-        offset_ratio, fade_ratio = 1 + a * offset_variance, 1 + b * fade_variance
+        a = self._offset_information
+        b = self._fade_information
+        offset_ratio = 1 + a * offset_variance
+        fade_ratio = 1 + b * fade_variance
         coupling = a * b * shared
         determinant = offset_ratio * fade_ratio - coupling * shared
         offset_precision = a * fade_ratio / determinant
@@ -211,7 +221,8 @@ class Priors:
         fade_pull = coupling * offset - fade_precision * fade
         fit = offset_pull * offset + fade_pull * fade - np.log(np.abs(determinant))
         weight = _weights(self._log_prior - _AS_MODELLED * worn + 0.5 * fit, known & self._series)
-        offset_mean, fade_mean = dot(weight, offset_pull), dot(weight, fade_pull)
+        offset_mean = dot(weight, offset_pull)
+        fade_mean = dot(weight, fade_pull)
         between = offset_mean * fade_mean - dot(weight, coupling + offset_pull * fade_pull)
         spread = [
             [offset_mean**2 + dot(weight, offset_precision - offset_pull**2), between],

@@ -36,7 +36,10 @@ class SimulatedBms:
     def __init__(
         self, truth: Truth, load: Load, capacity_ah: float, sensors: Sensors, seed: int
     ) -> None:
-        self.truth, self._load, self._capacity_ah, self._sensors = truth, load, capacity_ah, sensors
+        self.truth = truth
+        self._load = load
+        self._capacity_ah = capacity_ah
+        self._sensors = sensors
         self._random = random.Random(seed)
         self.time_s = 0.0
         self.true_soc = truth.pack_soc()
@@ -47,7 +50,8 @@ class SimulatedBms:
     def frames(
         self, duration_s: float, start_s: float = 0.0, channel: str = "can0"
     ) -> Iterator[Frame]:
-        sensors, truth = self._sensors, self.truth
+        sensors = self._sensors
+        truth = self.truth
         cell_count = len(truth.temperature_c)
         cell_pages = -(-cell_count // bus.PER_FRAME)
         sensor_pages = -(-bus.sensor_count(cell_count) // bus.PER_FRAME)
@@ -60,7 +64,9 @@ class SimulatedBms:
                 return
             if time_s - stepped_s >= sensors.sweep_s / _PHYSICS_STEPS_PER_SWEEP - 1e-9:
                 truth.advance(time_s, time_s - stepped_s, charge_as / (time_s - stepped_s))
-                stepped_s, charge_as, self.true_soc = time_s, 0.0, truth.pack_soc()
+                stepped_s = time_s
+                charge_as = 0.0
+                self.true_soc = truth.pack_soc()
             current_a = self._load(time_s, self.true_soc)
             charge_as += current_a * period_s
             voltage_v = truth.voltage_v(current_a)

@@ -13,19 +13,23 @@ class Drive:
     _REST_S = 900.0
 
     def __init__(self, capacity_ah: float, seed: int) -> None:
-        self._capacity_ah, self._random = capacity_ah, random.Random(seed)
-        self._charging, self._rest_until_s = False, 3.0
+        self._capacity_ah = capacity_ah
+        self._random = random.Random(seed)
+        self._charging = False
+        self._rest_until_s = 3.0
         self._from_c = self._to_c = self._from_s = self._until_s = 0.0
 
     def __call__(self, time_s: float, soc: float) -> float:
         if soc > 0.9 if self._charging else soc < 0.15:
-            self._charging, self._rest_until_s = not self._charging, time_s + self._REST_S
+            self._charging = not self._charging
+            self._rest_until_s = time_s + self._REST_S
         if time_s < self._rest_until_s:
             return 0.0
         if self._charging:
             return -0.4 * self._capacity_ah
         if time_s >= self._until_s:
-            self._from_c, self._from_s = self._to_c, time_s
+            self._from_c = self._to_c
+            self._from_s = time_s
             self._until_s = time_s + self._random.uniform(3, 12)
             self._to_c = self._random.choice(
                 (0.0, 0.4, 0.4, 0.8, 1.6, -0.6)
@@ -38,7 +42,8 @@ class Solar:
     """A home bank between about 35 and 80 %: sun under cloud, appliances, a trickle at night."""
 
     def __init__(self, capacity_ah: float, seed: int) -> None:
-        self._capacity_ah, self._seed = capacity_ah, seed
+        self._capacity_ah = capacity_ah
+        self._seed = seed
 
     def _draw(self, what: str, slot: float) -> float:
         return random.Random(f"{self._seed} {what} {int(slot)}").random()

@@ -16,10 +16,12 @@ from gateway.core.model.tables import CellTables
 from gateway.core.values.estimate import pack_series
 from gateway.core.values.recording import Recording
 
-_DIFFUSION_S, _DIFFUSION_SHARE = 3000.0, 0.15
+_DIFFUSION_S = 3000.0
+_DIFFUSION_SHARE = 0.15
 _BUTLER_VOLMER_C = 3.0
 _HYSTERESIS_SPAN = 0.04
-_THERMAL_S, _RISE_C_PER_VOLT_C = 900.0, 60.0
+_THERMAL_S = 900.0
+_RISE_C_PER_VOLT_C = 60.0
 _RIPPLE_V = 0.002
 
 
@@ -55,7 +57,8 @@ class SimulatedPack:
         ambient_c: float = 25.0,
     ) -> None:
         random = np.random.default_rng(seed)
-        self._model, self._tables = model, CellTables(model)
+        self._model = model
+        self._tables = CellTables(model)
         self.capacity_ah = model.capacity_ah * random.normal(1, 0.012, cell_count)
         self._resistance = random.normal(1.05, 0.04, cell_count)
         self._leak_per_s = np.zeros(cell_count)
@@ -75,7 +78,8 @@ class SimulatedPack:
         self.advance(0, 0, 0)
 
     def advance(self, time_s: float, elapsed_s: float, mean_current_a: float) -> None:
-        current_c, circuit = mean_current_a / self._model.capacity_ah, self._circuit
+        current_c = mean_current_a / self._model.capacity_ah
+        circuit = self._circuit
         moved_ah = (
             mean_current_a
             * elapsed_s
@@ -119,7 +123,8 @@ class MeasuredPack:
     """Every cell repeats one measured cell."""
 
     def __init__(self, recording: Recording, cell_count: int) -> None:
-        self._recording, self._cell_count = recording, cell_count
+        self._recording = recording
+        self._cell_count = cell_count
         self._row = 0
         self.advance(0, 0, 0)
 

@@ -4,9 +4,13 @@ from collections.abc import Sequence
 
 from gateway.core.crc import crc
 
-PACK_ID, CELLS_ID, TEMPERATURES_ID = 0x100, 0x110, 0x120
-PER_FRAME, CELLS_PER_SENSOR = 3, 4
-CELL_STEP_V, CURRENT_STEP_A = 0.0005, 0.01
+PACK_ID = 0x100
+CELLS_ID = 0x110
+TEMPERATURES_ID = 0x120
+PER_FRAME = 3
+CELLS_PER_SENSOR = 4
+CELL_STEP_V = 0.0005
+CURRENT_STEP_A = 0.01
 _CRC = crc(8, 0x1D, 0xFF, False, 0xFF)
 
 

@@ -8,8 +8,15 @@ import numpy as np
 
 from gateway.core.arrays import Floats
 
-_BOOT_SHARE, _PLACEHOLDER_V, _LOOSE_WIRE_V, _BLEED_V, _MODULE_SHIFT_V = 0.8, 3.7, 0.35, 0.12, 0.1
-_ERROR_CODE_C, _WRAP_C, _OPEN_THERMISTOR_C, _MODULE_CELLS = 15.0, 1.0, -39.0, 4
+_BOOT_SHARE = 0.8
+_PLACEHOLDER_V = 3.7
+_LOOSE_WIRE_V = 0.35
+_BLEED_V = 0.12
+_MODULE_SHIFT_V = 0.1
+_ERROR_CODE_C = 15.0
+_WRAP_C = 1.0
+_OPEN_THERMISTOR_C = -39.0
+_MODULE_CELLS = 4
 
 
 class Measured(NamedTuple):

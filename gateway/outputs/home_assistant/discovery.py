@@ -20,7 +20,8 @@ class Device(NamedTuple):
 
 def discovery(settings: Mqtt, device: Device, most_bytes: float = math.inf) -> dict[str, bytes]:
     """Payloads by topic. Entities that overflow one message go on in others, of the same device."""
-    base, release = f"{settings.topic_prefix}/{device.name}", version("bms-gateway")
+    base = f"{settings.topic_prefix}/{device.name}"
+    release = version("bms-gateway")
     # The hash keeps names apart that differ only in characters an ID cannot hold.
     device_id = (
         f"{re.sub(r'[^A-Za-z0-9]+', '_', base)}_{hashlib.sha256(base.encode()).hexdigest()[:6]}"

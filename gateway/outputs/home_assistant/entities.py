@@ -93,7 +93,8 @@ def _unless_stale(base: str) -> Entity:
 
 
 def _condition(base: str) -> dict[str, Entity]:
-    status, reason = _field("status"), _field("reason")
+    status = _field("status")
+    reason = _field("reason")
     is_problem = f"('ON' if {status} in ('warning', 'alarm') else 'OFF')"
     event = (
         "{'event_type': 'over' if value_json.phase == 'end' else value_json.severity, "

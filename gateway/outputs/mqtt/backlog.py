@@ -29,7 +29,9 @@ class Backlog:
         self, outbox: Keeper, disk: Executor, most_rate_hz: float, wake: Callable[[], None]
     ) -> None:
         """The outbox is only ever touched on `disk`. `wake` is called when a batch has loaded."""
-        self._outbox, self._disk, self._wake = outbox, disk, wake
+        self._outbox = outbox
+        self._disk = disk
+        self._wake = wake
         self._rate_hz = self._most_rate_hz = most_rate_hz
         self._due_s = self._halved_s = -math.inf
         self._kinds_left = {_ANY_KIND}
@@ -61,9 +63,11 @@ class Backlog:
     def burst(self, held: frozenset[str]) -> list[Message]:
         """What may be sent now, of all but the `held` kinds."""
         if self._loading and self._loading.done():
-            loaded, self._loading = self._loading, None
+            loaded = self._loading
+            self._loading = None
             if (batch := loaded.result()).rows:
-                self._batch, self._unsettled = batch, {(m.kind, m.seq): m for m in batch.messages}
+                self._batch = batch
+                self._unsettled = {(m.kind, m.seq): m for m in batch.messages}
                 self._kinds_left.add(_ANY_KIND)
         ready = [message for message in self._unsettled.values() if message.kind not in held]
         if not ready:
@@ -92,7 +96,8 @@ class Backlog:
         """Deletes what is settled of the batch in hand, and leaves the rest in the outbox."""
         if self._batch:
             in_background(self._disk, self._outbox.remove, self._batch, set(self._unsettled))
-        self._batch, self._unsettled = None, {}
+        self._batch = None
+        self._unsettled = {}
 
     def _queue(self, take: Callable[[list[Message]], None], messages: list[Message]) -> None:
         """While the disk stalls, the work that waits for it is bounded. Events go last."""

@@ -65,7 +65,8 @@ class Connection:
         """If not, it carries a recording, which must leave a daemon's topics as they are."""
         url = urlsplit(settings.url)
         self._tls = _tls_context(settings) if url.scheme == "mqtts" else None
-        self._host, self._port = url.hostname or "", url.port or (8883 if self._tls else 1883)
+        self._host = url.hostname or ""
+        self._port = url.port or (8883 if self._tls else 1883)
         self.address = without_secrets(settings.url)
         """For messages: without the rest of the URL, which could hold a secret."""
         self._password = read_secret(settings.password_file, credential)
@@ -74,7 +75,8 @@ class Connection:
         self.client_id = settings.client_id or _default_client_id(settings.topic_prefix)
         if not is_live:
             self.client_id += f"-{secrets.token_hex(3)}"  # The daemon's own would throw it off.
-        self.qos, self.may_retain = 1, True
+        self.qos = 1
+        self.may_retain = True
         """As far as the broker allowed when it last answered."""
         self.page_url: str | None = None
         """What Home Assistant links to."""
@@ -82,7 +84,8 @@ class Connection:
     @property
     def protocols(self) -> list[aiomqtt.ProtocolVersion]:
         """To try, in order. Only MQTT 5 says that a message was refused."""
-        newer, older = aiomqtt.ProtocolVersion.V5, aiomqtt.ProtocolVersion.V311
+        newer = aiomqtt.ProtocolVersion.V5
+        older = aiomqtt.ProtocolVersion.V311
         return {"auto": [newer, older], "5": [newer], "3.1.1": [older]}[self.settings.protocol]
 
     def client(

@@ -31,7 +31,8 @@ class Ration:
         self._sent_state: dict[str, Any] = {"soc_pct": math.nan}
 
     def select(self, report: Report, final: bool = False) -> Report | None:
-        kind, payload = report.kind, report.payload
+        kind = report.kind
+        payload = report.payload
         since_s = payload["time"] - self._sent_s.get(kind, -math.inf)
         is_due = final or not 0 <= since_s < _INTERVALS_S.get(kind, _OTHER_INTERVAL_S)
         if kind == "state":

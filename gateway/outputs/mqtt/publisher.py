@@ -53,7 +53,8 @@ class Publisher:
 
     def __init__(self, pack: str, connection: Connection, outbox: Keeper, disk: Executor) -> None:
         """The outbox is only ever touched on `disk`, a single thread."""
-        self._pack, self._connection = pack, connection
+        self._pack = pack
+        self._connection = connection
         self._settings = connection.settings
         self._base = f"{self._settings.topic_prefix}/{pack}"
         self.connected = False
@@ -101,12 +102,14 @@ class Publisher:
 
     def take_set_aside(self) -> Counter[str]:
         """How many messages of each kind were set aside since the last call."""
-        counts, self._set_aside = self._set_aside, Counter()
+        counts = self._set_aside
+        self._set_aside = Counter()
         return counts
 
     def take_dropped(self) -> Counter[str]:
         """Likewise those that were dropped while the disk stalled."""
-        counts, self._backlog.dropped = self._backlog.dropped, Counter()
+        counts = self._backlog.dropped
+        self._backlog.dropped = Counter()
         return counts
 
     def _spill(self) -> None:
@@ -132,7 +135,8 @@ class Publisher:
                 # Past its rate limit, an MQTT 3.1.1 broker just stops acknowledging.
                 self._backlog.slow_down()
                 self._backlog.release()
-                self.connected, self._spilling = False, True
+                self.connected = False
+                self._spilling = True
                 self._spill()
                 self.idle.clear()
                 self.attempted.set()
@@ -140,7 +144,8 @@ class Publisher:
                     # Jitter keeps a fleet from coming back all at once.
                     await asyncio.sleep(retry_s * random.uniform(0.25, 0.75))
         finally:
-            self.connected, self._spilling = False, True
+            self.connected = False
+            self._spilling = True
             self._backlog.release()
             self._spill()
 
@@ -171,8 +176,11 @@ class Publisher:
             self._owes_status = self._connection.is_live
             if self._owes_status and not self._settings.home_assistant:
                 await self._say_online(session)
-            self.connected, self.problem, self._live_session = True, None, session
-            self._spilling, self._announce = False, True
+            self.connected = True
+            self.problem = None
+            self._live_session = session
+            self._spilling = False
+            self._announce = True
             self.attempted.set()
             log.info("connected to the broker", url=self._connection.address, pack=self._pack)
             async with asyncio.TaskGroup() as tasks:
@@ -227,11 +235,13 @@ class Publisher:
             return
         if self._announce and _DISCOVERY not in self.refusals.held():
             self._announce = False
-            packets, announced = self._discovery(session), set[Key]()
+            packets = self._discovery(session)
+            announced = set[Key]()
             await self._publish(session, packets, announced.add)
             self._announce |= len(announced) < len(packets)
         if self._owes_summary:
-            self._owes_summary, latest = False, self._summary.latest
+            self._owes_summary = False
+            latest = self._summary.latest
             summary = Message(SUMMARY, latest["seq"], to_json(latest))
             packets = self._packets(session, [summary], late=False)
             await self._publish(session, packets, lambda key: None)

@@ -40,7 +40,8 @@ class Session:
         # aiomqtt passes on neither CONNACK's properties nor PUBACK's reason; paho has both.
         self._paho: Any = self.client._client
         self._aiomqtt_on_connect: Any = self._paho.on_connect
-        self._paho.on_connect, self._paho.on_publish = self._on_connect, self._on_publish
+        self._paho.on_connect = self._on_connect
+        self._paho.on_publish = self._on_publish
         self._aiomqtt_on_disconnect: Any = self._paho.on_disconnect
         self._paho.on_disconnect = self._on_disconnect
         self._has_hung_up = False
@@ -125,7 +126,8 @@ async def _connect(connection: Connection, pack: str, status_topic: str) -> Sess
     """
     protocols = connection.protocols
     while True:
-        had_qos, could_retain = connection.qos, connection.may_retain
+        had_qos = connection.qos
+        could_retain = connection.may_retain
         session = Session(connection, pack, status_topic, protocols[0])
         try:
             await session.client.__aenter__()

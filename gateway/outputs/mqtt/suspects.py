@@ -49,7 +49,8 @@ class Suspects:
 
     def link_lost(self) -> bool:
         """True if this settles the blame on a message."""
-        in_flight, self._in_flight = self._in_flight, {}
+        in_flight = self._in_flight
+        self._in_flight = {}
         if len(self._losses) > _MOST_SUSPECTS:
             self._losses.clear()
             self._barred.clear()

@@ -11,8 +11,10 @@ from gateway.outputs.web.chart_buffer import PackCharts
 from gateway.outputs.web.incidents import Incident
 from gateway.outputs.web.wording import BAND_SIGMAS, Answer, number, span
 
-_FLAT_V_PER_PCT, _SLOPE_OVER_PCT = 0.002, 5.0
-_NEARLY_EMPTY_PCT, _NEARLY_FULL_PCT = 5.0, 97.0
+_FLAT_V_PER_PCT = 0.002
+_SLOPE_OVER_PCT = 5.0
+_NEARLY_EMPTY_PCT = 5.0
+_NEARLY_FULL_PCT = 97.0
 _MOST_SENSORS_TOLD = 3
 _CHEMISTRIES = {
     "lco": "LCO",
@@ -40,11 +42,13 @@ def _learning(charts: PackCharts) -> Any:
 
 
 def _how_full(charts: PackCharts) -> Answer:
-    question, state = "How full is it?", charts.latest.get("state", {})
+    question = "How full is it?"
+    state = charts.latest.get("state", {})
     if math.isnan(soc_pct := number(state.get("soc_pct"))):
         return Answer(question, "note", "Not known", ["No usable cell voltage has been seen."])
     band_pct = BAND_SIGMAS * state["soc_sigma_pct"]
-    low_pct, high_pct = max(soc_pct - band_pct, 0), min(soc_pct + band_pct, 100)
+    low_pct = max(soc_pct - band_pct, 0)
+    high_pct = min(soc_pct + band_pct, 100)
     details = [
         f"Give or take {band_pct:.1f} points: 19 times in 20, the truth lies between "
         f"{low_pct:.0f} and {high_pct:.0f} %.",
@@ -73,7 +77,8 @@ def _why_no_surer(state: Any, learning: Any) -> str:
     if learning["source"] == "library":
         return "It is no surer because these cells' voltage curve has not been learned yet."
     soc = state["soc_pct"] / 100
-    empty_pct, full_pct = learning["empty_sigma_pct"] * (1 - soc), learning["full_sigma_pct"] * soc
+    empty_pct = learning["empty_sigma_pct"] * (1 - soc)
+    full_pct = learning["full_sigma_pct"] * soc
     if empty_pct**2 + full_pct**2 > state["soc_sigma_pct"] ** 2 / 2:
         return f"It is no surer because {_unseen_end(learning, empty_pct > full_pct)}."
     if _is_flat(learning.get("curve"), state["soc_pct"]):
@@ -85,7 +90,8 @@ def _why_no_surer(state: Any, learning: Any) -> str:
 
 
 def _unseen_end(learning: Any, is_empty: bool) -> str:
-    low_pct, high_pct = number(learning["seen_min_soc_pct"]), number(learning["seen_max_soc_pct"])
+    low_pct = number(learning["seen_min_soc_pct"])
+    high_pct = number(learning["seen_max_soc_pct"])
     if math.isnan(low_pct):
         return "these cells may differ a little from the one in the cell file"
     if is_empty and low_pct > _NEARLY_EMPTY_PCT:
@@ -104,14 +110,16 @@ def _is_flat(curve: Any, soc_pct: float) -> bool:
 
 
 def _learned(charts: PackCharts) -> Answer:
-    question, learning = "What has it learned?", _learning(charts)
+    question = "What has it learned?"
+    learning = _learning(charts)
     capacity = _capacity(charts.latest.get("state", {}), charts.latest.get("health", {}))
     if not learning:
         headline = "The cell model is as configured" if capacity else "Nothing yet"
         return Answer(question, "note", headline, capacity)
     like = _CHEMISTRIES.get(learning["chemistry"])
     if learning["source"] == "learned":
-        low_pct, high_pct = learning["seen_min_soc_pct"], learning["seen_max_soc_pct"]
+        low_pct = learning["seen_min_soc_pct"]
+        high_pct = learning["seen_max_soc_pct"]
         headline = f"The curve from {low_pct:.0f} to {high_pct:.0f} %"
         error_mv = 1000 * number(learning["voltage_error_v"])
         facts = [f"behave most like {like}"] * bool(like)
@@ -141,7 +149,8 @@ def _capacity(state: Any, health: Any) -> list[str]:
 
 
 def _sensors(charts: PackCharts) -> Answer:
-    question, state = "Is a sensor or a setting in doubt?", charts.latest.get("state", {})
+    question = "Is a sensor or a setting in doubt?"
+    state = charts.latest.get("state", {})
     incidents = [entry for entry in charts.incidents.listed() if entry.kind == "sensor"]
     if doubts := [entry for entry in incidents if entry.active]:
         details = [_with_remedy(entry) for entry in doubts[:_MOST_SENSORS_TOLD]]

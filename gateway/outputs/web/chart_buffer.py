@@ -29,11 +29,16 @@ STATE_COLUMNS = (
 )
 HINDSIGHT_COLUMNS = ("soc_pct", "soc_sigma_pct")
 CELL_MEASURES = ("soc_pct", "voltage_v", "r0_ohm", "temperature_c", "capacity_pct")
-_LIVE_ROWS, _RECORDING_ROWS = 4000, 12_000
+_LIVE_ROWS = 4000
+_RECORDING_ROWS = 12_000
 # A large pack has a coarser history of its cells, so that it stays under 1 MB.
-_LIVE_CELL_ROWS, _RECORDING_CELL_ROWS, _LEAST_CELL_ROWS, _MOST_CELL_READINGS = 250, 400, 40, 40_000
+_LIVE_CELL_ROWS = 250
+_RECORDING_CELL_ROWS = 400
+_LEAST_CELL_ROWS = 40
+_MOST_CELL_READINGS = 40_000
 _STORED_EVERY_S = {"states": 120.0, "revised": 0.0, "cells": 3600.0}
-_ROWS_AN_ENTRY, _ROWS_TAKEN = 50, 500
+_ROWS_AN_ENTRY = 50
+_ROWS_TAKEN = 500
 _RESUMED_AFTER_S = _STORED_EVERY_S["states"]
 
 
@@ -44,7 +49,8 @@ class PackCharts:
         self.latest: dict[str, Any] = {}
         self.updated_s = -math.inf
         self.incidents = Incidents()
-        self.is_live, self._undated_offset_s = live, 0.0
+        self.is_live = live
+        self._undated_offset_s = 0.0
         rows = _LIVE_ROWS if live else _RECORDING_ROWS
         self._traces = {
             "states": Trace(rows, live, len(STATE_COLUMNS)),
@@ -86,7 +92,8 @@ class PackCharts:
 
     def cells_now(self) -> Values:
         """(cell, measure)."""
-        cells, health = self.latest.get("cells", {}), self.latest.get("health", {})
+        cells = self.latest.get("cells", {})
+        health = self.latest.get("health", {})
         found = cells | {"capacity_pct": health.get("cell_capacity_pct", [])}
         now = np.full((len(cells.get("soc_pct", [])), len(CELL_MEASURES)), np.nan, np.float32)
         for column, measure in zip(now.T, CELL_MEASURES, strict=True):
@@ -135,7 +142,8 @@ class PackCharts:
 
     def fill_in(self, time_s: Floats, columns: dict[str, Floats], margin_s: float) -> bool:
         """Takes the states that lie over `margin_s` before or after all it has. True if any do."""
-        held, states = self._traces["states"], Trace(_LIVE_ROWS, True, len(STATE_COLUMNS))
+        held = self._traces["states"]
+        states = Trace(_LIVE_ROWS, True, len(STATE_COLUMNS))
         first_s, last_s = held.time_s[[0, -1]] if len(held) else (math.inf, math.inf)
         in_order = time_s == np.maximum.accumulate(time_s)
         if max(held.last_s, time_s.max(initial=0)) >= DATED_FROM_S:
@@ -161,7 +169,8 @@ class PackCharts:
         return True
 
     def _extend_cells(self, time_s: ArrayLike, rows: Values) -> None:
-        cells, cell_count = self._traces["cells"], max(rows.shape[1] // len(CELL_MEASURES), 1)
+        cells = self._traces["cells"]
+        cell_count = max(rows.shape[1] // len(CELL_MEASURES), 1)
         affordable = max(_MOST_CELL_READINGS // cell_count, _LEAST_CELL_ROWS)
         cells.most_rows = min(cells.most_rows, affordable)
         cells.extend(time_s, rows)

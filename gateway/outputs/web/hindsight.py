@@ -15,7 +15,8 @@ def revised_soc(charts: PackCharts) -> Floats:
     Nothing is carried across a gap, in which the pack may have been charged. A point at the very
     end of a gap closes an interval without readings, so it counts as part of the gap.
     """
-    time_s, later = charts.states()["times"], charts.hindsight()
+    time_s = charts.states()["times"]
+    later = charts.hindsight()
     gaps = gaps_of(time_s)
     edges_s = np.column_stack([time_s[gaps], time_s[gaps + 1]]).ravel()
     is_seen = edges_s.searchsorted(later["times"]) % 2 == 0
@@ -36,5 +37,6 @@ def revised_soc(charts: PackCharts) -> Floats:
 
 def best_soc(charts: PackCharts) -> Floats:
     """The same, with the live estimate where there is no other."""
-    revised, states = revised_soc(charts), charts.states()
+    revised = revised_soc(charts)
+    states = charts.states()
     return np.where(np.isnan(revised), [states[key] for key in HINDSIGHT_COLUMNS], revised)

@@ -94,7 +94,8 @@ class Incidents:
         )
 
     def state(self, whole: bool) -> list[Incident]:
-        changed, self._changed = self._changed, set()
+        changed = self._changed
+        self._changed = set()
         return [entry for key, entry in self._entries.items() if whole or key in changed]
 
     def restore(self, fields: dict[str, Any]) -> None:

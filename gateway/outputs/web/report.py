@@ -38,12 +38,14 @@ class _Replayed:
 
 
 def _findings(replayed: _Replayed) -> list[str]:
-    state, health = replayed.charts.latest["state"], replayed.charts.latest.get("health", {})
+    state = replayed.charts.latest["state"]
+    health = replayed.charts.latest.get("health", {})
     soc_pct, _ = best_soc(replayed.charts)
     is_known = np.isfinite(soc_pct)
     if not is_known.any() or state["soc_pct"] is None:
         return ["No usable cell voltage was seen, so there is no state of charge."]
-    soc_pct, time_s = soc_pct[is_known], replayed.charts.states()["times"][is_known]
+    soc_pct = soc_pct[is_known]
+    time_s = replayed.charts.states()["times"][is_known]
     found = [
         f"Over {span(state['time'] - time_s[0])} the battery went from {soc_pct[0]:.0f} % to "
         f"{state['soc_pct']:.0f} %. It was between {soc_pct.min():.0f} and {soc_pct.max():.0f} %."

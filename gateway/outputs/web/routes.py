@@ -77,7 +77,8 @@ def _refusal(request: Request, token: str | None) -> Response | None:
         return Response(401, b"Add ?token=... or an Authorization: Bearer header.\n")
     try:
         address = urlsplit("//" + request.headers.get("host", "localhost"))
-        host, _ = address.hostname, address.port
+        host = address.hostname
+        _ = address.port
     except ValueError:
         return Response(400, b"The Host header is not HOST or HOST:PORT.\n")
     # Otherwise any site could read the page by pointing its own name at 127.0.0.1.

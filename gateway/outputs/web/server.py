@@ -35,7 +35,8 @@ class Response(NamedTuple):
 
 class _Server:
     def __init__(self, answer: Callable[[Request], Response], headers: Mapping[str, str]) -> None:
-        self._answer, self._headers = answer, headers
+        self._answer = answer
+        self._headers = headers
         self.clients: list[asyncio.StreamWriter] = []
 
     async def converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

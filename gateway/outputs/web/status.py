@@ -59,7 +59,8 @@ class Site:
 
     def status(self, name: str) -> Status:
         """A bank is no better than its worst pack."""
-        charts, members = self.packs[name], self.members(name)
+        charts = self.packs[name]
+        members = self.members(name)
         reasons = _troubles(charts, members)
         if self.is_silent(name) and not members:
             reasons.append(_silence(charts))

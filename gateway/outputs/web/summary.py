@@ -15,7 +15,8 @@ from gateway.outputs.web.trips import is_vehicle, trips_of
 from gateway.outputs.web.weakest import named, notable_cell
 
 # What `init` and `replay` call a pack that was given no name, and the source of a table's rows.
-_UNNAMED, _TABLE = "main", "history"
+_UNNAMED = "main"
+_TABLE = "history"
 
 
 def overview(site: Site) -> dict[str, Any]:
@@ -23,8 +24,10 @@ def overview(site: Site) -> dict[str, Any]:
 
 
 def summary(site: Site, name: str) -> dict[str, Any]:
-    charts, is_alone = site.packs[name], len(site.packs) == 1
-    incidents, bus = charts.incidents.listed(), charts.latest.get("bus", {})
+    charts = site.packs[name]
+    is_alone = len(site.packs) == 1
+    incidents = charts.incidents.listed()
+    bus = charts.latest.get("bus", {})
     flagged = [each for each in incidents if each.active and each.kind != "routine"]
     return {
         "name": name,
@@ -53,7 +56,8 @@ def summary(site: Site, name: str) -> dict[str, Any]:
 def past(charts: PackCharts, measures: Iterable[str]) -> dict[str, Any]:
     """The history, with its gaps as pairs of times. Only a vehicle has trips."""
     history = charts.history(measures)
-    time_s, (revised_pct, sigma_pct) = history["states"]["times"], revised_soc(charts)
+    time_s = history["states"]["times"]
+    revised_pct, sigma_pct = revised_soc(charts)
     return {
         "states": history["states"] | {"revised_pct": revised_pct, "revised_sigma_pct": sigma_pct},
         "cells": history["cells"],

@@ -10,10 +10,15 @@ from gateway.core.arrays import Bools, Floats, Ints
 from gateway.core.values.timing import DATED_FROM_S
 
 Values = NDArray[np.float32]
-_SHARE_KEPT, _COARSENING, _COLUMNS_MOVED = 0.75, 1.25, 32
+_SHARE_KEPT = 0.75
+_COARSENING = 1.25
+_COLUMNS_MOVED = 32
 # A clock that is set back must not erase the history, unless it was the history that was wrong.
-_MOST_ERASED_S, _DOUBTED_FOR_S = 3600.0, 86_400.0
-_LEAST_GAP_S, _GAP_OVER_SPACING, _NEIGHBOURS = 900.0, 4.0, 3
+_MOST_ERASED_S = 3600.0
+_DOUBTED_FOR_S = 86_400.0
+_LEAST_GAP_S = 900.0
+_GAP_OVER_SPACING = 4.0
+_NEIGHBOURS = 3
 
 
 def gaps_of(time_s: Floats) -> Ints:
@@ -34,9 +39,12 @@ class Trace:
     """With `favours_recent`, the spacing grows with the root of a row's age; else it is even."""
 
     def __init__(self, most_rows: int, favours_recent: bool, width: int = 0) -> None:
-        self.most_rows, self._age_power = most_rows, 0.5 * favours_recent
-        self._time_s, self._values = np.empty(0), np.empty((0, width), np.float32)
-        self._count, self._spacing_s = 0, 2.0**-7
+        self.most_rows = most_rows
+        self._age_power = 0.5 * favours_recent
+        self._time_s = np.empty(0)
+        self._values = np.empty((0, width), np.float32)
+        self._count = 0
+        self._spacing_s = 2.0**-7
         self._doubted_since_s = self._new_from_s = math.inf
         self._stored_s = -math.inf
 
@@ -61,15 +69,18 @@ class Trace:
 
         A row with no date never joins or replaces those that have one.
         """
-        time_s, rows = np.asarray(time_s, float), np.asarray(rows, np.float32)
+        time_s = np.asarray(time_s, float)
+        rows = np.asarray(rows, np.float32)
         if len(time_s) and time_s[0] < DATED_FROM_S <= max(time_s[-1], self.last_s):
-            time_s, rows = time_s[time_s >= DATED_FROM_S], rows[time_s >= DATED_FROM_S]
+            rows = rows[time_s >= DATED_FROM_S]
+            time_s = time_s[time_s >= DATED_FROM_S]
         if not len(time_s) or self._doubts(time_s.item(-1)):
             return
         first = self._count = int(self.time_s.searchsorted(time_s[0]))
         self._make_room(first + len(time_s), rows.shape[1])
         self._count += len(time_s)
-        self.time_s[first:], self.values[first:] = time_s, np.nan
+        self.time_s[first:] = time_s
+        self.values[first:] = np.nan
         self.values[first:, : rows.shape[1]] = rows
         self._new_from_s = min(self._new_from_s, time_s.item(0))
         if self._count > self.most_rows:
@@ -96,13 +107,15 @@ class Trace:
         return now_s - self._doubted_since_s < _DOUBTED_FOR_S
 
     def _make_room(self, rows: int, width: int) -> None:
-        held_time_s, held = self.time_s, self.values
+        held_time_s = self.time_s
+        held = self.values
         if rows > len(self._time_s) or width > held.shape[1]:
             size = max(rows, self.most_rows + 1)
             # Pages that are not yet written to cost no memory.
             self._time_s = np.empty(size)
             self._values = np.empty((size, max(width, held.shape[1])), np.float32)
-            self.time_s[:], self.values[:] = held_time_s, np.nan
+            self.time_s[:] = held_time_s
+            self.values[:] = np.nan
             self.values[:, : held.shape[1]] = held
 
     def _thin(self) -> None:

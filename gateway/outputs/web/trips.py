@@ -16,10 +16,13 @@ from gateway.outputs.web.wording import BAND_SIGMAS
 
 # A shorter stop belongs to the trip.
 _PARKED_S = 900.0
-_LEAST_STOPS, _LEAST_PARKED_SHARE, _LEAST_TRACTION_C = 3, 1 / 3, 0.25
+_LEAST_STOPS = 3
+_LEAST_PARKED_SHARE = 1 / 3
+_LEAST_TRACTION_C = 0.25
 # Braking charges the pack too, but not for this long without a break.
 _LEAST_CHARGE_S = 600.0
-_LEAST_MOVED_PCT, _LEAST_UNSEEN_PCT = 0.5, 5.0
+_LEAST_MOVED_PCT = 0.5
+_LEAST_UNSEEN_PCT = 5.0
 _MOST_TRIPS = 500
 
 Kind = Literal["trip", "charge", "unseen_use", "unseen_charge"]
@@ -41,7 +44,8 @@ class Trip:
 def is_vehicle(charts: PackCharts) -> bool:
     """It is often out of sight, for a third of the time or more, and draws a motor's current."""
     states = charts.states()
-    time_s, gaps = states["times"], gaps_of(states["times"])
+    time_s = states["times"]
+    gaps = gaps_of(states["times"])
     return bool(
         len(gaps) >= _LEAST_STOPS
         and np.diff(time_s)[gaps].sum() >= _LEAST_PARKED_SHARE * np.ptp(time_s)
@@ -51,12 +55,17 @@ def is_vehicle(charts: PackCharts) -> bool:
 
 def trips_of(charts: PackCharts) -> list[Trip]:
     """Newest first. The SoC is with hindsight, where there is any."""
-    states, (soc_pct, sigma_pct) = charts.states(), best_soc(charts)
-    time_s, net_kwh = states["times"], states["energy_out_kwh"] - states["energy_in_kwh"]
-    gaps, trips, ended = set(gaps_of(time_s).tolist()), [], None
+    states = charts.states()
+    soc_pct, sigma_pct = best_soc(charts)
+    time_s = states["times"]
+    net_kwh = states["energy_out_kwh"] - states["energy_in_kwh"]
+    gaps = set(gaps_of(time_s).tolist())
+    trips = []
+    ended = None
 
     def between(kind: Kind, first: int, last: int, energy_kwh: float) -> Trip:
-        times_s, levels_pct = time_s[[first, last]].tolist(), soc_pct[[first, last]].tolist()
+        times_s = time_s[[first, last]].tolist()
+        levels_pct = soc_pct[[first, last]].tolist()
         return Trip(kind, times_s[0], times_s[1], levels_pct[0], levels_pct[1], energy_kwh)
 
     current_c = states["current_a"] / states["capacity_ah"]

@@ -12,11 +12,16 @@ from gateway.outputs.web.incidents import Incident
 from gateway.outputs.web.wording import Answer, span, times
 
 _QUESTION = "Which cell is weakest?"
-_DAY_S, _WEEK_S = 86_400.0, 7 * 86_400.0
-_LEAST_SPAN_S, _LONGEST_SPAN_S, _LEAST_ROWS = _DAY_S, 90 * _DAY_S, 12
+_DAY_S = 86_400.0
+_WEEK_S = 7 * 86_400.0
+_LEAST_SPAN_S = _DAY_S
+_LONGEST_SPAN_S = 90 * _DAY_S
+_LEAST_ROWS = 12
 # At first the estimates themselves are settling, which would look like a change in the cell.
 _SETTLING_SHARE = 0.25
-_LEAST_SOC_CHANGE_PCT, _LEAST_RESISTANCE_CHANGE_PCT, _SCATTERS = 1.0, 10.0, 2.0
+_LEAST_SOC_CHANGE_PCT = 1.0
+_LEAST_RESISTANCE_CHANGE_PCT = 10.0
+_SCATTERS = 2.0
 # A new cell model can move a large lag by this share of itself.
 _LEAST_SHARE = 0.3
 _MOST_NAMED = 4
@@ -137,7 +142,8 @@ def _soc_gap_pct(charts: PackCharts, cell: int) -> float:
 
 def _standing(charts: PackCharts, cell: int) -> str:
     """From the present figures, since an event's text is as old as its start."""
-    health, gap_pct = charts.latest.get("health", {}), _soc_gap_pct(charts, cell)
+    health = charts.latest.get("health", {})
+    gap_pct = _soc_gap_pct(charts, cell)
     own = {incident.event for incident in named(charts) if incident.cell == cell}
     facts = []
     if abs(gap_pct) >= 0.05:
@@ -184,12 +190,14 @@ def _trend(charts: PackCharts, cell: int, by_resistance: bool) -> _Trend | None:
     if len(time_s) < _LEAST_ROWS:
         return None
     own, median_soc_pct = np.array([_against_median(row, cell) for row in soc_pct]).T
-    lag_pct, least_pct = median_soc_pct - own, _LEAST_SOC_CHANGE_PCT
+    lag_pct = median_soc_pct - own
+    least_pct = _LEAST_SOC_CHANGE_PCT
     if by_resistance:
         own, median = np.array(
             [_against_median(row, cell) for row in charts.cell_history("r0_ohm")[1]]
         ).T
-        lag_pct, least_pct = 100 * (own / median - 1), _LEAST_RESISTANCE_CHANGE_PCT
+        lag_pct = 100 * (own / median - 1)
+        least_pct = _LEAST_RESISTANCE_CHANGE_PCT
     age_s = time_s[-1] - time_s
     used = np.isfinite(lag_pct + median_soc_pct)
     used &= age_s <= min((1 - _SETTLING_SHARE) * age_s[0], _LONGEST_SPAN_S)

@@ -38,7 +38,9 @@ Arrays = Mapping[str, Any]
 AsPublished = Callable[[Arrays, Uncertainty], Gaussian]
 _CAPACITY = re.compile(r", (\S+) Ah(?=, )")
 # The places of these states in each cell's own filter:
-_BIAS, _OFFSET, _FADE = 5, 6, 7
+_BIAS = 5
+_OFFSET = 6
+_FADE = 7
 _OF_CELLS = ("state", "covariance", "direction", "started", "ffrls_", "thevenin_")
 
 
@@ -149,7 +151,8 @@ def _from_single_cells(arrays: Arrays, under: BarDelta, as_published: AsPublishe
     difference = first.cells.difference
     has_tracker = "tracker_rows" in arrays
     if has_tracker:
-        state, covariance = arrays["state"], arrays["covariance"]
+        state = arrays["state"]
+        covariance = arrays["covariance"]
         own = [SOC, _FADE, _BIAS]
         difference = difference._replace(covariance=covariance[np.ix_(own, own)])
     else:

@@ -38,7 +38,8 @@ class RefusedValues(Part):
     def _screen(
         self, readings: Readings, role: Role, refused: Role
     ) -> tuple[Readings, list[Finding]]:
-        runs, rows = self._runs[role], readings.either(role, refused)
+        runs = self._runs[role]
+        rows = readings.either(role, refused)
         rows = rows[np.isin(readings.index[rows], [*runs, *readings.only(refused).index])]
         damaged: dict[str, list[int]] = {"range": [], "not_available": []}
         causes: dict[int, str] = {}  # A frame counts once, under its first cause.

@@ -12,8 +12,11 @@ from gateway.core.values.findings import Finding, Verdict
 from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 
-_LEAST_APART_V, _LEAST_APART_PCT, _LEAST_APART_SHARE = 0.004, 1.5, 0.1
-_SURE, _MOST = 10, 20
+_LEAST_APART_V = 0.004
+_LEAST_APART_PCT = 1.5
+_LEAST_APART_SHARE = 0.1
+_SURE = 10
+_MOST = 20
 _MISS_WEIGHT = 5  # a wobble then reaches the top score about once in a million readings
 _TEXT = (
     "The readings alternate between two sets of values: two senders share these identifiers. "
@@ -33,7 +36,8 @@ class _Zigzag(Part):
         jump = abs(value - self._last)
         returns = jump > least and abs(value - self._left) < 0.4 * jump
         self.score = min(self.score + 1, _MOST) if returns else max(self.score - _MISS_WEIGHT, 0)
-        self._left, self._last = self._last if jump > least else self._left, value
+        self._left = self._last if jump > least else self._left
+        self._last = value
 
     def passes_over(self, values: Floats, least: float) -> bool:
         """Sees them all at once if they cannot change the score, as is nearly always so."""
@@ -98,7 +102,8 @@ class TwoSenders(Part):
 
     def _withheld(self, readings: Readings, rows: Ints) -> Readings:
         """A value that holds until its next would stand for good, so one more ends it."""
-        holds_s, is_withheld = readings.holds_s.copy(), np.ones(len(rows), bool)
+        holds_s = readings.holds_s.copy()
+        is_withheld = np.ones(len(rows), bool)
         for position in np.flatnonzero(~np.isnan(holds_s[rows])):
             row = rows[position]
             sensor = readings.role.item(row), readings.index.item(row)
@@ -111,7 +116,8 @@ class TwoSenders(Part):
         return replace(readings, stated_holds_s=holds_s).recast(rows[is_withheld], Role.UNUSABLE)
 
     def _see_cell(self, time_s: float, voltage_v: float) -> bool:
-        interval_s, self._read_s = time_s - self._read_s, time_s
+        interval_s = time_s - self._read_s
+        self._read_s = time_s
         self._cell.see(voltage_v, _LEAST_APART_V)
         if self._is_timed:
             self._interval.see(interval_s, _LEAST_APART_SHARE * interval_s)

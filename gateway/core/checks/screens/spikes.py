@@ -12,8 +12,10 @@ from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 
 _AGREEMENT_V = 0.02
-_SPIKE_V, _SPIKE_SHARE = 0.035, 0.15
-_UNREST_SWEEPS, _MOST_UNREST_V = 10, 0.3
+_SPIKE_V = 0.035
+_SPIKE_SHARE = 0.15
+_UNREST_SWEEPS = 10
+_MOST_UNREST_V = 0.3
 
 
 class CellSpikes(Part):
@@ -34,7 +36,8 @@ class CellSpikes(Part):
         rows = readings.rows(Role.CELL)
         if not len(rows):
             return readings, []
-        cells, spikes = readings[rows], []
+        cells = readings[rows]
+        spikes = []
         moves_v, self._last_v = _changes(cells, self._last_v)
         starts = np.flatnonzero(np.diff(cells.group, prepend=-1))
         apart_v = np.maximum.reduceat(moves_v, starts) - np.minimum.reduceat(moves_v, starts)
@@ -78,9 +81,12 @@ class CellSpikes(Part):
 def _changes(readings: Readings, last: Floats) -> tuple[Floats, Floats]:
     """Each reading's change since its sensor's previous one, and each sensor's last value."""
     order = readings.index.astype(np.int16).argsort(kind="stable")
-    index, value = readings.index[order], readings.value[order]
+    index = readings.index[order]
+    value = readings.value[order]
     before = last[index]
     before[1:] = np.where(index[1:] == index[:-1], value[:-1], before[1:])
-    changes, last = np.empty_like(value), last.copy()
-    changes[order], last[index] = value - before, value
+    changes = np.empty_like(value)
+    last = last.copy()
+    changes[order] = value - before
+    last[index] = value
     return changes, last

@@ -13,8 +13,10 @@ from gateway.core.values.findings import Finding
 from gateway.core.values.part import Part
 from gateway.core.values.readings import OPEN_THERMISTOR_BELOW_C, Readings, Role
 
-_SPIKE_C, _ORDINARY_C = 8.0, 25.0
-_LEAP_C, _FASTEST_C_PER_S = 20.0, 1 / 60
+_SPIKE_C = 8.0
+_ORDINARY_C = 25.0
+_LEAP_C = 20.0
+_FASTEST_C_PER_S = 1 / 60
 
 
 @dataclass
@@ -56,11 +58,13 @@ class Thermometers(Part):
     def screen(self, readings: Readings) -> tuple[Readings, list[Finding]]:
         rows = readings.rows(Role.TEMPERATURE)
         columns = rows, readings.index[rows], readings.time_s[rows], readings.value[rows]
-        spikes, refused = [], []
+        spikes = []
+        refused = []
         for row, index, time_s, value_c in zip(*(c.tolist() for c in columns), strict=True):
             sensor = self._sensors[index]
             sensor.believed_s = min(sensor.believed_s, time_s)
-            last_c, sensor.last_c = sensor.last_c, value_c
+            last_c = sensor.last_c
+            sensor.last_c = value_c
             if not abs(value_c - sensor.believed_c) <= _SPIKE_C:
                 if abs(value_c - last_c) > _SPIKE_C:
                     spikes.append(row)
@@ -68,7 +72,8 @@ class Thermometers(Part):
                 if not _could_reach(sensor, time_s, value_c):
                     refused.append(row)
                     continue
-            sensor.believed_c, sensor.believed_s = value_c, time_s
+            sensor.believed_c = value_c
+            sensor.believed_s = time_s
         if refused:
             readings = readings.recast(np.array(refused), Role.REFUSED_TEMPERATURE)
         return refuse(self._pack, readings, np.array(spikes, np.intp), "spike")

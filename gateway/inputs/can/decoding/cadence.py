@@ -10,14 +10,19 @@ from collections.abc import Iterable
 from itertools import accumulate
 from statistics import median
 
-_LEARNING_INTERVALS, _RELEARNING_INTERVALS = 7, 16
+_LEARNING_INTERVALS = 7
+_RELEARNING_INTERVALS = 16
 # Long enough to see past one burst of an adapter that delivers in batches.
-_LEARNING_S, _MOST_LEARNING_INTERVALS = 0.05, 1024
+_LEARNING_S = 0.05
+_MOST_LEARNING_INTERVALS = 1024
 _TOLERANCE = 0.3
 # A delay is given this long to be made up, within these numbers of frames.
-_WINDOW_S, _FEWEST_FRAMES, _MOST_FRAMES = 3.0, 3, 32
+_WINDOW_S = 3.0
+_FEWEST_FRAMES = 3
+_MOST_FRAMES = 32
 _PROVEN_WINDOWS = 3
-_OVERDUE_PERIODS, _OVERDUE_MARGIN_S = 5, 2.0
+_OVERDUE_PERIODS = 5
+_OVERDUE_MARGIN_S = 2.0
 
 
 class Cadence:
@@ -32,13 +37,15 @@ class Cadence:
         self, period_s: float | None = None, modulus: int = 0, in_order: bool = False
     ) -> None:
         self.lost = 0
-        self._modulus, self._in_order = modulus, in_order
+        self._modulus = modulus
+        self._in_order = in_order
         self._learns = period_s is None
         self.period_s = period_s or 0.0
         self.last_s: float | None = None
         self._learning_s = 0.0
         self._odd: list[tuple[float, int]] = []  # The latest run of intervals off the period.
-        self._debt, self._lowest_debt = 0.0, math.inf
+        self._debt = 0.0
+        self._lowest_debt = math.inf
         self._gaps = 0  # Frames that would have fitted into this window's long intervals.
         self._skipped = 0  # Sequence numbers passed over in this window.
         self._written_off = 0  # Losses counted already, while the stream was overdue.
@@ -49,7 +56,8 @@ class Cadence:
     def see(self, times_s: Iterable[float], skips: Iterable[int]) -> None:
         """With each frame's time comes how many sequence numbers it passed over."""
         for time_s, skipped in zip(times_s, skips, strict=True):
-            last_s, self.last_s = self.last_s, time_s
+            last_s = self.last_s
+            self.last_s = time_s
             if last_s is None:
                 continue
             # In periods. Without a period, every interval is odd and none is late.
@@ -90,7 +98,8 @@ class Cadence:
         # The sender changed its rate, or has none.
         self._odd.clear()
         self.period_s = self._debt = self._lowest_debt = 0.0
-        self._gaps, self._skipped = 0, self._skipped + skipped
+        self._gaps = 0
+        self._skipped = self._skipped + skipped
         return False
 
     def _learn_period(self, newest_s: float) -> None:
@@ -99,11 +108,13 @@ class Cadence:
         if len(self._odd) < _LEARNING_INTERVALS or not long_enough:
             return
         intervals_s = [interval_s for interval_s, _ in self._odd]
-        self.period_s, self._learning_s = _steady_period_s(intervals_s), 0.0
+        self.period_s = _steady_period_s(intervals_s)
+        self._learning_s = 0.0
         if not self.period_s:
             del self._odd[:-_RELEARNING_INTERVALS]
             return
-        skips, self._odd = [skipped for _, skipped in self._odd], []
+        skips = [skipped for _, skipped in self._odd]
+        self._odd = []
         if not self._modulus:
             # Now the frames that it was learned from can be judged.
             began_s = (self.last_s or 0) - sum(intervals_s)
@@ -166,7 +177,8 @@ class Cadence:
     def pause(self) -> None:
         """Ends the window because the whole bus is silent, which is no loss."""
         self._end_window(self._debt)
-        self.last_s, self._written_off = None, 0
+        self.last_s = None
+        self._written_off = 0
 
 
 def _steady_period_s(intervals_s: list[float]) -> float:

@@ -29,8 +29,10 @@ def verify(settings: Checksum, can_id: int, data: Bytes) -> Bools:
     """Which of these frames, all of one length, carry the right checksum."""
     if settings.kind.startswith("e2e"):
         return _verify_e2e(settings, data)
-    length, shift = data.shape[1], settings.shift
-    size, mask = (settings.bits + shift + 7) // 8, (1 << settings.bits) - 1
+    length = data.shape[1]
+    shift = settings.shift
+    size = (settings.bits + shift + 7) // 8
+    mask = (1 << settings.bits) - 1
     place = length - size if settings.byte is None else settings.byte
     first, last = settings.covers or (0, length - 1)
     prefix = can_id.to_bytes(4, "little")[: settings.id_bytes]
@@ -45,7 +47,8 @@ def verify(settings: Checksum, can_id: int, data: Bytes) -> Bools:
         own & others if settings.bits % 8 else b"",
         data[:, max(place + size, first) : last + 1],
     )
-    initial, final_xor = settings.initial & mask, settings.final_xor & mask
+    initial = settings.initial & mask
+    final_xor = settings.final_xor & mask
     if settings.kind == "sum":
         computed = (covered.sum(axis=1, dtype=np.uint64) + initial) ^ final_xor
     elif settings.kind == "xor":
@@ -60,9 +63,11 @@ def verify(settings: Checksum, can_id: int, data: Bytes) -> Bools:
 
 
 def _verify_e2e(settings: Checksum, data: Bytes) -> Bools:
-    place, data_id = settings.byte or 0, settings.data_id
+    place = settings.byte or 0
+    data_id = settings.data_id
     size = 2 if settings.kind == "e2e-5" else 1
-    stored, counter = _number(data[:, place : place + size][:, ::-1]), data[:, place + 1]
+    stored = _number(data[:, place : place + size][:, ::-1])
+    counter = data[:, place + 1]
     rest = _beside(data[:, :place], data[:, place + size :])
     if settings.kind == "e2e-2":
         by_counter = np.array(data_id, np.uint8)[counter & 15, None]

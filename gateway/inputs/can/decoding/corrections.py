@@ -16,7 +16,8 @@ _OUR_UNITS = {"voltage": "V", "current": "A", "power": "W", "temperature": "degC
 
 def corrected_field(entry: Entry, quantity: Quantity, fix: Correction) -> Field:
     """The signal in our unit."""
-    signal, field = entry.signal, Field.of(entry.signal)
+    signal = entry.signal
+    field = Field.of(entry.signal)
     changes = fix.model_dump(include={"scale", "offset", "signed"}, exclude_none=True)
     field = replace(field, **changes).with_top_code_reserved()
     if fix.not_available is None:
@@ -24,9 +25,11 @@ def corrected_field(entry: Entry, quantity: Quantity, fix: Correction) -> Field:
     else:
         field = replace(field, not_available=frozenset(fix.not_available))
     # Real DBCs understate the current's range so often that it would reject hard acceleration.
-    low, high = signal.minimum, signal.maximum
+    low = signal.minimum
+    high = signal.maximum
     if low is None or high is None or low >= high or quantity == "current" or changes:
-        low, high = -math.inf, math.inf
+        low = -math.inf
+        high = math.inf
     field = field.within(
         low if fix.minimum is None else fix.minimum, high if fix.maximum is None else fix.maximum
     )

@@ -16,7 +16,8 @@ from gateway.core.errors import InputError, suggest
 from gateway.inputs.files import read_text
 
 MAX_DBC_MB = 20
-MAX_SIGNALS, MAX_NAMED_VALUES = 40_000, 300_000
+MAX_SIGNALS = 40_000
+MAX_NAMED_VALUES = 300_000
 # The parser needs about a hundred times a text's size in memory, so it gets no more at once.
 _MOST_PARSED_CHARACTERS = 2**21
 _LONGEST_LINE = 2**16
@@ -163,7 +164,8 @@ def _load_in_parts(file: DbcFile) -> list[Message]:
                 file.unreadable[found[1]] = 1 + (index if sound else head)
         return parse([head, *kept]) or []
 
-    blocks, messages = _message_blocks(file.lines), []
+    blocks = _message_blocks(file.lines)
+    messages = []
     for first in range(0, len(blocks), _MESSAGES_A_PART):
         part = blocks[first : first + _MESSAGES_A_PART]
         messages += parse(chain(*part)) or [m for block in part for m in salvage(*block)]

@@ -25,7 +25,8 @@ class Decoder:
     """Every frame gives at least one reading, if only of the time. Its group is the frame's row."""
 
     def __init__(self, mapping: Mapping) -> None:
-        self._routes, self._slots = Routes(mapping), Slots()
+        self._routes = Routes(mapping)
+        self._slots = Slots()
         self._messages = [
             (ReplyDecoder if mapped.is_reply else MessageDecoder)(mapped, self._slots)
             for mapped in mapping.messages
@@ -37,12 +38,14 @@ class Decoder:
         self._is_of_life = np.array([not mapped.is_only_watched for mapped in mapping.messages])
         self._direction = math.nan
         self.fallback_voltages = FallbackVoltages(mapping)
-        self._now_s, self._bus_off_ends_s = -math.inf, math.inf
+        self._now_s = -math.inf
+        self._bus_off_ends_s = math.inf
 
     def decode(self, frames: Frames) -> tuple[Readings, list[Finding]]:
         """Frames come in order of time; one that is slightly late counts as arriving now."""
         time_s = np.maximum.accumulate(np.maximum(frames.time_s, self._now_s))
-        frames, self._now_s = replace(frames, time_s=time_s), time_s.max(initial=self._now_s).item()
+        frames = replace(frames, time_s=time_s)
+        self._now_s = time_s.max(initial=self._now_s).item()
         owner = self._routes.owners(frames)
         checked = {
             position: self._messages[position].check(frames, np.flatnonzero(owner == position))
@@ -87,16 +90,19 @@ class Decoder:
 
     def _signed(self, readings: Readings) -> Readings:
         """Gives each current the sign that the newest direction signal states."""
-        directions, rows = readings.only(Role.DIRECTION), readings.rows(Role.CURRENT)
+        directions = readings.only(Role.DIRECTION)
+        rows = readings.rows(Role.CURRENT)
         codes = np.append(self._direction, directions.value)
         code = codes[directions.group.searchsorted(readings.group[rows], "right")]
-        self._direction, value = codes[-1], readings.value.copy()
+        self._direction = codes[-1]
+        value = readings.value.copy()
         value[rows] = np.where(np.isin(code, self._charge_values), -1, 1) * np.abs(value[rows])
         return replace(readings, value=value).recast(rows[np.isnan(code)], Role.UNUSABLE)
 
     def _with_alarms_read(self, readings: Readings) -> Readings:
         """Where only some codes mean that an alarm is on."""
-        rows, value = readings.rows(Role.BMS_ALARM), readings.value.copy()
+        rows = readings.rows(Role.BMS_ALARM)
+        value = readings.value.copy()
         value[rows] = np.isin(value[rows], self._alarm_values)
         return replace(readings, value=value)
 
@@ -117,5 +123,6 @@ class Decoder:
     def _end_bus_off(self, now_s: float) -> list[Finding]:
         if now_s <= self._bus_off_ends_s:
             return []
-        ended_s, self._bus_off_ends_s = self._bus_off_ends_s, math.inf
+        ended_s = self._bus_off_ends_s
+        self._bus_off_ends_s = math.inf
         return [Verdict("bus_off", False, time_s=ended_s)]

@@ -69,14 +69,17 @@ def _current_setting(mapping: Mapping) -> CurrentSetting | None:
         )
         scale = [source.entry.signal.scale, *(fix.scale for fix in fixes if fix.scale)][-1] or 1.0
         amps_a_unit = abs(source.field.scale / scale) or 1.0
-        name, positive = source.entry.signal.name, mapping.pack.current.positive
+        name = source.entry.signal.name
+        positive = mapping.pack.current.positive
         return CurrentSetting(name, scale, amps_a_unit, positive)
     return None
 
 
 def _temperature_shares(mapping: Mapping) -> Floats:
-    sensors, cell_count = mapping.of_role(Role.TEMPERATURE), len(mapping.of_role(Role.CELL))
-    shares, key = np.zeros((cell_count, len(sensors))), f"{mapping.key}.temperatures.cells"
+    sensors = mapping.of_role(Role.TEMPERATURE)
+    cell_count = len(mapping.of_role(Role.CELL))
+    shares = np.zeros((cell_count, len(sensors)))
+    key = f"{mapping.key}.temperatures.cells"
     for pattern, (first, last) in mapping.pack.temperatures.cells.items():
         matched = [sensor.index for sensor in sensors if sensor.entry.matches(pattern)]
         if not matched:

@@ -17,7 +17,8 @@ from gateway.inputs.can.decoding.mapped import Clue
 from gateway.inputs.can.decoding.mapping import Mapping
 from gateway.inputs.can.decoding.series import SeriesFinder
 
-_WAIT_S, _PAIRED_WITHIN_S = 2.5, 65.0
+_WAIT_S = 2.5
+_PAIRED_WITHIN_S = 65.0
 _CELLS = Role.CELL, Role.REFUSED_CELL
 _CLUES = Role.CLUE, Role.REFUSED_CLUE
 _WATCHED = *_CELLS, Role.CURRENT, Role.PACK_VOLTAGE, Role.BMS_SOC, *_CLUES
@@ -28,10 +29,13 @@ class FallbackVoltages:
     """Takes decoded readings, and adds stand-ins and any change of basis or of cell count."""
 
     def __init__(self, mapping: Mapping) -> None:
-        self._mapping, among = mapping, mapping.pack.find_series.among
+        self._mapping = mapping
+        among = mapping.pack.find_series.among
         self._finder = SeriesFinder(mapping.model, among) if mapping.finds_series else None
         self._basis: Basis = mapping.basis
-        self._told_series, self._has_cells, self._first_s = 0, False, math.inf
+        self._told_series = 0
+        self._has_cells = False
+        self._first_s = math.inf
         self._newest: dict[tuple[int, int], tuple[float, float]] = {}
 
     def apply(self, readings: Readings) -> tuple[Readings, list[Verdict]]:
@@ -42,7 +46,8 @@ class FallbackVoltages:
         verdicts: list[Verdict] = []
         value = readings.value.copy()
         for row in np.flatnonzero(np.isin(readings.role, _WATCHED)).tolist():
-            time_s, role = readings.time_s.item(row), readings.role.item(row)
+            time_s = readings.time_s.item(row)
+            role = readings.role.item(row)
             self._newest[role, (index := readings.index.item(row))] = time_s, value.item(row)
             added += [(row, new) for new in self._take(time_s, role, index, verdicts)]
             if role in _CELLS and self._mapping.basis == "pack_voltage":
@@ -74,15 +79,19 @@ class FallbackVoltages:
         return self._finder.count if self._finder else self._mapping.pack.series or 0
 
     def _take(self, time_s: float, role: int, index: int, verdicts: list[Verdict]) -> list[_Row]:
-        configured, new = self._mapping.basis, list[_Row]()
+        configured = self._mapping.basis
+        new = list[_Row]()
         self._first_s = min(self._first_s, time_s)
         may_stand_in = not self._has_cells and time_s - self._first_s >= _WAIT_S
-        basis, value = self._basis, self._newest[role, index][1]
+        basis = self._basis
+        value = self._newest[role, index][1]
         if role == Role.CELL:
-            self._has_cells, basis = True, configured
+            self._has_cells = True
+            basis = configured
         elif role == Role.CLUE and index != Clue.CHARGE_LIMIT:
             if may_stand_in and configured == "cells":
-                basis, new = "lowest_and_highest", [(Role.CELL, index, value)]
+                basis = "lowest_and_highest"
+                new = [(Role.CELL, index, value)]
         elif role == Role.REFUSED_CLUE and index != Clue.CHARGE_LIMIT:
             if configured == "cells" and basis == "lowest_and_highest":
                 new = [(Role.REFUSED_CELL, index, value)]

@@ -116,7 +116,8 @@ class Field:
 
     def read(self, data: Bytes) -> Floats:
         """NaN where the value is not valid."""
-        raw, length = self.bits.raw(data), self.bits.length
+        raw = self.bits.raw(data)
+        length = self.bits.length
         if self.is_float:
             number = raw.astype(f"u{length // 8}").view(f"f{length // 8}")
         elif self.signed:

@@ -26,7 +26,9 @@ class Layout:
     """The pages of a message, for its frames of one length."""
 
     def __init__(self, sources: list[Source], length: int, slots: Slots) -> None:
-        self._sources, self._length, self._slots = sources, length, slots
+        self._sources = sources
+        self._length = length
+        self._slots = slots
         self._by_conditions: dict[tuple[Condition, ...], list[int]] = {}
         for position, source in enumerate(sources):
             self._by_conditions.setdefault(source.conditions, []).append(position)
@@ -61,7 +63,8 @@ class Layout:
             if all(value_of[bits] in values for bits, values in conditions)
             for position in positions
         )
-        index_by_slot, uses = {}, Counter[Slot]()
+        index_by_slot = {}
+        uses = Counter[Slot]()
         for source in (self._sources[position] for position in present):
             slot = Slot(source.role, source.field_for(self._length), source.optional)
             uses[slot] += 1

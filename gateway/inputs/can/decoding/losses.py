@@ -29,19 +29,23 @@ class LossCounter:
         self, arrivals: dict[int, Arrivals], heard_s: Floats, now_s: float
     ) -> tuple[list[int], list[Finding]]:
         """Returns the rows of the duplicates, and the findings. `heard_s` times all our frames."""
-        duplicates, findings, start = [], [], 0
+        duplicates = []
+        findings = []
+        start = 0
         while start < len(heard_s):
             from_s = heard_s.item(start)
             findings += self.pass_time(from_s)
             if self._asleep:
-                self._asleep, self._review_s = False, from_s + _FIRST_REVIEW_S
+                self._asleep = False
+                self._review_s = from_s + _FIRST_REVIEW_S
             elif self._review_s == math.inf:
                 self._review_s = from_s + REVIEW_S - (from_s - self._reviewed_s) % REVIEW_S
             self._review_s = max(self._review_s, math.nextafter(from_s, math.inf))
             for position, own in arrivals.items():
                 duplicates += self._by_position[position].count(own, from_s, self._review_s)
             start = int(heard_s.searchsorted(self._review_s))
-            self._heard_s, self._silent_s = heard_s.item(start - 1), math.inf
+            self._heard_s = heard_s.item(start - 1)
+            self._silent_s = math.inf
         return duplicates, findings + self.pass_time(now_s)
 
     def pass_time(self, now_s: float) -> list[Finding]:
@@ -49,14 +53,16 @@ class LossCounter:
         findings: list[Finding] = []
         if now_s >= self._review_s:
             findings += self._review(self._review_s)
-            self._reviewed_s, self._review_s = self._review_s, math.inf
+            self._reviewed_s = self._review_s
+            self._review_s = math.inf
             period_s = min(sequence.patient_period_s for sequence in self._by_position)
             self._silent_s = self._heard_s + silence_s(period_s)
         if now_s > self._silent_s:
             for sequence in self._by_position:
                 sequence.pause()
                 findings += sequence.report(self._silent_s)
-            self._asleep, self._silent_s = True, math.inf
+            self._asleep = True
+            self._silent_s = math.inf
         return findings
 
     def finish(self) -> list[Finding]:

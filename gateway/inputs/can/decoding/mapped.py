@@ -77,7 +77,8 @@ class MappedMessage:
 
     @property
     def stream(self) -> Stream:
-        period_s, modulus = self.settings.period_s, self.counter[1] if self.counter else 0
+        period_s = self.settings.period_s
+        modulus = self.counter[1] if self.counter else 0
         if period_s is None and all(source.role == Role.BMS_ALARM for source in self.sources):
             period_s = 0  # JK sends its alarms only while one is on.
         expected_s = (self.message.cycle_time or 0) / 1000 or _DEFAULT_PERIOD_S
@@ -119,7 +120,8 @@ def check_soundness(mapped: MappedMessage, key: str) -> None:
     message = mapped.message
     by_page: dict[tuple[Condition, ...], dict[int, Entry]] = {}
     for source in mapped.sources:
-        entry, bits = source.entry, source.field.bits
+        entry = source.entry
+        bits = source.field.bits
         if not source.field.fits(message.length):
             raise InputError(
                 f"{entry.place}: {entry.name} does not fit its {message.length}-byte message. "

@@ -49,7 +49,8 @@ class Mapping:
         """If so, `pack.series` is only the count that is assumed until the bus shows another."""
         if self.finds_series and pack.find_series.among and not pack.cells.signals:
             pack = pack.model_copy(update={"series": pack.find_series.among[0]})
-        self.pack, self.key = pack, key
+        self.pack = pack
+        self.key = key
         cell = load_cell(pack.cell, pack.capacity_ah)
         self.model = cell.scaled_to(cell.capacity_ah * pack.parallel)
         """One element of the string: `parallel` cells as one."""
@@ -84,7 +85,8 @@ class Mapping:
         return [source for source in self.sources if source.role == role]
 
     def _map_cells(self) -> Basis:
-        pack, range_v = self.pack, self.cell_range_v
+        pack = self.pack
+        range_v = self.cell_range_v
         if pack.cells.signals:
             self._group(Role.CELL, "cells", pack.cells, range_v)
             return "cells"
@@ -106,7 +108,9 @@ class Mapping:
 
     def _map_clues(self) -> list[Source]:
         """A clue that the DBC lacks is left out, so a profile still works with one's own DBC."""
-        cells, find, patterns = self.pack.cells, self.pack.find_series, dict[Clue, str | None]()
+        cells = self.pack.cells
+        find = self.pack.find_series
+        patterns = dict[Clue, str | None]()
         if self.basis == "cells":
             patterns = {Clue.LOWEST: cells.lowest, Clue.HIGHEST: cells.highest}
         elif self.finds_series:
@@ -141,7 +145,8 @@ class Mapping:
             for entry in self._find_watched(pattern, key)[:1]:
                 unit = conversion(entry.signal.unit)
                 if quantity == "current" and unit and unit[0] == "power":
-                    field, quantity = field.removesuffix("a") + "w", "power"
+                    field = field.removesuffix("a") + "w"
+                    quantity = "power"
                 source = self._source(Role.STATED, entry, possible_range(field), quantity=quantity)
                 sources.append(replace(source, index=Stated._fields.index(field), optional=True))
         return sources

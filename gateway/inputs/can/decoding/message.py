@@ -30,7 +30,9 @@ class MessageDecoder:
     """Takes one message's frames, and returns their arrivals, values to read and faults."""
 
     def __init__(self, mapped: MappedMessage, slots: Slots) -> None:
-        self._mapped, self._slots, self.sources = mapped, slots, mapped.sources
+        self._mapped = mapped
+        self._slots = slots
+        self.sources = mapped.sources
         self._number_bits = mapped.counter[0] if mapped.counter else mapped.selector
         self._length: int | None = None
         self._odd_lengths: deque[int] = deque(maxlen=_FRAMES_TO_SETTLE_LENGTH)
@@ -51,14 +53,16 @@ class MessageDecoder:
                 right = checksums.verify(checksum, self._mapped.can_id & ID_BITS, data)
                 for time_s in frames.time_s[sound[~right]].tolist():
                     self._discard(time_s, "checksum", checked)
-                sound, data = sound[right], data[right]
+                sound = sound[right]
+                data = data[right]
             if len(sound):
                 self._accept(frames, sound, data, checked)
         checked.arrivals.damaged_s.sort()
         return checked
 
     def _accept(self, frames: Frames, rows: Ints, data: Bytes, checked: Checked) -> None:
-        length, arrivals = data.shape[1], checked.arrivals
+        length = data.shape[1]
+        arrivals = checked.arrivals
         if length not in self._layouts:
             self._layouts[length] = Layout(self.sources, length, self._slots)
         pages, page_of, requests = self._layouts[length].sort(rows, data)
@@ -84,7 +88,8 @@ class MessageDecoder:
 
     def _by_length(self, frames: Frames, rows: Ints, checked: Checked) -> dict[int, Ints]:
         """The DBC's length is right, unless the bus sends only another that holds our signals."""
-        lengths, mapped = frames.length[rows], self._mapped
+        lengths = frames.length[rows]
+        mapped = self._mapped
         if self._length is not None and (lengths == self._length).all():
             return {self._length: rows}
         right: dict[int, list[int]] = {}

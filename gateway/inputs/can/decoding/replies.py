@@ -12,7 +12,8 @@ from cantools.database.can import Message
 
 from gateway.inputs.can.decoding.fields import Bits
 
-CLASSIC_BYTES, MOST_REPLY_BYTES = 8, 1024
+CLASSIC_BYTES = 8
+MOST_REPLY_BYTES = 1024
 _SINGLE, _FIRST, _CONSECUTIVE, _FLOW_CONTROL = range(4)
 _REFUSAL = b"\x7f"
 # The standard allows a second between pieces; a log may have rounded its times.
@@ -46,7 +47,8 @@ class Reassembler:
         kind = data[0] >> 4 if data else -1
         if kind == _FLOW_CONTROL:
             return None, None
-        (last_s, last), self._last = self._last, (time_s, data)
+        last_s, last = self._last
+        self._last = (time_s, data)
         in_time = time_s - last_s <= _PIECE_TIMEOUT_S
         if kind == _CONSECUTIVE:
             if in_time and data == last:
@@ -56,14 +58,18 @@ class Reassembler:
             return None, self._spoil(is_new=bool(last) and not in_time)
         fault: Fault | None = "broken" if self._length else None
         # A CAN FD frame that holds a whole reply has its length in a byte of its own.
-        length, header = data[0] if data else 0, 1
+        length = data[0] if data else 0
+        header = 1
         if len(data) > 1 and (kind == _FIRST or not length):
-            length, header = (length & 0xF) << 8 | data[1], 2
+            length = (length & 0xF) << 8 | data[1]
+            header = 2
         fits = length <= len(data) - header
         if not length or (kind, fits) not in ((_SINGLE, True), (_FIRST, False)):
             return None, self._spoil(is_new=True)
         self._received = bytearray([length & 0xFF]) + data[header:]
-        self._length, self._next_number, self._skipping = length, 1, False
+        self._length = length
+        self._next_number = 1
+        self._skipping = False
         return self._finished(), fault
 
     def _add(self, data: bytes) -> tuple[bytes | None, Fault | None]:
@@ -76,9 +82,12 @@ class Reassembler:
     def _finished(self) -> bytes | None:
         if len(self._received) <= self._length:
             return None
-        reply, self._length = bytes(self._received[: self._length + 1]), 0
+        reply = bytes(self._received[: self._length + 1])
+        self._length = 0
         return None if reply[1:2] == _REFUSAL else reply
 
     def _spoil(self, is_new: bool) -> Fault | None:
-        counted, self._skipping, self._length = self._skipping and not is_new, True, 0
+        counted = self._skipping and not is_new
+        self._skipping = True
+        self._length = 0
         return None if counted else "broken"

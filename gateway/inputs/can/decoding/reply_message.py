@@ -26,7 +26,8 @@ class ReplyDecoder(MessageDecoder):
     def __init__(self, mapped: MappedMessage, slots: Slots) -> None:
         super().__init__(mapped, slots)
         self._by_sender: dict[tuple[str, int], Reassembler] = defaultdict(Reassembler)
-        self._width, self._is_can_fd = mapped.bytes_needed, False
+        self._width = mapped.bytes_needed
+        self._is_can_fd = False
         self._page_times_s: dict[tuple[int, ...], tuple[float, float, int]] = {}
 
     def check(self, frames: Frames, rows: Ints) -> Checked:
@@ -35,7 +36,8 @@ class ReplyDecoder(MessageDecoder):
             self._is_can_fd |= bool((frames.length[rows] > CLASSIC_BYTES).any())
         if self._is_can_fd:
             return super().check(frames, rows)
-        checked, origin = Checked(Arrivals(), [], []), self._mapped.origin
+        checked = Checked(Arrivals(), [], [])
+        origin = self._mapped.origin
         by_length: dict[int, dict[int, bytes]] = defaultdict(dict)
         for row, (time_s, bus, can_id, data) in zip(rows.tolist(), frames[rows], strict=True):
             reply, fault = self._by_sender[bus, can_id].take(time_s, data)

@@ -9,7 +9,8 @@ _NO_VALUE = re.compile(
     r"no ?(data|signal|value)|unknown)\b|^init"
 )
 _ALL_IS_WELL = re.compile(r"\b(no[nt]?|without)( \w+)? ?(error|fault)\w*|(error|fault) ?free")
-_J1939_LENGTHS, _J1939_FIRST_RESERVED_BYTE = (8, 16, 24, 32), 0xFB
+_J1939_LENGTHS = (8, 16, 24, 32)
+_J1939_FIRST_RESERVED_BYTE = 0xFB
 
 
 def named_codes(signal: Signal) -> frozenset[int]:

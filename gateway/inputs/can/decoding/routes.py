@@ -13,7 +13,8 @@ class Routes:
     """Takes a mapping, and says which of its messages each bus and identifier carries."""
 
     def __init__(self, mapping: Mapping) -> None:
-        self._messages, self._buses = mapping.messages, mapping.pack.buses
+        self._messages = mapping.messages
+        self._buses = mapping.pack.buses
         self.id_mask = mapping.pack.id_mask | EXTENDED | ERROR
         claimed: dict[tuple[int, str | None], str] = {}
         for mapped in self._messages:
@@ -38,7 +39,8 @@ class Routes:
 
     def owners(self, frames: Frames) -> Ints:
         """Each frame's message as such a position, or -1."""
-        owner, masked = np.full(len(frames), -1), frames.can_id & self.id_mask
+        owner = np.full(len(frames), -1)
+        masked = frames.can_id & self.id_mask
         buses = set(frames.channel.tolist())
         for bus in buses:
             if routes := sorted(self.on(bus).items()):

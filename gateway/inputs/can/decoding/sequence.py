@@ -58,7 +58,8 @@ class Sequence:
         self._pages: dict[Hashable, Cadence] = defaultdict(Cadence)
         self._number = self._lowest_page = self._highest_page = -1
         self._frames = self._duplicates = self._damaged = self._holes_reported = 0
-        self._interval_s, self._last_s = UNKNOWN_PERIOD_S, -math.inf
+        self._interval_s = UNKNOWN_PERIOD_S
+        self._last_s = -math.inf
 
     @property
     def measured_period_s(self) -> float:
@@ -76,8 +77,11 @@ class Sequence:
 
     def count(self, arrivals: Arrivals, from_s: float, before_s: float) -> list[int]:
         """Counts the frames between those times, and returns the rows of the duplicates."""
-        times_s, repeats, damaged_s = arrivals.time_s, arrivals.repeats, arrivals.damaged_s
-        start, end = bisect_left(times_s, from_s), bisect_left(times_s, before_s)
+        times_s = arrivals.time_s
+        repeats = arrivals.repeats
+        damaged_s = arrivals.damaged_s
+        start = bisect_left(times_s, from_s)
+        end = bisect_left(times_s, before_s)
         self._frames += end - start
         self._damaged += bisect_left(damaged_s, before_s) - bisect_left(damaged_s, from_s)
         duplicates = []
@@ -102,18 +106,22 @@ class Sequence:
     def report(self, time_s: float) -> list[Count]:
         """What was counted since the last report. A damaged frame's hole is not also a loss."""
         holes = max(self._cadence.lost, sum(page.lost for page in self._pages.values()))
-        missing, origin = holes - self._holes_reported - self._damaged, self._stream.origin
+        missing = holes - self._holes_reported - self._damaged
+        origin = self._stream.origin
         counts = [Count(time_s, origin, "frames", amount=self._frames)]
         if self._duplicates:
             counts.append(Count(time_s, origin, "duplicates", amount=self._duplicates))
         if missing > 0:
             counts.append(Count(time_s, origin, "missing", self._cause, missing))
-        self._frames, self._duplicates, self._holes_reported = 0, 0, holes
+        self._frames = 0
+        self._duplicates = 0
+        self._holes_reported = holes
         self._damaged = min(max(-missing, 0), _MOST_EXCUSED)
         return counts
 
     def _see(self, arrivals: Arrivals, run: slice) -> None:
-        times_s, modulus = arrivals.time_s[run], self._stream.modulus
+        times_s = arrivals.time_s[run]
+        modulus = self._stream.modulus
         numbers = [self._number, *arrivals.number[run]]
         self._number = numbers[-1]
         if modulus:
@@ -130,7 +138,8 @@ class Sequence:
             skips = [0] * len(times_s)
         self._cadence.see(times_s, skips)
         for time_s in times_s[-2:]:
-            gap_s, self._last_s = time_s - self._last_s, time_s
+            gap_s = time_s - self._last_s
+            self._last_s = time_s
             self._interval_s = gap_s if gap_s <= LONGEST_PERIOD_S else UNKNOWN_PERIOD_S
 
     def _pages_skipped(self, previous: int, page: int) -> int:

@@ -10,11 +10,17 @@ from gateway.core.model.cell import CellModel
 from gateway.core.model.rest import IDLE_C
 from gateway.core.values.findings import Verdict
 
-_VOTES, _RATIO_TOLERANCE = 31, 0.015
-_READINGS_TO_CHANGE, _FIRST_READINGS, _READINGS_TO_DOUBT = 5, 10, 10
+_VOTES = 31
+_RATIO_TOLERANCE = 0.015
+_READINGS_TO_CHANGE = 5
+_FIRST_READINGS = 10
+_READINGS_TO_DOUBT = 10
 _LONGEST_INTERVAL_S = 60.0
-_SOME_DISCHARGE, _MUCH_CHARGE = 0.03, 0.3
-_MARGIN_V, _FITS_V, _MISFITS_V = 0.03, 0.07, 0.12
+_SOME_DISCHARGE = 0.03
+_MUCH_CHARGE = 0.3
+_MARGIN_V = 0.03
+_FITS_V = 0.07
+_MISFITS_V = 0.12
 
 
 class SeriesFinder:
@@ -25,15 +31,18 @@ class SeriesFinder:
     """
 
     def __init__(self, model: CellModel, among: list[int]) -> None:
-        self._model, self._among = model, among
+        self._model = model
+        self._among = among
         self.count = among[0] if among else 0
         self._ocv_v = model.at_25_c(model.ocv_v)
         self._low_v, self._high_v, self._top_v = map(self._rested_v, (0.1, 0.9, 0.97))
         self._votes: deque[int] = deque(maxlen=_VOTES)
         self._is_settled = False
         self._readings = self._against = self._doubts = 0
-        self._charge_limit_v, self._doubted = math.nan, False
-        self._time_s, self._moved = math.inf, 0.0
+        self._charge_limit_v = math.nan
+        self._doubted = False
+        self._time_s = math.inf
+        self._moved = 0.0
 
     def compare(self, pack_v: float, cell_v: float) -> None:
         ratio = pack_v / cell_v
@@ -44,7 +53,8 @@ class SeriesFinder:
         unanimous = self._votes.count(vote) == _VOTES
         # Behind an open contactor the pack voltage reads low, but nothing makes it read high.
         if not self._is_settled or (unanimous and vote > self.count):
-            self.count, self._is_settled = median_high(self._votes), unanimous
+            self.count = median_high(self._votes)
+            self._is_settled = unanimous
 
     def bound(self, time_s: float, pack_v: float, current_a: float, charge_limit_v: float) -> None:
         """NaN is a value that is not known."""
@@ -58,7 +68,8 @@ class SeriesFinder:
             return
         self._against += 1
         if self._against >= _READINGS_TO_CHANGE or self._readings <= _FIRST_READINGS:
-            self.count, self._against = possible[0], 0
+            self.count = possible[0]
+            self._against = 0
 
     def doubt(
         self, time_s: float, pack_v: float, current_a: float, bms_soc_pct: float
@@ -83,7 +94,8 @@ class SeriesFinder:
         return [Verdict("series_doubtful", doubted, text, evidence, time_s=time_s)]
 
     def _is_possible(self, count: int, pack_v: float) -> bool:
-        cell_v, limit_v = pack_v / count, self._charge_limit_v / count
+        cell_v = pack_v / count
+        limit_v = self._charge_limit_v / count
         most_v = self._model.voltage_max_v + _MARGIN_V
         return not (
             cell_v > most_v
@@ -95,7 +107,8 @@ class SeriesFinder:
 
     def _count_charge(self, time_s: float, rate_c: float) -> None:
         """The share of the capacity discharged since the current last turned or went unseen."""
-        interval_s, self._time_s = time_s - self._time_s, time_s
+        interval_s = time_s - self._time_s
+        self._time_s = time_s
         is_seen = 0 <= interval_s <= _LONGEST_INTERVAL_S and abs(rate_c) >= IDLE_C
         goes_on = is_seen and rate_c * self._moved >= 0
         self._moved = self._moved + rate_c * interval_s / 3600 if goes_on else 0.0

@@ -52,7 +52,9 @@ class Slots:
         self, frames: Frames, requests: list[Request], blank_role: Ints
     ) -> tuple[Readings, dict[int, str]]:
         """The valid values, and by frame why one was not. A frame with none gets its blank role."""
-        parts, faults, blank = [], dict[int, str](), np.ones(len(frames), bool)
+        parts = []
+        faults = dict[int, str]()
+        blank = np.ones(len(frames), bool)
         read = [
             self._read(frames, each) for each in sorted(_merged(requests), key=self._precedence)
         ]
@@ -80,8 +82,10 @@ class Slots:
 
     def _read(self, frames: Frames, request: Request) -> tuple[Slot, Ints, Ints, Bytes, Floats]:
         """The slot, and its rows, indices, bytes and values. It notes what has held a value."""
-        slot, held = self._slots[request.slot_number], request.indices >= 0
-        rows, index = request.rows[held], request.indices[held]
+        slot = self._slots[request.slot_number]
+        held = request.indices >= 0
+        rows = request.rows[held]
+        index = request.indices[held]
         data = frames.data.take(rows, axis=0) if request.data is None else request.data[held]
         value = slot.field.read(data)
         if slot.optional:

@@ -38,7 +38,8 @@ Format = Callable[[list[str], RunningClock], Layout | None]
 
 def by_line(parser: LineParser) -> BlockParser:
     def parse(text: str) -> tuple[Frames, list[str]]:
-        frames, bad = [], []
+        frames = []
+        bad = []
         for line in filter(str.strip, text.split("\n")):
             try:
                 if frame := parser(line):

@@ -23,7 +23,8 @@ _BLOCK_BYTES = 1 << 19
 _LONGEST_LINE = 4096
 _SNIFFED_LINES = 200
 # A few bad lines are no pattern, and after many there is no need to wait for the end.
-_FEW_LINES, _MANY_LINES = 5, 20_000
+_FEW_LINES = 5
+_MANY_LINES = 20_000
 
 
 class NotALogError(InputError):
@@ -44,7 +45,8 @@ class LogReader:
         time_unit: str | None = None,
         note: Callable[[str], None] = log.warning,
     ) -> None:
-        self.path, self._note = path, note
+        self.path = path
+        self._note = note
         self._hint = TimeHint.parse(time_unit, UNIT_SPELLINGS["time"])
         self._timing = Timing(path, rate_hz, self._hint, note)
         self.unreadable_lines = 0
@@ -73,7 +75,8 @@ class LogReader:
             LogReader(self.path)._open(raw)
 
     def _judge(self) -> None:
-        bad, total = self.unreadable_lines, self.unreadable_lines + self._frame_count
+        bad = self.unreadable_lines
+        total = self.unreadable_lines + self._frame_count
         if not total:
             raise InputError(
                 f"{self.path}: no CAN frame found. Check that it is a bus log, and that the bus "
@@ -114,7 +117,8 @@ class LogReader:
                 break
         if not first:
             return None, iter(())
-        head_lines, clock = first[:_SNIFFED_LINES], RunningClock(self._hint.date_order)
+        head_lines = first[:_SNIFFED_LINES]
+        clock = RunningClock(self._hint.date_order)
         name = self._recognise(head_lines)
         layout = FORMATS[name](head_lines, clock)
         assert layout is not None

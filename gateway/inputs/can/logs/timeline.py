@@ -19,7 +19,9 @@ _MOST_REDATED_FRAMES = 100_000
 
 def redated(batches: Iterable[Frames]) -> Iterator[Frames]:
     """If a clock that began in 1970 is soon set, the frames before move up to the true date."""
-    batches, held, count = iter(batches), list[Frames](), 0
+    batches = iter(batches)
+    held = list[Frames]()
+    count = 0
     for batch in batches:
         held.append(batch)
         count += len(batch)
@@ -52,7 +54,8 @@ class Timeline:
         held = Frames.of([])
         for batch in filter(len, batches):
             # One frame is held back, so that each can be judged by its successor.
-            frames, held = Frames.joined([held, batch[:-1]]), batch[-1:]
+            frames = Frames.joined([held, batch[:-1]])
+            held = batch[-1:]
             yield replace(frames, time_s=self._straighten(np.append(frames.time_s, held.time_s)))
         yield replace(held, time_s=self._straighten(np.append(held.time_s, inf)))
 

@@ -51,7 +51,8 @@ class Timing:
         return (replace(b, time_s=b.time_s + offset_s) for b in timed) if offset_s else timed
 
     def _unit_and_deltas(self, first: Frames, layout: Layout) -> tuple[str, bool]:
-        ticks, unit = first.time_s, self.hint.unit or layout.time_unit
+        ticks = first.time_s
+        unit = self.hint.unit or layout.time_unit
         deltas = self.hint.deltas or bool(layout.deltas)
         inferred = not deltas and layout.deltas is None and not self.hint.unit
         if inferred and units.look_like_deltas(ticks):
@@ -110,14 +111,16 @@ def _in_whole_seconds(time_s: Floats) -> bool:
 
 
 def _spread_within_seconds(batches: Iterator[Frames]) -> Iterator[Frames]:
-    held, pace = Frames.of([]), 1
+    held = Frames.of([])
+    pace = 1
     for batch in batches:
         held = Frames.joined([held, batch])
         ends = np.flatnonzero(np.diff(held.time_s)) + 1
         if not len(ends) and len(held) > _MOST_FRAMES_A_SECOND:
             ends = np.array([len(held)])
         if len(ends):
-            done, held = held[: ends[-1]], held[ends[-1] :]
+            done = held[: ends[-1]]
+            held = held[ends[-1] :]
             fractions = []
             for can_id in np.split(done.can_id, ends[:-1]):
                 beats, pace = _beats(can_id)

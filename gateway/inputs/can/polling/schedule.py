@@ -43,13 +43,15 @@ class Schedule:
     """Is told of traffic, replies and the current, and gives out one request at a time."""
 
     def __init__(self, settings: Poll, now_s: float) -> None:
-        self._periods_s, self._wake_check_s = settings.periods_s, settings.wake_check_s or math.inf
+        self._periods_s = settings.periods_s
+        self._wake_check_s = settings.wake_check_s or math.inf
         self._parked_check_s = settings.parked_check_s
         self._due_s = dict.fromkeys(self._periods_s, now_s)
         self._refused_s: dict[bytes, float] = {}
         self._listened_s = now_s + LISTEN_FIRST_S
         self._asked_s = self._tester_s = self._traffic_s = self._traffic_began_s = -math.inf
-        self._unanswered, self._unanswered_s = 0, math.inf
+        self._unanswered = 0
+        self._unanswered_s = math.inf
         self._parked_s = math.inf
         self._talks_when_awake = self._replies_show_load = False
         self._watch = min(self._periods_s, key=self._periods_s.__getitem__)
@@ -58,8 +60,10 @@ class Schedule:
     def hear_traffic(self, now_s: float) -> None:
         """A frame that is no part of a diagnosis."""
         if now_s - self._traffic_s > SILENT_S:
-            self._traffic_began_s, self._parked_s = now_s, math.inf
-            self._unanswered, self._unanswered_s = 0, math.inf
+            self._traffic_began_s = now_s
+            self._parked_s = math.inf
+            self._unanswered = 0
+            self._unanswered_s = math.inf
         self._traffic_s = now_s
         # Behind a vehicle's own gateway there is no traffic, or only a stray frame.
         self._talks_when_awake |= now_s - self._traffic_began_s >= _STEADY_TRAFFIC_S
@@ -71,7 +75,8 @@ class Schedule:
         """`request` is that which brought it, if it did not come by itself."""
         is_loaded = abs(current_a) > PARKED_A
         self._parked_s = math.inf if is_loaded else min(self._parked_s, now_s)
-        self._watch, self._replies_show_load = request or self._watch, is_loaded and bool(request)
+        self._watch = request or self._watch
+        self._replies_show_load = is_loaded and bool(request)
 
     def hear_reply(self, request: bytes, reply: bytes | None) -> None:
         """None if it did not come."""
@@ -81,7 +86,8 @@ class Schedule:
             if self._unanswered >= MOST_UNANSWERED:
                 self._replies_show_load = False
             return
-        self._unanswered, self._unanswered_s = 0, math.inf
+        self._unanswered = 0
+        self._unanswered_s = math.inf
         if reply[0] == request[0] + 0x40:
             self._refused_s.pop(request, None)
             return
@@ -110,7 +116,8 @@ class Schedule:
         wait_s = max(self._wait_s(state, now_s), 1 / MOST_REQUESTS_HZ)
         if now_s < self._due_s[request] or wait_s == math.inf or now_s - self._asked_s < wait_s:
             return None
-        self._asked_s, self._due_s[request] = now_s, now_s + self._periods_s[request]
+        self._asked_s = now_s
+        self._due_s[request] = now_s + self._periods_s[request]
         return request
 
     def _wait_s(self, state: State, now_s: float) -> float:

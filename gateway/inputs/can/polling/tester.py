@@ -15,8 +15,11 @@ from gateway.inputs.can.frame import ANY_BUS, Frame, Frames, from_message
 from gateway.inputs.can.polling.schedule import Schedule, State
 from gateway.inputs.config.poll import TO_ALL_IDS, Poll, is_diagnostic
 
-_WAIT_S, _SEND_TIMEOUT_S, _DECODE_S = 0.02, 0.5, 1.0
-_REPLY_TIMEOUT_S, _LONGEST_REPLY_S = 1.0, 5.0
+_WAIT_S = 0.02
+_SEND_TIMEOUT_S = 0.5
+_DECODE_S = 1.0
+_REPLY_TIMEOUT_S = 1.0
+_LONGEST_REPLY_S = 5.0
 _STILL_WORKING = 0x78
 
 
@@ -24,7 +27,8 @@ class Tester:
     """Takes an open bus, and asks on it until it is stopped. `run` decodes the replies."""
 
     def __init__(self, settings: Poll, mapping: Mapping) -> None:
-        self._settings, self._decoder = settings, Decoder(mapping)
+        self._settings = settings
+        self._decoder = Decoder(mapping)
         self._schedule = Schedule(settings, time.monotonic())
         self._is_extended = settings.request_id > 0x7FF
         self._is_current_asked_for = any(
@@ -47,7 +51,8 @@ class Tester:
             self._schedule.hear_reply(self._request, None)
             self._request = None
         while not stopping.is_set():
-            message, now_s = bus.recv(_WAIT_S), time.monotonic()
+            message = bus.recv(_WAIT_S)
+            now_s = time.monotonic()
             if message is not None and self._hear(message, now_s):
                 inbox.append(
                     isotp.CanMessage(
@@ -63,7 +68,8 @@ class Tester:
                 self._request = None
                 inbox.clear()
             if not self._request and (request := self._schedule.take_request(now_s)):
-                self._request, self._asked_s = request, now_s
+                self._request = request
+                self._asked_s = now_s
                 self._timeout_s = now_s + _REPLY_TIMEOUT_S
                 link.reset()
                 link.send(request)
@@ -79,7 +85,8 @@ class Tester:
             )
             bus.send(message, _SEND_TIMEOUT_S)
 
-        settings, modes = self._settings, isotp.AddressingMode
+        settings = self._settings
+        modes = isotp.AddressingMode
         mode = modes.Normal_29bits if self._is_extended else modes.Normal_11bits
         return isotp.TransportLayerLogic(
             rxfn=lambda timeout: inbox.pop() if inbox else None,
@@ -123,7 +130,8 @@ class Tester:
     def _watch_current(self, now_s: float) -> None:
         if self._frames:
             readings, _ = self._decoder.decode(Frames.of(self._frames))
-            self._frames, self._decoded_s = [], now_s
+            self._frames = []
+            self._decoded_s = now_s
             if len(current_a := readings.only(Role.CURRENT).value):
                 request = self._request if self._is_current_asked_for else None
                 self._schedule.hear_current(now_s, float(abs(current_a).max()), request)

@@ -60,7 +60,9 @@ def read_export(
     """`show` is told which share has been read."""
     others = len(files) - 1
     export = Export(f"{files[0]}{f' and {others} more' * bool(others)}")
-    spool, size, done = Spool(), max(sum(file.size for file in files), 1), 0
+    spool = Spool()
+    size = max(sum(file.size for file in files), 1)
+    done = 0
     skipped: list[NoTableError] = []
     for file in files:
         try:
@@ -110,9 +112,14 @@ class _SheetReader:
         note: Note,
         dated_by_name: bool,
     ) -> None:
-        self._table, self._export, self._spool = table, export, spool
-        self._hints, self._note, self._dated_by_name = hints, note, dated_by_name
-        self._row_times, self._mark = RowTimes(table, hints, note), ""
+        self._table = table
+        self._export = export
+        self._spool = spool
+        self._hints = hints
+        self._note = note
+        self._dated_by_name = dated_by_name
+        self._row_times = RowTimes(table, hints, note)
+        self._mark = ""
         self._waiting: list[tuple[slice | Ints, list[tuple[Series, Stored]]]] = []
         self._waiting_rows = self._rows = self._untimed = self._first_untimed_line = 0
         self._times: Times | None = None
@@ -123,7 +130,8 @@ class _SheetReader:
         keys = [key for key in block.cells if key.startswith(("signal", "value", "time"))]
         self._mark = self._mark or mark_of(block, keys)
         self._row_times.add(block, self._mark)
-        first, self._waiting_rows = self._waiting_rows, self._waiting_rows + len(block.lines)
+        first = self._waiting_rows
+        self._waiting_rows = self._waiting_rows + len(block.lines)
         for rows, columns in layouts.split(self._table, block):
             stored = [
                 (series, self._spool.put(series.reader.read(cells, self._mark)))
@@ -153,7 +161,8 @@ class _SheetReader:
         return Sheet(str(table.file), table.header, title, value and value.title, self._times)
 
     def _series(self, heading: Heading) -> Series | None:
-        known, (title, label, unit) = self._export.series, heading
+        known = self._export.series
+        title, label, unit = heading
         if heading not in known:
             if "value" in self._table.columns:
                 self._export.titles[f"{label} {title}".strip()] = None
@@ -173,7 +182,8 @@ class _SheetReader:
         times, lines = self._row_times.settle(dates_matter=True)
         untimed = lines[np.isnan(times.seconds)]
         self._first_untimed_line = self._first_untimed_line or next(iter(untimed), 0)
-        self._untimed, self._rows = self._untimed + len(untimed), self._rows + len(lines)
+        self._untimed = self._untimed + len(untimed)
+        self._rows = self._rows + len(lines)
         if 2 * self._untimed > self._rows:
             raise InputError(
                 f"{self._complaint()}, nor most others (the first is "
@@ -192,12 +202,14 @@ class _SheetReader:
                 for series, values in stored:
                     series.pieces.setdefault(file, []).append((stamps, values))
         self._times = self._times or times._replace(seconds=np.empty(0))
-        self._waiting, self._waiting_rows = [], 0
+        self._waiting = []
+        self._waiting_rows = 0
 
     def _refuse_restarts(self, time_s: Floats) -> None:
         """Dated rows can be sorted. Sorting a clock that starts again would shuffle its trips."""
         steps_s = np.diff(time_s[np.isfinite(time_s)])
-        forward_s, back_s = steps_s[steps_s > 0].sum(), -steps_s[steps_s < 0].sum()
+        forward_s = steps_s[steps_s > 0].sum()
+        back_s = -steps_s[steps_s < 0].sum()
         if min(forward_s, back_s) > 0.1 * max(forward_s, back_s):
             raise InputError(
                 f"{self._table.file}: '{self._table.columns['time'].title}' goes back. Sort the "

@@ -86,7 +86,9 @@ class History:
     ) -> None:
         if hints.temperature_c is not None:
             battery = replace(battery, temperatures=[])
-        self.name, self._battery, self._note = export.name, battery, note
+        self.name = export.name
+        self._battery = battery
+        self._note = note
         readers = list(export.series.values())
         taken = [readers[signal.place] for signal in signals_of(battery)]
         for each in taken:
@@ -138,7 +140,8 @@ class History:
         """It also counts the rows and the gaps, and finds the usual time between rows."""
         self.row_count = self.gap_count = 0
         parts: list[Floats] = []
-        stretches, intervals_s = [], []
+        stretches = []
+        intervals_s = []
         for block in self._maker.blocks():
             first = bool(parts)
             rows = slice(first + -self.row_count % self._stride, None, self._stride)
@@ -155,14 +158,16 @@ class History:
             raise self._too_few()
         usual_s = np.concatenate(intervals_s)
         self.period_s = float(np.median(usual_s)) if len(usual_s) else 1.0
-        (time_s, flow, *values), stretch = np.hstack(parts), np.concatenate(stretches)
+        time_s, flow, *values = np.hstack(parts)
+        stretch = np.concatenate(stretches)
         gap_after = np.diff(stretch, append=stretch[-1]) > 0
         return Block(
             time_s, gap_after, flow, np.nan * flow, dict(zip(block.values, values, strict=True))
         )
 
     def _tell_dropped(self, codes: int) -> None:
-        repeated, unread = self._maker.repeated_rows, self._maker.rows_without_flow
+        repeated = self._maker.repeated_rows
+        unread = self._maker.rows_without_flow
         if repeated > _MOST_REPEATED_SHARE * (repeated + self.row_count) and self.period_s != 60:
             raise InputError(
                 f"{self.name}: {repeated} rows have only {self.row_count} different times. Name a "
@@ -198,7 +203,8 @@ class History:
         return "pack_voltage"
 
     def _converted(self, block: Block) -> Rows:
-        battery, (pack_v, cells_v) = self._battery, self._voltages(block)
+        battery = self._battery
+        pack_v, cells_v = self._voltages(block)
         if self.basis == "pack_voltage" and pack_v is not None:
             cells_v = [pack_v / self.series]
         divisor: Floats | float = self._flow_divisor
@@ -223,7 +229,8 @@ class History:
 
     def _find_units(self, survey: Block, times: Times, hints: Hints) -> tuple[float, float]:
         """What the time and the flow must be divided by."""
-        rows, flow = self._converted(survey), self._battery.flow[0]
+        rows = self._converted(survey)
+        flow = self._battery.flow[0]
         divisor = 1.0
         if self._battery.by_power and not flow.unit_known:
             divisor = physics.power_divisor(

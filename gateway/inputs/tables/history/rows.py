@@ -47,7 +47,8 @@ class RowMaker:
     def __init__(
         self, timeline: Timeline, battery: Battery, series: Sequence[Series], is_long: bool
     ) -> None:
-        self._timeline, self._battery = timeline, battery
+        self._timeline = timeline
+        self._battery = battery
         self._series = {signal.place: series[signal.place] for signal in signals_of(battery)}
         self._voltages = battery.cells or [s for s in (battery.voltage, *battery.known_cells) if s]
         flows = [series[signal.place] for signal in battery.flow]
@@ -100,7 +101,8 @@ class RowMaker:
     def _block(
         self, tracks: Mapping[int, Track], last: Block | None, is_final: bool
     ) -> Block | None:
-        flow, voltages = self._net_flow(tracks), [tracks[each.place] for each in self._voltages]
+        flow = self._net_flow(tracks)
+        voltages = [tracks[each.place] for each in self._voltages]
         time_s, margin_s = _row_times(flow, voltages) if self.on_change else (flow.time_s, 0.0)
         time_s = time_s[time_s >= last.time_s[-1] + _SHORTEST_ROW_S] if last else time_s
         if self.on_change and not is_final:
@@ -114,7 +116,8 @@ class RowMaker:
             return None
         amounts = _held(flow, time_s + margin_s)
         if last:
-            time_s, amounts = np.append(last.time_s[-1], time_s), np.append(last.flow[-1], amounts)
+            time_s = np.append(last.time_s[-1], time_s)
+            amounts = np.append(last.flow[-1], amounts)
         values = {
             place: _held(track, time_s + margin_s) if self._holds[place] else _at(track, time_s)
             for place, track in tracks.items()
@@ -170,7 +173,8 @@ def _blanks_are_unchanged(flows: list[Series], voltages: list[Series]) -> bool:
 
 def _carried(track: Track, since_s: float) -> Track:
     """The value in force at that time, and the newest since."""
-    first, count = max(int(track.from_s.searchsorted(since_s, "right")) - 1, 0), len(track.values)
+    first = max(int(track.from_s.searchsorted(since_s, "right")) - 1, 0)
+    count = len(track.values)
     rows = np.r_[first : min(first + 1, count), max(first + 1, count - _CARRIED_VALUES) : count]
     return Track(*(column[rows] for column in track))
 
@@ -231,7 +235,8 @@ def _period_s(group: Sequence[Track]) -> float:
 
 def _thinned(time_s: Floats, period_s: float) -> Floats:
     """The last time of each burst. A burst lasts at most three quarters of a period."""
-    kept, start = [], 0
+    kept = []
+    start = 0
     ends = time_s.searchsorted(time_s + 0.75 * period_s)
     while start < len(time_s):
         start = max(ends.item(start), start + 1)

@@ -34,11 +34,13 @@ class HistorySource:
         self, name: str, history: History, pack: PackDescription, step_s: float | None
     ) -> None:
         self._history = history
-        self.name, self.share_done = name, 0.0
+        self.name = name
+        self.share_done = 0.0
         self.first_s = self.last_s = history.survey.time_s.item(0)
         self._stepped: list[Bools] = []
         self._skipped = NO_SPANS
-        steps_s, spans = [], []
+        steps_s = []
+        spans = []
         for rows in history.blocks():
             spans.append(_spans(rows))
             stepped = stepped_rows(rows, pack.model.capacity_ah, step_s, self.first_s)
@@ -82,7 +84,8 @@ class HistorySource:
         return behind if end else None, ahead if end < len(readings) else None
 
     def batches(self, most_steps: int) -> Iterator[Batch]:
-        planned, passed = sum(map(np.count_nonzero, self._stepped)), 0
+        planned = sum(map(np.count_nonzero, self._stepped))
+        passed = 0
         given_s = -np.inf
         for history, stepped in zip(self._history.blocks(), self._stepped, strict=True):
             history, kept = _outside(history, self._skipped)
@@ -108,7 +111,8 @@ class HistorySource:
         self, history: Rows, kept: Bools, current: Floats, since_s: float, rows: Ints
     ) -> Batch:
         """All after that time, up to the last of these."""
-        model, rows_s = self.pack.model, history.time_s[rows]
+        model = self.pack.model
+        rows_s = history.time_s[rows]
         read_s, current_a, holds_s = current[
             :, slice(*current[0].searchsorted([since_s, rows_s[-1]], "right"))
         ]

@@ -69,7 +69,8 @@ class Series:
     """Values under one title. For each file that has it, they are in the order of that file."""
 
     def __init__(self, reader: SignalReader, spool: Spool) -> None:
-        self.reader, self._spool = reader, spool
+        self.reader = reader
+        self._spool = spool
         self.pieces: dict[int, list[tuple[Stamps, Stored]]] = {}
         """By the file's number."""
 
@@ -82,7 +83,8 @@ class Series:
 
     def written(self, file: int, from_s: float, until_s: float) -> tuple[Floats, Floats]:
         """The times and values of one file, from one time to before the other."""
-        times, values = [np.empty(0)], [np.empty(0)]
+        times = [np.empty(0)]
+        values = [np.empty(0)]
         for stamps, stored in self.pieces.get(file, ()):
             if stamps.last_s >= from_s and stamps.first_s < until_s:
                 time_s = self._spool.get_shared(stamps.stored)

@@ -5,11 +5,15 @@ import numpy as np
 from gateway.core.arrays import Bools, Floats
 from gateway.inputs.tables.history.reader import Rows
 
-_SHORTEST_STEP_S, LONGEST_STEP_S = 1.0, 300.0
+_SHORTEST_STEP_S = 1.0
+LONGEST_STEP_S = 300.0
 # A step is taken once any of these has changed by so much since the last.
-_CURRENT_C, _CHARGE_SHARE, _VOLTAGE_V = 0.1, 0.01, 0.02
+_CURRENT_C = 0.1
+_CHARGE_SHARE = 0.01
+_VOLTAGE_V = 0.02
 # Just after a gap, the estimate depends most on each reading.
-_ROWS_AFTER_GAP, _ROWS_SEARCHED = 10, 600
+_ROWS_AFTER_GAP = 10
+_ROWS_SEARCHED = 600
 
 
 def stepped_rows(history: Rows, capacity_ah: float, step_s: float | None, start_s: float) -> Bools:
@@ -56,5 +60,6 @@ def _extremes_v(cells_v: list[Floats]) -> tuple[Floats, Floats]:
     """Zero in a row without a voltage, so that the next one with a voltage gets a step."""
     lowest_v = highest_v = np.full_like(cells_v[0], np.nan)
     for cell_v in cells_v:
-        lowest_v, highest_v = np.fmin(lowest_v, cell_v), np.fmax(highest_v, cell_v)
+        lowest_v = np.fmin(lowest_v, cell_v)
+        highest_v = np.fmax(highest_v, cell_v)
     return np.nan_to_num(lowest_v), np.nan_to_num(highest_v)

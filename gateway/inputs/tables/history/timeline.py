@@ -22,7 +22,8 @@ VALUES_A_WINDOW = 1_000_000
 _SHORTEST_MEAN_S = 600.0
 _GUIDES = 4
 _EXACT_S = 2e-3
-_OVERLAP_ROWS, _OVERLAP_MISFIT = 10, 0.2
+_OVERLAP_ROWS = 10
+_OVERLAP_MISFIT = 0.2
 
 
 class Track(NamedTuple):
@@ -56,7 +57,9 @@ class Timeline:
     def __init__(
         self, export: Export, series: Sequence[Series], rows: str | None, note: Note
     ) -> None:
-        self._sheets, self._series, flow = export.sheets, series, series[0]
+        self._sheets = export.sheets
+        self._series = series
+        flow = series[0]
         self.ticks_a_second = 1.0
         spans_s = {file: flow.span_s(file) for file in flow.pieces}
         self._first_s = min(stamps.first_s for each in series for stamps in each.stamps())
@@ -151,7 +154,8 @@ class Timeline:
     def _find_means(
         self, file: int, span_s: tuple[float, float], rows: str | None, note: Note
     ) -> Means | None:
-        sheet, flow = self._sheets[file], self._series[0]
+        sheet = self._sheets[file]
+        flow = self._series[0]
         # So many marks in a year would be rows far closer than any means.
         dense = (
             sum(len(stamps.marks_s) for stamps, _ in flow.pieces[file]) * VALUES_A_MARK
@@ -164,7 +168,8 @@ class Timeline:
         steps_s = np.diff(time_s)
         if len(steps_s) < 2:
             return None
-        width_s, means = float(np.median(steps_s)), None
+        width_s = float(np.median(steps_s))
+        means = None
         at_end = rows == "means-before" if rows else _stamps_means_at_end(sheet, flow)
         if of_states and not rows:
             # Past ten days, Home Assistant keeps only each hour's mean, and stamps it at the end.
@@ -190,9 +195,11 @@ class Timeline:
 
     def _refuse_other_battery(self, spans_s: dict[int, tuple[float, float]]) -> None:
         """Files may overlap, but not with different currents."""
-        flow, spans_s = self._series[0], {f: self._instants_s[f] for f in spans_s}
+        flow = self._series[0]
+        spans_s = {f: self._instants_s[f] for f in spans_s}
         for one, other in pairwise(sorted(spans_s, key=spans_s.__getitem__)):
-            from_s, until_s = spans_s[other][0], min(spans_s[one][1], spans_s[other][1])
+            from_s = spans_s[other][0]
+            until_s = min(spans_s[one][1], spans_s[other][1])
             until_s = min(until_s, from_s + 24 * HOUR_S)
             tracks = [flow.written(file, from_s, until_s) for file in (one, other)]
             (first_s, first), (second_s, second) = (

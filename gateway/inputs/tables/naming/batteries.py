@@ -206,7 +206,8 @@ def _borrowed(
     rivals = [other for other in kinds if kinds[other] >= max(kind, Likeness.UNNAMED)]
     is_meter = kind in (Likeness.METER, Likeness.METER_WITH_SOC)
     has_voltage = any(signal.name.role in _VOLTAGES for signal in devices[device])
-    parts, strangers = [], []
+    parts = []
+    strangers = []
     for other, signals in devices.items():
         if other == device or is_elsewhere(tuple(word for word in other if word not in device)):
             continue

@@ -73,7 +73,8 @@ ELSEWHERE = (
     r"fet|tube|cpu|ambient|chamber|outside|outdoor|room|cabin|coolant|radiator|heater|output|"
     r"input|netz|generator|alternator|consumption"
 )
-_LOWEST, _HIGHEST = r"min(imum)?|lowest|最低", r"max(imum)?|highest|最高"
+_LOWEST = r"min(imum)?|lowest|最低"
+_HIGHEST = r"max(imum)?|highest|最高"
 _MEAN = r"avg|average|mean|median"
 _CHARGING = r"charg(e|ing)|chg|lade|充电"
 _DISCHARGING = r"discharg(e|ing)|d(is|s)?chg|dsg|entlade|放电"
@@ -159,7 +160,8 @@ def measure(
     title: str, stated: Mapping[str, str], unit: str = "", label: str = ""
 ) -> Measure | None:
     """What a title's values are, if they may be of use. `stated` has the user's titles by role."""
-    parts, role = _parts(title, unit), stated_role(title, label, stated)
+    parts = _parts(title, unit)
+    role = stated_role(title, label, stated)
     if role is None:
         return parts and parts.measure
     if role not in QUANTITIES:
@@ -209,7 +211,8 @@ def read_name(title: str, unit: str = "", devices: Collection[Words] = ()) -> Na
     if not rank and (has(_NO_MEASUREMENT, own) or has(_ANOTHER_QUANTITY, after)):
         return None
     numbers = tuple(word for word in own if word.isdecimal())
-    of_cell, of_battery = has(_CELL, own), has(BATTERY, device + own)
+    of_cell = has(_CELL, own)
+    of_battery = has(BATTERY, device + own)
     if (role := _role(quantity, own, of_cell, bool(numbers))) is None:
         return None
     device += tuple(word for word in after if not (word.isdecimal() or has(_QUALIFIER, [word])))
@@ -253,7 +256,8 @@ def _parts(title: str, unit: str) -> _Parts | None:
     unit = written or unit
     for found in _BRACKETED.finditer(text):
         if _is_unit(written := fold_unit(found[1])):
-            text, unit = text.replace(found[0], " "), unit or written
+            text = text.replace(found[0], " ")
+            unit = unit or written
     for pattern, spelling in _RESPELLINGS:
         text = pattern.sub(spelling, text)
     tokens = words(text)
@@ -267,7 +271,8 @@ def _parts(title: str, unit: str) -> _Parts | None:
     if not quantity and (unit in ("degc", "degf") or (unit == "c" and "°" in title)):
         quantity = "temperature"
     if _quantity_in(unit) not in (None, quantity):
-        quantity, rank = _quantity_in(unit), 0
+        quantity = _quantity_in(unit)
+        rank = 0
     if quantity is None:
         return None
     after = tokens[place + (not has(f"{_CELL}|{_CHARGING}", tokens[place : place + 1])) :]

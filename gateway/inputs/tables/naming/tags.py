@@ -45,9 +45,14 @@ def split_tags(text: str) -> list[tuple[str, str]]:
 
 def from_tags(tags: Iterable[tuple[str, str]]) -> Heading:
     """The key of the series' own name is empty. Home Assistant names a series by its unit."""
-    names, places, labels, entity, unit = [], [], [], "", ""
+    names = []
+    places = []
+    labels = []
+    entity = ""
+    unit = ""
     for written, value in tags:
-        key, value = fold(written), _AGGREGATE.sub("", value.strip())
+        key = fold(written)
+        value = _AGGREGATE.sub("", value.strip())
         if value in ("", "value") or IDLE_TAG.fullmatch(key):
             continue
         is_name = _QUANTITY.fullmatch(key)

@@ -64,7 +64,9 @@ class TimeColumn:
     """`source` names the file and column in messages; `note` is told what was assumed."""
 
     def __init__(self, source: str, hint: TimeHint, note: Callable[[str], None]) -> None:
-        self._source, self._hint, self._note = source, hint, note
+        self._source = source
+        self._hint = hint
+        self._note = note
         self._written: bool | None = None
         self._blocks: list[Floats] = []
         self._days: list[np.ndarray] = []
@@ -100,7 +102,8 @@ class TimeColumn:
         return clock_us / 1e6, np.array(numbers, np.int32)[places]
 
     def _read_stamps(self, cells: Sequence[str]) -> tuple[Floats, np.ndarray]:
-        clock_s, days = np.full(len(cells), np.nan), np.zeros(len(cells), np.int32)
+        clock_s = np.full(len(cells), np.nan)
+        days = np.zeros(len(cells), np.int32)
         known = self._day_numbers
         for row, cell in enumerate(cells):
             try:
@@ -125,8 +128,10 @@ class TimeColumn:
 
         The title may give a unit, or say that the numbers are dates.
         """
-        values, days = np.concatenate(self._blocks), np.concatenate(self._days or [np.empty(0)])
-        self._blocks, self._days = [], []
+        values = np.concatenate(self._blocks)
+        days = np.concatenate(self._days or [np.empty(0)])
+        self._blocks = []
+        self._days = []
         if not np.isfinite(values).any():
             return Times(values, False)
         if self._written and _lacks_half_days(values, days):
@@ -167,7 +172,8 @@ class TimeColumn:
 
     def _from_numbers(self, values: Floats, titled_unit: str | None, titled_date: bool) -> Times:
         known = values[np.isfinite(values)]
-        typical, unit = float(np.median(known)), self._hint.unit
+        typical = float(np.median(known))
+        unit = self._hint.unit
         epoch = units.epoch_unit(typical)
         if self._hint.deltas:
             values = np.where(np.isnan(values), np.nan, np.nancumsum(values))
@@ -185,7 +191,8 @@ class TimeColumn:
         return Times(seconds, bool(unit) and unit == epoch, not unit, unit == epoch == "s")
 
     def _unit_from_steps(self, known: Floats, titled_date: bool) -> str | None:
-        coarser, steps = units.coarser_units(known), np.abs(np.diff(known))
+        coarser = units.coarser_units(known)
+        steps = np.abs(np.diff(known))
         step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
         if units.in_excel_range(known[0]) and (titled_date or "d" in coarser or step < 9e-4):
             self._note(f"{self._source} is read as a spreadsheet's days.")

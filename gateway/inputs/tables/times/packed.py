@@ -50,7 +50,8 @@ def unpacked(values: Floats, layout: str) -> Floats:
 
 def _years(month: Floats, day: Floats, known: np.ndarray) -> Floats:
     """Since 1970: one more at each New Year, and such that a 29 February falls in a leap year."""
-    years, steps = np.zeros(len(month)), np.diff(month[known], prepend=month[known][:1])
+    years = np.zeros(len(month))
+    steps = np.diff(month[known], prepend=month[known][:1])
     years[known] = np.cumsum((steps < -6).astype(int) - (steps > 6))
     years -= years.min()
     leap = years[known & (month == 2) & (day == 29)]

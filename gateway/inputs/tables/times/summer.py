@@ -13,7 +13,10 @@ HOUR_S = 3600.0
 NIGHT_S = 3 * HOUR_S
 """The rows within this time of a change show it."""
 
-_THURSDAY, _FRIDAY, _SATURDAY, _SUNDAY = 3, 4, 5, 6
+_THURSDAY = 3
+_FRIDAY = 4
+_SATURDAY = 5
+_SUNDAY = 6
 # The month, the earliest day, the weekday, the local hours that it may be, and whether it repeats.
 _RULES = (
     (3, 25, _SUNDAY, (2, 1, 3, 0), False),  # Europe
@@ -89,10 +92,12 @@ def _possible(first_s: float, last_s: float) -> Iterator[tuple[list[float], bool
 def _skipped(night: list[Floats], start_s: float) -> Change | None:
     """No row lies in the hour, and without it the hole is an ordinary interval."""
     time_s = np.unique(np.concatenate(night))
-    after, steps_s = int(time_s.searchsorted(start_s)), np.diff(time_s)
+    after = int(time_s.searchsorted(start_s))
+    steps_s = np.diff(time_s)
     if not 0 < after < len(time_s) or time_s[after] < start_s + HOUR_S or len(steps_s) < 2:
         return None
-    hole_s, usual_s = steps_s[after - 1], np.percentile(np.delete(steps_s, after - 1), 95)
+    hole_s = steps_s[after - 1]
+    usual_s = np.percentile(np.delete(steps_s, after - 1), 95)
     return Change(start_s, False) if 1.5 * usual_s < hole_s <= HOUR_S + 3 * usual_s else None
 
 
@@ -103,7 +108,8 @@ def _repeated(night: list[Floats], start_s: float) -> Change | None:
     local_s = np.sort(max(night, key=len))
     inside = _in_hour(local_s, start_s)
     steps_s = np.diff(local_s)
-    outside_s, inside_s = steps_s[~inside[1:] & ~inside[:-1]], steps_s[inside[1:] & inside[:-1]]
+    outside_s = steps_s[~inside[1:] & ~inside[:-1]]
+    inside_s = steps_s[inside[1:] & inside[:-1]]
     if not len(inside_s) or not len(outside_s) or not (usual_s := np.median(outside_s)):
         return None
     steady = np.mean(np.abs(outside_s / usual_s - 1) < 0.2) > 0.8
@@ -119,7 +125,8 @@ def _in_hour(local_s: Floats, start_s: float) -> Bools:
 def _turn(local_s: Floats, start_s: float) -> Bools | None:
     """The rows of the second pass, if the night's rows run one way but for one step in the hour."""
     rows = np.flatnonzero(np.abs(local_s - start_s) <= NIGHT_S)
-    steps_s, inside = np.diff(local_s[rows]), _in_hour(local_s[rows], start_s)
+    steps_s = np.diff(local_s[rows])
+    inside = _in_hour(local_s[rows], start_s)
     way = 1 if np.sign(steps_s).sum() >= 0 else -1
     turns = np.flatnonzero(way * steps_s < 0)
     if not len(turns) and inside.sum() == 2:  # A row an hour.
@@ -138,7 +145,8 @@ def _second_pass(local_s: Floats, change: Change, values: Floats) -> Bools:
     """Mixed rows are taken in pairs, and parted so that the values jump least."""
     if (second := _turn(local_s, change.start_s)) is not None:
         return second
-    second, order = np.zeros(len(local_s), bool), local_s.argsort(kind="stable")
+    second = np.zeros(len(local_s), bool)
+    order = local_s.argsort(kind="stable")
     inside = np.flatnonzero(_in_hour(local_s[order], change.start_s))
     if not change.mixed or len(inside) < 2:
         return second
@@ -154,7 +162,8 @@ def _second_pass(local_s: Floats, change: Change, values: Floats) -> Bools:
         crossed = jump(pairs[:-1], pairs[1:, ::-1]) < jump(pairs[:-1], pairs[1:])
         swapped = np.append(0, crossed.cumsum()) % 2 == 1
         pairs = np.where(swapped[:, None], pairs[:, ::-1], pairs)
-    before, after = order[max(inside[0] - 1, 0)], order[min(inside[-1] + 1, len(order) - 1)]
+    before = order[max(inside[0] - 1, 0)]
+    after = order[min(inside[-1] + 1, len(order) - 1)]
     ends = [
         jump(np.append(before, pairs[-1, way]), np.append(pairs[0, way], after))
         for way in ([0, 1], [1, 0])

@@ -48,7 +48,8 @@ def _advice(line: str) -> str | None:
 
 class _Parser:
     def __init__(self, base: int, relative: bool) -> None:
-        self._base, self._relative = base, relative
+        self._base = base
+        self._relative = relative
         self._time_s = 0.0
 
     def parse(self, line: str) -> Frame | None:

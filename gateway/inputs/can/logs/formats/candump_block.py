@@ -30,8 +30,10 @@ def parse_plain(text: str) -> Frames | None:
     content = f"{text}\n".encode(errors="replace")
     ends = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\n"))
     starts = np.append(0, ends[:-1] + 1)
-    codes, widths = np.frombuffer(content.translate(_DIGIT_VALUES), np.uint8), ends - starts
-    unread, places = widths > 0, []
+    codes = np.frombuffer(content.translate(_DIGIT_VALUES), np.uint8)
+    widths = ends - starts
+    unread = widths > 0
+    places = []
     parts: list[Frames] = []
     while unread.any():
         first = int(unread.argmax())
@@ -41,11 +43,14 @@ def parse_plain(text: str) -> Frames | None:
         rows = np.flatnonzero(unread & (widths == widths[first]))
         # Turned on its side, so that NumPy works along the many lines and not the few bytes.
         columns = sliding_window_view(codes, int(widths[first]))[starts[rows]].T.copy()
-        lowest, leeway = columns[:, :1].copy(), np.zeros_like(columns[:, :1])
+        lowest = columns[:, :1].copy()
+        leeway = np.zeros_like(columns[:, :1])
         for name, highest in _HIGHEST_DIGIT.items():
-            lowest[slice(*shape.span(name))], leeway[slice(*shape.span(name))] = 0, highest
+            lowest[slice(*shape.span(name))] = 0
+            leeway[slice(*shape.span(name))] = highest
         if (strays := (columns - lowest > leeway).any(axis=0)).any():
-            rows, columns = rows[~strays], columns[:, ~strays]
+            rows = rows[~strays]
+            columns = columns[:, ~strays]
         if (part := _read(columns, shape)) is None:
             return None
         parts.append(part)

@@ -11,7 +11,8 @@ from gateway.inputs.tables.times.running import RunningClock
 
 _REMARK = re.compile(r"\s*(@|#|-----|time\s+id\b)", re.IGNORECASE)
 _STAMP = re.compile(r"\d+[.,]\d+")
-_EXTENDED_FLAG, _REMOTE_FLAG = 0x1, 0x2
+_EXTENDED_FLAG = 0x1
+_REMOTE_FLAG = 0x2
 
 
 def layout(head: list[str], clock: RunningClock) -> Layout:

@@ -59,7 +59,8 @@ class _Rows:
     """Reads the lines under one header."""
 
     def __init__(self, header: str, clock: RunningClock) -> None:
-        self._header, self._clock = header, clock
+        self._header = header
+        self._clock = clock
         self._separator = max(",;\t|", key=header.count)
         self._titles = split_row(header, self._separator)
         self.names = [split_title(title, "time").name for title in self._titles]
@@ -86,7 +87,8 @@ class _Rows:
         """Also settles whether the times are numbers or are written out."""
         if "time" not in self._places:
             return "s"
-        place, rows = self._places["time"], (split_row(line, self._separator) for line in lines)
+        place = self._places["time"]
+        rows = (split_row(line, self._separator) for line in lines)
         self._written_times = are_stamps([row[place] for row in rows if len(row) > place])
         if self._written_times or self._in_base64:
             return "s"
@@ -101,7 +103,8 @@ class _Rows:
             raise ValueError(line)
         if row.get("remote", "").lower() in _TRUE:
             return None
-        time, channel = self._time(row), row.get("bus", "")
+        time = self._time(row)
+        channel = row.get("bus", "")
         if row.get("error", "").lower() in _TRUE:
             return time, channel, ERROR, b""
         number = int(row.get("id", "").lower().removesuffix("h"), self._id_base)

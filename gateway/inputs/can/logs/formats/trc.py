@@ -47,5 +47,6 @@ def _read(header: list[str], lines: list[str]) -> tuple[list[Frame], list[str]]:
     if len(lines) <= 1:
         return [], lines
     middle = len(lines) // 2
-    (first, bad), (second, more) = _read(header, lines[:middle]), _read(header, lines[middle:])
+    first, bad = _read(header, lines[:middle])
+    second, more = _read(header, lines[middle:])
     return first + second, bad + more
