@@ -102,7 +102,9 @@ def error_pct(soc_pct: Floats, rows: Rows, life: Life) -> Floats:
     return np.asarray(errors[(errors**2).sum(axis=1).argmin()])
 
 
-def replayed(rows: Rows, life: Life, folder: Path) -> tuple[Floats, Floats, set[str]]:
+def replayed(
+    rows: Rows, life: Life, folder: Path, gateway: tuple[str, ...] = ("-m", "gateway")
+) -> tuple[Floats, Floats, set[str]]:
     """The SoC and the 95 % band at each row, and the events that were raised."""
     cells = ",".join(f"cell_{n + 1}_v" for n in range(rows.cells_v.shape[1]))
     header, history = f"time_s,current_a,temperature_c,{cells}", folder / "life.csv"
@@ -111,7 +113,7 @@ def replayed(rows: Rows, life: Life, folder: Path) -> tuple[Floats, Floats, set[
     low_v, high_v = life["window_v"]
     pack = f"--cell {life['cell']} --capacity-ah {life['rated_ah']} --current-positive discharge"
     flags = f"{pack} --cell-min-v {low_v} --cell-max-v {high_v}".split()
-    measure("-m", "gateway", "replay", history, *flags, "-o", output := folder / "out.jsonl")
+    measure(*gateway, "replay", history, *flags, "-o", output := folder / "out.jsonl")
     with output.open() as lines:
         found = [json.loads(line)["payload"] for line in lines if '/state"' in line]
     states = [each for each in found if each["soc_pct"] is not None and each["quality"] != "stale"]

@@ -1,7 +1,13 @@
-"""A whole replay against a loop that only reads and decodes: python -m benchmarks.replay_speed"""
+"""A whole replay against a loop that only reads and decodes: python -m benchmarks.replay_speed
 
+With the folder DATA as its argument, it begins with a Tesla's recorded bus.
+"""
+
+import gzip
 import struct
+import sys
 import tempfile
+from itertools import chain
 from pathlib import Path
 
 import can
@@ -9,13 +15,18 @@ import cantools
 
 from benchmarks.processes import measure
 from benchmarks.tables import print_table
+from gateway.core.bundled_files import DBC
 from gateway.lab.simulation import reference_bus
 
 BASELINE = """
 import sys, can, cantools
 messages = {m.frame_id: m for m in cantools.database.load_file(sys.argv[2]).messages}
 for frame in can.LogReader(sys.argv[1]):
-    messages[frame.arbitration_id].decode(frame.data)
+    if message := messages.get(frame.arbitration_id):
+        try:
+            message.decode(frame.data)
+        except cantools.database.DecodeError:
+            pass
 """
 PLAIN_CONFIG = """
 [packs.plain]
@@ -68,18 +79,40 @@ def row(folder: Path, bus: str, cells: int, hours: int, rounds: int) -> tuple[ob
     measure("-m", "gateway", "simulate", "-o", log, "--config-out", config, *pack)
     if bus == "plain":
         make_plain(log, config, cells)
+    return (
+        bus,
+        cells,
+        f"{hours} h",
+        *compared(log, config.with_suffix(".dbc"), rounds, "--config", config),
+    )
+
+
+def tesla_row(folder: Path, data: Path) -> tuple[object, ...]:
+    """A drive of three minutes, repeated for an hour."""
+    with gzip.open(data / "can/tesla_model_s/drive_2017-02-19_retimed.log.gz", "rt") as lines:
+        frames = [line[1:].partition(")") for line in lines]
+    drive_s, log = float(frames[-1][0]), folder / "tesla.log"
+    with log.open("w") as out:
+        for lap in range(round(3600 / drive_s)):
+            out.writelines(f"({float(at) + lap * drive_s:.6f}){rest}" for at, _, rest in frames)
+    figures = compared(log, DBC / "tesla-model-s.dbc", 9, "--profile", "tesla-model-s")
+    return "Tesla Model S", 96, "1 h", *figures
+
+
+def compared(log: Path, dbc: Path, rounds: int, *source: object) -> tuple[object, ...]:
     # Taking turns, the two meet the same load from the machine's neighbours.
     pairs = [
         (
-            measure("-m", "gateway", "replay", log, "--config", config, "-o", folder / "out.jsonl"),
-            measure("-c", BASELINE, log, config.with_suffix(".dbc")),
+            measure("-m", "gateway", "replay", log, *source, "-o", log.with_name("out.jsonl")),
+            measure("-c", BASELINE, log, dbc),
         )
         for _ in range(rounds)
     ]
     ours, bare = map(min, zip(*pairs, strict=True))
     ratios = sorted(replay.wall_s / baseline.wall_s for replay, baseline in pairs)
     return (
-        *(bus, cells, f"{hours} h", f"{ours.wall_s:.1f} s", f"{bare.wall_s:.1f} s"),
+        f"{ours.wall_s:.1f} s",
+        f"{bare.wall_s:.1f} s",
         ours.wall_s / bare.wall_s,
         f"{ratios[0]:.2f} to {ratios[-1]:.2f}",
         f"{ours.peak_mb:.0f} MB",
@@ -95,4 +128,6 @@ if __name__ == "__main__":
             ("plain", 96, 1, 9),
         )
         heads = ("Bus", "Cells", "Log", "Replay", "Baseline", "Ratio", "By round", "Peak memory")
-        print_table("Whole processes", heads, (row(Path(work), *case) for case in cases))
+        recorded = (tesla_row(Path(work), Path(data)) for data in sys.argv[1:])
+        simulated = (row(Path(work), *case) for case in cases)
+        print_table("Whole processes", heads, chain(recorded, simulated))

@@ -19,6 +19,7 @@ from gateway.store.schema import EXACT_TABLES, FIELDS
 Record = TypeVar("Record")
 _ARRAY = "@array"
 _SYMMETRIC = "@symmetric"  # the shape of covariances, of which only the lower triangle is stored
+_SHUFFLED = "@shuffled"  # all first bytes, then all second ones and so on, which packs better
 _hints = cache(get_type_hints)
 
 
@@ -33,8 +34,10 @@ def to_bytes(record: object, is_exact: bool = False) -> bytes:
             is_symmetric = is_rounded and _is_covariance(stored)
             stored = stored[np.tril_indices(len(stored))] if is_symmetric else stored
             place = [stored.dtype.str, stored.shape, len(contents)]
-            contents.extend(stored.tobytes())
-            return {_ARRAY: place, _SYMMETRIC: value.shape if is_symmetric else ()}
+            contents.extend(
+                np.frombuffer(stored.tobytes(), np.uint8).reshape(-1, stored.itemsize).T.tobytes()
+            )
+            return {_ARRAY: place, _SYMMETRIC: value.shape if is_symmetric else (), _SHUFFLED: True}
         if type(value) in FIELDS:
             return {
                 name: plain(getattr(value, own), name) for name, own in FIELDS[type(value)].items()
@@ -62,7 +65,7 @@ def from_bytes(
 
     def table(entries: dict[str, Any]) -> Any:
         if _ARRAY in entries:
-            return _array(contents, entries[_SYMMETRIC], *entries[_ARRAY])
+            return _array(contents, entries)
         if mend:
             mend(entries)
         return entries
@@ -95,11 +98,14 @@ def _is_covariance(array: NDArray[Any]) -> bool:
     return np.allclose(array, array.swapaxes(0, 1), rtol=1e-5, atol=1e-14)
 
 
-def _array(
-    contents: bytes, whole_shape: list[int], dtype: str, shape: list[int], start: int
-) -> NDArray[Any]:
-    array = np.frombuffer(contents, dtype, int(np.prod(shape)), start).reshape(shape)
-    if whole_shape:
+def _array(contents: bytes, entries: dict[str, Any]) -> NDArray[Any]:
+    dtype, shape, start = entries[_ARRAY]
+    size = np.dtype(dtype).itemsize
+    raw = np.frombuffer(contents, np.uint8, size * int(np.prod(shape)), start)
+    if _SHUFFLED in entries:
+        raw = raw.reshape(size, -1).T
+    array = np.frombuffer(raw.tobytes(), dtype).reshape(shape)
+    if whole_shape := entries[_SYMMETRIC]:
         half = array
         array = np.empty(whole_shape)
         rows, columns = np.tril_indices(len(array))

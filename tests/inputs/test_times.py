@@ -9,7 +9,7 @@ from gateway.core.errors import InputError
 from gateway.inputs.tables.numbers import NumberReader
 from gateway.inputs.tables.times.column import TimeColumn
 from gateway.inputs.tables.times.units import TimeHint
-from gateway.inputs.tables.titles import UNIT_SPELLINGS
+from gateway.inputs.units import UNIT_SPELLINGS
 from tests.support.fuzz_times import read_anything
 
 EVENING_S = datetime(2024, 3, 14, 23, 55, tzinfo=UTC).timestamp()

@@ -4,12 +4,12 @@ Currents are C-rates and SoC is a fraction, so that nothing here depends on a ce
 "per root" something is that of a random walk.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Terms:
-    """The special cases. Each can be switched off, and docs/method.md says what each earns."""
+    """The special cases. Each can be switched off, and `benchmarks.terms` says what it earns."""
 
     cold_drop: bool = True  # a cold cell polarises more than the library's
     faded_knee: bool = True  # LFP's last knee fades after the charge
@@ -28,7 +28,7 @@ class Terms:
 class Tuning:
     """Of the mean filter, the cells' filters and the learner."""
 
-    terms: Terms = field(default_factory=lambda: Terms())
+    terms: Terms = Terms()
 
     # Averaging. The circuit is linear, so an interval is short only to follow the curve's bends.
     interval_longest_s: float = 180.0  # at rest

@@ -15,6 +15,7 @@ from gateway.core.errors import suggest
 from gateway.core.values.broker import Broker, without_secrets
 from gateway.core.values.section import Section, as_list, fold_keys, in_lower_case
 from gateway.inputs.config.documents import read_toml, validate
+from gateway.inputs.units import scaling
 
 NUMBER = "{n}"
 """In an address, the number of a cell or sensor, from 1."""
@@ -22,15 +23,15 @@ ROLES = ("current", "power", "voltage", "cells", "lowest", "highest", "temperatu
 _WATCHED = ("lowest", "highest", "coldest", "hottest", "charge_limit", "discharge_limit", "alarms")
 _NUMBERED_SENSORS = 8
 _UNITS = {
-    "current": {"a": 1.0, "ma": 1e-3},
-    "power": {"w": 1.0, "kw": 1e3},
-    "voltage": {"v": 1.0, "mv": 1e-3},
-    "cells": {"v": 1.0, "mv": 1e-3},
-    "temperatures": {"c": 1.0, "f": 5 / 9, "k": 1.0},
-    "limits": {"a": 1.0, "w": 1.0, "kw": 1e3},
-    "soc": {"%": 1.0, "fraction": 100.0},
+    "current": dict.fromkeys(("a", "ma"), "current"),
+    "power": dict.fromkeys(("w", "kw"), "power"),
+    "voltage": dict.fromkeys(("v", "mv"), "voltage"),
+    "cells": dict.fromkeys(("v", "mv"), "voltage"),
+    "temperatures": dict.fromkeys(("c", "f", "k"), "temperature"),
+    "limits": {"a": "current", "w": "power", "kw": "power"},
+    "soc": dict.fromkeys(("%", "fraction"), "soc"),
 }
-_OFFSETS = {"f": -160 / 9, "k": -273.15}
+"""By role: the units that a config may give, each with its quantity."""
 _SHARES_UNIT_OF = {
     "lowest": "cells",
     "highest": "cells",
@@ -222,4 +223,5 @@ class Topics(_Manner):
         role = _SHARES_UNIT_OF.get(role, role)
         unit = self.units.get(role, "")
         share = self._share if role in ("current", "power") else 1.0
-        return share * _UNITS[role].get(unit, 1.0), _OFFSETS.get(unit, 0.0)
+        factor, offset = scaling(_UNITS[role][unit], unit) if unit else (1.0, 0.0)
+        return share * factor, offset

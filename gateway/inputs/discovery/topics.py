@@ -25,7 +25,8 @@ from gateway.inputs.tables.naming.batteries import Battery, find_batteries, like
 from gateway.inputs.tables.naming.devices import Candidate, Likeness, Signal
 from gateway.inputs.tables.naming.names import measure
 from gateway.inputs.tables.naming.tags import Heading
-from gateway.inputs.tables.titles import CONVERSIONS, UNIT_SPELLINGS, fold_unit
+from gateway.inputs.tables.titles import fold_unit
+from gateway.inputs.units import CONVERSIONS, UNIT_SPELLINGS
 
 MAX_ADDRESSES = 20_000
 _KEPT_VALUES = 300

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from gateway.inputs.tables.naming.names import measure
 from gateway.inputs.tables.naming.tags import Heading, heading_of
-from gateway.inputs.tables.titles import UNIT_SPELLINGS, fold, split_title
+from gateway.inputs.tables.titles import fold, split_title
+from gateway.inputs.units import UNIT_SPELLINGS
 
 TIME_OF_DAY = r"time|zeit|uhrzeit|heure|hora|时间|時間|時刻|시간|время"
 # Folded names, the best of each role first. A step's own clock is called plain "time" only where

@@ -9,7 +9,8 @@ from math import nan
 import numpy as np
 
 from gateway.core.arrays import Floats
-from gateway.inputs.tables.titles import CONVERSIONS, UNIT_SPELLINGS, fold_unit
+from gateway.inputs.tables.titles import fold_unit
+from gateway.inputs.units import CONVERSIONS, UNIT_SPELLINGS
 
 _COMMA_IS_DECIMAL = re.compile(r",(\d{0,2}|\d{4,})([eE].*)?$|,\d+[eE]|^[-+]?0,|\d{4},|\..*,")
 _DOT_IS_DECIMAL = re.compile(r"\.(\d{0,2}|\d{4,})([eE].*)?$|^[-+]?0\.|\d{4}\.|,.*\.")

@@ -7,7 +7,7 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.errors import InputError
 from gateway.inputs.tables.times.column import Times
-from gateway.inputs.tables.titles import CONVERSIONS
+from gateway.inputs.units import CONVERSIONS
 
 HIGHEST_CELL_V = 6.0
 _IMPOSSIBLE_C = 100.0

@@ -10,7 +10,8 @@ from gateway.inputs.tables.naming.devices import Candidate
 from gateway.inputs.tables.naming.names import Measure
 from gateway.inputs.tables.naming.tags import Heading
 from gateway.inputs.tables.numbers import BLANK, CODE, NumberReader
-from gateway.inputs.tables.titles import CONVERSIONS, UNIT_SPELLINGS, fold_unit
+from gateway.inputs.tables.titles import fold_unit
+from gateway.inputs.units import CONVERSIONS, UNIT_SPELLINGS
 
 _SAMPLED_VALUES = 2000
 

@@ -11,7 +11,8 @@ from gateway.core.errors import InputError
 from gateway.inputs.tables.columns import Column, clock_columns
 from gateway.inputs.tables.folders import TableFile
 from gateway.inputs.tables.sheet import HEADER_WITHIN_ROWS, Row, Sheet, sheets
-from gateway.inputs.tables.titles import UNIT_SPELLINGS, fold_unit
+from gateway.inputs.tables.titles import fold_unit
+from gateway.inputs.units import UNIT_SPELLINGS
 
 MAX_COLUMNS = 2500
 _CELLS_A_BLOCK = 200_000

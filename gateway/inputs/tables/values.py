@@ -14,7 +14,8 @@ from gateway.inputs.tables.signals import unknown_unit
 from gateway.inputs.tables.table import Block, Table
 from gateway.inputs.tables.times.column import TimeColumn, Times, are_stamps
 from gateway.inputs.tables.times.units import EXCEL_EPOCH_DAYS, TimeHint, in_excel_range
-from gateway.inputs.tables.titles import UNIT_SPELLINGS, fold, split_title
+from gateway.inputs.tables.titles import fold, split_title
+from gateway.inputs.units import UNIT_SPELLINGS
 
 Note = Callable[[str], None]
 

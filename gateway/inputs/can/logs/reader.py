@@ -16,7 +16,7 @@ from gateway.inputs.can.logs.timing import Timing
 from gateway.inputs.files import detect_encoding, open_binary, text_blocks, unzipped
 from gateway.inputs.tables.times.running import RunningClock
 from gateway.inputs.tables.times.units import TimeHint
-from gateway.inputs.tables.titles import UNIT_SPELLINGS
+from gateway.inputs.units import UNIT_SPELLINGS
 
 MOST_UNREADABLE_SHARE = 0.2
 _BLOCK_BYTES = 1 << 19

@@ -11,7 +11,8 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import NamedTuple
 
-from gateway.inputs.tables.titles import UNIT_SPELLINGS, fold, fold_unit, split_title, words
+from gateway.inputs.tables.titles import fold, fold_unit, split_title, words
+from gateway.inputs.units import UNIT_SPELLINGS
 
 QUANTITIES = {
     "current": "current",

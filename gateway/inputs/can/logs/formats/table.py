@@ -11,7 +11,8 @@ from gateway.inputs.tables.numbers import plain_number
 from gateway.inputs.tables.sheet import split_row
 from gateway.inputs.tables.times.column import are_stamps
 from gateway.inputs.tables.times.running import RunningClock
-from gateway.inputs.tables.titles import UNIT_SPELLINGS, fold, split_title
+from gateway.inputs.tables.titles import fold, split_title
+from gateway.inputs.units import UNIT_SPELLINGS
 
 # The best name of each role comes first.
 _NAMES = {
