@@ -15,7 +15,7 @@ import cantools
 
 from benchmarks.processes import measure
 from benchmarks.tables import print_table
-from gateway.core.bundled_files import DBC
+from gateway.core.bundled_files import DBCS
 from gateway.lab.simulation import reference_bus
 
 BASELINE = """
@@ -95,7 +95,7 @@ def tesla_row(folder: Path, data: Path) -> tuple[object, ...]:
     with log.open("w") as out:
         for lap in range(round(3600 / drive_s)):
             out.writelines(f"({float(at) + lap * drive_s:.6f}){rest}" for at, _, rest in frames)
-    figures = compared(log, DBC / "tesla-model-s.dbc", 9, "--profile", "tesla-model-s")
+    figures = compared(log, DBCS / "tesla-model-s.dbc", 9, "--profile", "tesla-model-s")
     return "Tesla Model S", 96, "1 h", *figures
 
 

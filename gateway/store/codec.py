@@ -1,7 +1,7 @@
 """A record as bytes and back, by the names of `schema.py`.
 
-The bytes are zlib of a JSON document, a newline, and the arrays' contents. zlib's own checksum
-shows damage.
+The bytes are zlib of a JSON document, a newline, and the arrays' contents, padded with zeros.
+zlib's own checksum shows damage.
 """
 
 import json
@@ -20,6 +20,8 @@ Record = TypeVar("Record")
 _ARRAY = "@array"
 _SYMMETRIC = "@symmetric"  # the shape of covariances, of which only the lower triangle is stored
 _SHUFFLED = "@shuffled"  # all first bytes, then all second ones and so on, which packs better
+# SQLite overwrites a row of unchanged size in place, which spares the card a third of the writes.
+_PAGE_BYTES = 4096
 _hints = cache(get_type_hints)
 
 
@@ -51,7 +53,8 @@ def to_bytes(record: object, is_exact: bool = False) -> bytes:
         return value.item() if isinstance(value, np.generic) else value
 
     document = json.dumps(plain(record), separators=(",", ":")).encode()
-    return zlib.compress(document + b"\n" + contents)
+    packed = zlib.compress(document + b"\n" + contents)
+    return packed + bytes(-len(packed) % _PAGE_BYTES)
 
 
 def from_bytes(

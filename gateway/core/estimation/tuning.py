@@ -75,7 +75,7 @@ class Tuning:
     hysteresis_sigma: float = 0.3  # of its state, which runs from -1 to 1
 
     # The Gaussian sum
-    most_hypotheses: int = 260  # ten kinds at every SoC
+    most_hypotheses: int = 520  # ten kinds at every SoC, each as configured and far off
     far_off_odds: float = 0.1  # that capacity or offset is not nearly as configured
     far_off_offset: float = 6.0  # times the usual sigma
     far_off_fade: float = 0.55  # log; one string of two or three was counted, or not
