@@ -52,6 +52,8 @@ class Source(Protocol[Batch]):
     def split(self, batch: Batch, time_s: float) -> tuple[Batch | None, Batch | None]:
         """What a state of that time has behind it, and what ahead."""
 
+    def begins_s(self, batch: Batch) -> float: ...
+
     def finish(self) -> list[Count]:
         """What could not be read, for the last totals."""
 
@@ -122,8 +124,7 @@ class Replay(Generic[AnyPipeline]):
         if behind is not None:
             reports += stored.of_past(lambda past: self._feed(past, behind))
         if ahead is not None:
-            start_s = max(self.source.first_s, stored.present_s)
-            reports += stored.resume(Stamp(start_s, wall_trusted=True))
+            reports += stored.resume(Stamp(self.source.begins_s(ahead), wall_trusted=True))
             reports += self._feed(stored.pipeline, ahead)
         return reports
 

@@ -61,9 +61,10 @@ class StoredReplay(Generic[AnyPipeline]):
         if not self._stored.resumable:
             return
         self.seen = self._shared
-        if found.stamp.wall_s < DATED_FROM_S:
+        has_date = found.stamp.wall_s >= DATED_FROM_S
+        if not (has_date or found.stamp.boot_id):
             self.present_s = self._shared[:, 1].max(initial=-math.inf)
-        elif is_dated:
+        elif has_date and is_dated:
             self.present_s = found.stamp.wall_s
             self.seen = np.vstack([self._shared, self._stored.journal_spans(self.present_s)])
         else:

@@ -227,15 +227,37 @@ def test_a_bank_that_cannot_be_is_refused(cli, bank, said):
     assert said in cli("check", "--config", "c.toml", code=2).stderr
 
 
-def test_an_export_of_simulated_batteries_is_replayed_as_a_bank(cli):
+BANK = "--cell", "panasonic-18650pf", "--capacity-ah", 2, "--series", 4, "--bank"
+
+
+def two_batteries(rows=slice(None)):
+    """They are written to h.csv."""
     tests = [lab_test(rows=200, soc=soc, step_s=5.0) for soc in (0.9, 0.5)]
     columns = {"time_s": tests[0].time_s}
     for number, test in enumerate(tests, 1):
         columns[f"pack_{number}_current_a"] = test.current_a
         columns[f"pack_{number}_voltage_v"] = 4 * test.voltage_v
     table = np.column_stack(list(columns.values()))
-    np.savetxt("h.csv", table, "%.4f", ",", header=",".join(columns), comments="")
-    options = ["--cell", "panasonic-18650pf", "--capacity-ah", 2, "--series", 4, "--bank"]
+    np.savetxt("h.csv", table[rows], "%.4f", ",", header=",".join(columns), comments="")
+    return tests, table
+
+
+def test_a_banks_totals_go_on_over_replays_and_count_once(cli):
+    totals_ah = []
+    for rows, state in ((slice(100), "a"), (slice(200), "a"), (slice(200), "a"), (slice(200), "b")):
+        two_batteries(rows)
+        cli("replay", "h.csv", *BANK, "--state-dir", state, "-o", "out.csv")
+        found = csv.DictReader(Path("out.csv").read_text().splitlines())
+        totals_ah.append(
+            [float(row["charge_out_ah"]) for row in found if row["pack"] == "bank"][-1]
+        )
+    half, both, again, whole = totals_ah
+    assert half < both == again == pytest.approx(whole, rel=0.02)
+
+
+def test_an_export_of_simulated_batteries_is_replayed_as_a_bank(cli):
+    tests, table = two_batteries()
+    options = BANK
     assert "bank: SoC" in cli("replay", "h.csv", *options, "-o", "out.csv").stderr
     rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
     assert sorted(rows, key=lambda row: float(row["time"])) == rows

@@ -92,6 +92,15 @@ def test_an_older_history_moves_neither_the_present_soc_nor_a_total(replay):
     assert found["state"][-1]["soc_pct"] == pytest.approx(later["soc_pct"], abs=0.05)
 
 
+def test_the_time_away_is_counted_to_the_first_newer_row(replay):
+    replay(part(100, 200), *PACK)
+    older, newer = (Path(part(*rows)).read_text().splitlines() for rows in ((0, 50), (260, 300)))
+    Path("both.csv").write_text("\n".join(older + newer[1:]))
+    events = replay("both.csv", *PACK)["events"]
+    (away_s,) = (e["evidence"]["away_s"] for e in events if e["event"] == "checkpoint_restored")
+    assert away_s == pytest.approx(bank().time_s[410] - bank().time_s[349], abs=1)
+
+
 def test_older_history(replay, cases):
     folder = cases / "older-history"
     for name in ("first.jsonl.gz", "export.csv.gz", "next.jsonl.gz"):

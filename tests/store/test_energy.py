@@ -75,3 +75,9 @@ def test_the_totals_stand_still_while_the_disk_does_and_then_catch_up(disk, monk
 def test_a_stored_file_of_format_1_is_gone_on_from(disk):
     shutil.copytree(ROOT / "tests/fixtures/energy-1", ".", dirs_exist_ok=True)
     assert out_kwh(EnergyTotals(Path(), "p", disk), 0.0, 0.0) == 123.4567
+
+
+def test_what_a_replay_has_added_to_the_meter_is_no_jump(disk):
+    assert out_kwh(EnergyTotals(Path(), "p", disk), 2.0, 0) == 2
+    later = EnergyTotals(Path(), "p", disk)
+    assert [out_kwh(later, 50.0, 0), out_kwh(later, 50.5, 1, final=True)] == [2, 2.5]

@@ -56,6 +56,11 @@ class TopicSource:
         behind = Traffic(frames[:end], messages[:cut], time_s) if end or cut else None
         return behind, Traffic(frames[end:], messages[cut:], until_s)
 
+    @staticmethod
+    def begins_s(traffic: Traffic) -> float:
+        heard_s = [message.time_s for message in traffic.messages[:1]]
+        return float(min([*heard_s, *traffic.frames.time_s[:1], traffic.until_s]))
+
     def batches(self, most_steps: int) -> Iterator[Traffic]:
         span_s = most_steps * self._step_s
         for count, frames in enumerate(self._bus.batches(most_steps) if self._bus else ()):

@@ -35,6 +35,10 @@ class LogSource:
         end = frames.time_s.searchsorted(time_s, "right")
         return frames[:end] or None, frames[end:] or None
 
+    @staticmethod
+    def begins_s(frames: Frames) -> float:
+        return frames.time_s.item(0)
+
     def batches(self, most_steps: int) -> Iterator[Frames]:
         """On a slow bus a block of the log spans hours, so it is given in parts."""
         size = max(self._reader.path.stat().st_size, 1)

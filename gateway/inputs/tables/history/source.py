@@ -83,6 +83,10 @@ class HistorySource:
         ahead = readings[end:], [count for count in counts if count.time_s >= time_s]
         return behind if end else None, ahead if end < len(readings) else None
 
+    @staticmethod
+    def begins_s(batch: Batch) -> float:
+        return batch[0].time_s.item(0)
+
     def batches(self, most_steps: int) -> Iterator[Batch]:
         planned = sum(map(np.count_nonzero, self._stepped))
         passed = 0
