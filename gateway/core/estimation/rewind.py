@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gateway.core.arrays import Floats
 from gateway.core.estimation.averaging import Averager
 from gateway.core.estimation.bar_delta import BarDelta
 from gateway.core.estimation.state import FilterState
@@ -40,13 +40,13 @@ class KeptBlock(NamedTuple):
 
     time_s: float
     averager: Averager
-    readings: Floats | None = None
+    readings: NDArray[np.float32] | None = None
     """By cell: the voltage, the current of that moment and its variance, and the temperature."""
 
     @classmethod
     def of(cls, state: FilterState, last: Sample) -> "KeptBlock":
         readings = last.voltage_v, last.current_a, last.current_variance_a2, last.temperature_c
-        return cls(state.time_s, state.averager, np.array(readings))
+        return cls(state.time_s, state.averager, np.array(readings, np.float32))
 
 
 Kept = TypeVar("Kept", Earlier, KeptBlock)
@@ -97,7 +97,7 @@ def _between(before: KeptBlock, block: KeptBlock, cell_count: int) -> Sample:
     )
     if block.readings is None:
         return sample
-    voltage_v, current_a, variance_a2, temperature_c = block.readings
+    voltage_v, current_a, variance_a2, temperature_c = block.readings.astype(float)
     return sample._replace(
         voltage_v=voltage_v,
         current_a=current_a,
