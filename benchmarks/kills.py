@@ -33,6 +33,7 @@ from benchmarks.tables import print_table
 from gateway.app import daemon, live_pack
 from gateway.app.demo.broker import free_port
 from gateway.app.learner.worker import WorkerProcess
+from gateway.app.log import configure as configure_log
 from gateway.app.settings import Settings, build_settings
 from gateway.inputs.can.frame import Frames
 from gateway.store import database
@@ -193,6 +194,7 @@ def main(kills: int, is_aimed: bool) -> bool:
                 try:
                     os.setpgid(0, 0)
                     os.dup2(log.fileno(), 2)
+                    configure_log()
                     live(settings, cycle, played, moment, tell)
                 except BaseException:
                     traceback.print_exc()
