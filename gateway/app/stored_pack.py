@@ -1,6 +1,5 @@
 """What the store holds of one pack, read for the config that the pack now has."""
 
-import math
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from gateway.core.arrays import Floats
 from gateway.core.estimation.bar_delta import BarDelta
 from gateway.core.estimation.kalman import Gaussian
 from gateway.core.estimation.pack import PackEstimator
-from gateway.core.estimation.restart import EarlierStates
+from gateway.core.estimation.restart import EarlierStates, correction
 from gateway.core.learning.scheduler import Progress
 from gateway.core.model.cell import Uncertainty
 from gateway.core.pipeline import Model
@@ -66,9 +65,10 @@ class StoredPack:
     @property
     def is_corrected(self) -> bool:
         """The config describes the pack otherwise than its checkpoint does."""
-        estimator = self.resumable and self.resumable.kept.estimator
-        rated_ah = estimator.rated_ah if estimator else math.nan
-        return not self.resumable or abs(rated_ah / self._model.pack.model.capacity_ah - 1) > 1e-5
+        if self.resumable is None:
+            return True
+        estimator = self.resumable.kept.estimator
+        return estimator is not None and correction(self._model.pack, estimator) != 1
 
     def undo_from(self, first_s: float) -> Changes:
         """Gives up the checkpoint, with its totals, and the journal from that time on."""

@@ -83,7 +83,7 @@ def filter_for(
     setup = stored.filters.setup if stored else Setup()
     if setup.series == models.pack.stated_series:
         setup = setup._replace(series=0)
-    if stored and setup.size != 1 and (share := _correction(models, stored)) != 1:
+    if stored and setup.size != 1 and (share := correction(models.pack, stored)) != 1:
         size = setup.size / share
         setup = setup._replace(size=size if is_another_size(size) else 1.0)
     is_admitted = learned and models.pack.prior(setup).admits(*learned)
@@ -100,7 +100,7 @@ def resumed(
     if stored is None:
         filters = under.first(math.nan)
         return PackEstimator(models, under, filters, under.estimate(filters))
-    share = _correction(models, stored)
+    share = correction(models.pack, stored)
     filters = _under_todays_model(under, stored, share)
     # The checks measure the current in capacities.
     checks = branched(stored.checks) if stored.checks and not has_stepped(share) else SensorChecks()
@@ -124,9 +124,9 @@ def resumed(
     return estimator
 
 
-def _correction(models: Models, stored: KeptEstimator) -> float:
+def correction(pack: PackDescription, stored: KeptEstimator) -> float:
     """The configured capacity, over what it was."""
-    share = models.pack.model.capacity_ah / stored.rated_ah
+    share = pack.model.capacity_ah / stored.rated_ah
     return share if abs(share - 1) > 1e-5 else 1.0
 
 

@@ -96,7 +96,6 @@ class History:
         if not taken[0].pieces:
             raise self._too_few()
         sheets = [export.sheets[file] for file in taken[0].pieces]
-        self.is_dated = all(sheet.times.dated for sheet in sheets)
         timeline = Timeline(export, taken, hints.rows, note)
         self._maker = RowMaker(timeline, battery, readers, any(s.value_title for s in sheets))
         self._stride = 1 + sum(each.reader.count for each in taken) // _SURVEYED_VALUES
