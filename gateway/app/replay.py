@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain, groupby, islice
-from typing import Any, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 from gateway.app.banks import monitors_of
 from gateway.app.pipelines import Pipeline, ReadingPipeline
@@ -21,9 +21,11 @@ from gateway.inputs.can.logs.reader import LogReader
 from gateway.inputs.can.logs.source import LogSource
 from gateway.inputs.mqtt.recording import Recording
 from gateway.inputs.mqtt.source import TopicSource, Traffic
-from gateway.inputs.tables.history.source import HistorySource
 from gateway.store.records import Stamp
 from gateway.store.store import Store
+
+if TYPE_CHECKING:
+    from gateway.inputs.tables.history.source import HistorySource
 
 _STEPS_A_BATCH = 250
 """A batch's reports are all in memory at once."""
@@ -132,7 +134,7 @@ class Replay(Generic[AnyPipeline]):
 class HistoryReplay(Replay[ReadingPipeline]):
     """Exports are repeated and overlap, so what the stored state has seen is left out."""
 
-    def __init__(self, source: HistorySource) -> None:
+    def __init__(self, source: "HistorySource") -> None:
         make = partial(ReadingPipeline, source.pack)
         super().__init__(source, [make], lambda pipeline, batch: pipeline.take(*batch))
         self.history = source

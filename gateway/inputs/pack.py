@@ -67,6 +67,8 @@ class Inputs:
 
     def idle(self, now_s: float) -> Decoded:
         """Nothing more has come, up to this time."""
+        if self._bus and not self.topics and now_s <= self._bus.now_s:
+            return Readings.of([]), []
         if self._bus:
             return self._with_topics(*self._bus.idle(now_s))
         self._now_s = max(self._now_s, now_s)

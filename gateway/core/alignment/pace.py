@@ -9,7 +9,6 @@ from gateway.core.values.part import Part
 from gateway.core.values.timing import LONGEST_PERIOD_S, UNKNOWN_PERIOD_S
 
 _GAPS = 8
-_RANK = -3
 
 
 class Pace(Part):
@@ -37,9 +36,20 @@ class Pace(Part):
             gaps_s[:first_gap] = max(gaps_s[first_gap], self._expected_s)
         self._gaps_s = gaps_s[-_GAPS:].copy()
         self._last_s = times_s[-1]
-        windows = np.arange(len(times_s))[:, None] + np.arange(_GAPS)
-        periods_s = np.sort(gaps_s[windows])[:, _RANK]
+        periods_s = _third_longest(gaps_s)
         if 0 <= (after_first := 1 - self._readings) < len(periods_s):
             periods_s[after_first] = max(UNKNOWN_PERIOD_S, self._expected_s)
         self._readings += len(time_s)
         return periods_s
+
+
+def _third_longest(gaps_s: Floats) -> Floats:
+    """Of each run of `_GAPS`. It is an insertion sort, of all runs at once."""
+    count = len(gaps_s) - _GAPS + 1
+    first_s = second_s = third_s = np.zeros(count)
+    for place in range(_GAPS):
+        gap_s = gaps_s[place : place + count]
+        third_s = np.maximum(third_s, np.minimum(second_s, gap_s))
+        second_s = np.maximum(second_s, np.minimum(first_s, gap_s))
+        first_s = np.maximum(first_s, gap_s)
+    return third_s

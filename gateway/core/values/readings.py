@@ -98,6 +98,8 @@ class Readings:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | Ints | Bools) -> "Readings":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # Once, where each column would search the mask again.
         holds_s = None if self.stated_holds_s is None else self.stated_holds_s[rows]
         columns = self.time_s[rows], self.role[rows], self.index[rows], self.value[rows]
         return Readings(*columns, self.group[rows], holds_s)

@@ -24,6 +24,8 @@ from gateway.inputs.config.bus import Bus
 QUEUE_FRAMES = 32_000
 """Four seconds of a saturated 1 Mbit/s bus."""
 _POLL_S = 0.5
+# Waking costs more than a frame does, so frames are left to gather. At most 80 come meanwhile.
+_NAP_S = 0.01
 _RETRY_S = 1.0
 _SILENCE_S = 15.0
 _RECEIVE_BUFFER_BYTES = 4 << 20
@@ -105,7 +107,10 @@ class LiveBus:
         explain_s = time.monotonic() + _SILENCE_S
         dropped_before = self._dropped["kernel"]
         while not self._stopping.is_set():
-            message = bus.recv(_POLL_S)
+            message = bus.recv(0)
+            if message is None:
+                time.sleep(_NAP_S)
+                message = bus.recv(_POLL_S)
             now_s = time.monotonic()
             if message is not None:
                 self.has_heard = True

@@ -90,7 +90,9 @@ class Cadence:
             return True
         self._odd.append((interval_s, skipped))
         if not self.period_s:
-            self._learn_period(interval_s)
+            self._learning_s += interval_s
+            if self._learning_s >= _LEARNING_S or len(self._odd) >= _MOST_LEARNING_INTERVALS:
+                self._learn_period()
             # A counter needs no period, so its frames are judged as they come.
             return bool(self._modulus)
         if len(self._odd) < _RELEARNING_INTERVALS:
@@ -102,10 +104,8 @@ class Cadence:
         self._skipped = self._skipped + skipped
         return False
 
-    def _learn_period(self, newest_s: float) -> None:
-        self._learning_s += newest_s
-        long_enough = self._learning_s >= _LEARNING_S or len(self._odd) >= _MOST_LEARNING_INTERVALS
-        if len(self._odd) < _LEARNING_INTERVALS or not long_enough:
+    def _learn_period(self) -> None:
+        if len(self._odd) < _LEARNING_INTERVALS:
             return
         intervals_s = [interval_s for interval_s, _ in self._odd]
         self.period_s = _steady_period_s(intervals_s)

@@ -38,21 +38,21 @@ class Decoder:
         self._is_of_life = np.array([not mapped.is_only_watched for mapped in mapping.messages])
         self._direction = math.nan
         self.fallback_voltages = FallbackVoltages(mapping)
-        self._now_s = -math.inf
+        self.now_s = -math.inf
         self._bus_off_ends_s = math.inf
 
     def decode(self, frames: Frames) -> tuple[Readings, list[Finding]]:
         """Frames come in order of time; one that is slightly late counts as arriving now."""
-        time_s = np.maximum.accumulate(np.maximum(frames.time_s, self._now_s))
+        time_s = np.maximum.accumulate(np.maximum(frames.time_s, self.now_s))
         frames = replace(frames, time_s=time_s)
-        self._now_s = time_s.max(initial=self._now_s).item()
+        self.now_s = time_s.max(initial=self.now_s).item()
         owner = self._routes.owners(frames)
         checked = {
             position: self._messages[position].check(frames, np.flatnonzero(owner == position))
             for position in np.unique(owner[owner >= 0]).tolist()
         }
         arrivals = {position: each.arrivals for position, each in checked.items()}
-        duplicates, findings = self._losses.count(arrivals, time_s[owner >= 0], self._now_s)
+        duplicates, findings = self._losses.count(arrivals, time_s[owner >= 0], self.now_s)
         requests = [request for each in checked.values() for request in each.requests]
         blank = np.where((owner >= 0) & self._is_of_life[owner], Role.UNUSABLE, Role.CLOCK)
         readings, faults = self._slots.read(frames, requests, blank)
@@ -72,9 +72,9 @@ class Decoder:
 
     def idle(self, now_s: float) -> tuple[Readings, list[Finding]]:
         """No frame has come, up to this time."""
-        self._now_s = max(self._now_s, now_s)
-        findings = [*self._losses.pass_time(self._now_s), *self._end_bus_off(self._now_s)]
-        return Readings.of([(self._now_s, Role.CLOCK, 0, math.nan)]), findings
+        self.now_s = max(self.now_s, now_s)
+        findings = [*self._losses.pass_time(self.now_s), *self._end_bus_off(self.now_s)]
+        return Readings.of([(self.now_s, Role.CLOCK, 0, math.nan)]), findings
 
     def finish(self) -> list[Finding]:
         """The counts that have not been reported yet."""
@@ -118,7 +118,7 @@ class Decoder:
                 findings += self._end_bus_off(time_s)
                 findings.append(Verdict("bus_off", True, text, time_s=time_s))
                 self._bus_off_ends_s = time_s + _BUS_OFF_S
-        return findings + self._end_bus_off(self._now_s)
+        return findings + self._end_bus_off(self.now_s)
 
     def _end_bus_off(self, now_s: float) -> list[Finding]:
         if now_s <= self._bus_off_ends_s:

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -89,24 +90,29 @@ class MessageDecoder:
     def _by_length(self, frames: Frames, rows: Ints, checked: Checked) -> dict[int, Ints]:
         """The DBC's length is right, unless the bus sends only another that holds our signals."""
         lengths = frames.length[rows]
+        changes = np.flatnonzero(lengths[1:] != lengths[:-1]) + 1
+        right: dict[int, list[Ints]] = {}
+        for start, end in pairwise([0, *changes.tolist(), len(rows)]):
+            length = lengths.item(start)
+            for first in range(start, end):
+                if self._is_right(length, frames.time_s.item(rows[first]), checked):
+                    right.setdefault(length, []).append(rows[first:end])
+                    break
+        return {length: np.concatenate(found) for length, found in right.items()}
+
+    def _is_right(self, length: int, time_s: float, checked: Checked) -> bool:
+        """If so, those of the same length that follow it are right too."""
         mapped = self._mapped
-        if self._length is not None and (lengths == self._length).all():
-            return {self._length: rows}
-        right: dict[int, list[int]] = {}
-        columns = rows.tolist(), lengths.tolist(), frames.time_s[rows].tolist()
-        for row, length, time_s in zip(*columns, strict=True):
-            if length == mapped.message.length <= MOST_BYTES:
-                if self._length is None and (odd := len(self._odd_lengths)):
-                    checked.counts.append(Count(time_s, mapped.origin, "corrupt", "length", odd))
-                self._length = length
-            elif self._length is None and mapped.bytes_needed <= length <= MOST_BYTES:
-                self._odd_lengths.append(length)
-                if self._odd_lengths.count(length) < _FRAMES_TO_SETTLE_LENGTH:
-                    checked.counts.append(Count(time_s, mapped.origin, "frames"))
-                    continue
-                self._length = length
-            if length == self._length:
-                right.setdefault(length, []).append(row)
-            else:
-                self._discard(time_s, "length", checked)
-        return {length: np.array(found) for length, found in right.items()}
+        if length == mapped.message.length <= MOST_BYTES:
+            if self._length is None and (odd := len(self._odd_lengths)):
+                checked.counts.append(Count(time_s, mapped.origin, "corrupt", "length", odd))
+            self._length = length
+        elif self._length is None and mapped.bytes_needed <= length <= MOST_BYTES:
+            self._odd_lengths.append(length)
+            if self._odd_lengths.count(length) < _FRAMES_TO_SETTLE_LENGTH:
+                checked.counts.append(Count(time_s, mapped.origin, "frames"))
+                return False
+            self._length = length
+        if length != self._length:
+            self._discard(time_s, "length", checked)
+        return length == self._length

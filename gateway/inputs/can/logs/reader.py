@@ -19,7 +19,7 @@ from gateway.inputs.tables.times.units import TimeHint
 from gateway.inputs.units import UNIT_SPELLINGS
 
 MOST_UNREADABLE_SHARE = 0.2
-_BLOCK_BYTES = 1 << 19
+_BLOCK_BYTES = 1 << 21
 _LONGEST_LINE = 4096
 _SNIFFED_LINES = 200
 # A few bad lines are no pattern, and after many there is no need to wait for the end.
