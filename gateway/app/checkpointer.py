@@ -1,13 +1,12 @@
 """When a pack is checkpointed, and how it is resumed."""
 
 import math
-
-import numpy as np
+from functools import cached_property
 
 from gateway.app.pipelines import ReadingPipeline
 from gateway.app.stored_pack import StoredPack
 from gateway.core import restart
-from gateway.core.learning.history import NO_INTERVALS, NO_NEWS, News
+from gateway.core.learning.history import NO_NEWS, News
 from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.findings import Verdict
 from gateway.core.values.spans import NO_SPANS
@@ -123,9 +122,8 @@ class Checkpointer:
         """What the disk would not take goes with the next."""
         pack = self._pipeline.description
         changes = self._unwritten.then(changes)
-        shelf = Shelf(self._store, pack.name)
         self._unwritten = Changes()
-        if not shelf.write(changes, pack.identity, pack.estimator.journal_mb):
+        if not self._shelf.write(changes, pack.identity, pack.estimator.journal_mb):
             self._unwritten = changes._replace(intervals=changes.intervals[-_MOST_UNWRITTEN:])
 
     def review_clock(self, now: Stamp) -> list[Verdict]:
@@ -145,6 +143,10 @@ class Checkpointer:
             self._pipeline.add_time_away(away_s - _UNKNOWN_AWAY_S)
         text = f"The clock is now set: the gateway was off for {away_s:.0f} s."
         return [Verdict("time_away_known", "once", text, {"away_s": round(away_s, 1)})]
+
+    @cached_property
+    def _shelf(self) -> Shelf:
+        return Shelf(self._store, self._pipeline.name)
 
     def _go_on(self, stored: StoredPack, saved: Checkpoint, now: Stamp) -> Verdict:
         away_s = now.since(saved.stamp)
@@ -166,8 +168,7 @@ class Checkpointer:
     def _taken_news(self) -> Changes:
         news = self._news
         self._news = NO_NEWS
-        intervals = np.array(news.intervals).reshape(-1, NO_INTERVALS.shape[1])
-        return Changes(news.taken_back, intervals)
+        return Changes(news.taken_back, news.table)
 
     def _new_model(self) -> StoredModel | None:
         """Any model replaces a learned one, unless learning is switched off."""

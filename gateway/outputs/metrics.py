@@ -38,7 +38,7 @@ def _active_events(pack: PackCharts) -> Iterator[dict[str, str]]:
     """
     active = [entry for entry in pack.incidents.listed() if entry.active]
     state = pack.latest.get("state", {})
-    relayed = {entry.key for entry in active if entry.is_relayed_from(state.get("packs", ()))}
+    relayed = {entry.key for entry in active if entry.is_relayed_from(pack.members)}
     for event in state.get("active_events", ()):
         spec = spec_of(event)
         labels = {"event": event, "severity": spec.severity, "title": spec.title}
@@ -56,8 +56,12 @@ def _entries(charts: ChartBuffer) -> dict[str, list[_Entry]]:
 
     add("broker_connected", charts.broker_connected)
     for pack, shown in charts.packs.items():
-        for kind, prefix in (("state", ""), ("health", "health_"), ("cells", "cell_")):
-            for key, value in shown.latest.get(kind, {}).items():
+        for prefix, payload in (
+            ("", shown.latest.get("state", {})),
+            ("health_", shown.latest.get("health", {})),
+            ("cell_", shown.latest.get("cells", {})),
+        ):
+            for key, value in payload.items():
                 if key not in _ENVELOPE and not isinstance(value, str | list | dict | None):
                     add(prefix + key, value, pack=pack)
         for quality in ("ok", "degraded", "stale"):

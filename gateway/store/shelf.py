@@ -6,11 +6,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import orjson
 
 from gateway.core.arrays import Floats
-from gateway.core.learning.history import NO_INTERVALS
+from gateway.core.learning.history import NO_INTERVALS, News
 from gateway.core.monitor.payloads import to_json
 from gateway.store import codec, journal, migrations
 from gateway.store.database import LEARNED_TABLES
@@ -34,10 +33,11 @@ class Changes(NamedTuple):
     """The states that a rewind can go back to."""
 
     def then(self, later: "Changes") -> "Changes":
-        kept = len(self.intervals) - later.taken_back
+        news = News(self.taken_back, tuple(self.intervals))
+        news = news.then(News(later.taken_back, tuple(later.intervals)))
         return Changes(
-            self.taken_back + max(-kept, 0),
-            np.vstack([self.intervals[: max(kept, 0)], later.intervals]),
+            news.taken_back,
+            news.table,
             later.model or self.model,
             later.checkpoint or self.checkpoint,
             later.earlier or self.earlier,

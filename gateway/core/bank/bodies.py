@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from gateway.core.monitor.payloads import BankStateBody, EventBody, HealthBody
 from gateway.core.values.description import Basis
 from gateway.core.values.events import spec_of
 
+_Wear = Literal["capacity_pct", "capacity_sigma_pct", "resistance_pct", "resistance_sigma_pct"]
 _BASES: tuple[Basis, ...] = ("pack_voltage", "lowest_and_highest", "cells")
 _NO_CELLS = np.empty(0)
 _BAND_SIGMAS = 1.96
@@ -22,12 +24,14 @@ def weighted(members: Sequence[Member], values: Iterable[float]) -> float:
     return sum(c * v for c, v in known) / sum(c for c, _ in known) if known else math.nan
 
 
-def _mean(members: Sequence[Member], key: str) -> float:
-    return weighted(members, (member[key] for member in members))
+def _mean(
+    members: Sequence[Member], key: Literal["voltage_v", "bms_soc_pct", "temperature_c"]
+) -> float:
+    return weighted(members, (member.state[key] for member in members))
 
 
-def _known(members: Sequence[Member], key: str) -> list[float]:
-    return [member[key] for member in members if math.isfinite(member[key])] or [math.nan]
+def _known(values: Iterable[float]) -> list[float]:
+    return [value for value in values if math.isfinite(value)] or [math.nan]
 
 
 def connected(members: Sequence[Member]) -> list[Member]:
@@ -78,22 +82,22 @@ def state(
     is_sound = all(m.quality == "ok" for m in members) and not any(
         spec_of(event).degrades for event in events
     )
-    bases = [m.latest["basis"] for m in members if "basis" in m.latest]
-    unmeasured = {field for member in giving for field in member.latest.get("unmeasured", ())}
+    bases = [m.state["basis"] for m in members if m.has_reported]
+    unmeasured = {field for member in giving for field in member.state.get("unmeasured", ())}
     is_heard = any(member.is_live for member in giving)
     return {
         "soc_pct": round(soc_pct, 3),
         "soc_sigma_pct": round(sigma_pct, 3),
         "soc_display_pct": round(soc_pct, 0),
-        "soc_min_pct": min(_known(live, "soc_min_pct")),
-        "soc_max_pct": max(_known(live, "soc_max_pct")),
+        "soc_min_pct": min(_known(m.state["soc_min_pct"] for m in live)),
+        "soc_max_pct": max(_known(m.state["soc_max_pct"] for m in live)),
         "bms_soc_pct": round(_mean([m for m in giving if m.is_live], "bms_soc_pct"), 2),
         "voltage_v": round(mean_voltage_v(members), 3),
         "current_a": round(current_a, 3) + 0.0,
         "power_w": round(power_w, 1) + 0.0,
-        "current_offset_a": round(sum(_known(live, "current_offset_a")), 3),
-        "cell_min_v": min(_known(live, "cell_min_v")),
-        "cell_max_v": max(_known(live, "cell_max_v")),
+        "current_offset_a": round(sum(_known(m.state["current_offset_a"] for m in live)), 3),
+        "cell_min_v": min(_known(m.state["cell_min_v"] for m in live)),
+        "cell_max_v": max(_known(m.state["cell_max_v"] for m in live)),
         "temperature_c": round(_mean(live, "temperature_c"), 1),
         "capacity_ah": round(sum(m.capacity_ah for m in giving), 3),
         "capacity_sigma_ah": round(sum(m.capacity_sigma_ah for m in giving), 3),
@@ -105,7 +109,7 @@ def state(
         "quality": "ok" if is_sound else "degraded" if is_heard else "stale",
         "basis": next((basis for basis in _BASES if basis in bases), _BASES[0]),
         "active_events": events,
-        "stationary": any(member.latest.get("stationary") for member in members),
+        "stationary": any(member.state.get("stationary") for member in members),
         "unmeasured": sorted(unmeasured),
         "packs": {member.name: member.quality for member in members},
     }
@@ -116,9 +120,9 @@ def health(members: Sequence[Member], load_a: float, events: list[EventBody]) ->
     rated_ah = sum(member.rated_ah for member in members)
     soc_pct, _ = soc(members)
 
-    def of_rated(key: str) -> float:
+    def of_rated(key: _Wear) -> float:
         """Unknown unless it is known of every pack."""
-        return round(sum(member.rated_ah * member[key] for member in members) / rated_ah, 1)
+        return round(sum(member.rated_ah * member.health[key] for member in members) / rated_ah, 1)
 
     capacity_ah = sum(member.capacity_ah for member in counted(members))
     held_as = 36 * soc_pct * capacity_ah
@@ -131,12 +135,14 @@ def health(members: Sequence[Member], load_a: float, events: list[EventBody]) ->
         "resistance_pct": of_rated("resistance_pct"),
         "resistance_sigma_pct": of_rated("resistance_sigma_pct"),
         "imbalance_ah": math.nan,
-        "balancing_gain_ah": round(sum(_known(members, "balancing_gain_ah")), 3),
+        "balancing_gain_ah": round(sum(_known(m.health["balancing_gain_ah"] for m in members)), 3),
         "energy_kwh": round(energy_kwh, 4),
         "energy_sigma_kwh": round(energy_sigma_kwh, 4),
         "time_to_empty_s": round(held_as / load_a if load_a > idle_a else math.nan, 0),
         "time_to_full_s": round(room_as / -load_a if load_a < -idle_a else math.nan, 0),
-        "time_since_full_s": float(np.max([member["time_since_full_s"] for member in members])),
+        "time_since_full_s": float(
+            np.max([member.health.get("time_since_full_s", math.nan) for member in members])
+        ),
         # Nothing steers the current between the packs, so their limits do not add up.
         "discharge_limit_w": math.nan,
         "charge_limit_w": math.nan,
@@ -156,5 +162,7 @@ def _energy_kwh(members: Sequence[Member]) -> tuple[float, float]:
     giving = counted(members)
     silent = [member for member in connected(members) if member not in giving]
     silent_kwh = sum(m.capacity_ah * m.soc_pct * mean_voltage_v(members) / 1e5 for m in silent)
-    sigma_kwh = sum(member["energy_sigma_kwh"] for member in giving) + silent_kwh / _BAND_SIGMAS
-    return sum(member["energy_kwh"] for member in giving), sigma_kwh
+    sigma_kwh = (
+        sum(member.health["energy_sigma_kwh"] for member in giving) + silent_kwh / _BAND_SIGMAS
+    )
+    return sum(member.health["energy_kwh"] for member in giving), sigma_kwh

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 from gateway.core.bank.bodies import connected, mean_voltage_v
 from gateway.core.bank.member import Member
@@ -39,6 +40,6 @@ class BankMeter:
         self.recent_current_a = self.current_a if math.isnan(recent_a) else recent_a
 
 
-def _whole(members: Sequence[Member], key: str) -> float:
+def _whole(members: Sequence[Member], key: Literal["current_a", "power_w"]) -> float:
     """Unknown unless every pack that may be carrying current has given its part."""
-    return sum(member[key] if member.is_live else math.nan for member in connected(members))
+    return sum(member.state[key] if member.is_live else math.nan for member in connected(members))

@@ -72,8 +72,10 @@ class BankMonitor:
             if stepped & self._in_round:
                 found += self._report()
             for pack, kind, payload in moment:
-                if kind in ("state", "health"):
+                if kind == "state":
                     self._members[pack].take(payload)
+                elif kind == "health":
+                    self._members[pack].health = payload
                 elif kind == "events":
                     self._members[pack].events.follow(payload)
                 elif kind == "revised":
@@ -132,17 +134,17 @@ class BankMonitor:
             member
             for member in members
             if abs(self._now_s - member.heard_s) <= self._patience_s
-            and member.latest["quality"] != "stale"
+            and member.state["quality"] != "stale"
         ]
         steady = [member for member in heard if member.is_live and member.is_connected]
         moved_pct = 0.0
         if steady:
-            moved_pct = bodies.weighted(steady, (m["soc_pct"] - m.soc_pct for m in steady))
-        others_pct = bodies.weighted(heard, (member["soc_pct"] for member in heard))
+            moved_pct = bodies.weighted(steady, (m.state["soc_pct"] - m.soc_pct for m in steady))
+        others_pct = bodies.weighted(heard, (member.state["soc_pct"] for member in heard))
         for member in members:
             member.is_live = member in heard
             if member.is_live:
-                member.soc_pct = member["soc_pct"]
+                member.soc_pct = member.state["soc_pct"]
             else:
                 member.follow(moved_pct, others_pct)
 
@@ -170,7 +172,7 @@ def _silences(members: list[Member]) -> Iterator[Verdict]:
     """If all are silent, it is a fault only where they should always be heard."""
     is_any_live = any(member.is_live for member in members)
     for member in members:
-        is_missed = is_any_live or member.latest.get("stationary")
+        is_missed = is_any_live or member.state.get("stationary")
         yield Verdict(
             "pack_silent",
             not member.is_live if is_missed else None,

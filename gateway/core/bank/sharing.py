@@ -28,7 +28,10 @@ class Sharing:
         heard = [
             m
             for m in members
-            if m.is_live and m.is_connected and m["voltage_v"] > 0 and math.isfinite(m["current_a"])
+            if m.is_live
+            and m.is_connected
+            and m.state["voltage_v"] > 0
+            and math.isfinite(m.state["current_a"])
         ]
         last_kwh = self._metered_kwh
         self._metered_kwh = {
@@ -36,10 +39,11 @@ class Sharing:
         }
         heard = [member for member in heard if member.name in last_kwh]
         capacity_ah = sum(member.capacity_ah for member in heard)
-        if len(heard) < 2 or abs(sum(m["current_a"] for m in heard)) < LOADED_C * capacity_ah:
+        if len(heard) < 2 or abs(sum(m.state["current_a"] for m in heard)) < LOADED_C * capacity_ah:
             return
         moved_ah = [
-            1000 * (self._metered_kwh[m.name] - last_kwh[m.name]) / m["voltage_v"] for m in heard
+            1000 * (self._metered_kwh[m.name] - last_kwh[m.name]) / m.state["voltage_v"]
+            for m in heard
         ]
         due = sum(moved_ah) / capacity_ah
         kept = math.exp(-due / _MEMORY_CAPACITIES)

@@ -200,7 +200,7 @@ class CellFilter:
         soc = means[_MEAN_SOC] + predicted.mean[SOC]
         tabled, slope_v, curvature_v = self._linearised(soc, predicted, means[_TEMPERATURE])
         corrected = identifier.corrected(tabled)
-        voltage = circuit.terminal_voltage(corrected, lags_c, mean_cell.hysteresis)
+        voltage = circuit.lagged_voltage(corrected, lags_c, mean_cell.hysteresis)
         fast_v = voltage.drops_v[0] + voltage.drops_v[1]
         slow_v = voltage.drops_v[2] + voltage.drops_v[3]
         # A cell whose R0 is off the others' probably has its slow resistances off too.

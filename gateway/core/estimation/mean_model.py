@@ -87,7 +87,8 @@ class MeanModel:
         turn = interval_terms.hysteresis_turn(interval, self._capacity_ah, self.tuning)
         mean = before.mean * decay
         mean[SOC] += gained
-        mean[HYSTERESIS] -= math.copysign(1 - decay.item(HYSTERESIS), turn)
+        _, target = circuit.hysteresis_step(self.model.cell.hysteresis_rate, turn)
+        mean[HYSTERESIS] += (1 - decay.item(HYSTERESIS)) * target
         coupling = np.zeros(mean.shape)
         coupling[LOG_FADE] = gained
         coupling[OFFSET] = per_offset
@@ -100,7 +101,7 @@ class MeanModel:
         place = self._place(hypotheses, interval)
         scaled = _scaled(place.tabled, state)
         lags_c = interval_terms.lags_c(interval, self._capacity_ah)
-        voltage = circuit.terminal_voltage(scaled, lags_c, state[HYSTERESIS])
+        voltage = circuit.lagged_voltage(scaled, lags_c, state[HYSTERESIS])
         lag_sigmas_c = interval_terms.lag_sigmas_c(interval, self._capacity_ah)
         lag_sigmas_v = place.tabled.branch_r * lag_sigmas_c
         cold_v = self._cold_drop_v(interval)

@@ -12,6 +12,7 @@ from gateway.core.arrays import Floats
 from gateway.core.estimation import interval_terms
 from gateway.core.estimation.gaussian_sum import BIN_SOC
 from gateway.core.estimation.tuning import Tuning
+from gateway.core.model import circuit
 from gateway.core.model.uncertain_model import MODE_COUNT, UncertainModel
 from gateway.core.values.interval import Interval, moved_soc
 
@@ -118,7 +119,7 @@ def wander(
         moved_soc(interval, cell.capacity_ah) + abs(warmed_c) / 10 + interval.elapsed_s / _DAY_S
     )
     times = np.zeros((STATE_SIZE, 1))
-    times[HYSTERESIS] = cell.hysteresis_rate * abs(turn)
+    times[HYSTERESIS], _ = circuit.hysteresis_step(cell.hysteresis_rate, turn)
     times[LAGS] = _FORGOTTEN if interval.gap_s else 0.0
     times[BIAS] = interval_terms.bias_rate(interval, cell.capacity_ah, tuning)
     times[LOG_R] = change * (tuning.resistance_wander / model.resistance_sigma) ** 2

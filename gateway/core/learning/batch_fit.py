@@ -165,9 +165,10 @@ class BatchFit:
         turn = interval_terms.hysteresis_turn(self.rows, self._capacity_ah, self._tuning)
         jumped = np.abs(np.diff(soc, prepend=np.inf) - self._counted) > _JUMP_SOC
         jumped &= (self.rows.gap_s > 0) | (np.arange(len(soc)) == 0)
-        kept = np.exp(-self._base.model.hysteresis_rate * np.abs(turn)) * ~jumped
+        times, target = circuit.hysteresis_step(self._base.model.hysteresis_rate, turn)
+        kept = np.exp(-times) * ~jumped
         waking = circuit.unknown_hysteresis(soc)
-        return lag(kept, np.where(jumped, waking, -np.sign(turn))), lag(kept, jumped.astype(float))
+        return lag(kept, np.where(jumped, waking, target)), lag(kept, jumped.astype(float))
 
     def _voltage(self, found: Solution, robust: bool) -> tuple[Terms, Floats]:
         """The terms, and each voltage less the model's."""
@@ -192,7 +193,7 @@ class BatchFit:
             hysteresis_v=tabled.hysteresis_v * np.exp(at_knots @ values[LOG_HYSTERESIS]),
         )
         hysteresis, guessed = self.hysteresis(soc)
-        total_v, drops_v, hysteresis_v = circuit.terminal_voltage(fitted, self._lags_c, hysteresis)
+        total_v, drops_v, hysteresis_v = circuit.lagged_voltage(fitted, self._lags_c, hysteresis)
         error_v = rows.voltage_v - total_v
         used = self.shown
         on_curve = soc

@@ -32,6 +32,10 @@ class News(NamedTuple):
     """So many of the intervals that were handed on before these have proved false since."""
     intervals: tuple[Interval[float], ...] = ()
 
+    @property
+    def table(self) -> Floats:
+        return np.reshape(self.intervals, (-1, _WIDTH))
+
     def then(self, later: "News") -> "News":
         kept = len(self.intervals) - later.taken_back
         intervals = self.intervals[: max(kept, 0)] + later.intervals

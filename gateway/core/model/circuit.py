@@ -46,6 +46,12 @@ def hysteresis_turn(net_c: Value, measured_s: Value, idle_c: float) -> Value:
     return net_c**3 / (net_c**2 + idle_c**2) * measured_s / 3600
 
 
+def hysteresis_step(rate: float, turn: Value) -> tuple[Value, Value]:
+    """Over this `turn`: how many of its time constants pass, and where it is heading."""
+    target: Value = np.negative(np.sign(turn))
+    return rate * abs(turn), target
+
+
 def unknown_hysteresis(soc: Floats) -> Floats:
     """The best guess with no history. A nearly full cell can only have got there by charging."""
     return np.clip((soc - 0.9) * 10, 0, 1)
@@ -64,11 +70,17 @@ def branch_currents(lags_c: Floats, tau_s: Floats) -> Floats:
     return np.asarray((shares * lags_c).sum(axis=1))
 
 
-def terminal_voltage(circuit: Circuit, lags_c: Floats, hysteresis: Floats | float) -> Voltage:
+def lagged_voltage(circuit: Circuit, lags_c: Floats, hysteresis: Floats | float) -> Voltage:
     """`lags_c` has the current and its three lags on the first axis."""
-    drops_v = np.empty((len(lags_c), len(circuit.r0)))
-    drops_v[0] = circuit.r0 * lags_c[0]
-    drops_v[1:] = circuit.branch_r * branch_currents(lags_c, circuit.branch_tau_s)
+    branch_c = branch_currents(lags_c, circuit.branch_tau_s)
+    return terminal_voltage(circuit, lags_c[0], branch_c, hysteresis)
+
+
+def terminal_voltage(
+    circuit: Circuit, current_c: Floats | float, branch_c: Floats, hysteresis: Floats | float
+) -> Voltage:
+    """`branch_c` has the branches on the first axis."""
+    drops_v = np.concatenate([(circuit.r0 * current_c)[None], circuit.branch_r * branch_c])
     hysteresis_v = circuit.hysteresis_v * hysteresis
     return Voltage(circuit.ocv_v + hysteresis_v - drops_v.sum(axis=0), drops_v, hysteresis_v)
 

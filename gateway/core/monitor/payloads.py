@@ -3,7 +3,7 @@
 import math
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, NotRequired
+from typing import Annotated, Any, Literal, NamedTuple, NotRequired, get_args
 
 import numpy as np
 import orjson
@@ -14,7 +14,8 @@ from gateway.core.arrays import Floats
 from gateway.core.values.events import Severity
 
 SCHEMA = 1
-TOTALS = ("energy_in_kwh", "energy_out_kwh", "charge_in_ah", "charge_out_ah", "cycles")
+Total = Literal["energy_in_kwh", "energy_out_kwh", "charge_in_ah", "charge_out_ah", "cycles"]
+TOTALS: tuple[Total, ...] = get_args(Total)
 """The fields of `state` that only rise."""
 _SHOWN_WITHIN_PCT = 0.9
 

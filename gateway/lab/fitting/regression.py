@@ -7,6 +7,7 @@ from scipy import linalg, optimize, sparse
 
 from gateway.core.arrays import Floats, Ints
 from gateway.core.errors import InputError
+from gateway.core.model import circuit
 from gateway.core.model.recurrence import lag
 from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.lab.fitting.grid import Grid, bends, hats
@@ -88,12 +89,10 @@ class Regression:
         branches_c = [
             lag(np.exp(-rows.elapsed_s / t) * goes_on, rows.mean_c * goes_on) for t in tau_s
         ]
-        travelled = np.abs(branches_c[-1]) * rows.elapsed_s / 3600
-        start = np.clip((rows.soc - 0.9) * 10, 0, 1)
-        hysteresis = lag(
-            np.exp(-hysteresis_rate * travelled) * goes_on,
-            np.where(goes_on, -np.sign(branches_c[-1]), start),
-        )
+        turn = branches_c[-1] * rows.elapsed_s / 3600
+        times, target = circuit.hysteresis_step(hysteresis_rate, turn)
+        start = circuit.unknown_hysteresis(rows.soc)
+        hysteresis = lag(np.exp(-times) * goes_on, np.where(goes_on, target, start))
         drops = -self.row_resistance * np.array([rows.current_c, *branches_c])
         return np.array([np.ones_like(hysteresis), hysteresis, self._direction, *drops])
 

@@ -8,6 +8,7 @@ import numpy as np
 from gateway.core.arrays import Bools, Floats
 from gateway.core.estimation.kalman import SOC, Transition
 from gateway.core.model.cell import CellModel
+from gateway.core.model.circuit import hysteresis_step, soc_gained, terminal_voltage
 from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.model.tables import SOC_MIN, CellTables, Circuit
 from gateway.core.values.part import Part
@@ -64,19 +65,21 @@ def propagate(
     """f(x, u), and its Jacobian. Each state but the SoC relaxes towards a target, or holds."""
     current_c = drive.corrected_c
     elapsed_s = drive.elapsed_s
-    hours = elapsed_s / 3600 * np.where(current_c < 0, model.coulombic_efficiency, 1)
-    gained = (drive.measured_share * state[OFFSET] - drive.measured_c) * hours
+    hours = elapsed_s / 3600
+    charge_as = drive.measured_c * model.capacity_ah * elapsed_s
+    measured_s = drive.measured_share * elapsed_s
+    gained, per_offset = soc_gained(model, charge_as, measured_s, 0 * hours, state[OFFSET])
     scale = 1 + state[FADE]
     rates = np.zeros((STATE_SIZE, len(hours)))
     rates[BRANCHES] = elapsed_s / drive.branch_tau_s
-    rates[HYSTERESIS] = model.hysteresis_rate * np.abs(drive.hysteresis_c) * hours
+    targets = np.zeros_like(rates)
+    turn = drive.hysteresis_c * hours
+    rates[HYSTERESIS], targets[HYSTERESIS] = hysteresis_step(model.hysteresis_rate, turn)
     rates[BIAS] = (
         np.abs(current_c) * hours / model.uncertainty.bias_span + elapsed_s / tuning.bias_s
     )
     diagonal = np.exp(-rates)
-    targets = np.zeros_like(rates)
     targets[BRANCHES] = drive.branch_c
-    targets[HYSTERESIS] = -np.sign(drive.hysteresis_c)
     forced = (1 - diagonal) * targets
     if state.ndim == 2:
         following = state * diagonal + forced
@@ -85,7 +88,7 @@ def propagate(
     following[SOC] += gained * scale
     coupling = np.zeros_like(diagonal)
     if state.ndim == 2:
-        coupling[OFFSET] = drive.measured_share * hours * scale
+        coupling[OFFSET] = per_offset * scale
         coupling[FADE] = gained
     return following, Transition(diagonal, coupling)
 
@@ -96,27 +99,21 @@ def capacity_share(fade: Floats, variance: Floats) -> tuple[Floats, Floats]:
     return share, share**2 * np.sqrt(np.abs(variance))
 
 
-def open_circuit_v(state: Floats, circuit: Circuit, direction: Floats) -> Floats:
-    return np.asarray(
-        circuit.ocv_v
-        + circuit.hysteresis_v * state[HYSTERESIS]
-        + circuit.instant_hysteresis_v * direction
-    )
-
-
-def overpotential_v(state: Floats, circuit: Circuit, measured_c: Floats) -> Floats:
-    ohmic_v = circuit.r0 * (measured_c - state[OFFSET])
-    return np.asarray(ohmic_v + (circuit.branch_r * state[BRANCHES]).sum(axis=0))
+def voltage_parts(
+    state: Floats, circuit: Circuit, measured_c: Floats, direction: Floats
+) -> tuple[Floats, Floats]:
+    """The open-circuit voltage with its hysteresis, and the drop under the load."""
+    current_c = measured_c - state[OFFSET]
+    voltage = terminal_voltage(circuit, current_c, state[BRANCHES], state[HYSTERESIS])
+    drop_v = voltage.drops_v.sum(axis=0)
+    return voltage.total_v + drop_v + circuit.instant_hysteresis_v * direction, drop_v
 
 
 def terminal_v(
     state: Floats, circuit: Circuit, measured_c: Floats, direction: Floats, bias_sigma_v: Floats
 ) -> Floats:
-    return np.asarray(
-        open_circuit_v(state, circuit, direction)
-        - overpotential_v(state, circuit, measured_c)
-        + bias_sigma_v * state[BIAS]
-    )
+    rest_v, drop_v = voltage_parts(state, circuit, measured_c, direction)
+    return np.asarray(rest_v - drop_v + bias_sigma_v * state[BIAS])
 
 
 # An error in tau matters while the load changes, which it does over about this long.

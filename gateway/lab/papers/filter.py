@@ -27,9 +27,8 @@ from gateway.lab.papers.dynamics import (
     ProcessNoise,
     Turning,
     local_model,
-    open_circuit_v,
-    overpotential_v,
     voltage_jacobian,
+    voltage_parts,
 )
 from gateway.lab.papers.methods import Ekf
 from gateway.lab.papers.registry import IDENTIFIERS, METHODS
@@ -99,8 +98,7 @@ class SingleCellFilter(Part):
         gap_s = np.maximum(self._unread_s, 1e-3)
         read = np.isfinite(sample.voltage_v)
         measured_c = sample.current_a / self._capacity_ah
-        rest_v = open_circuit_v(state, circuit, self.direction)
-        drop_v = overpotential_v(state, circuit, measured_c)
+        rest_v, drop_v = voltage_parts(state, circuit, measured_c, self.direction)
         predicted_v = rest_v - drop_v + local.bias_sigma_v * state[BIAS]
         innovation_v = np.where(read, sample.voltage_v - predicted_v, 0)
         current_v2 = (circuit.r0 / self._capacity_ah) ** 2 * sample.current_variance_a2

@@ -7,7 +7,7 @@ import numpy as np
 from gateway.core.arrays import Bools, Floats
 from gateway.core.estimation.kalman import SOC, Gaussian, dot, times
 from gateway.core.model.cell import Uncertainty
-from gateway.core.model.circuit import unknown_hysteresis
+from gateway.core.model.circuit import terminal_voltage, unknown_hysteresis
 from gateway.core.model.rest import MOST_OFFSET_C
 from gateway.core.model.tables import SOC_STEP, CellTables
 from gateway.core.values.part import Part
@@ -123,7 +123,12 @@ def guess_state(
     slopes_v[HYSTERESIS] = circuit.hysteresis_v
     slopes_v[BIAS] = np.hypot(tuning.bias_floor_v, circuit.bias_sigma_v)
 
-    error_v = voltage_v - circuit.ocv_v + circuit.r0 * current_c - (slopes_v * mean).sum(axis=0)
+    error_v = voltage_v - np.array(
+        [
+            terminal_voltage(circuit, current_c, case[BRANCHES], case[HYSTERESIS]).total_v
+            for case in mean.swapaxes(0, 1)
+        ]
+    )
     error_variance = (
         (slopes_v**2 * variance).sum(axis=0)
         + np.gradient(circuit.ocv_v) ** 2 / 12

@@ -3,13 +3,13 @@
 import math
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gateway.core.arrays import Floats, Ints
-from gateway.core.monitor.payloads import Report
+from gateway.core.monitor.payloads import Bus, Cells, Health, Quality, Report, State
 from gateway.core.values.timing import DATED_FROM_S
 from gateway.outputs.web.incidents import Incidents
 from gateway.outputs.web.trace import Trace, Values
@@ -42,11 +42,22 @@ _ROWS_TAKEN = 500
 _RESUMED_AFTER_S = _STORED_EVERY_S["states"]
 
 
+class PackOrBankState(State, total=False):
+    packs: dict[str, Quality]
+
+
+class Latest(TypedDict, total=False):
+    state: PackOrBankState
+    health: Health
+    cells: Cells
+    bus: Bus
+
+
 class PackCharts:
     """A live pack's history is finest near the present; a recording's is even throughout."""
 
     def __init__(self, live: bool = True) -> None:
-        self.latest: dict[str, Any] = {}
+        self.latest: Latest = {}
         self.updated_s = -math.inf
         self.incidents = Incidents()
         self.is_live = live
@@ -59,6 +70,11 @@ class PackCharts:
             "cells": Trace(_LIVE_CELL_ROWS if live else _RECORDING_CELL_ROWS, live),
         }
 
+    @property
+    def members(self) -> list[str]:
+        """A bank's packs. A pack has none."""
+        return list(self.latest.get("state", {}).get("packs", ()))
+
     def add(self, kind: str, payload: Any) -> None:
         if kind == "events":
             self.incidents.add(payload)
@@ -66,7 +82,7 @@ class PackCharts:
             rows = np.array([payload[key] for key in HINDSIGHT_COLUMNS], float).T
             self._traces[kind].extend(self._placed(payload["times"]), rows)
         else:
-            self.latest[kind] = payload
+            self.latest |= cast(Latest, {kind: payload})
         if kind == "state":
             self.updated_s = time.monotonic()
             self._follow_clock(payload["time"])
@@ -94,7 +110,7 @@ class PackCharts:
         """(cell, measure)."""
         cells = self.latest.get("cells", {})
         health = self.latest.get("health", {})
-        found = cells | {"capacity_pct": health.get("cell_capacity_pct", [])}
+        found: dict[str, Any] = {**cells, "capacity_pct": health.get("cell_capacity_pct", [])}
         now = np.full((len(cells.get("soc_pct", [])), len(CELL_MEASURES)), np.nan, np.float32)
         for column, measure in zip(now.T, CELL_MEASURES, strict=True):
             values = found.get(measure, [])[: len(column)]

@@ -49,9 +49,7 @@ class Site:
     """Those whose reports have stopped, whatever the last one said."""
 
     def members(self, name: str) -> list[str]:
-        """A bank's packs. A pack has none."""
-        listed = self.packs[name].latest.get("state", {}).get("packs", ())
-        return [member for member in listed if member in self.packs]
+        return [member for member in self.packs[name].members if member in self.packs]
 
     def is_silent(self, name: str) -> bool:
         state = self.packs[name].latest.get("state")
@@ -98,7 +96,7 @@ class Site:
 
     def _row(self, name: str) -> dict[str, Any]:
         latest = self.packs[name].latest
-        known = latest.get("health", {}) | latest.get("state", {})
+        known = {**latest.get("health", {}), **latest.get("state", {})}
         shown = ("soc_pct", "soc_sigma_pct", "capacity_pct")
         measured = ("power_w", "temperature_c", "cell_min_v", "cell_max_v")
         return {key: known.get(key) for key in shown + measured * (not self.is_silent(name))} | {

@@ -1,6 +1,7 @@
 """Answers which cell is the weakest, and whether it is getting worse."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -131,12 +132,12 @@ def _against_median(values: Floats, cell: int) -> tuple[float, float]:
     return values.item(cell - 1), middle(known)
 
 
-def _now(charts: PackCharts, topic: str, field: str, cell: int) -> tuple[float, float]:
-    return _against_median(np.array(charts.latest.get(topic, {}).get(field, []), float), cell)
+def _now(payload: Mapping[str, object], field: str, cell: int) -> tuple[float, float]:
+    return _against_median(np.array(payload.get(field, []), float), cell)
 
 
 def _soc_gap_pct(charts: PackCharts, cell: int) -> float:
-    own, median = _now(charts, "cells", "soc_pct", cell)
+    own, median = _now(charts.latest.get("cells", {}), "soc_pct", cell)
     return own - median
 
 
@@ -152,14 +153,14 @@ def _standing(charts: PackCharts, cell: int) -> str:
         ("capacity_low", "cell_capacity_pct", "capacity"),
         ("resistance_high", "cell_resistance_pct", "resistance"),
     ):
-        value, median = _now(charts, "health", field, cell)
+        value, median = _now(charts.latest.get("health", {}), field, cell)
         if event in own and median > 0 and not math.isnan(value):
             excess_pct = 100 * (value / median - 1)
             facts.append(
                 f"has {abs(excess_pct):.0f} % {'more' if excess_pct > 0 else 'less'} {noun}"
             )
     if "self_discharge_high" in own:
-        leak_pct, _ = _now(charts, "health", "cell_self_discharge_pct_per_day", cell)
+        leak_pct, _ = _now(charts.latest.get("health", {}), "cell_self_discharge_pct_per_day", cell)
         facts += [f"loses {leak_pct:.1f} points a day more"] * (leak_pct > 0)
     subject = (
         f"Cell {cell} runs out first. It" if health.get("limiting_cell") == cell else f"Cell {cell}"
