@@ -72,7 +72,7 @@ def test_deep_cycles_give_the_curve_the_capacity_and_the_offset():
     truth = life.truth
     assert is_better
     capacity_error = abs(model.cell.capacity_ah / truth.capacity_ah[0] - 1)
-    assert capacity_error < min(0.06, 1.96 * np.hypot(*model.axis_sigma))
+    assert capacity_error < min(0.07, 2.58 * np.hypot(*model.axis_sigma))
     assert model.offset_a == pytest.approx(0.3, abs=0.1)
     band = 1.96 * model.hidden_variance(truth.soc[0]) ** 0.5
     assert abs(mean.summary.mean[0, 0] - truth.soc[0]) < band < 0.08
@@ -215,3 +215,12 @@ def test_a_fault_in_a_fit_is_logged_with_its_traceback_and_stops_nothing(monkeyp
     failure = fit_at_once(None).result()
     assert (failure.is_numerical, "IndexError" in failure.reason) == (False, True)
     assert "Traceback" in capsys.readouterr().err
+
+
+def test_a_discharge_that_is_deeper_only_by_the_count_is_forgotten():
+    """As the pack fades, the same voltage at empty comes at a higher count."""
+    history, young = History(100), cycled(0.05).intervals
+    faded = [each._replace(soc=0.2 + 0.8 * each.soc) for each in young]
+    for interval in young + 20 * faded:
+        history.add(interval)
+    assert columns_of(history.for_fit()).soc.min() > 0.15

@@ -39,6 +39,7 @@ _SURE_ODDS = 0.9
 _CONTRADICTION_SIGMAS = 3.0
 _LEAST_CONTRADICTION_SOC = 0.05
 _MOST_NIS = 2.0
+_MEAN_CLIPPED_NIS = 0.742  # of a perfect filter: the mean of a chi-square that is clipped there
 
 
 class MeanState(NamedTuple):
@@ -281,11 +282,9 @@ class MeanFilter:
         looks = min(tuning.looks_per_bias * rate + first, 1)
         best = updated.log_weight.argmax()
         nis = min(innovation_v.item(best) ** 2 / variance_v2.item(best), _MOST_NIS)
-        nis = state.nis + tuning.nis_memory * (nis - state.nis)
+        nis = state.nis + tuning.nis_memory * (nis / _MEAN_CLIPPED_NIS - state.nis)
         log_likelihood = updated.log_weight - predicted.log_weight
         if tuning.terms.cautious_variances:
-            # Clipped, a perfect filter's NIS is 0.74. So a quarter of the cost of a wide variance
-            # is always spared, which keeps the hypothesis of another capacity in the running.
             log_likelihood += max(1 - max(looks, nis), 0) / 2 * np.log(variance_v2)
         hypotheses = self.policy.weighed(predicted, updated, log_likelihood, looks)
         return state._replace(nis=nis), hypotheses

@@ -17,6 +17,7 @@ _STEP_SOC = 0.01
 _STEP_S = 900.0
 _LOAD_STEP_C = 0.5
 _DEEPER_SOC = 0.05
+_LIKE_LOAD_C = 0.1
 _BROKEN_S = 1800.0
 _WIDTH = len(Interval._fields)
 _GAP = Interval._fields.index("gap_s")
@@ -109,7 +110,7 @@ class History(Part):
         table = np.vstack([self._older, thinned(newer, self.capacity_ah)])
         older = table[:-_RECENT]
         recent = table[-_RECENT:]
-        if not len(older) or older[:, _SOC].min() > recent[:, _SOC].min() - _DEEPER_SOC:
+        if not len(older) or not _went_deeper(older, recent, self.capacity_ah):
             return recent.copy()
         deepest = int(older[:, _SOC].argmin())
         first = max(deepest - _DEEPEST // 2, 0)
@@ -117,6 +118,19 @@ class History(Part):
         if end < len(older):
             recent[0, _GAP] = max(recent[0, _GAP], 10 * _BROKEN_S)
         return np.vstack([older[first:end], recent])
+
+
+def _went_deeper(older: Floats, recent: Floats, capacity_ah: float) -> bool:
+    """By the count, and by the voltage too: a pack that has faded is empty at a higher count."""
+    old = columns_of(older)
+    new = columns_of(recent)
+    nearly_soc = old.soc.min() + _DEEPER_SOC
+    if new.soc.min() < nearly_soc:
+        return False
+    edge = int(np.where(old.soc <= nearly_soc, old.current_a > 0, False).argmax())
+    is_no_heavier = new.slow_a <= old.slow_a[edge] + _LIKE_LOAD_C * capacity_ah
+    is_no_heavier &= new.current_a <= old.current_a[edge] + _LIKE_LOAD_C * capacity_ah
+    return not (is_no_heavier & (new.voltage_v <= old.voltage_v[edge])).any()
 
 
 def thinned(table: Floats, capacity_ah: float) -> Floats:
