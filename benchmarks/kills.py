@@ -32,7 +32,7 @@ from typing import Any
 from benchmarks.tables import print_table
 from gateway.app import daemon, live_pack
 from gateway.app.demo.broker import free_port
-from gateway.app.learner.worker import WorkerProcess
+from gateway.app.fitting import WorkerProcess
 from gateway.app.log import configure as configure_log
 from gateway.app.settings import Settings, build_settings
 from gateway.inputs.can.frame import Frames

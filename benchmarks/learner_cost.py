@@ -14,7 +14,8 @@ DAYS, RECORD_BYTES = 6, 80
 # A child of this small process, since Linux reports no less than the parent's own size.
 MEASURED = """
 import os, subprocess, sys
-process = subprocess.Popen([sys.executable, "-m", "gateway.app.learner"], stdout=subprocess.DEVNULL)
+fit = "import pickle, sys, gateway.app.fitting as f; f.fit_gently(pickle.load(sys.stdin.buffer))"
+process = subprocess.Popen([sys.executable, "-c", fit])
 _, status, usage = os.wait4(process.pid, 0)
 print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 sys.exit(status)
@@ -30,7 +31,9 @@ def row(load: str) -> tuple[object, ...]:
         return nothing
 
     run.pipeline.learn_with(keep)
-    rows = sum(len(run.pipeline.new_memory().intervals) for _ in run.reports(DAYS * DAY_S, 2000))
+    for _ in run.reports(DAYS * DAY_S, 2000):
+        pass
+    rows = run.pipeline.state.scheduler.history.count
     command, request = [sys.executable, "-c", MEASURED], requests[-1]
     done = subprocess.run(command, input=pickle.dumps(request), capture_output=True, check=True)
     cpu_s, peak_mb = map(float, done.stdout.split())

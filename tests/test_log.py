@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from gateway.app.log import configure as configure_log
-from gateway.core import log
 
-PREAMBLE = "from gateway.app.log import *; from gateway.core import log; configure()"
+log = logging.getLogger("gateway.test")
+PREAMBLE = "from gateway.app.log import *; log = logging.getLogger('gateway'); configure()"
 
 
 def python(script, **options):
@@ -22,7 +22,7 @@ def python(script, **options):
 
 
 def test_an_entry_is_one_line_whatever_its_text(capsys):
-    log.warning("a\nb", pack="van\x1b", reason="no room", count=3)
+    log.warning("a\nb", extra={"pack": "van\x1b", "reason": "no room", "count": 3})
     expected = "[warning  ] a\\nb count=3 pack=van\\x1b reason='no room'\n"
     assert capsys.readouterr().err[9:] == expected
 
@@ -33,7 +33,7 @@ def test_json_is_one_strict_object_a_line_with_the_traceback_in_it(capsys):
     try:
         raise KeyError("lost")
     except KeyError:
-        log.exception("a\nb 100%s", soc=float("nan"), path=Path("caf\udce9"), text="x")
+        log.exception("a\nb 100%s", extra={"soc": float("nan"), "path": Path("caf\udce9")})
     (line,) = capsys.readouterr().err.splitlines()
     entry = json.loads(line, parse_constant=pytest.fail)
     assert (entry["level"], entry["message"], entry["soc"]) == ("error", "a\nb 100%s", None)

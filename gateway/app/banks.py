@@ -9,9 +9,10 @@ from gateway.core.bank.shunt import Shunt
 from gateway.core.errors import InputError
 from gateway.core.values.description import PackDescription
 from gateway.inputs.config.topics import Topics
-from gateway.inputs.mqtt.decoder import TopicDecoder, signals_of
+from gateway.inputs.mqtt.decoder import TopicDecoder
 from gateway.inputs.mqtt.message import Message
-from gateway.inputs.pack import USUAL_PERIOD_S
+from gateway.inputs.mqtt.polls import USUAL_PERIOD_S
+from gateway.inputs.mqtt.signals import signals_of
 from gateway.store.counters import totals_file
 from gateway.store.records import BankTotals
 from gateway.store.shelf import Shelf

@@ -1,6 +1,7 @@
 """The running gateway: buses in, each pack fed, troubles reported, and an orderly stop."""
 
 import asyncio
+import logging
 import math
 import signal
 import time
@@ -8,13 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing, suppress
 
 from gateway.app.banks import monitors_of
-from gateway.app.learner.worker import WorkerProcess
+from gateway.app.fitting import WorkerProcess
 from gateway.app.live_bank import LiveBank
 from gateway.app.live_pack import LivePack, Shared
 from gateway.app.pipelines import Pipeline
 from gateway.app.settings import Settings
 from gateway.app.subscriptions import open_topics
-from gateway.core import log
 from gateway.core.bank.monitor import time_of
 from gateway.core.monitor.payloads import Report
 from gateway.core.values.findings import Count, Finding, Verdict
@@ -27,6 +27,8 @@ from gateway.outputs.mqtt.connection import Connection
 from gateway.outputs.systemd import Notifier
 from gateway.outputs.web.chart_buffer import ChartBuffer
 from gateway.store.store import Store
+
+log = logging.getLogger(__name__)
 
 _CHORES_S = 1.0
 _WARNING_INTERVAL_S = 60.0
@@ -49,7 +51,8 @@ class Daemon:
         for each in pipelines:
             if Role.CURRENT not in each.description.sensors:
                 log.warning(
-                    "no current is mapped; SoC will follow the voltage alone", pack=each.name
+                    "no current is mapped; SoC will follow the voltage alone",
+                    extra={"pack": each.name},
                 )
         self.charts = ChartBuffer([*settings.packs, *settings.banks])
         self.page_url: str | None = None
@@ -93,7 +96,7 @@ class Daemon:
             await self._serve_page(cleanup)
             for battery in self._batteries:
                 battery.resume()
-            log.info("starting", packs=list(self._settings.packs), page=self.page_url)
+            log.info("starting", extra={"packs": list(self._settings.packs), "page": self.page_url})
             for source in self._sources:
                 source.start()
                 cleanup.callback(source.stop)
@@ -130,7 +133,8 @@ class Daemon:
             except OSError as error:
                 # The page is an extra: a taken port must not cost the user their SoC.
                 log.error(
-                    "the page is off: cannot listen; change web.port or web.host", reason=str(error)
+                    "the page is off: cannot listen; change web.port or web.host",
+                    extra={"reason": str(error)},
                 )
 
     def _wait_s(self, frames_fed: int) -> float:
@@ -163,6 +167,9 @@ class Daemon:
             self.charts.broker_connected = all(p.outlet.publisher.connected for p in self._packs)
             for pack in self._packs:
                 pack.review_clock()
+            for decoder in (each for battery in self._batteries for each in battery.decoders):
+                if decoder.wants_every_value:
+                    self._brokers[decoder.table.mark].ask_for_every_value()
 
     async def _flush(self) -> None:
         """Apart from the chores, since it waits for the disk."""
@@ -196,7 +203,9 @@ class Daemon:
                 log.warning(str(warning))
             if dropped and now_s - self._warned_s >= _WARNING_INTERVAL_S:
                 self._warned_s = now_s
-                log.warning("frames dropped; totals are in `bus`", bus=bus.name, **dropped)
+                log.warning(
+                    "frames dropped; totals are in `bus`", extra={"bus": bus.name, **dropped}
+                )
         by_broker = {mark: broker.troubles(now_s) for mark, broker in self._brokers.items()}
         for pack in self._packs:
             own = [by_bus[bus] for bus in by_bus if pack.routes and pack.routes.on(bus)]

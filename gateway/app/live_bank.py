@@ -1,6 +1,7 @@
 """One bank in the daemon: its packs' reports in; its own out, to the broker, charts and log."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +10,6 @@ from gateway.app.banks import WiredBank
 from gateway.app.chart_log import ChartLog
 from gateway.app.live_pack import Shared, dispatch
 from gateway.app.outlet import Outlet
-from gateway.core import log
 from gateway.core.monitor.payloads import PAYLOADS, Report
 from gateway.inputs.mqtt.message import Message
 from gateway.outputs.backoff import Backoff
@@ -22,6 +22,8 @@ from gateway.store.records import BankTotals
 from gateway.store.sequence import Sequence
 from gateway.store.shelf import Shelf
 
+log = logging.getLogger(__name__)
+
 _HEALTHY_AFTER_S = 600.0
 
 
@@ -32,6 +34,7 @@ class LiveBank:
         self._monitor = monitor
         self._charts = charts
         self._shared = shared
+        self.decoders = [monitor.decoder] if monitor.decoder else []
         name = monitor.name
         settings, connection, store, disk, _ = shared
         folder = settings.storage.state_dir
@@ -94,4 +97,6 @@ class LiveBank:
         except Exception:
             if time.monotonic() >= self._backoff.until_s:
                 self._backoff.fail()
-                log.exception("a fault in a bank; its packs go on", pack=self._monitor.name)
+                log.exception(
+                    "a fault in a bank; its packs go on", extra={"pack": self._monitor.name}
+                )

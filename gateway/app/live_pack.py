@@ -5,6 +5,7 @@ first time that is done at once; while faults recur, the wait doubles up to a mi
 """
 
 import asyncio
+import logging
 import math
 import time
 from collections import abc
@@ -14,18 +15,18 @@ from typing import NamedTuple
 
 from gateway.app.chart_log import ChartLog
 from gateway.app.checkpointer import Checkpointer
-from gateway.app.learner.worker import WorkerProcess
+from gateway.app.fitting import WorkerProcess
 from gateway.app.outlet import Outlet
 from gateway.app.pipelines import Pipeline
 from gateway.app.settings import Settings
 from gateway.app.stored_pack import StoredPack
-from gateway.core import log
 from gateway.core.errors import InputError
 from gateway.core.monitor.payloads import PAYLOADS, Report
 from gateway.core.values.events import Severity, spec_of
 from gateway.core.values.findings import Finding, Verdict
 from gateway.inputs.can.decoding.routes import Routes
 from gateway.inputs.can.frame import Frames
+from gateway.inputs.mqtt.decoder import TopicDecoder
 from gateway.inputs.mqtt.message import Message
 from gateway.outputs.backoff import Backoff
 from gateway.outputs.mqtt.connection import Connection
@@ -38,10 +39,16 @@ from gateway.store.sequence import Sequence
 from gateway.store.shelf import Shelf
 from gateway.store.store import Store
 
+log = logging.getLogger(__name__)
+
 # A frame may be on its way from the kernel to our queue; time is not advanced over it.
 _IN_TRANSIT_S = 0.25
 _HEALTHY_AFTER_S = 600.0
-_LOG_LEVELS: dict[Severity, log.Level] = {"info": "info", "warning": "warning", "alarm": "error"}
+_LOG_LEVELS: dict[Severity, int] = {
+    "info": logging.INFO,
+    "warning": logging.WARNING,
+    "alarm": logging.ERROR,
+}
 
 
 class Shared(NamedTuple):
@@ -87,6 +94,10 @@ class LivePack:
     @property
     def step_due_s(self) -> float:
         return self._running.pipeline.step_due_s if self._running else math.inf
+
+    @property
+    def decoders(self) -> list[TopicDecoder]:
+        return self._running.pipeline.inputs.topics if self._running else []
 
     def resume(self) -> None:
         """Raises InputError for state that a newer release has stored."""
@@ -194,7 +205,7 @@ class LivePack:
     def _save(self, checkpointer: Checkpointer, at_s: float, final: bool = False) -> None:
         captured = checkpointer.capture(at_s, clock.stamp(at_s), final, self._sequence.next_seq)
         self._saving = self._shared.disk.submit(checkpointer.write, captured)
-        log.debug("checkpoint taken", pack=self.name)
+        log.debug("checkpoint taken", extra={"pack": self.name})
 
     @contextmanager
     def _contained(self, passing: type[Exception] | tuple[()] = ()) -> abc.Iterator[None]:
@@ -210,7 +221,9 @@ class LivePack:
         self._fault = type(fault).__name__
         if self._energy:
             self._energy.meter_restarted()
-        log.exception("a fault; the pack will be rebuilt", pack=self.name, in_s=wait_s)
+        log.exception(
+            "a fault; the pack will be rebuilt", extra={"pack": self.name, "in_s": wait_s}
+        )
 
     def _recover(self) -> _Running | None:
         if self._rebuilding is None:
@@ -263,5 +276,5 @@ def log_event(report: Report) -> None:
     """At the level of its severity. The end of any is good news."""
     event = report.payload["event"]
     has_ended = report.payload["phase"] == "end"
-    level = "info" if has_ended else _LOG_LEVELS[spec_of(event).severity]
-    log.write(level, report.payload["text"], pack=report.pack, kind=event)
+    level = logging.INFO if has_ended else _LOG_LEVELS[spec_of(event).severity]
+    log.log(level, report.payload["text"], extra={"pack": report.pack, "kind": event})

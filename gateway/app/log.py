@@ -11,43 +11,40 @@ import threading
 import time
 from collections.abc import MutableMapping
 from contextlib import suppress
-from functools import cache, partialmethod
+from functools import cache
 from typing import Any, Literal, get_args
 
-from gateway.core.log import LEVELS, LOGGER, Level, error
-
+Level = Literal["debug", "info", "warning", "error"]
+LEVELS: tuple[Level, ...] = get_args(Level)
 Format = Literal["text", "json"]
 FORMATS: tuple[Format, ...] = get_args(Format)
 
-_SYSLOG_PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3}
+_SYSLOG_PRIORITIES = {"DEBUG": 7, "INFO": 6, "WARNING": 4}
+_SYSLOG_ERROR = 3
 # A library that is retried every second would say the same every second.
 _REPEATED_AFTER_S = 600.0
-
-_least_level: Level = "info"
-_format: Format = "text"
+_OWN = logging.getLogger("gateway")
 
 
 def configure(level: Level = "info", format: Format = "text") -> None:
     """The libraries' own lines join the log from `warning` up, or all of them at `debug`."""
-    global _least_level, _format
-    _least_level = level
-    _format = format
+    _HANDLER.style = format
+    _HANDLER.setLevel(level.upper())
     logging.root.addHandler(_HANDLER)
-    LOGGER.setLevel(level.upper())
+    _OWN.setLevel(level.upper())
     logging.root.setLevel("WARNING" if level == "info" else level.upper())
 
 
 def catch_uncaught() -> None:
     """Python's warnings, and exceptions that end a thread or the process, go to the log too."""
     logging.captureWarnings(True)
-    sys.excepthook = lambda _, fault, __: error("stopped by a fault", exc_info=fault)
-    threading.excepthook = lambda ended: error("a thread failed", exc_info=ended.exc_value)
+    sys.excepthook = lambda _, fault, __: _OWN.error("stopped by a fault", exc_info=fault)
+    threading.excepthook = lambda ended: _OWN.error("a thread failed", exc_info=ended.exc_value)
 
 
 @cache
-def _logger(format: Format) -> Any:
-    import structlog
-    from structlog import dev, processors
+def _formatter(format: Format) -> logging.Formatter:
+    from structlog import dev, processors, stdlib
 
     rendering: list[Any]
     if format == "json":
@@ -65,8 +62,9 @@ def _logger(format: Format) -> Any:
             # Rich's tracebacks would show local variables, and so passwords.
             dev.ConsoleRenderer(0, colors=False, exception_formatter=dev.plain_traceback),
         ]
-    return structlog.wrap_logger(
-        _Sink(), [processors.add_log_level, *rendering], structlog.BoundLogger
+    return stdlib.ProcessorFormatter(
+        foreign_pre_chain=[processors.add_log_level, stdlib.ExtraAdder()],
+        processors=[stdlib.ProcessorFormatter.remove_processors_meta, *rendering],
     )
 
 
@@ -85,25 +83,6 @@ def _without_nan(_: object, __: str, entry: MutableMapping[str, Any]) -> dict[st
     }
 
 
-class _Sink:
-    """Where structlog writes. A full disk or a closed pipe must not stop the daemon."""
-
-    def _write(self, level: Level, entry: str) -> None:
-        with suppress(OSError, ValueError):
-            if sys.stderr is not sys.__stderr__:
-                print(entry, file=sys.stderr)
-            elif sys.stderr is not None:
-                prefix = f"<{_SYSLOG_PRIORITIES[level]}>" if _is_journal() else ""
-                lines = "".join(f"{prefix}{line}\n" for line in entry.splitlines())
-                # Past Python's buffer, which would keep a failed line and fail the exit with it.
-                os.write(2, lines.encode(errors="replace"))
-
-    debug = partialmethod(_write, "debug")
-    info = partialmethod(_write, "info")
-    warning = partialmethod(_write, "warning")
-    error = partialmethod(_write, "error")
-
-
 def _is_journal() -> bool:
     """systemd's journal files every line as `info`, unless it begins with its priority."""
     stream = os.fstat(2)
@@ -111,31 +90,34 @@ def _is_journal() -> bool:
 
 
 class _Handler(logging.Handler):
-    """Renders the gateway's own entries, and a library's with the name of its logger."""
+    """A full disk or a closed pipe must not stop the daemon. A library's entry bears its name."""
 
     def __init__(self) -> None:
         super().__init__()
+        self.style: Format = "text"
         self._said_s: dict[tuple[str, int], float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
-        facts = getattr(record, "facts", None)
-        if facts is None:
+        if record.name.partition(".")[0] != _OWN.name:
             if self._is_repeat(record):
                 return
-            facts = {"logger": record.name, "exc_info": record.exc_info}
-        level = LEVELS[min(max(record.levelno // 10 - 1, 0), len(LEVELS) - 1)]
-        try:
-            text = record.getMessage()
-        except (TypeError, ValueError):
-            text = str(record.msg)
-        if LEVELS.index(level) >= LEVELS.index(_least_level):
-            getattr(_logger(_format).bind(**facts), level)(text)
+            record.logger = record.name
+        with suppress(OSError, ValueError, TypeError):
+            entry = _formatter(self.style).format(record)
+            if sys.stderr is not sys.__stderr__:
+                print(entry, file=sys.stderr)
+            elif sys.stderr is not None:
+                priority = _SYSLOG_PRIORITIES.get(record.levelname, _SYSLOG_ERROR)
+                prefix = f"<{priority}>" if _is_journal() else ""
+                lines = "".join(f"{prefix}{line}\n" for line in entry.splitlines())
+                # Past Python's buffer, which would keep a failed line and fail the exit with it.
+                os.write(2, lines.encode(errors="replace"))
 
     def _is_repeat(self, record: logging.LogRecord) -> bool:
         origin = record.pathname, record.lineno
         now_s = time.monotonic()
         if now_s - self._said_s.get(origin, -math.inf) < _REPEATED_AFTER_S:
-            return _least_level != "debug"
+            return self.level != logging.DEBUG
         self._said_s[origin] = now_s
         return False
 

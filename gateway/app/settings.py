@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gateway.app import log
+from gateway.app.log import Level
 from gateway.core.errors import InputError, suggest
-from gateway.core.log import Level
 from gateway.core.values.section import AnyCase, Section, fold_keys
 from gateway.inputs.config.bus import Bus
 from gateway.inputs.config.documents import CONFIG_VERSION, read_toml, validate

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
+import tomlkit
 from pydantic import Field
 
 from gateway.core import bundled_files
@@ -12,7 +13,7 @@ from gateway.core.errors import InputError, suggest
 from gateway.core.model import chemistry
 from gateway.core.model.cell import MAX_BRANCHES, CellModel, Uncertainty
 from gateway.core.values.section import Section
-from gateway.inputs.config.documents import read_toml, toml_value, validate
+from gateway.inputs.config.documents import read_toml, validate
 
 FORMAT_VERSION = 1
 _Table = float | list[float] | list[list[float]]
@@ -141,59 +142,48 @@ def _to_model(file: _CellFile, path: Path) -> CellModel:
 
 def cell_text(model: CellModel) -> str:
     sigma = model.uncertainty
-    sections: list[tuple[str, dict[str, Any]]] = [
-        (
-            f"format_version = {FORMAT_VERSION}",
-            {
-                "description": model.description,
-                "capacity_ah": model.capacity_ah,
-                "coulombic_efficiency": model.coulombic_efficiency,
-                "voltage_min_v": model.voltage_min_v,
-                "voltage_max_v": model.voltage_max_v,
-                "temperature_c": model.temperature_c,
-            },
-        ),
-        ("[ocv]", {"soc_pct": 100 * model.ocv_soc, "voltage_v": model.ocv_v}),
-        (
-            "[circuit]",
-            {
-                "soc_pct": 100 * model.soc,
-                "r0_ohm": model.r0_ohm,
-                "hysteresis_rate": model.hysteresis_rate,
-                "net_hysteresis": model.net_hysteresis,
-                "hysteresis_v": model.hysteresis_v,
-                "instant_hysteresis_v": model.instant_hysteresis_v,
-            },
-        ),
-        *(
-            ("[[branches]]", {"tau_s": tau_s, "r_ohm": r_ohm})
-            for tau_s, r_ohm in zip(model.branch_tau_s, model.branch_ohm, strict=True)
-        ),
-        (
-            "[uncertainty]",
-            {
-                "soc_pct": 100 * sigma.soc,
-                "capacity_pct": 100 * sigma.capacity,
-                "polarisation_pct": 100 * sigma.polarisation,
-                "bias_span_pct": 100 * sigma.bias_span,
-                "bias_v": sigma.bias_v,
-                "noise_v": sigma.noise_v,
-            },
-        ),
-    ]
-    blocks = (
-        "\n".join([head, *(f"{key} = {_format(value)}" for key, value in entries.items())])
-        for head, entries in sections
-    )
-    return "\n\n".join(blocks) + "\n"
+    branches = zip(model.branch_tau_s, model.branch_ohm, strict=True)
+    document = {
+        "format_version": FORMAT_VERSION,
+        "description": model.description,
+        "capacity_ah": model.capacity_ah,
+        "coulombic_efficiency": model.coulombic_efficiency,
+        "voltage_min_v": model.voltage_min_v,
+        "voltage_max_v": model.voltage_max_v,
+        "temperature_c": model.temperature_c,
+        "ocv": {"soc_pct": 100 * model.ocv_soc, "voltage_v": model.ocv_v},
+        "circuit": {
+            "soc_pct": 100 * model.soc,
+            "r0_ohm": model.r0_ohm,
+            "hysteresis_rate": model.hysteresis_rate,
+            "net_hysteresis": model.net_hysteresis,
+            "hysteresis_v": model.hysteresis_v,
+            "instant_hysteresis_v": model.instant_hysteresis_v,
+        },
+        "branches": [{"tau_s": tau_s, "r_ohm": r_ohm} for tau_s, r_ohm in branches],
+        "uncertainty": {
+            "soc_pct": 100 * sigma.soc,
+            "capacity_pct": 100 * sigma.capacity,
+            "polarisation_pct": 100 * sigma.polarisation,
+            "bias_span_pct": 100 * sigma.bias_span,
+            "bias_v": sigma.bias_v,
+            "noise_v": sigma.noise_v,
+        },
+    }
+    return tomlkit.dumps(_rounded(document))
 
 
-def _format(value: str | float | Floats) -> str:
-    if isinstance(value, str | bool):
-        return toml_value(value)
+def _rounded(value: Any) -> Any:
+    """A table has a row a line, and one that is the same throughout is a single number."""
+    if isinstance(value, dict):
+        return {key: _rounded(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_rounded, value))
+    if not isinstance(value, float | np.ndarray):
+        return value
     array = np.asarray(value)
     if array.ndim == 0 or (array.ndim == 2 and np.ptp(array) == 0):
-        return f"{array.flat[0]:.6g}"
+        return float(f"{array.flat[0]:.6g}")
     if array.ndim == 1:
-        return "[" + ", ".join(f"{number:.5g}" for number in array) + "]"
-    return "[\n" + "".join(f"  {_format(row)},\n" for row in array) + "]"
+        return [float(f"{number:.5g}") for number in array]
+    return tomlkit.item(list(map(_rounded, array))).multiline(True)

@@ -4,24 +4,22 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from gateway.core.errors import InputError
 
 GZIP_MAGIC = b"\x1f\x8b"
 _CHUNK_BYTES = 1 << 16
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_HEAD_BYTES = 1 << 18
+_TELLING_BYTES = 4096
+WESTERN = ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")
+ANY_SCRIPT = (*WESTERN, "cp1251", "gb18030", "cp950", "cp932", "cp949")
 
 
 def open_binary(path: Path) -> io.BufferedReader:
     try:
-        return path.open("rb")
+        return io.BufferedReader(io.FileIO(path), _HEAD_BYTES)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path and permissions.") from None
 
@@ -30,7 +28,7 @@ def unzipped(raw: io.BufferedReader, path: object) -> tuple[io.BufferedIOBase, b
     """The content as a stream, through gzip if need be, and its first bytes, still unread."""
     try:
         stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == GZIP_MAGIC else raw
-        return stream, stream.peek(_CHUNK_BYTES)
+        return stream, stream.peek(_HEAD_BYTES)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: cannot be read ({error}). Copy it again.") from None
 
@@ -50,18 +48,15 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
     return content
 
 
-def detect_encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    start = head[:200]
-    if start.count(0) > len(start) // 3:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+def encoding_of(head: bytes, among: Sequence[str] = WESTERN) -> str:
+    """chardet is shown only the lines beyond ASCII, since rows of digits would drown them."""
+    telling = b"".join(line for line in head.splitlines(keepends=True) if not line.isascii())
+    if not telling:
+        return "utf-8"
+    import chardet
+
+    found = chardet.detect(telling, max_bytes=_TELLING_BYTES, include_encodings=among)
+    return found["encoding"] or "utf-8"
 
 
 def text_blocks(
@@ -83,7 +78,7 @@ def text_blocks(
     while True:
         try:
             chunk = stream.read1(_CHUNK_BYTES)
-            pieces.append(decoder.decode(chunk, final=not chunk))
+            pieces.append(decoder.decode(chunk, final=not chunk).replace("\0", ""))
         except (OSError, EOFError, zlib.error, UnicodeError) as error:
             damaged(f"it is damaged or cut short ({error})")
             yield "".join(pieces).rpartition("\n")[0]
@@ -98,15 +93,12 @@ def text_blocks(
             yield text
 
 
-def decode(content: bytes) -> str:
-    text = content.decode(detect_encoding(content), errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
 def read_text(path: Path, limit_mb: int) -> str:
-    return decode(read_bytes(path, limit_mb))
+    content = read_bytes(path, limit_mb)
+    with io.TextIOWrapper(io.BytesIO(content), encoding_of(content), errors="replace") as text:
+        return text.read().rstrip("\x1a")
 
 
 def open_text(path: Path) -> io.TextIOWrapper:
     raw = open_binary(path)
-    return io.TextIOWrapper(raw, detect_encoding(raw.peek(4096)), errors="replace")
+    return io.TextIOWrapper(raw, encoding_of(raw.peek()), errors="replace")

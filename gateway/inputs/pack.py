@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gateway.core.errors import InputError
-from gateway.core.values.description import Basis, CurrentSetting, PackDescription, Sensor
+from gateway.core.values.description import CurrentSetting, PackDescription, Sensor
 from gateway.core.values.findings import Finding
 from gateway.core.values.readings import REFUSED, Readings, Role
 from gateway.inputs.can.decoding.dbc import Catalogue
@@ -20,10 +20,11 @@ from gateway.inputs.can.frame import Frames
 from gateway.inputs.cell_file import load_cell
 from gateway.inputs.config.pack import Pack
 from gateway.inputs.config.topics import Topics, presets
-from gateway.inputs.mqtt.decoder import TopicDecoder, signals_of
+from gateway.inputs.mqtt.decoder import TopicDecoder
 from gateway.inputs.mqtt.message import Message
+from gateway.inputs.mqtt.polls import USUAL_PERIOD_S
+from gateway.inputs.mqtt.signals import signals_of
 
-USUAL_PERIOD_S = 5.0
 # What these programs resolve at worst.
 _CELL_STEP_V = 0.001
 _PACK_STEP_V = 0.1
@@ -119,15 +120,13 @@ class Inputs:
         before = self.description
         sensors = dict[Role, list[Sensor]]()
         signals = signals_of(table, pack.series, has_cells, self._key)
-        basis: Basis = (
-            "cells" if table.cells else "lowest_and_highest" if table.lowest else "pack_voltage"
-        )
+        basis = table.basis
         step_v = _PACK_STEP_V / (pack.series or 1) if basis == "pack_voltage" else _CELL_STEP_V
-        for signal in signals:
+        decoder = TopicDecoder(table, signals, before.model, pack.series)
+        for signal in decoder.signals:
             sensor = Sensor(signal.origin, step_v * (signal.role == Role.CELL), signal.optional)
             sensors.setdefault(signal.role, []).append(sensor)
         gives_cells = Role.CELL in sensors
-        decoder = TopicDecoder(table, signals, before.model)
         if alarms := decoder.watched.alarms:
             sensors[Role.BMS_ALARM] = [Sensor(signals[0].origin, 0, True, a) for a in alarms]
         if twice := sorted(self._roles_of_topics & sensors.keys()):

@@ -1,6 +1,11 @@
 """The units that files, DBCs and configs may give: their spellings and conversions."""
 
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
 from gateway.inputs.tables.times.units import SECONDS_IN
+from gateway.inputs.vocabulary import fold
 
 _SPELLINGS = {
     "time": {
@@ -25,7 +30,11 @@ _SPELLINGS = {
         "10mv": "001v",
         "100mv": "01v",
     },
-    "power": {"w": "watt watts 瓦 вт", "kw": "kilowatt kilowatts 千瓦 квт"},
+    "power": {
+        "w": "watt watts 瓦 вт",
+        "kw": "kilowatt kilowatts 千瓦 квт",
+        "mw": "milliwatt milliwatts 毫瓦 мвт",
+    },
     "temperature": {
         "c": "degc degreec degreesc degreescelsius oc celsius gradc 摄氏度 度 с",
         "k": "kelvin",
@@ -51,7 +60,7 @@ CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
         "100ma": (0.1, 0),
     },
     "voltage": {"v": (1, 0), "mv": (1e-3, 0), "10mv": (0.01, 0), "100mv": (0.1, 0)},
-    "power": {"w": (1, 0), "kw": (1e3, 0)},
+    "power": {"w": (1, 0), "kw": (1e3, 0), "mw": (1e-3, 0)},
     "temperature": {"c": (1, 0), "k": (1, -273.15), "f": (5 / 9, -160 / 9), "01c": (0.1, 0)},
     "soc": {"%": (0.01, 0)},
     "direction": {},
@@ -59,9 +68,32 @@ CONVERSIONS: dict[str, dict[str, tuple[float, float]]] = {
 """The factor and the offset that lead to seconds, amps, volts, watts, degC and a fraction."""
 
 
-def scaling(quantity: str, unit: str) -> tuple[float, float]:
-    """The same for a live signal, whose SoC is in percent."""
-    if quantity == "soc":
-        return 100.0 if unit == "fraction" else 1.0, 0.0
-    factor, offset = CONVERSIONS[quantity][unit]
-    return float(factor), float(offset)
+class Unit(NamedTuple):
+    """Of a live signal, whose SoC is in percent."""
+
+    quantity: str
+    name: str
+    factor: float
+    offset: float
+
+
+# In a column's title, the last three would mean too many other things.
+LIVE_UNITS = {q: CONVERSIONS[q] for q in ("voltage", "current", "power", "temperature")}
+LIVE_UNITS["soc"] = {"%": (1, 0), "fraction": (100, 0)}
+LIVE_UNITS["voltage"] = CONVERSIONS["voltage"] | {"uv": (1e-6, 0)}
+LIVE_UNITS["temperature"] = CONVERSIONS["temperature"] | {"deg": (1, 0)}
+
+
+def live_unit(written: str, quantities: Iterable[str] = tuple(LIVE_UNITS)) -> Unit | None:
+    """Of a DBC's signal or a topic. None if it is no unit of those quantities."""
+    folded = fold_unit(written)
+    for quantity in quantities:
+        if (name := UNIT_SPELLINGS[quantity].get(folded, folded)) in LIVE_UNITS[quantity]:
+            return Unit(quantity, name, *map(float, LIVE_UNITS[quantity][name]))
+    return None
+
+
+def fold_unit(text: str) -> str:
+    """Beside ASCII letters, other characters are a degree sign that an encoding has mangled."""
+    folded = fold(text)
+    return re.sub(r"[^a-z0-9%]", "", folded) or folded

@@ -24,3 +24,6 @@ class Backoff:
         self._wait_s = min(max(2 * self._wait_s, 1.0), 60.0) if has_recurred else self._first_s
         self.until_s = now_s + self._wait_s
         return self._wait_s
+
+    def reset(self) -> None:
+        self.until_s = -math.inf

@@ -1,11 +1,12 @@
 """Work for the one thread that touches the disk. SD cards stall, and nothing else may wait."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
-from gateway.core import log
+log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from gateway.core.checks import cell_voltage, common_voltage, current, response
 from gateway.core.checks.chemistry_choice import ChemistryChoice
+from gateway.core.checks.held_current import HeldCurrent
 from gateway.core.checks.model_fit import FitTest
 from gateway.core.checks.screens.screen import LastingFaults
 from gateway.core.checks.screens.senders import Scores
@@ -98,7 +99,12 @@ _record(Setup, "chemistry series size")
 _record(LastingFaults, "senders thermometers")
 _record(Scores, "are_two cell soc interval")
 _record(Refusing, "sensor believed_c last_c")
-_record(SensorChecks, "readings contactor booting frozen spikes peers current leaps")
+_record(SensorChecks, "readings contactor booting frozen spikes peers held current leaps")
+_record(
+    HeldCurrent,
+    """current_a since_s read_s usual_s fast_a slow_a unknown_a first_v low_v high_v belied_from_s
+    belied_s is_false""",
+)
 _record(common_voltage.FrozenReadings, "values since_s readings moved_soc usual_soc is_frozen")
 _record(common_voltage.OpenContactor, "least_v read_s is_open was_charging")
 _record(common_voltage.Booting, "trial_v")

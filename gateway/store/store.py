@@ -4,17 +4,19 @@ Only SQLite may open it. Closing any other descriptor of the file would drop the
 locks, and a reader would then roll back a transaction that is still being written.
 """
 
+import logging
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import IO
 
-from gateway.core import log
+from filelock import FileLock, Timeout
+
 from gateway.core.errors import InputError
 from gateway.store import database, migrations
-from gateway.store.lock import try_lock
+
+log = logging.getLogger(__name__)
 
 FILE_NAME = "state.sqlite"
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
@@ -38,7 +40,7 @@ class Store:
         self._connection: sqlite3.Connection | None = None
         self._stand_in: sqlite3.Connection | None = None
         """What is read while an older format cannot be brought up to date on the disk."""
-        self._lock: IO[bytes] | None = None
+        self._lock = FileLock(self.path.with_name("lock"), thread_local=False)
         with suppress(UnavailableError), self.transaction():
             pass
 
@@ -76,9 +78,7 @@ class Store:
     def close(self) -> None:
         self._disconnect()
         self._drop_stand_in()
-        if self._lock is not None:
-            self._lock.close()
-            self._lock = None
+        self._lock.release()
 
     def _open(self, writes: bool) -> sqlite3.Connection:
         self._take_lock()
@@ -117,18 +117,18 @@ class Store:
         return connection
 
     def _take_lock(self) -> None:
-        if self._lock is not None:
+        if self._lock.is_locked:
             return
         self.path.parent.mkdir(parents=True, exist_ok=True)
         # A directory that cannot be written can still be read, and needs no lock.
-        with suppress(OSError):
-            self._lock = self.path.with_name("lock").open("ab")
-            if not try_lock(self._lock):
-                self.close()
+        with suppress(OSError, NotImplementedError):
+            try:
+                self._lock.acquire(blocking=False)
+            except Timeout:
                 raise InputError(
                     f"{self.path.parent}: another gateway is using this state directory. Give "
                     "each its own."
-                )
+                ) from None
 
     def _spare_name(self, reason: str) -> Path:
         names = (self.path.with_name(f"{FILE_NAME}.{reason}-{n}") for n in count(1))
@@ -136,7 +136,7 @@ class Store:
 
     def _note_aside(self, spare: Path) -> None:
         self.set_aside.append(spare)
-        log.warning("damaged state set aside", path=str(spare))
+        log.warning("damaged state set aside", extra={"path": str(spare)})
 
     def _move_aside(self) -> None:
         spare = self.path.rename(self._spare_name("damaged"))

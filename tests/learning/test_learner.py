@@ -1,13 +1,12 @@
 """On simulated cells, which the library does not hold."""
 
-import sys
 from concurrent.futures import Future
 from functools import cache
 
 import numpy as np
 import pytest
 
-from gateway.app.learner.worker import WorkerProcess
+from gateway.app.fitting import WorkerProcess
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.learning.banded import Chain, Terms
 from gateway.core.learning.history import History, thinned
@@ -19,6 +18,7 @@ from gateway.core.learning.shape import was_emptied
 from gateway.core.model.chemistry import SOC, families
 from gateway.core.model.uncertain_model import from_library
 from gateway.core.values.interval import columns_of
+from tests.support import failing_fits
 from tests.support.intervals import Life
 
 pytestmark = pytest.mark.xdist_group("learner")
@@ -128,9 +128,9 @@ def test_the_learners_process_gives_the_same_model():
     assert len(found.model.curves[0].ocv_v) == len(SOC)
 
 
-@pytest.mark.parametrize("code", ["import os; os.abort()", "print('x')", "while True: pass"])
-def test_a_process_that_crashes_or_hangs_costs_nothing(code):
-    worker = WorkerProcess((sys.executable, "-c", code), longest_s=1)
+@pytest.mark.parametrize("fit", [failing_fits.crash, failing_fits.hang])
+def test_a_process_that_crashes_or_hangs_costs_nothing(fit):
+    worker = WorkerProcess(fit, longest_s=2)
     assert worker(request(cycled())).result().is_numerical is False
     worker.close()
 

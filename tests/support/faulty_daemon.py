@@ -36,5 +36,6 @@ if "STALLS" in os.environ:
     pkgutil.resolve_name("gateway.app.daemon")._STALLED_S = 0.5
 owner.__init__ = marked
 setattr(owner, method_name, faulty)
-threading.Thread(target=feed, daemon=True).start()
-main()
+if __name__ == "__main__":
+    threading.Thread(target=feed, daemon=True).start()
+    main()

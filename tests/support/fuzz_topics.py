@@ -12,9 +12,10 @@ from gateway.inputs.config.topics import Topics
 from gateway.inputs.discovery.draft import Wishes
 from gateway.inputs.discovery.from_topics import draft_from_topics
 from gateway.inputs.discovery.topics import Heard
-from gateway.inputs.mqtt.decoder import TopicDecoder, signals_of
+from gateway.inputs.mqtt.decoder import TopicDecoder
 from gateway.inputs.mqtt.message import Message
 from gateway.inputs.mqtt.recording import Recording
+from gateway.inputs.mqtt.signals import signals_of
 from tests.support.fuzzing import fuzz
 
 SEEDS = [

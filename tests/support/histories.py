@@ -12,6 +12,7 @@ from gateway.core.model.chemistry import families
 from gateway.inputs.cell_file import load_cell
 from gateway.inputs.tables.folders import table_files
 from gateway.inputs.tables.history.export import read_export
+from gateway.inputs.tables.history.mending import mend
 from gateway.inputs.tables.history.reader import History, battery_in
 from gateway.inputs.tables.values import Hints
 from gateway.lab.simulation.pack import Defects, SimulatedPack
@@ -47,6 +48,7 @@ def bank():
 def open_history(*paths, series=None, cell="auto", note=print, capacity_ah=CAPACITY_AH, **hints):
     hints = Hints(**hints, capacity_ah=capacity_ah)
     export = read_export(table_files([Path(path) for path in paths]), hints, note, lambda _: None)
+    mend(export, note)
     battery = battery_in(export, hints, series, families(cell))
     return History(export, battery, hints, series, families(cell), note)
 

@@ -22,5 +22,6 @@ def tampered(self, cell, voltage_v):
 
 
 SimulatedBms._sense_cell = tampered
-threading.Thread(target=feed, daemon=True).start()
-main()
+if __name__ == "__main__":
+    threading.Thread(target=feed, daemon=True).start()
+    main()

@@ -13,8 +13,9 @@ from gateway.core.errors import InputError
 from gateway.core.values.readings import Role
 from gateway.inputs.cell_file import load_cell
 from gateway.inputs.config.topics import Topics
-from gateway.inputs.mqtt.decoder import TopicDecoder, signals_of
+from gateway.inputs.mqtt.decoder import TopicDecoder
 from gateway.inputs.mqtt.message import MAX_PAYLOAD_BYTES, Message, values_in
+from gateway.inputs.mqtt.signals import signals_of
 from tests.support import fuzz_topics
 from tests.support.packs import pipeline, run
 

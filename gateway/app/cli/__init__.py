@@ -9,7 +9,6 @@ import click
 
 from gateway.app import log
 from gateway.core.errors import InputError
-from gateway.core.log import LEVELS
 from gateway.inputs.can.mf4 import defer_asammdf
 
 COMMANDS = {
@@ -50,7 +49,7 @@ _LOG_OPTIONS = [
         help=text,
     )
     for key, choices, text in (
-        ("level", LEVELS, "The least grave entries to log. Default: info."),
+        ("level", log.LEVELS, "The least grave entries to log. Default: info."),
         ("format", log.FORMATS, "Of the log, on standard error. Default: text."),
     )
 ]

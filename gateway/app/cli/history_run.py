@@ -27,6 +27,7 @@ from gateway.inputs.pack import Inputs
 from gateway.inputs.tables.folders import TableFile
 from gateway.inputs.tables.history.description import as_on_bus, describe
 from gateway.inputs.tables.history.export import Export, read_export
+from gateway.inputs.tables.history.mending import mend
 from gateway.inputs.tables.history.reader import History, battery_in
 from gateway.inputs.tables.history.source import HistorySource
 from gateway.inputs.tables.history.steps import LONGEST_STEP_S
@@ -160,7 +161,9 @@ def _read(files: Sequence[TableFile], hints: Hints, label: str) -> Export:
     notes: list[str] = []
     try:
         with share_progress(f"Reading {label}") as show:
-            return read_export(files, hints, notes.append, show)
+            export = read_export(files, hints, notes.append, show)
+        mend(export, notes.append)
+        return export
     finally:
         for text in notes[:_MOST_NOTES]:
             note(text)

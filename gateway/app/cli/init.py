@@ -37,6 +37,7 @@ _USUAL_LISTEN_S = 65.0
 @options.log_time_unit
 @options.cell
 @options.capacity
+@options.cell_limits
 @click.option("--name", default="main", help="The pack's name in MQTT topics.")
 @click.option("-o", "--output", required=True, type=options.OUTPUT, help="The config.")
 def init(
@@ -49,6 +50,8 @@ def init(
     units: dict[str, str],
     cell: str | None,
     capacity_ah: float | None,
+    cell_min_v: float | None,
+    cell_max_v: float | None,
     name: str,
     output: Path,
 ) -> None:
@@ -69,13 +72,17 @@ def init(
     refuse_overwriting(output, *dbcs, log, options.cell_file(cell))
     pairs = (text.partition("=") for text in channels)
     buses = {channel: bus or bus_name(channel) for channel, _, bus in pairs}
-    wishes = Wishes(name, cell, capacity_ah, buses, output.parent)
+    wishes = Wishes(
+        name, cell, capacity_ah, buses, output.parent, options.limits(cell_min_v, cell_max_v)
+    )
     if broker:
         draft = draft_from_broker(broker, listen_s or _USUAL_LISTEN_S, wishes, output)
     elif log and is_recording(log):
         draft = draft_from_recording(log, wishes, output)
     else:
         draft = _draft_from_bus(dbcs, log, rate_hz, units.get("time"), wishes, output)
+    for pack in draft.packs if wishes.limits else ():
+        draft.set(pack, "limits", wishes.limits)
     with keeping_backup(output, click.echo):
         write_text(output, draft.text())
     click.echo(f"Wrote {output}.")
@@ -106,7 +113,6 @@ def _draft_from_bus(
     from gateway.inputs.can.decoding.dbc import Catalogue
     from gateway.inputs.can.frame import Frames
     from gateway.inputs.can.logs.reader import LogReader
-    from gateway.inputs.discovery.document import table_name
     from gateway.inputs.discovery.draft import draft_config
     from gateway.inputs.discovery.from_profile import draft_from_profile
     from gateway.inputs.discovery.review import review
@@ -128,7 +134,7 @@ def _draft_from_bus(
         frames = Frames.joined(survey.batches) if survey else Frames.of([])
         first = ChannelMap(settings.buses, wishes.buses).apply(frames)
         for found in review(mapping, first) if mapping else ():
-            draft.doubt(table_name("packs", name), found.text)
+            draft.doubt(("packs", name), found.text)
     except InputError as error:
         draft.lacks = draft.lacks or str(error)
     return draft

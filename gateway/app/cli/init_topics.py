@@ -12,7 +12,8 @@ from gateway.core.values.broker import without_secrets
 from gateway.inputs.discovery.document import Document
 from gateway.inputs.discovery.draft import Wishes
 from gateway.inputs.discovery.from_topics import draft_from_topics
-from gateway.inputs.discovery.topics import Heard, keepalives_for
+from gateway.inputs.discovery.heard import Heard
+from gateway.inputs.discovery.topics import keepalives_for
 from gateway.inputs.mqtt.live import LiveTopics
 from gateway.inputs.mqtt.recording import Recording
 from gateway.inputs.pack import Inputs
@@ -38,7 +39,7 @@ def draft_from_broker(url: str, listen_s: float, wishes: Wishes, output: Path) -
         login["password_file"] = _stored(settings.password.get_secret_value(), output).name
     document = draft_from_topics(heard, wishes, login)
     if dropped := broker.take_dropped().total():
-        document.doubt("mqtt", f"{dropped} messages came too fast to be looked at.")
+        document.doubt(("mqtt",), f"{dropped} messages came too fast to be looked at.")
     return _tried(document, output)
 
 

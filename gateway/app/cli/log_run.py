@@ -40,8 +40,8 @@ class LogRun:
         if replace(hints, units={k: v for k, v in hints.units.items() if k != "time"}) != Hints():
             raise InputError(
                 f"{what}, whose signals the config describes. Leave out "
-                "--column, --battery, --rows, --current-positive, --temperature-c and any --unit "
-                "but time."
+                "--column, --battery, --rows, --current-positive, --temperature-c, --time-zone, "
+                "--one-battery and any --unit but time."
             )
         self.settings = configured(source)
         if as_bank and not self.settings.banks:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+from zoneinfo import ZoneInfo, available_timezones
 
 import click
 
 from gateway.app.cli.outputs import refuse_precious
+from gateway.core.errors import InputError, suggest
 from gateway.core.values.methods import FFRLS_NAMES, METHOD_NAMES
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -175,3 +177,24 @@ estimation = _together(
         "--ffrls", type=click.Choice(FFRLS_NAMES, case_sensitive=False), default="default"
     ),
 )
+
+
+def cell_limits(command: Command) -> Command:
+    lowest = click.option("--cell-min-v", type=Within(0.5, 5), help="A cell's voltage when empty.")
+    highest = click.option("--cell-max-v", type=Within(0.5, 5), help="A cell's voltage when full.")
+    return lowest(highest(command))
+
+
+def limits(cell_min_v: float | None, cell_max_v: float | None) -> dict[str, float]:
+    """Those that are given, by their keys in a config."""
+    if cell_min_v and cell_max_v and cell_min_v >= cell_max_v:
+        raise InputError("--cell-min-v must be below --cell-max-v. Swap them.")
+    given = {"cell_min_v": cell_min_v, "cell_max_v": cell_max_v}
+    return {key: volts for key, volts in given.items() if volts}
+
+
+def zone(name: str) -> ZoneInfo:
+    known = {each.lower(): each for each in available_timezones()}
+    if name.lower() not in known:
+        raise ValueError(f"no zone '{name}'. {suggest(name, known.values())}")
+    return ZoneInfo(known[name.lower()])

@@ -1,5 +1,6 @@
 """The `poll` command: read requests to a vehicle's BMS, whose replies `run` decodes."""
 
+import logging
 import signal
 import threading
 from pathlib import Path
@@ -8,9 +9,10 @@ from typing import TYPE_CHECKING
 import click
 
 from gateway.app.cli import options
-from gateway.core import log
 from gateway.core.errors import InputError, suggest
 from gateway.inputs.can.mf4 import defer_asammdf
+
+log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     from gateway.app.settings import Settings
@@ -55,7 +57,8 @@ def poll(config: Path | None, profile: str | None, name: str | None, dry_run: bo
                 tester.serve(opened, stopping)
         except (can.CanError, OSError, ImportError) as error:
             if (problem := explain_failure(bus_name, bus, error)) != reported:
-                log.error("cannot use the bus; trying again", reason=(reported := problem))
+                reported = problem
+                log.error("cannot use the bus; trying again", extra={"reason": problem})
             stopping.wait(_REOPEN_S)
             _require_transmitting(bus_name, bus)
 

@@ -11,7 +11,7 @@ from gateway.core.errors import InputError
 from gateway.inputs.can.logs.reader import NotALogError
 from gateway.inputs.mqtt.recording import Recording, is_recording
 from gateway.inputs.tables.folders import TableFile, table_files
-from gateway.inputs.tables.table import NoTableError
+from gateway.inputs.tables.table import LackingColumnError, NoTableError
 from gateway.inputs.tables.values import Hints
 
 if TYPE_CHECKING:
@@ -36,6 +36,8 @@ def open_recording(
     if len(files) > 1 or files[0].member:
         try:
             return _history(files, source, hints, as_bank)
+        except LackingColumnError:
+            raise
         except NoTableError as no_table:
             raise InputError(f"{no_table}\nBus logs are replayed one by one, unzipped.") from None
     path = files[0].path
@@ -54,6 +56,8 @@ def open_recording(
     except NotALogError as no_log:
         try:
             return _history(files, source, hints, as_bank)
+        except LackingColumnError:
+            raise
         except NoTableError as no_table:
             raise InputError(f"{no_log}\nNor is it a history. {no_table}") from None
     return LogRun(reader, source, hints, channels, as_bank)

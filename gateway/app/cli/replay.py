@@ -51,8 +51,7 @@ _HISTORY_ROLES = (
 @click.option("--state-dir", type=options.FOLDER, help="Resume from and save to this directory.")
 @options.cell
 @options.capacity
-@click.option("--cell-min-v", type=options.Within(0.5, 5), help="A cell's voltage when empty.")
-@click.option("--cell-max-v", type=options.Within(0.5, 5), help="A cell's voltage when full.")
+@options.cell_limits
 @click.option(
     "--series", type=click.IntRange(1, 2000), help="Cells in series, where not each has a voltage."
 )
@@ -75,6 +74,13 @@ _HISTORY_ROLES = (
     type=click.Choice(["instants", "means-before", "means-after"]),
     help="What a history's rows are, if it does not say: means are of the time next to each stamp.",
 )
+@click.option(
+    "--time-zone",
+    metavar="ZONE",
+    type=options.zone,
+    help="Of a history's times that have none, such as Europe/Berlin. Default: UTC.",
+)
+@click.option("--one-battery", is_flag=True, help="All the files are of the same battery.")
 @options.log_reading
 @options.table_reading(*_HISTORY_ROLES, "reference")
 def replay(
@@ -116,11 +122,9 @@ def replay(
         refuse_precious(output, state_dir)
     overrides = options.pack_overrides(cell, capacity_ah) | _given(
         series=series,
-        limits=_given(cell_min_v=cell_min_v, cell_max_v=cell_max_v),
+        limits=options.limits(cell_min_v, cell_max_v),
         estimator=_given(step_s=step_s),
     )
-    if cell_min_v and cell_max_v and cell_min_v >= cell_max_v:
-        raise InputError("--cell-min-v must be below --cell-max-v. Swap them.")
     source = options.Source(config, profile, pack, overrides, broker)
     recording = open_recording(paths, source, Hints(**table_hints), rate_hz, channels, bank)
     refuse_overwriting(output, *files_named_in(recording.settings))

@@ -10,8 +10,9 @@ import click
 from gateway.app.allocator import return_freed_memory
 from gateway.app.cli import LOG_CHOICES, options
 from gateway.app.log import configure as configure_log
-from gateway.core import log
 from gateway.inputs.can.mf4 import defer_asammdf
+
+log = logging.getLogger(__name__)
 
 
 @click.command()

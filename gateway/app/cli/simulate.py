@@ -245,12 +245,12 @@ def _dbc_beside(config: Path, cells: int) -> Path:
 
 
 def _write_config(path: Path, dbc: Path, cells: int, cell: str, capacity_ah: float) -> None:
-    from gateway.inputs.config.documents import toml_value
+    import tomlkit
+
     from gateway.lab.simulation.reference_bus import dbc_text
 
     write_text(dbc, dbc_text(cells))
     found = str(Path(cell).absolute()) if Path(cell).is_file() else cell
     keys = {"profile": "reference", "dbc": dbc.name, "cell": found, "capacity_ah": capacity_ah}
-    lines = "".join(f"{key} = {toml_value(value)}\n" for key, value in keys.items())
     with keeping_backup(path, click.echo):
-        write_text(path, f"format_version = 1\n\n[packs.simulated]\n{lines}")
+        write_text(path, tomlkit.dumps({"format_version": 1, "packs": {"simulated": keys}}))

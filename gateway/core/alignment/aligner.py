@@ -28,6 +28,7 @@ from gateway.core.values.timing import LONGEST_PERIOD_S
 _PAIRED_WITHIN_S = 5.0
 _BMS_SOC_TIMEOUT_S = 30.0
 _TEMPERATURE_TIMEOUT_S = 300.0
+_STAND_INS = 2  # with no single cells, the first two stand for the string
 _TOTALS = len(Totals._fields)
 
 
@@ -98,10 +99,11 @@ class Aligner(Part):
         sensors, trusted_c = _with_refused(readings, Role.TEMPERATURE, Role.REFUSED_TEMPERATURE)
         fresh_until_s = sensors.time_s + np.fmax(sensors.holds_s, LONGEST_PERIOD_S)
         reported_c, sensors_c, fresh_until_s = self._sensors.recent(
-            time_s, sensors, _TEMPERATURE_TIMEOUT_S, trusted_c, fresh_until_s
+            time_s, sensors, np.maximum(silence_s, _TEMPERATURE_TIMEOUT_S), trusted_c, fresh_until_s
         )
-        has_old_temperature = (fresh_until_s < time_s[:, None]).any(axis=1)
-        statements = self._statements.before(time_s, readings)
+        slack_s = np.maximum(silence_s - LONGEST_PERIOD_S, 0)
+        has_old_temperature = (fresh_until_s < (time_s - slack_s)[:, None]).any(axis=1)
+        statements = self._statements.before(time_s, readings, LONGEST_PERIOD_S + slack_s)
         layouts = self._layout.before(time_s, readings)
         if not ticks:
             return []
@@ -120,6 +122,7 @@ class Aligner(Part):
         paired_v = np.where(is_held, pack_v, paired_v)
         reported_v, voltage_v = np.where(is_new | is_held, newest[[1, 3]], np.nan)
         fitted = self._fitted | np.isfinite(read_s)
+        fitted[[basis != "cells" for _, basis in layouts], _STAND_INS:] = False
         charge_as = at_step[0]
         current_a = at_step[_TOTALS]
         discharged_as = np.diff(charge_as, prepend=self._charge_as)

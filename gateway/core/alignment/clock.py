@@ -9,8 +9,8 @@ from gateway.core.alignment.pace import Pace
 from gateway.core.arrays import Floats
 from gateway.core.values.description import PackDescription
 from gateway.core.values.part import Part
-from gateway.core.values.readings import Readings, Role
-from gateway.core.values.timing import LONG_SILENCE_S, silence_s
+from gateway.core.values.readings import Readings, Role, is_paced
+from gateway.core.values.timing import LONG_SILENCE_S, hold_s
 
 _SILENT_STEP_S = 30.0
 _IS_SIGN_OF_LIFE = ~np.isin(list(Role), [Role.CLOCK, Role.STATED, Role.BMS_ALARM])
@@ -35,11 +35,11 @@ class StepClock(Part):
         self._pace = Pace(pack.period_s)
         self._planned_s = pack.step_times_s
         self._pacing = Role.CURRENT if Role.CURRENT in pack.sensors else Role.CELL
-        self._silence_s = silence_s(pack.period_s)
+        self._silence_s = float(hold_s(pack.period_s))
         self.due_s = math.inf
         self._now_s = self._heard_s = -math.inf
         self._ticked_s = math.inf
-        self._held_until_s = -math.inf
+        self._holds_end_s = [-math.inf, -math.inf]
         self._woke_s: float | None = None
         self._slept_s = 0.0
         self._after_gap = False
@@ -49,10 +49,14 @@ class StepClock(Part):
         ticks = []
         heard_s = np.append(self._heard_s, clock_s[_IS_SIGN_OF_LIFE[readings.role]])
         pacing = readings[(readings.role == self._pacing) & (readings.index == 0)]
-        # A value whose source says how long it holds tells nothing of the pace.
-        paced_s = pacing.time_s[np.isnan(pacing.holds_s)]
-        held_until_s = np.append(self._held_until_s, pacing.time_s + pacing.holds_s)
-        periods_s = self._pace.periods_s(paced_s)
+        paced_s = pacing.time_s[is_paced(pacing.holds_s)]
+        # While its current or its first cell holds, a source is heard.
+        holding = pacing, readings[(readings.role == Role.CELL) & (readings.index == 0)]
+        holds_end_s = [
+            np.append(before_s, each.time_s + each.holds_s)
+            for before_s, each in zip(self._holds_end_s, holding, strict=True)
+        ]
+        silences_s = hold_s(self._pace.periods_s(paced_s))
         if self._now_s == -math.inf:
             self.due_s = clock_s.item(0) + self._silence_s
         self._now_s = clock_s.item(-1)
@@ -68,11 +72,15 @@ class StepClock(Part):
             if due_s > self._now_s:
                 break
             self._heard_s = heard_s.item(heard_s.searchsorted(due_s) - 1)
-            self._silence_s = silence_s(periods_s.item(paced_s.searchsorted(due_s)))
-            self._held_until_s = held_until_s.item(pacing.time_s.searchsorted(due_s))
+            self._silence_s = silences_s.item(paced_s.searchsorted(due_s))
+            if readings.stated_holds_s is not None:
+                self._holds_end_s = [
+                    ends_s.item(each.time_s.searchsorted(due_s))
+                    for ends_s, each in zip(holds_end_s, holding, strict=True)
+                ]
             ticks.append(self._tick(due_s))
         self._heard_s = heard_s.item(-1)
-        self._held_until_s = held_until_s.item(-1)
+        self._holds_end_s = [ends_s.item(-1) for ends_s in holds_end_s]
         return ticks
 
     def finish(self) -> list[Tick]:
@@ -86,12 +94,14 @@ class StepClock(Part):
         self._woke_s = now_s
 
     def _tick(self, now_s: float) -> Tick:
+        known_s = (end_s for end_s in self._holds_end_s if not math.isnan(end_s))
+        held_until_s = max(known_s, default=-math.inf)
         if self._woke_s is None:
             self._slept_s = max(now_s - self._ticked_s, 0.0)
-        elif now_s - self._heard_s > self._silence_s and not now_s <= self._held_until_s:
+        elif now_s - self._heard_s > self._silence_s and now_s > held_until_s:
             self._woke_s = None
-            if self._held_until_s >= self._heard_s:
-                self._slept_s = now_s - max(self._held_until_s, self._ticked_s)
+            if held_until_s >= self._heard_s:
+                self._slept_s = now_s - max(held_until_s, self._ticked_s)
         awake_s = None if self._woke_s is None else now_s - self._woke_s
         tick = Tick(now_s, self._heard_s, self._silence_s, awake_s, self._slept_s, self._after_gap)
         self._ticked_s = now_s

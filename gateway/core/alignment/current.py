@@ -12,11 +12,9 @@ from gateway.core.values import current_quality
 from gateway.core.values.current_quality import LOAD_MEMORY_S, RESOLVED_S
 from gateway.core.values.description import PackDescription
 from gateway.core.values.part import Part
-from gateway.core.values.readings import Readings, Role
-from gateway.core.values.timing import LONGEST_PERIOD_S
+from gateway.core.values.readings import Readings, Role, is_paced
+from gateway.core.values.timing import LONGEST_PERIOD_S, hold_s
 
-_LEAST_TIMEOUT_S = 2.0
-_TIMEOUT_PERIODS = 4
 _ZERO_A = 1e-9
 
 
@@ -111,10 +109,9 @@ class ChargeCounter(Part):
         is_sound = np.append(True, new.role == Role.CURRENT)
         current_a = read_a[np.maximum.accumulate(np.arange(len(read_a)) * is_sound)]
         doubt_a2 = np.append(last.doubt_a2, (read_a - current_a)[1:] ** 2)
-        periods_s = self._pace.periods_s(new.time_s)
-        timeout_s = np.maximum(_LEAST_TIMEOUT_S, _TIMEOUT_PERIODS * periods_s)
+        paced_s = hold_s(self._pace.periods_s(new.time_s))
         stated_s = np.append(last.timeout_s, new.holds_s)
-        timeout_s = np.where(np.isnan(stated_s), timeout_s, stated_s)
+        timeout_s = np.where(is_paced(stated_s), np.fmax(stated_s, paced_s), stated_s)
         gap_s = np.diff(read_s)
         step_a2 = np.diff(current_a) ** 2
         gap_s[gap_s > timeout_s[:-1]] = 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from gateway.core.arrays import Floats
 from gateway.core.values.part import Part
-from gateway.core.values.timing import LONGEST_PERIOD_S, UNKNOWN_PERIOD_S
+from gateway.core.values.timing import SLOWEST_PACE_S, UNKNOWN_PERIOD_S
 
 _GAPS = 8
 
@@ -29,7 +29,7 @@ class Pace(Part):
         times_s = np.append(self._last_s, time_s)
         new_s = times_s[1:] - times_s[:-1]
         # A gap longer than any period was a silence, and says nothing of the pace.
-        new_s[new_s > max(LONGEST_PERIOD_S, 2 * self._expected_s)] = self._expected_s
+        new_s[new_s > max(SLOWEST_PACE_S, 2 * self._expected_s)] = self._expected_s
         gaps_s = np.append(self._gaps_s, new_s)
         first_gap = _GAPS + 1 - self._readings
         if self._readings < 2 and first_gap < len(gaps_s):

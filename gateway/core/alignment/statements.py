@@ -8,7 +8,6 @@ from gateway.core.values.description import PackDescription
 from gateway.core.values.part import Part
 from gateway.core.values.readings import Readings, Role
 from gateway.core.values.stated import Stated
-from gateway.core.values.timing import LONGEST_PERIOD_S
 
 _NOTHING = Stated(), tuple[int, ...]()
 
@@ -19,14 +18,16 @@ class Statements(Part):
         self._alarms = Newest(len(pack.sensors.get(Role.BMS_ALARM, ())))
         self._has_any = False
 
-    def before(self, times_s: Floats, readings: Readings) -> list[tuple[Stated, tuple[int, ...]]]:
+    def before(
+        self, times_s: Floats, readings: Readings, timeout_s: Floats
+    ) -> list[tuple[Stated, tuple[int, ...]]]:
         stated = readings.only(Role.STATED)
         alarms = readings.only(Role.BMS_ALARM)
         self._has_any |= bool(len(stated) or len(alarms))
         if not self._has_any:
             return [_NOTHING] * len(times_s)
-        values = self._stated.recent(times_s, stated, LONGEST_PERIOD_S)[0]
-        is_on = np.abs(self._alarms.recent(times_s, alarms, LONGEST_PERIOD_S)[0]) > 0
+        values = self._stated.recent(times_s, stated, timeout_s)[0]
+        is_on = np.abs(self._alarms.recent(times_s, alarms, timeout_s)[0]) > 0
         return [
             (Stated._make(row), tuple(np.flatnonzero(flags).tolist()))
             for row, flags in zip(values.tolist(), is_on, strict=True)

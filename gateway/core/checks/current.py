@@ -14,7 +14,7 @@ from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import SOUND, SensorStatus, Verdict
 from gateway.core.values.part import Part
 from gateway.core.values.snapshot import Snapshot
-from gateway.core.values.timing import LONGEST_PERIOD_S, silence_s
+from gateway.core.values.timing import LONGEST_PERIOD_S, hold_s
 
 _SAME_MOMENT_C = 0.02  # cells that were read under currents this close are averaged
 _EXPECTED_EVERY_S = 600.0  # a pack's temperature changes no faster
@@ -148,7 +148,7 @@ class Probe(Part):
         if math.isnan(snapshot.current_a):
             return None
         if math.isnan(sample.voltage_v.item(self.cell)):
-            if elapsed_s < min(silence_s(self.interval_s), LONGEST_PERIOD_S):
+            if elapsed_s < min(hold_s(self.interval_s), LONGEST_PERIOD_S):
                 return None
             self.cell = int(np.isfinite(sample.voltage_v).argmax())
             if math.isnan(sample.voltage_v.item(self.cell)):

@@ -135,12 +135,16 @@ class Response(Part):
 
 
 def _slope(step_c: Floats, step_v: Floats) -> Slope | None:
-    """By least squares, if the steps leave no doubt of it."""
+    """By least squares, if the steps leave no doubt of it.
+
+    They must go both ways. Down a knee, a load's current and the voltage sink together.
+    """
     cc = float(step_c @ step_c)
     cv = float(step_c @ step_v)
     vv = float(step_v @ step_v)
-    steps = int(np.count_nonzero(step_c**2 > 0.02 * (step_c**2).max()))
-    if steps < _LEAST_STEPS or not cc * vv:
+    large_c = step_c[step_c**2 > 0.02 * (step_c**2).max()]
+    steps = len(large_c)
+    if steps < _LEAST_STEPS or not cc * vv or large_c.min() * large_c.max() > 0:
         return None
     explained = cv**2 / (cc * vv)
     is_sure = explained * (steps - 1) > _SURE_T**2 * (1 - explained)

@@ -11,6 +11,7 @@ from gateway.core.arrays import Bools
 from gateway.core.checks.cell_voltage import FrozenCells, LoneSpikes, Peers
 from gateway.core.checks.common_voltage import Booting, FrozenReadings, Leaps, OpenContactor
 from gateway.core.checks.current import CurrentCheck
+from gateway.core.checks.held_current import HeldCurrent
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import SOUND, Finding, Onset, about_cells
@@ -28,6 +29,7 @@ class SensorChecks(Part):
     frozen: FrozenCells = field(default_factory=FrozenCells)
     spikes: LoneSpikes = field(default_factory=LoneSpikes)
     peers: Peers = field(default_factory=Peers)
+    held: HeldCurrent = field(default_factory=HeldCurrent)
     current: CurrentCheck = field(default_factory=CurrentCheck)
     leaps: Leaps = field(default_factory=Leaps)
 

@@ -1,15 +1,17 @@
 """What passes between the scheduler and the worker that fits a model."""
 
+import logging
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple
 
-from gateway.core import log
 from gateway.core.arrays import Floats
 from gateway.core.estimation.mean_filter import MeanState
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model.chemistry import Family
 from gateway.core.model.uncertain_model import UncertainModel
+
+log = logging.getLogger(__name__)
 
 
 class FitRequest(NamedTuple):
@@ -49,5 +51,7 @@ Worker = Callable[[FitRequest], "Future[FitResult | FitFailure]"]
 def logged(result: FitResult | FitFailure) -> FitResult | FitFailure:
     if isinstance(result, FitFailure):
         trace = {"exception": result.traceback} if result.traceback else {}
-        log.warning("a fit failed; the model in use stays", reason=result.reason, **trace)
+        log.warning(
+            "a fit failed; the model in use stays", extra={"reason": result.reason, **trace}
+        )
     return result

@@ -11,10 +11,9 @@ import numpy as np
 from gateway.core.arrays import Bools, Floats, Ints, row_extremes, row_means
 from gateway.core.values.part import Part
 from gateway.core.values.snapshot import Snapshot
-from gateway.core.values.timing import LONGEST_PERIOD_S
+from gateway.core.values.timing import LONGEST_PERIOD_S, hold_s
 
 _LEAST_TIMEOUT_S = 10.0
-_TIMEOUT_SWEEPS = 3.5
 # The rows of the table:
 _LAST_V, _READ_S, _INTERVAL_S, _PAIRED_V, _REPORTED_V, _REPORTED_S = range(6)
 _IS_TIME = np.array([[0, 1, 0, 0, 0, 1]]).T
@@ -73,7 +72,7 @@ class CellVoltages(Part):
         for interval_s, is_due in zip(table[_INTERVAL_S], is_review, strict=True):
             if is_due and len(known_s := np.sort(interval_s[interval_s == interval_s])):
                 sweep_s = known_s.item(len(known_s) // 2)
-                self._timeout_s = max(_LEAST_TIMEOUT_S, _TIMEOUT_SWEEPS * sweep_s)
+                self._timeout_s = max(_LEAST_TIMEOUT_S, float(hold_s(sweep_s)))
             timeouts_s.append(self._timeout_s)
         oldest_s = np.subtract([each.time_s for each in snapshots], timeouts_s)[:, None]
         is_recent = table[_READ_S] >= oldest_s

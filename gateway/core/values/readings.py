@@ -53,6 +53,11 @@ REFUSED = {
 """The alarms must see these even where they are impossible, so they go on under these roles."""
 
 
+def is_paced(holds_s: Floats) -> Bools:
+    """Of `Readings.holds_s`: it neither holds until its next, nor ends one that did."""
+    return np.asarray((holds_s != np.inf) & (holds_s != 0))
+
+
 @dataclass(frozen=True)
 class Readings:
     """A table with one row for each reading, in order of time."""
@@ -72,7 +77,8 @@ class Readings:
         """How long each value stands if no other follows, where its source says so.
 
         Infinity is "until its next", and a source ends that by giving the value again with 0.
-        NaN is a sample, which stands for as long as its signal's pace allows.
+        NaN is a sample, which stands for as long as its signal's pace allows. Any other number
+        can only lengthen that.
         """
         return np.full(len(self), np.nan) if self.stated_holds_s is None else self.stated_holds_s
 

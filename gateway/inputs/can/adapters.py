@@ -1,6 +1,7 @@
 """What differs between python-can's drivers: listening only, failures and time stamps."""
 
 import json
+import logging
 import math
 import shutil
 import subprocess
@@ -9,9 +10,10 @@ from typing import Any
 
 import can
 
-from gateway.core import log
 from gateway.core.errors import install_command
 from gateway.inputs.config.bus import Bus
+
+log = logging.getLogger(__name__)
 
 # The option that sets the mode, its value for listening only, and its value otherwise.
 _MODES: dict[str, tuple[str, object, object]] = {

@@ -1,5 +1,6 @@
 """A live bus, read by a thread of its own into a bounded queue. It sends no frame."""
 
+import logging
 import math
 import socket
 import struct
@@ -14,12 +15,13 @@ from operator import itemgetter
 import can
 from can.typechecking import CanFilter
 
-from gateway.core import log
 from gateway.core.errors import InputError, suggest
 from gateway.inputs.can import adapters
 from gateway.inputs.can.decoding.routes import Routes
 from gateway.inputs.can.frame import ERROR, EXTENDED, ID_BITS, Frame, Frames, from_message
 from gateway.inputs.config.bus import Bus
+
+log = logging.getLogger(__name__)
 
 QUEUE_FRAMES = 32_000
 """Four seconds of a saturated 1 Mbit/s bus."""

@@ -1,6 +1,5 @@
 """Versioned TOML documents, validated with messages that name the key and the remedy."""
 
-import json
 import os
 import re
 import tomllib
@@ -91,10 +90,3 @@ def files_named_in(value: Any) -> list[Path]:
         value = list(value.values())
     parts = value if isinstance(value, list) else []
     return [file for part in parts for file in files_named_in(part)]
-
-
-def toml_value(value: Any) -> str:
-    """One-line TOML, which keeps tables of numbers readable."""
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{k} = {toml_value(v)}" for k, v in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)

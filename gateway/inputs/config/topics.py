@@ -13,25 +13,27 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_
 from gateway.core import bundled_files
 from gateway.core.errors import suggest
 from gateway.core.values.broker import Broker, without_secrets
+from gateway.core.values.description import Basis
 from gateway.core.values.section import Section, as_list, fold_keys, in_lower_case
 from gateway.inputs.config.documents import read_toml, validate
-from gateway.inputs.units import scaling
+from gateway.inputs.units import LIVE_UNITS, Unit, live_unit
 
 NUMBER = "{n}"
 """In an address, the number of a cell or sensor, from 1."""
 ROLES = ("current", "power", "voltage", "cells", "lowest", "highest", "temperatures", "soc")
 _WATCHED = ("lowest", "highest", "coldest", "hottest", "charge_limit", "discharge_limit", "alarms")
 _NUMBERED_SENSORS = 8
-_UNITS = {
-    "current": dict.fromkeys(("a", "ma"), "current"),
-    "power": dict.fromkeys(("w", "kw"), "power"),
-    "voltage": dict.fromkeys(("v", "mv"), "voltage"),
-    "cells": dict.fromkeys(("v", "mv"), "voltage"),
-    "temperatures": dict.fromkeys(("c", "f", "k"), "temperature"),
-    "limits": {"a": "current", "w": "power", "kw": "power"},
-    "soc": dict.fromkeys(("%", "fraction"), "soc"),
+_QUANTITIES = {
+    "current": ("current",),
+    "power": ("power",),
+    "voltage": ("voltage",),
+    "cells": ("voltage",),
+    "temperatures": ("temperature",),
+    "limits": ("current", "power"),
+    "soc": ("soc",),
 }
-"""By role: the units that a config may give, each with its quantity."""
+"""By role: those whose units a config may give."""
+_NUMBERED_ROLES = ("cells", "temperatures", "coldest", "hottest")
 _SHARES_UNIT_OF = {
     "lowest": "cells",
     "highest": "cells",
@@ -44,6 +46,20 @@ _SHARES_UNIT_OF = {
 
 def topic_of(address: str) -> str:
     return address.partition("#")[0]
+
+
+def path_of(address: str) -> str:
+    return address.partition("#")[2]
+
+
+@cache
+def pattern_of(template: str) -> re.Pattern[str]:
+    """It matches a preset's address, with its fields as groups."""
+    fields = {"device": "[^#]+", "instance": "[^/#]*"}
+    parts = re.split(r"\{(\w+)\}", template)
+    return re.compile(
+        "".join(f"(?P<{p}>{fields[p]})" if n % 2 else re.escape(p) for n, p in enumerate(parts))
+    )
 
 
 def numbered(address: str, count: int = _NUMBERED_SENSORS) -> list[str]:
@@ -96,6 +112,10 @@ class Preset(_Manner):
     format_version: Literal[1]
     layout: str | None = None
     """What all its topics look like, where the owner names them."""
+    unit_address: str | None = None
+    """Where the unit is announced, of the topic that `layout` gives with the same fields."""
+    underscored: str = ""
+    """The characters of a device's name that become an underscore in its topics."""
     announcement: str | None = None
     """It comes without a keepalive, and so names the device."""
     stationary: bool | None = None
@@ -168,6 +188,8 @@ class Topics(_Manner):
             raise ValueError(f"the preset {name} needs the name in its topics. Add device")
         if re.search(r"[/_]\{instance\}/", needed) and data.get("instance", "") == "":
             raise ValueError(f"the preset {name} needs the battery's number. Add instance")
+        if isinstance(device := data.get("device"), str):
+            data["device"] = device.translate(dict.fromkeys(map(ord, preset.underscored), "_"))
         return filled(data, str(data.get("device")), str(data.get("instance", "")))
 
     @model_validator(mode="after")
@@ -182,17 +204,39 @@ class Topics(_Manner):
             raise ValueError('say which way the current counts: positive = "charge" or "discharge"')
         if bool(self.lowest) != bool(self.highest):
             raise ValueError("lowest and highest go together: give both")
+        for role in {*ROLES, *_WATCHED}.difference(_NUMBERED_ROLES):
+            if NUMBER in "".join(getattr(self, role)):
+                raise ValueError(f"{role} is one value, so it has no {NUMBER}. Write its number")
         for role, unit in self.units.items():
-            if role not in _UNITS:
-                raise ValueError(f"units: no role '{role}'. {suggest(role, _UNITS)}")
-            if unit not in _UNITS[role]:
-                raise ValueError(f"units.{role}: give one of {', '.join(_UNITS[role])}")
+            if role not in _QUANTITIES:
+                raise ValueError(f"units: no role '{role}'. {suggest(role, _QUANTITIES)}")
+            if not live_unit(unit, _QUANTITIES[role]):
+                known = (name for each in _QUANTITIES[role] for name in LIVE_UNITS[each])
+                raise ValueError(f"units.{role}: give one of {', '.join(known)}")
         return self
 
     @property
     def mark(self) -> str:
         """Tells its broker's messages from another's."""
         return without_secrets(self.broker.url) if self.broker else "mqtt"
+
+    @property
+    def basis(self) -> Basis:
+        return "cells" if self.cells else "lowest_and_highest" if self.lowest else "pack_voltage"
+
+    def other_ways(self, role: str) -> list[list[str]]:
+        """Where else its program may publish a role that the table takes from the preset."""
+        ways = presets()[self.preset].roles.get(role, []) if self.preset else []
+        usual, *others = filled(ways, self.device or "", self.instance) or [None]
+        return others if usual == getattr(self, role) else []
+
+    def unit_address(self, address: str) -> str | None:
+        """Where its program announces the unit of that value."""
+        preset = presets().get(self.preset or "")
+        if preset and preset.layout and (found := pattern_of(preset.layout).fullmatch(address)):
+            announced: str | None = filled(preset.unit_address, found["device"], found["instance"])
+            return announced
+        return None
 
     def addresses(self) -> list[str]:
         return [address for role in ROLES for address in getattr(self, role)]
@@ -218,10 +262,14 @@ class Topics(_Manner):
     def is_shared(self) -> bool:
         return self._share != 1
 
-    def conversion(self, role: str) -> tuple[float, float]:
-        """The factor and the offset that lead to V, A, W, degC or percent."""
+    def unit(self, role: str, announced: str = "") -> Unit | None:
+        """The one that its program announces comes before the table's."""
         role = _SHARES_UNIT_OF.get(role, role)
-        unit = self.units.get(role, "")
+        quantities = _QUANTITIES[role]
+        return live_unit(announced, quantities) or live_unit(self.units.get(role, ""), quantities)
+
+    def conversion(self, role: str, announced: str = "") -> tuple[float, float]:
+        """The factor and the offset that lead to V, A, W, degC or percent."""
         share = self._share if role in ("current", "power") else 1.0
-        factor, offset = scaling(_UNITS[role][unit], unit) if unit else (1.0, 0.0)
-        return share * factor, offset
+        unit = self.unit(role, announced)
+        return (share * unit.factor, unit.offset) if unit else (share, 0.0)

@@ -7,7 +7,7 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.model.polarity import discharge_is_positive
 from gateway.inputs.can.decoding.dbc import Entry
-from gateway.inputs.discovery.document import Document
+from gateway.inputs.discovery.document import Document, TableName
 from gateway.inputs.discovery.signals import Finder
 
 _UNLIKELY_STEADY_A = 500.0
@@ -15,8 +15,8 @@ _UNLIKELY_STEADY_A = 500.0
 
 def write_current(
     document: Document,
-    table: str,
-    correction: str,
+    table: TableName,
+    correction: TableName,
     finder: Finder,
     entry: Entry,
     voltages: list[Entry],

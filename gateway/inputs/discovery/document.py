@@ -1,16 +1,26 @@
 """A config being written, with its comments and its doubts."""
 
-import re
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
-from gateway.inputs.config.documents import toml_value
+import tomlkit
+from tomlkit.items import Integer, Item, Trivia
+
+TableName = tuple[str, ...]
+_HEX_DIGITS = {"polynomial": 2, "initial": 2, "final_xor": 2, "id_mask": 8}
 
 
-def table_name(*parts: str) -> str:
-    return ".".join(
-        part if re.fullmatch(r"[\w-]+", part, re.ASCII) else toml_value(part) for part in parts
-    )
+def inline(value: Any, key: str = "") -> Item:
+    """On one line. Masks and a CRC's parameters are in hex, as datasheets give them."""
+    if isinstance(value, Mapping):
+        table = tomlkit.inline_table()
+        table.update({name: inline(each, name) for name, each in value.items()})
+        return table
+    if key in _HEX_DIGITS:
+        return Integer(value, Trivia(), f"0x{value:0{_HEX_DIGITS[key]}x}")
+    item: Item = tomlkit.item(value)
+    return item
 
 
 class Document:
@@ -21,28 +31,35 @@ class Document:
         self.doubts: list[str] = []
         self.lacks: str | None = None
         """Why the config cannot be used as it stands, and the remedy."""
-        self._tables: dict[str, list[str]] = {"": []}
+        self._tables: dict[TableName, tomlkit.TOMLDocument] = {(): tomlkit.document()}
 
-    def comment(self, table: str, text: str) -> None:
-        self._tables.setdefault(table, []).extend(f"# {line}" for line in textwrap.wrap(text, 96))
+    def comment(self, table: TableName, text: str) -> None:
+        printable = "".join(each if each.isprintable() else " " for each in text)
+        for line in textwrap.wrap(printable, 96):
+            self._table(table).add(tomlkit.comment(line))
 
-    def doubt(self, table: str, text: str) -> None:
+    def doubt(self, table: TableName, text: str) -> None:
         self.doubts.append(text)
         self.comment(table, f"CHECK: {text}")
 
-    def set(self, table: str, key: str, value: Any) -> None:
-        text = toml_value(value)
-        text = re.sub(
-            r"\b(polynomial|initial|final_xor) = (\d+)",
-            lambda m: f"{m[1]} = {int(m[2]):#04x}",
-            text,
-        )
-        self._tables.setdefault(table, []).append(
-            f"{key} = {f'{value:#010x}' if key == 'id_mask' else text}"
-        )
+    def offer(self, table: TableName, doubt: str, *lines: str) -> None:
+        """The lines are written as comments."""
+        self.doubt(table, doubt)
+        for line in lines:
+            self._table(table).add(tomlkit.comment(line))
+
+    @property
+    def packs(self) -> list[TableName]:
+        return [name for name in self._tables if name[:1] == ("packs",) and len(name) == 2]
+
+    def set(self, table: TableName, key: str, value: Any) -> None:
+        self._table(table)[key] = inline(value, key)
 
     def text(self) -> str:
-        blocks = (
-            "\n".join([f"[{name}]"] * bool(name) + lines) for name, lines in self._tables.items()
+        return "\n".join(
+            (f"[{tomlkit.key(name).as_string()}]\n" if name else "") + tomlkit.dumps(table)
+            for name, table in self._tables.items()
         )
-        return "\n\n".join(blocks) + "\n"
+
+    def _table(self, name: TableName) -> tomlkit.TOMLDocument:
+        return self._tables.setdefault(name, tomlkit.document())

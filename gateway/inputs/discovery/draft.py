@@ -1,7 +1,9 @@
 """A config drafted from DBC files and, where there is one, a log."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from gateway.inputs.cell_file import load_cell
 from gateway.inputs.config.documents import CONFIG_VERSION
 from gateway.inputs.config.pack import MAX_CELLS
 from gateway.inputs.discovery.current import write_current
-from gateway.inputs.discovery.document import Document, table_name
+from gateway.inputs.discovery.document import Document, TableName
 from gateway.inputs.discovery.families import pattern_for
 from gateway.inputs.discovery.groups import write_group, write_indexed
 from gateway.inputs.discovery.instances import find_instances, only_instance
@@ -40,6 +42,7 @@ class Wishes(NamedTuple):
     buses: dict[str, str]
     """By the log's channel."""
     folder: Path
+    limits: Mapping[str, float] = MappingProxyType({})
 
     @property
     def cell_key(self) -> str | None:
@@ -50,13 +53,13 @@ class Wishes(NamedTuple):
 def new_document(url: str | None = None) -> Document:
     document = Document()
     document.comment(
-        "",
+        (),
         "Written by `bms-gateway init`. Look over the lines marked CHECK; docs/configuration.md "
         "has every key.",
     )
-    document.set("", "format_version", CONFIG_VERSION)
-    document.set("mqtt", "url", url or DEFAULT_URL)
-    document.set("mqtt", "home_assistant", False)
+    document.set((), "format_version", CONFIG_VERSION)
+    document.set(("mqtt",), "url", url or DEFAULT_URL)
+    document.set(("mqtt",), "home_assistant", False)
     return document
 
 
@@ -95,10 +98,10 @@ class _Draft:
         self._pack_voltage: Entry | None = None
         self._watched: Entry | None = None
 
-    def table(self, *parts: str) -> str:
-        return table_name("packs", self._name, *parts)
+    def table(self, *parts: str) -> TableName:
+        return ("packs", self._name, *parts)
 
-    def _use(self, table: str, key: str, entry: Entry) -> None:
+    def _use(self, table: TableName, key: str, entry: Entry) -> None:
         self.document.set(table, key, name_of(self._finder.catalogue, entry))
         self._take([entry])
 

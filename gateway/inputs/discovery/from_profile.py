@@ -1,7 +1,7 @@
 """A config drafted from a log alone, on the built-in profile that fits it."""
 
 from gateway.core.model.plausibility import is_usual
-from gateway.inputs.discovery.document import Document, table_name
+from gateway.inputs.discovery.document import Document
 from gateway.inputs.discovery.draft import SET_CAPACITY, Wishes, new_document
 from gateway.inputs.discovery.messages import bus_name, write_buses
 from gateway.inputs.discovery.profiles import fitting_profiles
@@ -10,7 +10,7 @@ from gateway.inputs.discovery.survey import Survey
 
 def draft_from_profile(survey: Survey, wishes: Wishes) -> Document:
     document = new_document()
-    table = table_name("packs", wishes.name)
+    table = ("packs", wishes.name)
     fits = fitting_profiles(survey)
     buses = list(wishes.buses.values())
     if fits and not buses and len(survey.channels) > 1:

@@ -9,9 +9,11 @@ from gateway.core.model.polarity import discharge_is_positive
 from gateway.core.values.broker import DEFAULT_PREFIX
 from gateway.inputs.cell_file import load_cell
 from gateway.inputs.config.topics import NUMBER, ROLES, presets, topic_of
-from gateway.inputs.discovery.document import Document, table_name
+from gateway.inputs.discovery.document import Document, TableName
 from gateway.inputs.discovery.draft import GUESSED_CAPACITY_AH, SET_CAPACITY, Wishes, new_document
-from gateway.inputs.discovery.topics import MAX_ADDRESSES, Found, Heard, batteries_in
+from gateway.inputs.discovery.heard import MAX_ADDRESSES, Heard
+from gateway.inputs.discovery.offers import Drafted, offer_bank, offer_limits
+from gateway.inputs.discovery.topics import Found, batteries_in
 from gateway.inputs.tables.physics import HIGHEST_CELL_V
 
 _OTHER_PREFIX = "bms-gateway"
@@ -23,39 +25,43 @@ def draft_from_topics(heard: Heard, wishes: Wishes, login: dict[str, str]) -> Do
     document = new_document(login.get("url"))
     batteries = batteries_in(heard)
     for key in [key for key in login if key != "url"]:
-        document.set("mqtt", key, login[key])
+        document.set(("mqtt",), key, login[key])
     if heard.is_full:
-        document.doubt("mqtt", f"Only the first {MAX_ADDRESSES:,} values were looked at.")
+        document.doubt(("mqtt",), f"Only the first {MAX_ADDRESSES:,} values were looked at.")
     if not batteries:
         document.lacks = (
             f"no battery's current and voltage are among the {len(heard.topics)} topics that were "
             "heard. Listen for longer with --listen-s, or name the topics as docs/topics.md shows."
         )
-        document.doubt("mqtt", document.lacks)
-    names: list[str] = []
+        document.doubt(("mqtt",), document.lacks)
+    packs: dict[str, Drafted] = {}
     for found in batteries:
         name = re.sub(r"[^\w-]+", "_", found.name).strip("_")[-56:] or "pack"
         name = wishes.name if len(batteries) == 1 else name
-        names.append(f"{name}_{len(names) + 1}" if name in names else name)
-        _write_pack(document, names[-1], found, heard, wishes)
+        name = f"{name}_{len(packs) + 1}" if name in packs else name
+        packs[name] = _write_pack(document, name, found, heard, wishes)
+    names = list(packs)
     if len(batteries) > 1:
         document.doubt(
-            "mqtt",
+            ("mqtt",),
             f"{len(batteries)} batteries were found: {', '.join(names)}. Delete those that you do "
             "not want. A shunt may be a second view of a BMS's battery.",
         )
+    offer_bank(document, packs)
     own = tuple(f"{DEFAULT_PREFIX}/{name}/" for name in names)
     if any(
         a.startswith(own) for found in batteries for group in found.roles.values() for a in group
     ):
-        document.set("mqtt", "topic_prefix", _OTHER_PREFIX)
+        document.set(("mqtt",), "topic_prefix", _OTHER_PREFIX)
         document.summary.append(f"The gateway's topics begin with {_OTHER_PREFIX}/.")
     return document
 
 
-def _write_pack(document: Document, name: str, found: Found, heard: Heard, wishes: Wishes) -> None:
-    pack = table_name("packs", name)
-    table = table_name("packs", name, "topics")
+def _write_pack(
+    document: Document, name: str, found: Found, heard: Heard, wishes: Wishes
+) -> Drafted:
+    pack = ("packs", name)
+    table = ("packs", name, "topics")
     document.summary.append(f"Pack {name}: {found.preset or 'plain names'}")
     roles = {role: found.roles[role] for role in ROLES if found.roles.get(role)}
     if "cells" in roles or not roles.keys() >= {"lowest", "highest"}:
@@ -65,6 +71,7 @@ def _write_pack(document: Document, name: str, found: Found, heard: Heard, wishe
     document.set(pack, "cell", wishes.cell_key or "auto")
     document.set(pack, "capacity_ah", capacity_ah)
     document.set(pack, "series", series)
+    offer_limits(document, pack, wishes, pack_v / series)
     document.summary.append(f"  {series} cells in series, {capacity_ah:g} Ah")
     for key in ("preset", "device", "instance"):
         if value := getattr(found, key):
@@ -86,6 +93,7 @@ def _write_pack(document: Document, name: str, found: Found, heard: Heard, wishe
         found.doubts.append(f"All of {name}'s values were retained, so its program may be off.")
     for text in found.doubts:
         document.doubt(table, text[0].upper() + text[1:])
+    return Drafted(series, pack_v, "cells" in roles or "lowest" in roles)
 
 
 def _volts(found: Found, heard: Heard, role: str) -> float:
@@ -95,7 +103,7 @@ def _volts(found: Found, heard: Heard, role: str) -> float:
     return float(np.median(values)) / (1000 if is_milli else 1) if values else 0.0
 
 
-def _series(document: Document, pack: str, found: Found, heard: Heard) -> tuple[int, float]:
+def _series(document: Document, pack: TableName, found: Found, heard: Heard) -> tuple[int, float]:
     """With the pack's voltage."""
     pack_v = _volts(found, heard, "voltage")
     ends_v = _volts(found, heard, "lowest"), _volts(found, heard, "highest")
@@ -115,7 +123,7 @@ def _series(document: Document, pack: str, found: Found, heard: Heard) -> tuple[
 
 
 def _capacity_ah(
-    document: Document, pack: str, found: Found, heard: Heard, wishes: Wishes, pack_v: float
+    document: Document, pack: TableName, found: Found, heard: Heard, wishes: Wishes, pack_v: float
 ) -> float:
     if wishes.capacity_ah:
         return wishes.capacity_ah
@@ -132,7 +140,7 @@ def _capacity_ah(
     return GUESSED_CAPACITY_AH
 
 
-def _write_sign(document: Document, table: str, found: Found, heard: Heard) -> None:
+def _write_sign(document: Document, table: TableName, found: Found, heard: Heard) -> None:
     """The voltage's response comes before the preset, whose program may have been set otherwise."""
     preset = presets()[found.preset] if found.preset else None
     usual = (preset and preset.positive) or "charge"

@@ -7,7 +7,7 @@ import numpy as np
 from gateway.core.values.section import as_list
 from gateway.inputs.can.decoding.dbc import Entry
 from gateway.inputs.can.decoding.fields import Bits, Field
-from gateway.inputs.discovery.document import Document
+from gateway.inputs.discovery.document import Document, TableName
 from gateway.inputs.discovery.families import pattern_for
 from gateway.inputs.discovery.names import says
 from gateway.inputs.discovery.signals import Finder
@@ -47,7 +47,11 @@ def _only_placeholders(survey: Survey, entry: Entry, field: Field) -> bool:
 
 
 def write_group(
-    document: Document, table: str, finder: Finder, family: list[Entry], expected: float = np.nan
+    document: Document,
+    table: TableName,
+    finder: Finder,
+    family: list[Entry],
+    expected: float = np.nan,
 ) -> list[Entry]:
     """Returns the signals in use. `expected` is the count that the pack voltage implies."""
     pattern, entries = pattern_for(finder.catalogue, family)
@@ -68,7 +72,7 @@ def write_group(
     last = len(alive) - alive[::-1].index(True)
     empty = [entry for entry, a, s in zip(entries[:last], alive, sent, strict=False) if s and not a]
     # Modules with spare inputs leave several gaps. A lone one is more likely a dead cell.
-    if len(empty) == 1 and table.endswith(".cells"):
+    if len(empty) == 1 and table[-1] == "cells":
         name = empty.pop().signal.name
         document.doubt(table, f"{name} never held a value. If no cell is there, exclude it.")
     used = [entry for entry in entries if entry not in empty]
@@ -88,7 +92,7 @@ def write_group(
 
 def write_indexed(
     document: Document,
-    table: str,
+    table: TableName,
     finder: Finder,
     family: list[Entry],
     index: Entry,

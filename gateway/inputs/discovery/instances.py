@@ -9,7 +9,7 @@ import numpy as np
 from gateway.inputs.can.decoding.dbc import Catalogue, Entry
 from gateway.inputs.can.decoding.fields import Bits, Field
 from gateway.inputs.can.decoding.routes import of_other_instance
-from gateway.inputs.config.documents import toml_value
+from gateway.inputs.discovery.document import inline
 from gateway.inputs.discovery.names import CURRENT, VOLTAGE, as_quantity, words
 from gateway.inputs.discovery.signals import Finder
 from gateway.inputs.discovery.survey import Survey
@@ -36,7 +36,8 @@ class Instances(NamedTuple):
         return (
             f"{len(self.values)} batteries share {self.entries[0].message.name}, and differ in "
             f"{self.entries[0].signal.name}: {', '.join(map(str, self.values))}. To read one, set "
-            f"instance = {toml_value(self.setting)}. Give each other one its own pack table."
+            f"instance = {inline(self.setting).as_string()}. Give each other one "
+            "its own pack table."
         )
 
 

@@ -8,14 +8,14 @@ from gateway.inputs.can.decoding.dbc import Entry
 from gateway.inputs.can.decoding.fields import Bits
 from gateway.inputs.can.decoding.mapped import multiplexer_conditions
 from gateway.inputs.discovery import guards
-from gateway.inputs.discovery.document import Document, table_name
+from gateway.inputs.discovery.document import Document
 from gateway.inputs.discovery.names import says
 from gateway.inputs.discovery.survey import Survey
 
 
 def write_buses(document: Document, names: Iterable[str]) -> None:
     for name in list(dict.fromkeys(names)) or ["can0"]:
-        document.set(table := table_name("buses", name), "interface", "socketcan")
+        document.set(table := ("buses", name), "interface", "socketcan")
         document.comment(
             table,
             "The adapter acknowledges no frame. Set false if the gateway is the BMS's only "
@@ -44,13 +44,13 @@ def write_messages(
         )
         if named := next((e for e in guarded if says(e, "crc|checksum|chksum|counter")), None):
             document.doubt(
-                table_name("packs", pack),
+                ("packs", pack),
                 f"{named.name} is not checked. Run init with --log, or set it under messages.",
             )
         return
     for entry in by_message.values():
         frames = survey.frames(entry)
-        table = table_name("packs", pack, "messages", entry.message.name)
+        table = ("packs", pack, "messages", entry.message.name)
         if len(frames) < 2 or survey.has_replies(entry):
             continue
         interval_s = float(np.median(np.diff([time_s for time_s, _ in frames])))
@@ -82,6 +82,6 @@ def write_messages(
         if kinds := [key for key in ("counter", "checksum") if found[key]]:
             document.summary.append(f"{entry.message.name}: found its {' and '.join(kinds)}")
         document.comment(
-            table_name("packs", pack),
+            ("packs", pack),
             f"{entry.message.name} came every {1000 * interval_s:.0f} ms.",
         )

@@ -4,6 +4,7 @@ import re
 from functools import cache
 
 from gateway.core.errors import InputError
+from gateway.inputs import vocabulary
 from gateway.inputs.can.decoding import units
 from gateway.inputs.can.decoding.corrections import corrected_field
 from gateway.inputs.can.decoding.dbc import Catalogue, Entry
@@ -12,31 +13,24 @@ from gateway.inputs.can.decoding.mapped import multiplexer_conditions
 from gateway.inputs.can.decoding.units import Quantity
 from gateway.inputs.config.pack import Correction
 
-LOWEST = r"min(imum)?|low(est)?|lo"
-HIGHEST = r"max(imum)?|high(est)?|hi"
-AVERAGE = r"av(e|g|rg|erage)?|mean"
+# A DBC's names are terser than any title, so it has abbreviations beside the common words.
+LOWEST = f"{vocabulary.LOWEST}|low?"
+HIGHEST = f"{vocabulary.HIGHEST}|hi(gh)?"
+AVERAGE = vocabulary.MEAN
 NOT_MEASURED = (
-    r"lim(it)?s?|[cd]cl|cmd|command|req(uest(ed)?)?|rq|target|set(point)?|thresh(old)?|cutoff|"
-    r"allowed|rated|nominal|"
-    r"delta|diff(erence)?|dev(iation)?|spread|bal(ance|ancing)?|flag|err(or)?|fault|alarm|"
-    r"warn(ing)?|(in)?valid|"
-    r"open(cell)?|ocv|num(ber)?|no|id|idx|index|count|pos(ition)?|model|debug|over|under|"
-    r"res(istance)?"
+    f"{vocabulary.NO_MEASUREMENT}|{vocabulary.COUNT_OR_STATE}|"
+    "rq|dev|open(cell)?|pos(ition)?|model|debug|res"
 )
-PACK = (
-    r"pack|batt?(ery)?|hvbatt|hvsto|bms|total|lb|string|accu(mulator)?|ams|"
-    r"hvess?|ess|traction"
-)
+PACK = f"{vocabulary.PACK}|total|lb|ams|ess"
 NOT_THE_PACK = (
-    r"lv|aux|lipo|dcdc|inv(erter)?|motor|phase|charger?|chg|dis(charge)?|heat(er)?|cont|output|"
-    r"ac|evse|link|pcb|mos(fet)?|board|ambient|coolant|inlet|outlet|shunt|internal|resistor|"
-    r"wakeup|power|integrated|obc|mains|grid|supply|starter|ibs|kl|"
-    r"neg(ative)?|positive|chassis|iso(lation)?|imd|tpms|t[iy]re|cabin|brake|oil|ptc|compressor|pump|fet"
+    f"{vocabulary.ELSEWHERE}|{vocabulary.SECOND_BATTERY}|{vocabulary.METER}|"
+    "chg|charge|dis(charge)?|lipo|inv|heat|cont|link|board|internal|power|integrated|supply|ibs|"
+    "kl|neg(ative)?|positive|iso"
 )
-CELL = r"v?cells?v?|bricks?|cv|vc"
-VOLTAGE = r"v|u|v?cell|volt(ages?|s)?|vol"
-CURRENT = r"i|cur(r|rent)?|amps?"
-TEMPERATURE = r"temp\w*|therm(istor)?s?|ntc"
+CELL = f"{vocabulary.CELL}|v?cells?v?|vc"
+VOLTAGE = f"{vocabulary.QUANTITY_WORDS['voltage']}|v|u|v?cell|vol"
+CURRENT = f"{vocabulary.QUANTITY_WORDS['current']}|i"
+TEMPERATURE = rf"{vocabulary.QUANTITY_WORDS['temperature']}|temp\w*"
 
 
 @cache
@@ -44,7 +38,7 @@ def words(name: str) -> tuple[str, ...]:
     spaced = re.sub(r"(?i)soc(?=(min|max|ave|ui))|SoC", " soc ", name)
     spaced = re.sub(r"(cell|pack|batt(?:ery)?)(volt|temp|curr)", r"\1 \2", spaced)
     spaced = re.sub(r"(?i)(?<!\d)12v(?!ol)", " lv ", spaced)
-    return tuple(word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", spaced))
+    return tuple(vocabulary.words(spaced))
 
 
 def says(entry: Entry, pattern: str, or_message: bool = False) -> bool:

@@ -2,90 +2,28 @@
 
 import math
 import re
-from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
 
-import numpy as np
-
-from gateway.core.arrays import Floats
 from gateway.inputs.config.topics import (
     NUMBER,
     Keepalive,
     Preset,
     filled,
     is_address,
+    numbered,
+    pattern_of,
     presets,
     topic_of,
 )
-from gateway.inputs.mqtt.message import Message, PayloadError, values_in
+from gateway.inputs.discovery.heard import Heard
 from gateway.inputs.tables.naming.batteries import Battery, find_batteries, likeliest
 from gateway.inputs.tables.naming.devices import Candidate, Likeness, Signal
 from gateway.inputs.tables.naming.names import measure
 from gateway.inputs.tables.naming.tags import Heading
-from gateway.inputs.tables.titles import fold_unit
-from gateway.inputs.units import CONVERSIONS, UNIT_SPELLINGS
+from gateway.inputs.units import CONVERSIONS, UNIT_SPELLINGS, fold_unit, live_unit
 
-MAX_ADDRESSES = 20_000
-_KEPT_VALUES = 300
-# Announcements, commands, and what this gateway sends for Venus OS.
-_NO_READINGS = re.compile(r"^[RW]/|/(config|set|command|cmd|venus)$")
-_UNIT_ATTRIBUTE = "/unit_of_measurement"
-
-
-class Heard:
-    """The numbers that each address has had, and when."""
-
-    def __init__(self) -> None:
-        self.values: dict[str, deque[tuple[float, float]]] = {}
-        self.topics: set[str] = set()
-        self.fresh: set[str] = set()
-        """The topics that came other than retained."""
-        self.repeating: set[str] = set()
-        """The topics that sent the same payload twice running."""
-        self.units: dict[str, str] = {}
-        """By topic, where the program announces them."""
-        self.is_full = False
-        self._last: dict[str, int] = {}
-
-    def add(self, messages: Iterable[Message]) -> None:
-        for message in messages:
-            self.is_full = max(len(self.values), len(self.topics)) >= MAX_ADDRESSES
-            if message.topic in self.topics or (message.topic and not self.is_full):
-                with suppress(PayloadError):
-                    self._add(message)
-
-    def _add(self, message: Message) -> None:
-        time_s, topic, payload, retained, _ = message
-        values = values_in(payload)
-        self.topics.add(topic)
-        if topic.endswith(_UNIT_ATTRIBUTE):
-            self.units[topic.replace(_UNIT_ATTRIBUTE, "/state")] = str(values.get(""))
-        state = values.get("state_topic") or values.get("stat_t")
-        if state and not values.keys() & {"value_template", "val_tpl"}:
-            unit = values.get("unit_of_measurement") or values.get("unit_of_meas") or ""
-            self.units[str(state).replace("~", str(values.get("~", "")))] = str(unit)
-        if _NO_READINGS.search(topic):
-            return
-        if not retained:
-            self.fresh.add(topic)
-            if self._last.get(topic) == hash(payload):
-                self.repeating.add(topic)
-            self._last[topic] = hash(payload)
-        for path, value in values.items():
-            address = f"{topic}#{path}" if path else topic
-            is_known = address in self.values or len(self.values) < MAX_ADDRESSES
-            if isinstance(value, float) and abs(value) < 1e9 and is_known and is_address(address):
-                self.values.setdefault(address, deque(maxlen=_KEPT_VALUES)).append((time_s, value))
-
-    def series(self, address: str) -> Floats:
-        """Its times and its values."""
-        return np.array(self.values[address]).T
-
-    def typical(self, address: str) -> float:
-        return float(np.median(self.series(address)[1]))
+_NO_PROBE_BELOW = -100.0
 
 
 @dataclass
@@ -110,7 +48,7 @@ def batteries_in(heard: Heard) -> list[Found]:
     known = [
         found for name, preset in presets().items() for found in _by_preset(heard, name, preset)
     ]
-    taken = tuple(_own_start(found) for found in known)
+    taken = (*map(_own_start, known), *heard.relays)
     plain = [
         _from_battery(battery, addresses)
         for battery, addresses in _by_names(heard, taken)
@@ -119,6 +57,7 @@ def batteries_in(heard: Heard) -> list[Found]:
     ]
     for found in known + plain:
         _settle_layout(found, heard)
+        _settle_by_values(found, heard)
     return sorted(known + plain, key=lambda found: found.flow)
 
 
@@ -126,23 +65,14 @@ def keepalives_for(topics: Iterable[str]) -> Iterator[Keepalive]:
     """For the devices that these topics announce, which say no more until they are asked."""
     for topic in topics:
         for preset in presets().values():
-            found = preset.announcement and _pattern(preset.announcement).fullmatch(topic)
+            found = preset.announcement and pattern_of(preset.announcement).fullmatch(topic)
             if found and preset.keepalive and is_address(topic):
                 yield Keepalive(**filled(dict(preset.keepalive), found["device"], ""))
 
 
-@cache
-def _pattern(template: str) -> re.Pattern[str]:
-    fields = {"device": "[^#]+", "instance": "[^/#]*"}
-    parts = re.split(r"\{(\w+)\}", template)
-    return re.compile(
-        "".join(f"(?P<{p}>{fields[p]})" if n % 2 else re.escape(p) for n, p in enumerate(parts))
-    )
-
-
 def _by_preset(heard: Heard, name: str, preset: Preset) -> Iterator[Found]:
     for address in list(heard.values) if "current" in preset.roles else ():
-        if match := _pattern(preset.roles["current"][0][0]).fullmatch(address):
+        if match := pattern_of(preset.roles["current"][0][0]).fullmatch(address):
             device = match["device"]
             instance = match.groupdict().get("instance", "")
             roles = {
@@ -154,7 +84,8 @@ def _by_preset(heard: Heard, name: str, preset: Preset) -> Iterator[Found]:
             cells = roles.get("cells", [])
             while cells and not (cells[-1] in heard.values and heard.typical(cells[-1])):
                 cells.pop()
-            if roles.get("cells") or roles.get("voltage"):
+            is_relay = address.startswith(tuple(heard.relays))
+            if (roles.get("cells") or roles.get("voltage")) and not is_relay:
                 short = instance.strip("_") if preset.layout and instance else device
                 title = short if preset.layout or not instance else f"{short}_{instance.strip('_')}"
                 yield Found(title, roles, name, device, instance, dict(preset.units))
@@ -164,10 +95,8 @@ def _heard(heard: Heard, templates: list[str]) -> list[str]:
     """Numbered ones run from 1 to the highest that was heard, so that a silent cell is counted."""
     found: list[str] = []
     for template in templates:
-        start, numbered, end = template.partition(NUMBER)
-        pattern = re.compile(rf"{re.escape(start)}(\d{{1,3}}){re.escape(end)}")
-        numbers = [int(m[1]) for m in map(pattern.fullmatch, heard.values) if m] if numbered else []
-        found += [f"{start}{number}{end}" for number in range(1, max(numbers, default=0) + 1)]
+        count = heard.highest_numbers.get(template, 0)
+        found += numbered(template, count) if NUMBER in template else []
         found += [template] * (template in heard.values)
     return found
 
@@ -226,7 +155,7 @@ def _from_battery(battery: Battery, addresses: list[tuple[str, str]]) -> Found:
             found.roles[role] = [addresses[signal.place][0] for signal in present]
             first = present[0]
             unit = "mv" if first.divisor == 1000 else addresses[first.place][1]
-            if unit in ("mv", "ma", "kw", "f", "k"):
+            if unit not in ("", "v", "a", "w", "c", "%"):
                 found.units.setdefault("cells" if role in ("lowest", "highest") else role, unit)
             elif role == "soc" and not unit and first.divisor < 1 and 0 < first.values.max() < 1:
                 found.units[role] = "fraction"
@@ -238,6 +167,24 @@ def _from_battery(battery: Battery, addresses: list[tuple[str, str]]) -> Found:
     return found
 
 
+def _settle_by_values(found: Found, heard: Heard) -> None:
+    """Its announced units, the probes that are fitted, and whether it is one battery at all."""
+    for role in ("current", "voltage", "cells", "temperatures"):
+        addresses = found.roles.get(role) or [""]
+        if (unit := live_unit(heard.units.get(addresses[0], ""))) and unit[2:] != (1, 0):
+            found.units[role] = unit.name
+    probes = [address for address in found.roles.get("temperatures", ()) if address in heard.values]
+    fitted = [a for a in probes if heard.series(a)[1].any() and heard.typical(a) > _NO_PROBE_BELOW]
+    if probes:
+        found.roles["temperatures"] = fitted or probes
+    voltages = [a for role in ("cells", "voltage") for a in found.roles.get(role, ())]
+    if 2 * sum(a in heard.values and heard.alternates(a) for a in voltages) > len(voltages):
+        found.doubts.append(
+            "Its voltages alternate between two sets of values, so two BMSs seem to share these "
+            "topics, as ESPHome's sub-devices do. Give each one's sensors names of their own."
+        )
+
+
 def _settle_layout(found: Found, heard: Heard) -> None:
     """ESPHome's topics look like statestream's. It repeats itself, and has a status of its own."""
     if found.preset and not presets()[found.preset].layout:
@@ -245,7 +192,7 @@ def _settle_layout(found: Found, heard: Heard) -> None:
     fitting = [
         (name, preset, match["device"])
         for name, preset in presets().items()
-        if preset.layout and (match := _pattern(preset.layout).fullmatch(found.flow[0]))
+        if preset.layout and (match := pattern_of(preset.layout).fullmatch(found.flow[0]))
     ]
     statuses = [a for _, preset, device in fitting for a in filled(preset.availability, device, "")]
     own = {topic_of(address) for addresses in found.roles.values() for address in addresses}

@@ -1,5 +1,6 @@
 """A subscription to one broker, read by a thread of its own into a bounded queue."""
 
+import math
 import threading
 import time
 from collections import Counter, deque
@@ -48,6 +49,8 @@ class LiveTopics:
         self.has_heard = False
         self._keepalives: dict[str, str] = {}
         self._asked_s: dict[str, float] = {}
+        self._subscribed_s = math.inf
+        self._is_asking = False
         self._queue: deque[Message] = deque()
         self._second = 0
         self._count = 0
@@ -60,6 +63,11 @@ class LiveTopics:
 
     def keep_alive(self, keepalive: Keepalive) -> None:
         self._keepalives = self._keepalives | {keepalive.topic: keepalive.payload}
+
+    def ask_for_every_value(self) -> None:
+        """Subscribing again brings the retained ones, and an empty keepalive has the rest sent."""
+        if time.monotonic() - self._subscribed_s >= _KEEPALIVE_S:
+            self._is_asking = True
 
     def start(self) -> None:
         self._thread.start()
@@ -101,13 +109,14 @@ class LiveTopics:
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
         client.on_message = self._on_message
-        self._asked_s = {}
         self._refusal: str | None = None
         while not self._stopping.is_set():
             if client.loop(_POLL_S) != MQTT_ERR_SUCCESS:
                 self.problem = self._refusal or "the connection was lost"
                 return
             now_s = time.monotonic()
+            if self._is_asking and self.opened.is_set():
+                self._subscribe(client)
             for topic, payload in self._keepalives.items() if self.opened.is_set() else ():
                 if topic not in self._asked_s or now_s - self._asked_s[topic] >= _KEEPALIVE_S:
                     client.publish(topic, payload if topic in self._asked_s else "")
@@ -118,7 +127,13 @@ class LiveTopics:
         if reason.is_failure:
             self._refusal = f"the broker refused the login ({reason}). Check username and password"
         else:
-            client.subscribe([(topic, 0) for topic in self._topics])
+            self._subscribe(client)
+
+    def _subscribe(self, client: Client) -> None:
+        client.subscribe([(topic, 0) for topic in self._topics])
+        self._subscribed_s = time.monotonic()
+        self._is_asking = False
+        self._asked_s = {}
 
     def _on_subscribe(self, _: Client, __: Any, ___: int, reasons: list[Any], ____: Any) -> None:
         self.problem = None

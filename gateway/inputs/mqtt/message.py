@@ -2,17 +2,16 @@
 
 import math
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import orjson
 
-from gateway.inputs.files import decode
-
 MAX_PAYLOAD_BYTES = 65_536
 _DEEPEST = 8
+_LONGEST_PATH = 200
 _NO_READING = re.compile(r"[-+]?(nan|inf(inity)?)|unavailable|unknown|none|null|n/?a|", re.I)
 _LIST = re.compile(r"[-+\d.,\sna]*")
-_BARE_NAN = re.compile(r"(?<=[:,\[])\s*-?(nan|inf(inity)?)(?=\s*[,\]}])", re.I)
 
 Value = float | str
 """NaN is "no reading"; text is what is no number."""
@@ -33,33 +32,45 @@ class PayloadError(ValueError):
     """Its text is the cause under which the message is counted."""
 
 
-def values_in(payload: bytes) -> dict[str, Value]:
-    """By path: the keys, and the places in lists from 1, with dots between. A bare value has ''."""
+def content_of(payload: bytes) -> Any:
+    """JSON, a list of numbers with commas between, or else one bare value."""
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise PayloadError("length")
-    text = (payload.decode() if payload.isascii() else decode(payload)).strip("\0 \t\r\n")
+    text = payload.decode("utf-8-sig", "replace").strip("\0 \t\r\n")
     if not text.startswith(("{", "[", '"')):
         is_list = _LIST.fullmatch(text) and (text.count(",") > 1 or text.count(".") > 1)
-        return _flattened(text.split(",") if is_list and "," in text else text, "", 0)
+        return text.split(",") if is_list and "," in text else text
     try:
-        # Firmware that prints its JSON by hand writes a bare nan.
-        content = orjson.loads(_BARE_NAN.sub("null", text))
+        content = orjson.loads(text)
     except orjson.JSONDecodeError:
         raise PayloadError("unreadable") from None
     if isinstance(content, dict) and content.keys() >= {"schema", "seq"}:
         raise PayloadError("own_output")
-    return _flattened(content, "", 0)
+    return content
 
 
-def _flattened(content: Any, path: str, depth: int) -> dict[str, Value]:
+def value_at(content: Any, path: str) -> Value | None:
+    """A path has keys, and places in lists from 1, with dots between. A bare value's is empty."""
     if not isinstance(content, dict | list):
-        return {path: _value(content)}
-    if depth >= _DEEPEST:
-        return {}
-    values: dict[str, Value] = {}
-    for key, inner in content.items() if isinstance(content, dict) else enumerate(content, 1):
-        values |= _flattened(inner, f"{path}.{key}" if depth else str(key), depth + 1)
-    return values
+        return None if path else _value(content)
+    # A key may have dots of its own.
+    for end in (found.start() for found in re.finditer(r"\.|$", path)):
+        key = path[:end]
+        if isinstance(content, dict) and key in content:
+            return value_at(content[key], path[end + 1 :])
+        if isinstance(content, list) and key.isdecimal() and 0 < int(key) <= len(content):
+            return value_at(content[int(key) - 1], path[end + 1 :])
+    return None
+
+
+def values_in(content: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, Value]]:
+    """Each with its path."""
+    if not isinstance(content, dict | list):
+        yield path, _value(content)
+    elif depth < _DEEPEST:
+        for key, inner in content.items() if isinstance(content, dict) else enumerate(content, 1):
+            if len(own := f"{path}.{key}" if depth else str(key)) <= _LONGEST_PATH:
+                yield from values_in(inner, own, depth + 1)
 
 
 def _value(content: str | float | bool | None) -> Value:

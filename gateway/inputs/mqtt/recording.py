@@ -12,7 +12,7 @@ import orjson
 
 from gateway.core.errors import InputError
 from gateway.core.values.broker import without_secrets
-from gateway.inputs.files import detect_encoding, open_binary, text_blocks, unzipped
+from gateway.inputs.files import encoding_of, open_binary, text_blocks, unzipped
 from gateway.inputs.mqtt.message import MAX_PAYLOAD_BYTES, Message
 
 FORMAT_VERSION = 1
@@ -20,6 +20,7 @@ _BLOCK_BYTES = 1 << 18
 _LONGEST_LINE = 8 * MAX_PAYLOAD_BYTES
 _PLAIN_LINE = re.compile(r"(\d{9,10}(?:\.\d+)?|\d{4}-\d\d-\d\dT\S+) ([^\s,;]+/\S*)(?: (.*))?")
 _LATEST_S = 1e11
+_OUT_OF_ORDER_S = 5.0  # a message that is less late counts as arriving with the last
 
 
 def write_messages(stream: BinaryIO, messages: Iterable[Message], wall_offset_s: float) -> None:
@@ -40,34 +41,39 @@ def is_recording(path: Path) -> bool:
         return False
     with open_binary(path) as raw:
         start = unzipped(raw, path)[1]
-    lines = start.decode(detect_encoding(start), errors="replace").splitlines()[:20]
+    lines = start.decode(encoding_of(start), errors="replace").splitlines()[:20]
     return 2 * sum(_message(line, path) is not None for line in lines) > sum(map(bool, lines))
 
 
 class Recording:
-    """Its messages, in order of time. One that is out of order counts as arriving with the last."""
+    """Its messages, in order of time. A step back of the recorder's clock is closed up."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.share_done = 0.0
         self.unreadable_lines = 0
+        self.clock_steps = 0
 
     def __iter__(self) -> Iterator[Message]:
         def damaged(reason: str) -> None:
             self.unreadable_lines += 1
 
         last_s = -math.inf
+        ahead_s = 0.0
         size = max(self.path.stat().st_size, 1)
         with open_binary(self.path) as raw:
             stream, start = unzipped(raw, self.path)
-            encoding = detect_encoding(start)
+            encoding = encoding_of(start)
             for block in text_blocks(stream, encoding, _BLOCK_BYTES, _LONGEST_LINE, damaged):
                 self.share_done = raw.tell() / size
                 for line in filter(str.strip, block.split("\n")):
                     if (message := _message(line, self.path)) is None:
                         self.unreadable_lines += 1
                     else:
-                        last_s = max(last_s, message.time_s)
+                        if (back_s := last_s - ahead_s - message.time_s) > _OUT_OF_ORDER_S:
+                            ahead_s += back_s
+                            self.clock_steps += 1
+                        last_s = max(last_s, message.time_s + ahead_s)
                         yield message._replace(time_s=last_s)
 
 

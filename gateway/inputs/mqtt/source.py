@@ -1,12 +1,12 @@
 """A recording of topics as a source for `replay`, alone or beside a bus log of the same time."""
 
+import logging
 from bisect import bisect_right
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from gateway.core import log
 from gateway.core.arrays import Bools, Floats
 from gateway.core.errors import InputError
 from gateway.core.values.findings import Count
@@ -15,6 +15,8 @@ from gateway.inputs.can.frame import Frames
 from gateway.inputs.can.logs.source import LogSource
 from gateway.inputs.mqtt.message import Message
 from gateway.inputs.mqtt.recording import Recording
+
+log = logging.getLogger(__name__)
 
 # The last poll's messages are gathered for up to this long.
 _SETTLING_S = 1.0
@@ -79,8 +81,10 @@ class TopicSource:
     def finish(self) -> list[Count]:
         counts = self._bus.finish() if self._bus else []
         if skipped := self._recording.unreadable_lines:
-            log.warning("unreadable lines skipped", count=skipped)
+            log.warning("unreadable lines skipped", extra={"count": skipped})
             counts.append(Count(self.last_s, "log", "dropped", "unreadable_line", skipped))
+        if steps := self._recording.clock_steps:
+            log.warning("the recorder's clock went back, which was mended", extra={"count": steps})
         return counts
 
     def _alone(self, span_s: float, end_s: float) -> Iterator[Traffic]:

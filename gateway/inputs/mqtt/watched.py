@@ -2,14 +2,14 @@
 
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gateway.core.values.readings import Role
 from gateway.core.values.stated import Stated, possible_range
-from gateway.inputs.config.topics import Topics, numbered, topic_of
-from gateway.inputs.mqtt.message import Value
+from gateway.inputs.config.topics import Topics, numbered, path_of, topic_of
+from gateway.inputs.mqtt.message import value_at
+from gateway.inputs.mqtt.signals import Place
 
-Place = tuple[Role, int]
 _FIELDS = {
     "lowest": "lowest_v",
     "highest": "highest_v",
@@ -39,11 +39,11 @@ class WatchedTopics:
             self._by_topic[topic_of(signal.address)].append(signal)
         self.topics = set(self._by_topic)
 
-    def take(self, topic: str, values: dict[str, Value]) -> dict[Place, float]:
+    def take(self, topic: str, content: Any) -> dict[Place, float]:
         """What this message changes. NaN is a value that is no longer known."""
         changed = {}
         for place, address, factor, offset in self._by_topic.get(topic, ()):
-            if (sent := values.get(address.partition("#")[2])) is None:
+            if (sent := value_at(content, path_of(address))) is None:
                 continue
             role, index = place
             if role == Role.BMS_ALARM:
@@ -65,7 +65,8 @@ class WatchedTopics:
 
 
 def _signals(table: Topics) -> list[_Signal]:
-    limit_unit = "w" if table.units.get("limits", "a") != "a" else "a"
+    unit = table.unit("limits")
+    limit_unit = "w" if unit and unit.quantity == "power" else "a"
     fields = _FIELDS | {
         f"{way}_limit": f"{way}_max_{limit_unit}" for way in ("charge", "discharge")
     }

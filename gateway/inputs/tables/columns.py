@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from gateway.inputs.tables.naming.names import measure
 from gateway.inputs.tables.naming.tags import Heading, heading_of
-from gateway.inputs.tables.titles import fold, split_title
+from gateway.inputs.tables.titles import split_title
 from gateway.inputs.units import UNIT_SPELLINGS
+from gateway.inputs.vocabulary import fold
 
 TIME_OF_DAY = r"time|zeit|uhrzeit|heure|hora|时间|時間|時刻|시간|время"
 # Folded names, the best of each role first. A step's own clock is called plain "time" only where
@@ -23,6 +24,8 @@ _NAMES = {
         r"(data|record|sample|collect(ion)?|log|device|update|system)(date)?time(stamp)?|ts|fecha",
         r"(created|recorded|updated|measured|logged|received)(at|on|time)|horodatage|zeitpunkt",
         r"fecha(y)?hora|date(et)?heure|data(e)?ora|datumtijd|utc|epoch|unix|uptime",
+        r".*(epoch|unix)time(stamp)?",
+        r"(ms|millis|milliseconds)(today|sincestart|sinceboot)?",
         r"start(ts)?|end",
     ),
     "date": (r"date|datum|fecha|日期|日付|날짜|дата",),

@@ -13,6 +13,7 @@ from gateway.core.errors import InputError
 from gateway.inputs.files import open_binary
 
 MAX_FILES = 10_000
+_STREAMED = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype", "xl/workbook.xml"}
 
 
@@ -23,6 +24,8 @@ class TableFile:
     """In bytes, as `position` counts them."""
     member: str | None = None
     """Its name in the zip at `path`."""
+    archive: zipfile.ZipFile | None = None
+    """That zip. Its members share it, since opening one reads the list of them all."""
     named: bool = True
     """The user named it, and not only its folder."""
     position: int = 0
@@ -37,15 +40,18 @@ class TableFile:
 
     @contextmanager
     def open(self) -> Iterator[io.BufferedReader]:
-        with open_binary(self.path) as raw:
-            if self.member is None:
+        if self.archive is None or self.member is None:
+            with open_binary(self.path) as raw:
                 yield raw
-                return
-            try:
-                with zipfile.ZipFile(raw).open(self.member) as packed:
-                    yield io.BufferedReader(packed, 1 << 16)  # type: ignore[arg-type]
-            except (zipfile.BadZipFile, RuntimeError, zlib.error, ValueError) as error:
-                raise InputError(f"{self}: cannot be unpacked ({error}). Unzip it.") from None
+            return
+        # With other methods, one read can unpack gigabytes.
+        if self.archive.getinfo(self.member).compress_type not in _STREAMED:
+            raise InputError(f"{self}: it is not packed by a zip's usual method. Unzip it.")
+        try:
+            with self.archive.open(self.member) as packed:
+                yield io.BufferedReader(packed, 1 << 16)  # type: ignore[arg-type]
+        except (zipfile.BadZipFile, RuntimeError, zlib.error, ValueError) as error:
+            raise InputError(f"{self}: cannot be unpacked ({error}). Unzip it.") from None
 
 
 def table_files(paths: Sequence[Path]) -> list[TableFile]:
@@ -65,24 +71,21 @@ def _within(path: Path, named: bool) -> Iterator[TableFile]:
                 yield from _within(inner, False)
     elif not path.is_file():
         yield from [TableFile(path, 0)] * named
-    elif members := _members(path):
-        for member in members:
-            yield TableFile(path, member.file_size, member.filename, named and len(members) == 1)
     else:
-        yield TableFile(path, path.stat().st_size, named=named)
+        yield from _members(path, named) or [TableFile(path, path.stat().st_size, named=named)]
 
 
-def _members(path: Path) -> list[zipfile.ZipInfo]:
+def _members(path: Path, named: bool) -> list[TableFile]:
     """Those of a zip that is no workbook."""
     try:
-        with open_binary(path) as raw:
-            members = zipfile.ZipFile(raw).infolist() if raw.peek(2)[:2] == b"PK" else []
+        archive = zipfile.ZipFile(path)
     except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
         return []
-    if _WORKBOOK_PARTS & {member.filename for member in members}:
+    if _WORKBOOK_PARTS.intersection(archive.namelist()):
         return []
-    shown = (m for m in members if m.file_size and all(map(_is_shown, m.filename.split("/"))))
-    return sorted(shown, key=lambda member: member.filename)
+    sizes = {member.filename: member.file_size for member in archive.infolist()}
+    shown = sorted(name for name in sizes if sizes[name] and all(map(_is_shown, name.split("/"))))
+    return [TableFile(path, sizes[n], n, archive, named and len(shown) == 1) for n in shown]
 
 
 def _is_shown(name: str) -> bool:

@@ -9,15 +9,10 @@ from math import nan
 import numpy as np
 
 from gateway.core.arrays import Floats
-from gateway.inputs.tables.titles import fold_unit
-from gateway.inputs.units import CONVERSIONS, UNIT_SPELLINGS
+from gateway.inputs.units import CONVERSIONS, UNIT_SPELLINGS, fold_unit
 
-_COMMA_IS_DECIMAL = re.compile(r",(\d{0,2}|\d{4,})([eE].*)?$|,\d+[eE]|^[-+]?0,|\d{4},|\..*,")
-_DOT_IS_DECIMAL = re.compile(r"\.(\d{0,2}|\d{4,})([eE].*)?$|^[-+]?0\.|\d{4}\.|,.*\.")
-_GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
-}
+_LOCALES = {".": "en", ",": "de"}
+_GROUPING = {".": ",", ",": "."}
 _CLEAN = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \t\u00a0\u202f'’"))
 _NUMBER_AND_UNIT = re.compile(r"([-+(]?[\d.,]+(?:[eE][-+]?\d+)?[-)]?)(\D*)")
 _LONGEST_NUMBER = 60
@@ -49,15 +44,12 @@ def _split(cell: str) -> tuple[str, str]:
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
-    """1,234 could be either; the other cells decide."""
-    commas = dots = any_dots = any_commas = 0
-    for number, _ in map(_split, cells):
-        if number.count(".") < 2 or "," in number:  # Not a date.
-            commas += bool(_COMMA_IS_DECIMAL.search(number))
-            dots += bool(_DOT_IS_DECIMAL.search(number))
-            any_dots += "." in number
-            any_commas += "," in number
-    return "," if commas > dots or (any_commas and not any_dots) else "."
+    """The one with which more of them are numbers. Where 1,234 is all there is, it is the comma."""
+    numbers = {number for number, _ in map(_split, cells)}
+    if not any("," in number for number in numbers):
+        return "."
+    marks = ".," if any("." in number for number in numbers) else ",."
+    return max(marks, key=lambda mark: sum(_decimal(each, mark) is not None for each in numbers))
 
 
 def plain_number(cell: str, mark: str) -> float:
@@ -71,12 +63,21 @@ def _value(number: str, mark: str) -> float:
         number = "-" + number[1:-1]
     elif number.endswith("-"):
         number = "-" + number[:-1]
-    if _GROUPED[mark].fullmatch(number):
-        number = number.replace("," if mark == "." else ".", "")
+    value = _decimal(number, mark) if _GROUPING[mark] in number else None
     try:
-        return float(number.replace(",", "."))
+        return float(number.replace(",", ".")) if value is None else value
     except ValueError:
         return nan
+
+
+def _decimal(number: str, mark: str) -> float | None:
+    """None unless it is written rightly with that mark, in groups of three or in none."""
+    from babel.numbers import NumberFormatError, parse_decimal
+
+    try:
+        return float(parse_decimal(number.lstrip("+"), _LOCALES[mark], strict=True))
+    except (NumberFormatError, ArithmeticError):
+        return None
 
 
 class NumberReader:

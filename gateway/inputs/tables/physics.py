@@ -23,6 +23,8 @@ _MOST_RESPONSE_V_PER_C = 5.0
 _SIGNIFICANT_SIGMAS = 3.0
 _COLDEST_C = -60.0
 _HOTTEST_C = 120.0
+_HOTTEST_USUAL_C = 45.0
+_LEAST_SURE_F = 65.0
 
 
 def divisors(
@@ -143,12 +145,21 @@ def celsius_conversion(
     if not unit_known and 230 < typical < 350:
         note(f"{near} read as kelvins (--unit temperature=0.1C if they are tenths of a degree).")
         return CONVERSIONS["temperature"]["k"]
-    if not unit_known and 65 < typical < 140:
+    if not unit_known and _LEAST_SURE_F < typical < 140:
         note(f"{near} read as Fahrenheit (--unit temperature=C if not).")
         return CONVERSIONS["temperature"]["f"]
     if not _COLDEST_C < typical < _HOTTEST_C:
         note(f"{near} no battery's, and are left out (--unit temperature=0.1C if they are tenths).")
     return CONVERSIONS["temperature"]["c"]
+
+
+def refuse_cool_fahrenheit(source: object, typical: float) -> None:
+    """A pack that lives above 45 degC is rarer than a cellar in Fahrenheit, but both exist."""
+    if _HOTTEST_USUAL_C < typical <= _LEAST_SURE_F:
+        raise InputError(
+            f"{source}: temperatures near {typical:.0f} may be in Fahrenheit (--unit "
+            "temperature=F) or Celsius (--unit temperature=C). Say which."
+        )
 
 
 def in_celsius(temperature: Floats, conversion: tuple[float, float]) -> Floats:

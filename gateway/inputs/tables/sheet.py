@@ -3,14 +3,13 @@
 import csv
 import io
 import zipfile
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from itertools import islice
 from typing import NamedTuple
 
 from gateway.core.errors import InputError
-from gateway.inputs.files import detect_encoding, text_blocks, unzipped
+from gateway.inputs.files import ANY_SCRIPT, encoding_of, text_blocks, unzipped
 from gateway.inputs.tables.folders import TableFile
 
 MAX_TEXT_MB = 8000
@@ -20,13 +19,14 @@ HEADER_WITHIN_ROWS = 500
 
 _WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_CODE_PAGES = ("cp1252", "gb18030", "cp950", "cp932", "cp949", "cp1251")
 _BLOCK_BYTES = 1 << 18
 _LONGEST_LINE = 1 << 20
 _TELLING_BYTES = 1 << 20
 _CLEARLY = 1.2
 
 Row = list[str]
+
+csv.field_size_limit(_LONGEST_LINE)
 
 
 class Sheet(NamedTuple):
@@ -38,31 +38,23 @@ class Sheet(NamedTuple):
 
 
 def sheets(file: TableFile) -> Iterator[Sheet]:
-    """Each sheet of a workbook, or a text file by each separator and each likely code page."""
+    """Each sheet of a workbook, or a text file by each separator."""
     with file.open() as raw:
         stream, start = unzipped(raw, file)
         if start.startswith(_WORKBOOK_MAGIC):
             yield from _workbook_sheets(file, stream)
             return
-        # Unless the file is UTF-16 or UTF-32, its bytes are kept until a header shows their code.
-        wide = detect_encoding(start).startswith(("utf-16", "utf-32"))
-        lines = _lines(file, raw, stream, detect_encoding(start) if wide else "latin-1")
+        lines = _lines(file, raw, stream, encoding_of(start, ANY_SCRIPT))
         head = list(islice(lines, HEADER_WITHIN_ROWS))
-        for encoding in [None] if wide else _encodings(head):
-            for separator in _SEPARATORS:
-                yield Sheet(
-                    list(_rows(iter(head), encoding, separator)), _rows(lines, encoding, separator)
-                )
+        for separator in _SEPARATORS:
+            yield Sheet(list(_rows(file, head, separator)), _rows(file, lines, separator))
 
 
-def split_row(line: str, separator: str) -> Row:
-    """Each line is split alone, so that a stray quote in a title cannot swallow the data."""
-    if '"' not in line:
-        return line.split(None if separator == " " else separator)
+def _rows(file: TableFile, lines: Iterable[str], separator: str) -> Iterator[Row]:
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        yield from csv.reader(lines, delimiter=separator, skipinitialspace=True)
     except csv.Error:
-        return []
+        raise InputError(f"{file}: a quote in it is never closed. Remove that quote.") from None
 
 
 def _lines(
@@ -80,28 +72,13 @@ def _lines(
             or file.size > MAX_TEXT_MB * 2**20
         ):
             raise InputError(f"{file}: over the limit of {MAX_TEXT_MB} MB. Split it.")
-        lines = block.replace("\0", "").split("\n")
-        yield from (line[:_LONGEST_LINE] for line in lines)
+        yield from (line[:_LONGEST_LINE] for line in block.split("\n"))
 
 
 def is_past(limit: int, count: int, bytes_read: int, size: int) -> bool:
     """Whether a count is past its limit, or at this rate will clearly be by the file's end."""
     foreseen = count * size / bytes_read if bytes_read > _TELLING_BYTES else 0
     return count > limit or foreseen > _CLEARLY * limit
-
-
-def _encodings(head: list[str]) -> list[str]:
-    with suppress(UnicodeError):
-        "".join(head).encode("latin-1").decode("utf-8")
-        return ["utf-8-sig"]
-    return [*_CODE_PAGES, "utf-8-sig"]
-
-
-def _rows(lines: Iterator[str], encoding: str | None, separator: str) -> Iterator[Row]:
-    for line in lines:
-        if encoding and not line.isascii():
-            line = line.encode("latin-1").decode(encoding, errors="replace")
-        yield split_row(line, separator)
 
 
 def _workbook_sheets(file: TableFile, stream: io.BufferedIOBase) -> Iterator[Sheet]:

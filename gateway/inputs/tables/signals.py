@@ -10,8 +10,7 @@ from gateway.inputs.tables.naming.devices import Candidate
 from gateway.inputs.tables.naming.names import Measure
 from gateway.inputs.tables.naming.tags import Heading
 from gateway.inputs.tables.numbers import BLANK, CODE, NumberReader
-from gateway.inputs.tables.titles import fold_unit
-from gateway.inputs.units import CONVERSIONS, UNIT_SPELLINGS
+from gateway.inputs.units import CONVERSIONS, UNIT_SPELLINGS, fold_unit
 
 _SAMPLED_VALUES = 2000
 
@@ -21,21 +20,24 @@ class SignalReader:
 
     def __init__(self, heading: Heading, measure: Measure, stated_unit: str | None) -> None:
         self.heading = heading
-        self._quantity = measure.quantity
+        self.quantity = measure.quantity
         written = fold_unit(stated_unit or measure.unit)
-        self._unit = UNIT_SPELLINGS[self._quantity].get(written)
-        matters = stated_unit or self._quantity in ("current", "power", "voltage")
+        self._unit = UNIT_SPELLINGS[self.quantity].get(written)
+        matters = stated_unit or self.quantity in ("current", "power", "voltage")
         self._unknown_unit = written if matters and not self._unit else ""
         self.unit_known = self._unit is not None
         self.count = self.blanks = self.codes = self.repeats = 0
         """Of its cells so far. A repeat is a number equal to the number before it."""
+        self.forget_sample()
+
+    def forget_sample(self) -> None:
         self._sample = np.empty(0)
         self._stride = 1
         self._extremes = np.empty(0)
 
     def read(self, cells: Sequence[str], mark: str) -> Floats:
         """As `NumberReader.read_marked`."""
-        reader = NumberReader(self._quantity, self._unit, mark)
+        reader = NumberReader(self.quantity, self._unit, mark)
         values = reader.read_marked(cells)
         numbers = values[np.isfinite(values)]
         self.unit_known |= reader.unit_known
@@ -43,14 +45,17 @@ class SignalReader:
         self.blanks += int(np.count_nonzero(values == BLANK))
         self.codes += int(np.count_nonzero(values == CODE))
         self.repeats += int(np.count_nonzero(numbers[1:] == numbers[:-1]))
-        if len(numbers):
+        self.sample(numbers)
+        return values
+
+    def sample(self, values: Floats) -> None:
+        if len(numbers := values[np.isfinite(values)]):
             self._sample = np.append(self._sample, numbers[:: self._stride])
             both = np.append(self._extremes, numbers)
             self._extremes = np.array([both.min(), both.max()])
         while len(self._sample) > _SAMPLED_VALUES:
             self._sample = self._sample[::2].copy()
             self._stride = 2 * self._stride
-        return values
 
     def candidate(self) -> Candidate:
         sample = np.append(self._sample, self._extremes if self._stride > 1 else [])
@@ -59,7 +64,7 @@ class SignalReader:
     def check_unit(self, source: object) -> None:
         """A unit that is not known matters only in a series that is taken."""
         if self._unknown_unit:
-            raise unknown_unit(source, self.heading.title, self._quantity, self._unknown_unit)
+            raise unknown_unit(source, self.heading.title, self.quantity, self._unknown_unit)
 
 
 def unknown_unit(source: object, title: str, quantity: str, unit: str) -> InputError:

@@ -8,11 +8,10 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from gateway.core.errors import InputError
-from gateway.inputs.tables.columns import Column, clock_columns
+from gateway.inputs.tables.columns import Column, clock_columns, signal_columns
 from gateway.inputs.tables.folders import TableFile
 from gateway.inputs.tables.sheet import HEADER_WITHIN_ROWS, Row, Sheet, sheets
-from gateway.inputs.tables.titles import fold_unit
-from gateway.inputs.units import UNIT_SPELLINGS
+from gateway.inputs.units import UNIT_SPELLINGS, fold_unit
 
 MAX_COLUMNS = 2500
 _CELLS_A_BLOCK = 200_000
@@ -24,6 +23,10 @@ Columns = dict[str, Column]
 
 class NoTableError(InputError):
     """No header with the wanted columns was found."""
+
+
+class LackingColumnError(NoTableError):
+    """It is a table of a battery's values, but lacks one that is needed."""
 
 
 class Block(NamedTuple):
@@ -154,7 +157,8 @@ def find_table(
     role = closest[0][0]
     titles = ", ".join(title.strip()[:30] for title in closest[1][:12])
     named = f" named '{stated[role]}'" if role in stated else ""
-    raise NoTableError(
+    is_near = len(signal_columns(closest[1], stated, ())) > 1
+    raise (LackingColumnError if is_near else NoTableError)(
         f"{file}: found no {role} column{named} in a header within the first {HEADER_WITHIN_ROWS} "
         f"rows{f' (the nearest has {titles})' if titles else ''}. Name it with --column "
         f"{role}=TITLE."

@@ -5,12 +5,12 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
-from gateway.inputs.units import UNIT_SPELLINGS
+from gateway.inputs.units import UNIT_SPELLINGS, fold_unit
+from gateway.inputs.vocabulary import fold, words
 
 _LONGEST_TITLE = 200
 _UNIT_APART = re.compile(r"([^(\[{【〔]*)[(\[{【〔](.*)|([^/]*)/(.*)", re.DOTALL)
 _UNIT_AS_SUFFIX = re.compile(r"(.+?)(?:[_ ]in)?[_ ,-]+([^_ ,-]+)")
-_WORD = re.compile(r"\d+|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W\d_A-Za-z]+|%")
 
 
 class Title(NamedTuple):
@@ -18,24 +18,6 @@ class Title(NamedTuple):
     """As `fold` gives it."""
     unit: str
     """As `fold_unit` gives it; empty if the title has none."""
-
-
-def fold(text: str) -> str:
-    """Only the letters, digits and percent signs, in lower case and in their plain forms."""
-    plain = unicodedata.normalize("NFKC", text[:_LONGEST_TITLE]).casefold().replace("μ", "u")
-    return re.sub(r"[^\w%]|_", "", plain)
-
-
-def fold_unit(text: str) -> str:
-    """Beside ASCII letters, other characters are a degree sign that an encoding has mangled."""
-    folded = fold(text)
-    return re.sub(r"[^a-z0-9%]", "", folded) or folded
-
-
-def words(text: str) -> list[str]:
-    """Split at punctuation, digits and changes of case: cell, voltage, 12 of CellVoltage_12."""
-    plain = unicodedata.normalize("NFKC", text[:_LONGEST_TITLE])
-    return [word.casefold() for word in _WORD.findall(plain)]
 
 
 @lru_cache(maxsize=4096)
@@ -51,6 +33,8 @@ def split_title(text: str, quantity: str) -> Title:
         return Title(fold(found[1]), fold_unit(found[2]))
     elif len(parts := words(text)) > 1 and len(parts[-1]) > 1 and parts[-1] in spellings:
         return Title("".join(parts[:-1]), parts[-1]) if len(parts[0]) > 1 else _unit_only(text)
+    elif quantity == "time" and parts[:1] and spellings.get(parts[0]) == "ms":
+        return Title(fold(text), parts[0])
     return _unit_only(text)
 
 

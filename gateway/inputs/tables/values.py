@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from gateway.inputs.tables.signals import unknown_unit
 from gateway.inputs.tables.table import Block, Table
 from gateway.inputs.tables.times.column import TimeColumn, Times, are_stamps
 from gateway.inputs.tables.times.units import EXCEL_EPOCH_DAYS, TimeHint, in_excel_range
-from gateway.inputs.tables.titles import fold, split_title
+from gateway.inputs.tables.titles import split_title
 from gateway.inputs.units import UNIT_SPELLINGS
+from gateway.inputs.vocabulary import fold
 
 Note = Callable[[str], None]
 
@@ -39,6 +41,10 @@ class Hints:
     """Which of a history's batteries is meant."""
     rows: str | None = None
     """What a history's rows are: `instants`, `means-before` or `means-after`."""
+    time_zone: ZoneInfo | None = None
+    """Of a history's times that have none."""
+    one_battery: bool = False
+    """All the files are of the same battery, whatever their names."""
 
 
 def mark_of(block: Block, keys: Sequence[str]) -> str:

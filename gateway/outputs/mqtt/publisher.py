@@ -1,6 +1,7 @@
 """One pack's link to the broker. Live messages go first; the backlog fills the time between."""
 
 import asyncio
+import logging
 import math
 import random
 import time
@@ -13,10 +14,10 @@ from typing import Any, NamedTuple
 
 import aiomqtt
 
-from gateway.core import log
 from gateway.core.monitor.payloads import Report, to_json
 from gateway.core.values.outbox import Keeper, Message
 from gateway.outputs import venus
+from gateway.outputs.backoff import Backoff
 from gateway.outputs.home_assistant.discovery import Device, discovery
 from gateway.outputs.home_assistant.summary import SUMMARY, Summary
 from gateway.outputs.mqtt import refusals
@@ -26,10 +27,12 @@ from gateway.outputs.mqtt.session import Session, open_session
 from gateway.outputs.mqtt.shrinking import shrunk
 from gateway.outputs.mqtt.suspects import Key, Suspects
 
+log = logging.getLogger(__name__)
+
 _MOST_LIVE = 2000
 _LIVE_BATCH = 50
 _FIRST_RETRY_S = 1.0
-_LONGEST_RETRY_S = 60.0
+_HEALTHY_AFTER_S = 60.0
 _GOODBYE_S = 3.0
 _STATUS = "status"
 _DISCOVERY = "discovery"
@@ -117,20 +120,16 @@ class Publisher:
         self._live.clear()
 
     async def run(self) -> None:
-        retry_s = _FIRST_RETRY_S
+        backoff = Backoff(_FIRST_RETRY_S, _HEALTHY_AFTER_S)
         try:
             while not self._closing:
-                began_s = time.monotonic()
                 try:
                     await self._session()
                 except* (aiomqtt.MqttError, OSError) as errors:
                     self._note(errors.exceptions[0])
                 # Connecting alone is no success: a broker may hang up at once, every time.
-                lasted = self.connected and time.monotonic() - began_s > _LONGEST_RETRY_S
-                if self._suspects.link_lost() or self._caught_up or lasted:
-                    retry_s = _FIRST_RETRY_S
-                else:
-                    retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
+                if self._suspects.link_lost() or self._caught_up:
+                    backoff.reset()
                 self._caught_up = False
                 # Past its rate limit, an MQTT 3.1.1 broker just stops acknowledging.
                 self._backlog.slow_down()
@@ -142,7 +141,7 @@ class Publisher:
                 self.attempted.set()
                 if not self._closing:
                     # Jitter keeps a fleet from coming back all at once.
-                    await asyncio.sleep(retry_s * random.uniform(0.25, 0.75))
+                    await asyncio.sleep(backoff.fail() * random.uniform(0.25, 0.75))
         finally:
             self.connected = False
             self._spilling = True
@@ -166,7 +165,8 @@ class Publisher:
         if problem != self.problem:
             address = self._connection.address
             log.warning(
-                "broker unavailable; retrying", url=address, pack=self._pack, reason=problem
+                "broker unavailable; retrying",
+                extra={"url": address, "pack": self._pack, "reason": problem},
             )
         self.problem = problem
 
@@ -182,7 +182,10 @@ class Publisher:
             self._spilling = False
             self._announce = True
             self.attempted.set()
-            log.info("connected to the broker", url=self._connection.address, pack=self._pack)
+            log.info(
+                "connected to the broker",
+                extra={"url": self._connection.address, "pack": self._pack},
+            )
             async with asyncio.TaskGroup() as tasks:
                 # The listener notices a lost connection at once; a publish would wait.
                 listener = tasks.create_task(self._listen(session.client))
@@ -296,7 +299,7 @@ class Publisher:
         if message.kind not in self._ever_set_aside:
             self._ever_set_aside.add(message.kind)
             reason = "it is over mqtt.max_message_kb, or the broker cannot take it"
-            log.error("a message was set aside", topic=message.kind, reason=reason)
+            log.error("a message was set aside", extra={"topic": message.kind, "reason": reason})
 
     async def _publish(
         self, session: Session, packets: list[_Packet], settle: Callable[[Key], None]

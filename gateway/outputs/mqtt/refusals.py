@@ -1,12 +1,14 @@
 """Which topics an MQTT 5 broker refuses, why, and when each may be tried again."""
 
+import logging
 import math
 import time
 
 from paho.mqtt.reasoncodes import ReasonCode
 
-from gateway.core import log
 from gateway.outputs.backoff import Backoff
+
+log = logging.getLogger(__name__)
 
 NOT_AUTHORIZED = 0x87
 TOPIC_INVALID = 0x90

@@ -1,6 +1,7 @@
 """One connection to the broker, and publishing within the limits that the broker states."""
 
 import asyncio
+import logging
 import math
 import socket
 from collections.abc import AsyncIterator
@@ -10,8 +11,9 @@ from typing import Any
 import aiomqtt
 from paho.mqtt.reasoncodes import ReasonCode
 
-from gateway.core import log
 from gateway.outputs.mqtt.connection import Connection, reason_of
+
+log = logging.getLogger(__name__)
 
 _MOST_IN_FLIGHT = 20
 # The fixed header, the topic's length, the packet identifier and an empty list of properties.
@@ -143,9 +145,13 @@ async def _connect(connection: Connection, pack: str, status_topic: str) -> Sess
                 raise
         else:
             if protocols != connection.protocols:
-                log.info("the broker speaks only MQTT 3.1.1, which hides refusals", pack=pack)
+                log.info(
+                    "the broker speaks only MQTT 3.1.1, which hides refusals", extra={"pack": pack}
+                )
             if not connection.qos:
-                log.warning("the broker takes only QoS 0, so messages can be lost", pack=pack)
+                log.warning(
+                    "the broker takes only QoS 0, so messages can be lost", extra={"pack": pack}
+                )
             if not connection.may_retain:
-                log.warning("the broker retains no messages", pack=pack)
+                log.warning("the broker retains no messages", extra={"pack": pack})
             return session

@@ -2,11 +2,13 @@
 
 import hmac
 import ipaddress
-import json
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from urllib.parse import urlsplit
+
+from aiohttp.web import BaseRequest as Request
+from aiohttp.web import Response
 
 from gateway.core.errors import InputError
 from gateway.core.monitor.payloads import to_json
@@ -15,7 +17,7 @@ from gateway.outputs.credentials import read_secret
 from gateway.outputs.metrics import exposition, present_quality
 from gateway.outputs.web.assets import MODULES, STYLES, UPLOT_SCRIPT, asset
 from gateway.outputs.web.chart_buffer import CELL_MEASURES, ChartBuffer
-from gateway.outputs.web.server import Request, Response, listening
+from gateway.outputs.web.server import listening, plain
 from gateway.outputs.web.status import Site
 from gateway.outputs.web.summary import overview, past, summary
 
@@ -29,8 +31,13 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-_JSON = "application/json; charset=utf-8"
-_NO_SUCH_PACK = Response(404, b"No such pack.\n")
+_NO_SUCH_PACK = "No such pack."
+
+
+def _json(body: object, status: int = 200) -> Response:
+    return Response(
+        body=to_json(body), status=status, content_type="application/json", charset="utf-8"
+    )
 
 
 def _is_loopback(host: str | None) -> bool:
@@ -74,16 +81,16 @@ def _refusal(request: Request, token: str | None) -> Response | None:
     if token is not None:
         if (request.path in _FILES and request.path != "/") or _carries(request, token):
             return None
-        return Response(401, b"Add ?token=... or an Authorization: Bearer header.\n")
+        return plain(401, "Add ?token=... or an Authorization: Bearer header.")
     try:
         address = urlsplit("//" + request.headers.get("host", "localhost"))
         host = address.hostname
         _ = address.port
     except ValueError:
-        return Response(400, b"The Host header is not HOST or HOST:PORT.\n")
+        return plain(400, "The Host header is not HOST or HOST:PORT.")
     # Otherwise any site could read the page by pointing its own name at 127.0.0.1.
     if not _is_loopback(host):
-        return Response(403, b"Open this page as localhost, or set web.token_file.\n")
+        return plain(403, "Open this page as localhost, or set web.token_file.")
     return None
 
 
@@ -94,37 +101,39 @@ def _site_of(charts: ChartBuffer) -> Site:
 
 def _site(request: Request, charts: ChartBuffer) -> Response:
     body = overview(_site_of(charts)) | {"broker_connected": charts.broker_connected}
-    return Response(200, to_json(body), _JSON)
+    return _json(body)
 
 
 def _pack(request: Request, charts: ChartBuffer) -> Response:
     name = request.query.get("name", next(iter(charts.packs)))
     if name not in charts.packs:
-        return _NO_SUCH_PACK
+        return plain(404, _NO_SUCH_PACK)
     body = summary(_site_of(charts), name) | {"broker_connected": charts.broker_connected}
-    return Response(200, to_json(body), _JSON)
+    return _json(body)
 
 
 def _history(request: Request, charts: ChartBuffer) -> Response:
     """It is large, so the page asks for it less often, and for one measure of the cells."""
     if (pack := charts.packs.get(request.query.get("name", next(iter(charts.packs))))) is None:
-        return _NO_SUCH_PACK
+        return plain(404, _NO_SUCH_PACK)
     measures = [name for name in CELL_MEASURES if name == request.query.get("measure")]
-    return Response(200, to_json(past(pack, measures)), _JSON)
+    return _json(past(pack, measures))
 
 
 def _healthz(request: Request, charts: ChartBuffer) -> Response:
     """Whether readings arrive, from every battery or from the one that `pack` names."""
     names = [request.query["pack"]] if "pack" in request.query else list(charts.packs)
     if not charts.packs.keys() >= set(names):
-        return _NO_SUCH_PACK
+        return plain(404, _NO_SUCH_PACK)
     qualities = {name: present_quality(charts.packs[name]) for name in names}
     body = {"packs": qualities, "broker_connected": charts.broker_connected}
-    return Response(503 if "stale" in qualities.values() else 200, json.dumps(body).encode(), _JSON)
+    return _json(body, 503 if "stale" in qualities.values() else 200)
 
 
 def _metrics(request: Request, charts: ChartBuffer) -> Response:
-    return Response(200, exposition(charts), "text/plain; version=0.0.4; charset=utf-8")
+    return Response(
+        body=exposition(charts), content_type="text/plain; version=0.0.4", charset="utf-8"
+    )
 
 
 _ROUTES = {
@@ -140,17 +149,17 @@ _ROUTES = {
 async def serve(settings: Web, charts: ChartBuffer) -> AsyncIterator[str]:
     """Yields the page's address."""
     token = read_token(settings)
-    files = {
-        path: Response(200, asset(name), f"{_TYPES[name.rpartition('.')[2]]}; charset=utf-8")
-        for path, name in _FILES.items()
-    }
+    files = {path: asset(name) for path, name in _FILES.items()}
 
     def answer(request: Request) -> Response:
-        if refusal := _refusal(request, token):
+        if (refusal := _refusal(request, token)) is not None:
             return refusal
         if request.path in _ROUTES:
             return _ROUTES[request.path](request, charts)
-        return files.get(request.path) or Response(404, b"No such page.\n")
+        if request.path not in files:
+            return plain(404, "No such page.")
+        kind = _TYPES[_FILES[request.path].rpartition(".")[2]]
+        return Response(body=files[request.path], content_type=kind, charset="utf-8")
 
     async with listening(settings.host, settings.port, answer, _HEADERS) as port:
         host = f"[{settings.host}]" if ":" in settings.host else settings.host

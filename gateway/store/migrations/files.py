@@ -5,6 +5,7 @@ A pack's were `learning/NAME@CAPACITYAh.*`, and a bank's chronicle was `bank-HAS
 
 import io
 import json
+import logging
 import re
 import sqlite3
 import zlib
@@ -18,10 +19,11 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from gateway.core import log
 from gateway.core.arrays import Floats
 from gateway.store import codec, journal
 from gateway.store.records import StoredModel
+
+log = logging.getLogger(__name__)
 
 _OF_PACK = re.compile(r"(.*)@([^@]+)Ah\.(model|journal|journal\.old|chronicle)")
 _JOURNAL_HEADER_BYTES = 24
@@ -108,7 +110,9 @@ def _take_in_model(database: sqlite3.Connection, name: str, path: Path) -> None:
     try:
         values = read_archive(path.read_bytes())
     except ValueError:
-        log.warning("a damaged model is left out, and will be fitted again", path=str(path))
+        log.warning(
+            "a damaged model is left out, and will be fitted again", extra={"path": str(path)}
+        )
         return
 
     def part(prefix: str) -> dict[str, Any]:

@@ -19,8 +19,8 @@ _SURE = 10
 _MOST = 20
 _MISS_WEIGHT = 5  # a wobble then reaches the top score about once in a million readings
 _TEXT = (
-    "The readings alternate between two sets of values: two senders share these identifiers. "
-    "Give each pack its own address (and `id_offset`), or its own bus."
+    "The readings alternate between two sets of values: two senders share these identifiers or "
+    "topics. Give each pack its own address (and `id_offset`) or bus, or on MQTT its own topics."
 )
 
 

@@ -38,10 +38,10 @@ def corrected_field(entry: Entry, quantity: Quantity, fix: Correction) -> Field:
         whole_counts = quantity == "voltage" and field.scale >= 1 and 12 <= signal.length <= 16
         unit = "mV" if whole_counts and not field.is_float else _OUR_UNITS[quantity]
     found = units.conversion(unit)
-    if found is None or found[0] != quantity:
+    if found is None or found.quantity != quantity:
         raise InputError(
             f"{entry.place}: {entry.name} is in '{unit}', which is not a unit of {quantity}. "
             f"Map another signal, or set corrections.{signal.name} = "
             f'{{ unit = "{_OUR_UNITS[quantity]}" }}.'
         )
-    return field.converted(*found[1:])
+    return field.converted(found.factor, found.offset)

@@ -4,7 +4,7 @@ import math
 
 from gateway.core.arrays import Floats
 from gateway.core.values.findings import Finding, Verdict
-from gateway.core.values.timing import REVIEW_S, silence_s
+from gateway.core.values.timing import REVIEW_S, hold_s
 from gateway.inputs.can.decoding.sequence import Arrivals, Sequence, Stream
 
 # Just ahead of the first step, so that the steps which report totals have them up to date.
@@ -56,7 +56,7 @@ class LossCounter:
             self._reviewed_s = self._review_s
             self._review_s = math.inf
             period_s = min(sequence.patient_period_s for sequence in self._by_position)
-            self._silent_s = self._heard_s + silence_s(period_s)
+            self._silent_s = self._heard_s + float(hold_s(period_s))
         if now_s > self._silent_s:
             for sequence in self._by_position:
                 sequence.pause()

@@ -1,11 +1,11 @@
 """Streaming a log of any known format, in constant memory."""
 
 import io
+import logging
 from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
 
-from gateway.core import log
 from gateway.core.errors import InputError
 from gateway.inputs.can.frame import Frames
 from gateway.inputs.can.logs import library
@@ -13,10 +13,12 @@ from gateway.inputs.can.logs.formats import FORMATS
 from gateway.inputs.can.logs.layout import Layout
 from gateway.inputs.can.logs.timeline import Timeline, redated
 from gateway.inputs.can.logs.timing import Timing
-from gateway.inputs.files import detect_encoding, open_binary, text_blocks, unzipped
+from gateway.inputs.files import ANY_SCRIPT, encoding_of, open_binary, text_blocks, unzipped
 from gateway.inputs.tables.times.running import RunningClock
 from gateway.inputs.tables.times.units import TimeHint
 from gateway.inputs.units import UNIT_SPELLINGS
+
+log = logging.getLogger(__name__)
 
 MOST_UNREADABLE_SHARE = 0.2
 _BLOCK_BYTES = 1 << 21
@@ -108,7 +110,7 @@ class LogReader:
         # What comes down a pipe is passed on as it arrives.
         least_bytes = _BLOCK_BYTES * raw.seekable()
         blocks = text_blocks(
-            stream, detect_encoding(head), least_bytes, _LONGEST_LINE, self._count_damage
+            stream, encoding_of(head, ANY_SCRIPT), least_bytes, _LONGEST_LINE, self._count_damage
         )
         first: list[str] = []
         for block in blocks:

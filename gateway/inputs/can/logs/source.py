@@ -1,16 +1,18 @@
 """A bus log as a source for `replay`: batches of frames, on the config's buses."""
 
+import logging
 import zlib
 from collections.abc import Iterator
 
 import numpy as np
 
-from gateway.core import log
 from gateway.core.arrays import Bools, Floats
 from gateway.core.values.findings import Count
 from gateway.inputs.can.channels import ChannelMap
 from gateway.inputs.can.frame import Frames
 from gateway.inputs.can.logs.reader import LogReader
+
+log = logging.getLogger(__name__)
 
 
 class LogSource:
@@ -56,12 +58,12 @@ class LogSource:
 
     def finish(self) -> list[Count]:
         if skipped := self._reader.unreadable_lines:
-            log.warning("unreadable lines skipped", count=skipped)
+            log.warning("unreadable lines skipped", extra={"count": skipped})
         if repairs := self._reader.timeline.repairs:
-            log.warning("timestamps that went back were mended", count=repairs)
+            log.warning("timestamps that went back were mended", extra={"count": repairs})
         if self._channels.unmatched:
             log.warning(
                 "channels that match no bus were ignored; see --channel",
-                channels=sorted(self._channels.unmatched),
+                extra={"channels": sorted(self._channels.unmatched)},
             )
         return [Count(self.last_s, "log", "dropped", "unreadable_line", skipped)] if skipped else []

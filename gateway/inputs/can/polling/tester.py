@@ -1,5 +1,6 @@
 """The diagnostic tester: it sends the schedule's requests, and lets their replies flow."""
 
+import logging
 import math
 import threading
 import time
@@ -7,13 +8,14 @@ import time
 import can
 import isotp
 
-from gateway.core import log
 from gateway.core.values.readings import Role
 from gateway.inputs.can.decoding.decoder import Decoder
 from gateway.inputs.can.decoding.mapping import Mapping
 from gateway.inputs.can.frame import ANY_BUS, Frame, Frames, from_message
 from gateway.inputs.can.polling.schedule import Schedule, State
 from gateway.inputs.config.poll import TO_ALL_IDS, Poll, is_diagnostic
+
+log = logging.getLogger(__name__)
 
 _WAIT_S = 0.02
 _SEND_TIMEOUT_S = 0.5
@@ -63,7 +65,7 @@ class Tester:
                 self._watch_current(now_s)
             if (state := self._schedule.state(now_s)) is not self._state:
                 self._state = state
-                log.write("warning" if state is State.UNANSWERED else "info", state.value)
+                log.log(logging.WARNING if state is State.UNANSWERED else logging.INFO, state.value)
             if self._request and state is State.YIELDING:
                 self._request = None
                 inbox.clear()
@@ -122,7 +124,10 @@ class Tester:
         elif reply or now_s > min(self._timeout_s, self._asked_s + _LONGEST_REPLY_S):
             if reply and reply[0] == 0x7F and request not in self._refused:
                 self._refused.add(request)
-                log.warning("the BMS refused a request", request=request.hex(), reply=reply.hex())
+                log.warning(
+                    "the BMS refused a request",
+                    extra={"request": request.hex(), "reply": reply.hex()},
+                )
             self._schedule.hear_reply(request, reply)
             self._watch_current(now_s)
             self._request = None

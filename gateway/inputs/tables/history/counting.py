@@ -12,6 +12,9 @@ from gateway.inputs.tables.physics import HIGHEST_CELL_V
 
 # A pack may pass its limits by this much a cell.
 _BEYOND_V = 0.03
+# At the top it passes them further, since a full pack that is charged or braked is lifted.
+_LIFTED_SHARE = 0.02
+_BMS_SOC_ERROR = 0.1
 # No pack spends most of its time below this SoC.
 _LOWEST_USUAL_SOC = 0.03
 # Load and hysteresis may hold a cell this far from its open-circuit voltage.
@@ -51,11 +54,32 @@ def possible_counts(pack_v: Floats, families: Sequence[Family], swing: float = 0
         empty_v, full_v = family.window_v
         usual_v = np.interp(_LOWEST_USUAL_SOC, SOC, family.ocv_v)
         most = min(low_v / (empty_v - _BEYOND_V), typical_v / usual_v, MAX_CELLS)
-        for count in range(math.ceil(min(high_v / (full_v + _BEYOND_V), most + 1)), int(most) + 1):
+        least = max(typical_v / (full_v + _BEYOND_V), high_v / (full_v * (1 + _LIFTED_SHARE)))
+        for count in range(math.ceil(min(least, most + 1)), int(most) + 1):
             ends_v = low_v / count - _POLARISATION_V, high_v / count + _POLARISATION_V
             if np.ptp(np.interp(ends_v, family.ocv_v, SOC)) >= min(swing, _MOST_SWING) / 2:
                 counts.add(count)
     return sorted(counts)
+
+
+def borne_out(
+    counts: list[int], pack_v: Floats, bms_soc: Floats, families: Sequence[Family]
+) -> list[int]:
+    """Those that put a cell near its open-circuit voltage at the BMS's SoC, if that SoC moves."""
+    known = (pack_v > 0) & (bms_soc > 0)
+    if not known.any() or not np.ptp(bms_soc[known]):
+        return counts
+    typical_v = np.median(pack_v[known])
+    around = np.median(bms_soc[known]) + np.array([-_BMS_SOC_ERROR, _BMS_SOC_ERROR])
+    ranges_v = [np.interp(around, SOC, each.ocv_v) for each in families if each.name != "other"]
+    return [
+        count
+        for count in counts
+        if any(
+            low_v - _POLARISATION_V < typical_v / count < high_v + _POLARISATION_V
+            for low_v, high_v in ranges_v
+        )
+    ]
 
 
 def series_question(pack_v: Floats, counts: list[int]) -> str:
@@ -65,12 +89,12 @@ def series_question(pack_v: Floats, counts: list[int]) -> str:
     if not len(pack_v := pack_v[pack_v > 0]):
         return question
     typical_v = float(np.median(pack_v))
-    if 0 < len(counts) <= 4:
+    if 0 < len(counts) <= 6:
         each = ", or ".join(f"{count} cells at {typical_v / count:.2f} V" for count in counts)
         return f"{question} {typical_v:.1f} V may be {each}."
     return (
         f"{question} {typical_v:.1f} V is about {typical_v / 3.3:.0f} LFP cells, or "
-        f"{typical_v / 3.75:.0f} of NMC."
+        f"{typical_v / 3.75:.0f} of NMC that are half full, or {typical_v / 4.15:.0f} that are full."
     )
 
 

@@ -15,8 +15,8 @@ from gateway.inputs.tables.naming.names import BATTERY
 from gateway.inputs.tables.naming.tags import Heading
 from gateway.inputs.tables.sheet import Row
 from gateway.inputs.tables.table import Block, Columns, Table, find_table
-from gateway.inputs.tables.titles import fold
 from gateway.inputs.tables.values import Hints
+from gateway.inputs.vocabulary import fold
 
 MAX_LABELS = 64
 

@@ -96,7 +96,7 @@ class History:
         if not taken[0].pieces:
             raise self._too_few()
         sheets = [export.sheets[file] for file in taken[0].pieces]
-        timeline = Timeline(export, taken, hints.rows, note)
+        timeline = Timeline(export, taken, hints, note)
         self._maker = RowMaker(timeline, battery, readers, any(s.value_title for s in sheets))
         self._stride = 1 + sum(each.reader.count for each in taken) // _SURVEYED_VALUES
         survey = self._survey()
@@ -109,6 +109,8 @@ class History:
             round(battery.voltage.typical / _USUAL_CELL_V) or 1 if battery.voltage else 1
         )
         self.basis = self._basis(pack_v, cells_v)
+        if battery.temperatures and not any(each.unit_known for each in battery.temperatures):
+            physics.refuse_cool_fahrenheit(self.name, min(s.typical for s in battery.temperatures))
         self._to_celsius = [
             physics.celsius_conversion(self.name, sensor.values, sensor.unit_known, note)
             for sensor in battery.temperatures
@@ -122,6 +124,7 @@ class History:
         sign = self._find_sign(self._converted(survey), hints)
         self._flow_divisor *= sign
         self.survey = self._converted(survey)
+        self._tell_units(per_unit=abs(self._flow_divisor))
         self.titles = self._titles(sheets[0].time_title, sign)
         """The columns that were taken, by role."""
 
@@ -180,6 +183,25 @@ class History:
         ):
             if count:
                 self._note(f"{self.name}: {count} {what}.")
+
+    def _tell_units(self, per_unit: float) -> None:
+        """Of the columns that give none. `per_unit` is what the flow was divided by."""
+        battery = self._battery
+        guessed = {}
+        if per_unit == 1 and not battery.flow[0].unit_known:
+            guessed["power" if battery.by_power else "current"] = "W" if battery.by_power else "A"
+        for role, signal in (
+            ("voltage", battery.voltage),
+            ("cells", [*battery.known_cells, None][0]),
+        ):
+            if signal and not signal.unit_known:
+                guessed[role] = "V" if signal.divisor == 1 else "mV"
+        sensors = zip(battery.temperatures, self._to_celsius, strict=True)
+        if any(not sensor.unit_known and factors == (1, 0) for sensor, factors in sensors):
+            guessed["temperature"] = "degC"
+        if guessed:
+            listed = ", ".join(f"{role} in {unit}" for role, unit in guessed.items())
+            self._note(f"{self.name}: with no unit given, it is read as {listed} (--unit if not).")
 
     def _voltages(self, block: Block) -> tuple[Floats | None, list[Floats]]:
         def in_volts(signal: Signal) -> Floats:
@@ -264,9 +286,14 @@ class History:
         peak_a = float(np.percentile(np.abs(rows.current_a), 95))
         run_ah = physics.longest_run_ah(rows.time_s, rows.current_a, peak_a)
         counts = counting.possible_counts(pack_v, families, run_ah / (hints.capacity_ah or np.inf))
+        evidence = "its voltage"
+        if len(counts) > 1 and rows.bms_soc_pct is not None:
+            borne_out = counting.borne_out(counts, pack_v, rows.bms_soc_pct / 100, families)
+            counts = borne_out if len(borne_out) == 1 else counts
+            evidence = "its voltage at the SoC that it shows"
         if len(counts) != 1 or stated:
             raise InputError(f"{self.name}: {counting.series_question(pack_v, counts)}")
-        self._note(f"{self.name}: only {counts[0]} cells fit its voltage (--series if not).")
+        self._note(f"{self.name}: only {counts[0]} cells fit {evidence} (--series if not).")
         return counts[0]
 
     def _find_sign(self, rows: Rows, hints: Hints) -> int:

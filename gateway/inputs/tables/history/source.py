@@ -13,7 +13,7 @@ from gateway.core.values.findings import Count
 from gateway.core.values.readings import REFUSED, Readings, Role
 from gateway.core.values.spans import NO_SPANS, inside, joined
 from gateway.core.values.stated import TEMPERATURE_RANGE_C
-from gateway.core.values.timing import silence_s
+from gateway.core.values.timing import hold_s
 from gateway.inputs.tables.history.reader import History, Rows
 from gateway.inputs.tables.history.steps import stepped_rows
 
@@ -49,7 +49,7 @@ class HistorySource:
             # A step takes the readings from before its time.
             steps_s.append(rows.time_s[stepped] + _JUST_AFTER_S)
             # One more step notices each gap.
-            silent_s = rows.time_s[:-1] + silence_s(pack.period_s) + 1
+            silent_s = rows.time_s[:-1] + hold_s(pack.period_s) + 1
             steps_s.append(silent_s[rows.gap_after[:-1] & (silent_s < rows.time_s[1:])])
         self.spans = joined(*spans)
         """When it saw the pack."""

@@ -3,7 +3,7 @@
 import tempfile
 import weakref
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -92,3 +92,22 @@ class Series:
                 times.append(time_s[inside])
                 values.append(self._spool.get(stored)[inside])
         return np.concatenate(times), np.concatenate(values)
+
+    def parts(self) -> Iterator[tuple[Floats, Floats]]:
+        """All its times and values, a piece at a time."""
+        for stamps, stored in (piece for pieces in self.pieces.values() for piece in pieces):
+            yield self._spool.get_shared(stamps.stored), self._spool.get(stored)
+
+    def rewrite(self, changed: Callable[[Floats, Floats], Floats]) -> None:
+        """`changed` takes times and values, and gives the values that are to stand."""
+        self.reader.forget_sample()
+        for pieces in self.pieces.values():
+            for place, (stamps, stored) in enumerate(pieces):
+                values = changed(self._spool.get_shared(stamps.stored), self._spool.get(stored))
+                self.reader.sample(values)
+                pieces[place] = stamps, self._spool.put(values)
+
+    def extend(self, later: "Series") -> None:
+        for file, pieces in later.pieces.items():
+            self.pieces.setdefault(file, []).extend(pieces)
+        self.reader.count += later.reader.count

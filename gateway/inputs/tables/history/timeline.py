@@ -10,12 +10,13 @@ from gateway.core.arrays import Bools, Floats
 from gateway.core.errors import InputError
 from gateway.inputs.tables.history.export import Export, Sheet
 from gateway.inputs.tables.history.spool import VALUES_A_MARK, Series
+from gateway.inputs.tables.history.strangers import refuse_strangers
 from gateway.inputs.tables.naming.names import says_mean
 from gateway.inputs.tables.numbers import BLANK
 from gateway.inputs.tables.times import summer
 from gateway.inputs.tables.times.summer import HOUR_S
-from gateway.inputs.tables.titles import fold
-from gateway.inputs.tables.values import Note
+from gateway.inputs.tables.values import Hints, Note
+from gateway.inputs.vocabulary import fold
 
 VALUES_A_WINDOW = 1_000_000
 # Over a shorter time it makes no difference whether a row is a mean.
@@ -52,11 +53,11 @@ class Means(NamedTuple):
 
 
 class Timeline:
-    """`series` begins with the current. `rows` is what the user says that a row means."""
+    """`series` begins with the current."""
 
-    def __init__(
-        self, export: Export, series: Sequence[Series], rows: str | None, note: Note
-    ) -> None:
+    def __init__(self, export: Export, series: Sequence[Series], hints: Hints, note: Note) -> None:
+        rows = hints.rows
+        zone = hints.time_zone
         self._sheets = export.sheets
         self._series = series
         flow = series[0]
@@ -69,7 +70,15 @@ class Timeline:
                 f"{export.name}: some files have dates and some have none, so they cannot be "
                 "merged. Replay them one by one."
             )
-        self._changes = summer.find_changes(self._first_s, self._last_s, self._local_stamps)
+        self._changes: list[summer.Change] = []
+        self._ahead_s = 0.0
+        if any(self._sheets[file].times.local for each in series for file in each.pieces):
+            span_s = self._first_s, self._last_s
+            self._changes = summer.find_changes(*span_s, self._local_stamps, zone)
+            if zone:
+                self._ahead_s = summer.offset_s(zone, self._first_s)
+            else:
+                note(f"{export.name}: its times have no zone, and are read as UTC (--time-zone).")
         for change in self._changes:
             note(f"{export.name}: its clock {change}")
         found = {file: self._find_means(file, spans_s[file], rows, note) for file in flow.pieces}
@@ -83,7 +92,10 @@ class Timeline:
         widest_s = max((means.width_s for means in self._means.values()), default=0.0)
         shifts = np.cumsum([0, *(1 if change.repeats else -1 for change in self._changes)])
         self._margin_s = widest_s + (np.abs(shifts).max() + 2) * HOUR_S * bool(self._changes)
+        self._margin_s += abs(self._ahead_s)
         self._refuse_other_battery(spans_s)
+        if not hints.one_battery:
+            refuse_strangers({self._sheets[file].name: span for file, span in spans_s.items()})
 
     @property
     def has_means(self) -> bool:
@@ -131,6 +143,7 @@ class Timeline:
                 tracks = (each.written(file, *span_s) for each in self._series[:_GUIDES])
                 guides = [v for t, v in tracks if np.array_equal(t, written_s)] or guides
             time_s = summer.without_changes(written_s, self._changes, np.column_stack(guides))
+            time_s -= self._ahead_s
         means = self._means.get(file) if file in self._instants_s else self._usual_means
         if means is None or not len(time_s):
             return Track(time_s, time_s, values)

@@ -16,14 +16,12 @@ from gateway.inputs.tables.naming.devices import (
     Likeness,
     Signal,
     by_device,
-    is_elsewhere,
-    likeness,
 )
+from gateway.inputs.tables.naming.lending import Lending, is_within
 from gateway.inputs.tables.naming.names import QUANTITIES, STATED, Words, stated_role
 from gateway.inputs.tables.physics import HIGHEST_CELL_V
-from gateway.inputs.tables.titles import fold, words
+from gateway.inputs.vocabulary import fold, words
 
-_VOLTAGES = ("cells", "lowest", "highest", "average", "voltage")
 _LEAST_VOLTAGE_V = 0.02
 _MOST_NAMED = 12
 
@@ -65,10 +63,11 @@ def find_batteries(candidates: Sequence[Candidate], stated: Mapping[str, str]) -
     wanted = [device for device, flow in flows.items() if flow[0].name.rank == STATED]
     # A stated voltage says which battery is meant, too.
     wanted = wanted or [device for device in flows if any(s.name.device == device for s in given)]
+    lending = Lending(devices, flows)
     batteries = []
     for device in wanted or flows:
-        kind = Likeness.BATTERY if wanted else likeness(device, devices[device])
-        pools = [given, devices[device], *_borrowed(device, devices, flows, bool(wanted))]
+        kind = Likeness.BATTERY if wanted else lending.kinds[device]
+        pools = [given, devices[device], *lending.pools(device, bool(wanted))]
         battery = _assemble(device, kind, flows[device], pools, stated)
         if battery.voltage or battery.known_cells or battery.doubts:
             batteries.append(battery)
@@ -122,6 +121,8 @@ def choose_battery(
             f"{source}: found no {what} among {among}. Name them with --column current=TITLE (or "
             "power=TITLE) and --column voltage=TITLE (or cells='PATTERN*')."
         )
+    # One that never carries a current is the same cells, read while the load is switched off.
+    batteries = [b for b in batteries if any(s.values.any() for s in b.flow)] or batteries
     if len(batteries) > 1:
         raise SeveralBatteriesError(source, batteries, can_name)
     if batteries[0].doubts:
@@ -131,7 +132,9 @@ def choose_battery(
 
 def _named(source: object, batteries: list[Battery], name: str) -> list[Battery]:
     found = [battery for battery in batteries if fold(battery.name) == fold(name)] or [
-        battery for battery in batteries if _within(tuple(words(name)), tuple(words(battery.name)))
+        battery
+        for battery in batteries
+        if is_within(tuple(words(name)), tuple(words(battery.name)))
     ]
     if not found:
         known = suggest(name, [battery.name for battery in batteries])
@@ -184,52 +187,6 @@ def _is_in_watts(current: Signal, signals: Sequence[Signal]) -> bool:
 
 def _is_signed(flow: list[Signal]) -> bool:
     return flow[0].has_both_signs or (len(flow) == 2 and bool(flow[0].values.any()))
-
-
-def _within(part: Words, whole: Words) -> bool:
-    remaining = iter(whole)
-    return all(word in remaining for word in part)
-
-
-def _borrowed(
-    device: Words,
-    devices: Mapping[Words, list[Signal]],
-    flows: Mapping[Words, list[Signal]],
-    stated: bool,
-) -> list[list[Signal]]:
-    """What a device may take where it has none of its own: its parts' values, then strangers'.
-
-    A device with a current of its own is another battery, and lends only to its own parts.
-    """
-    kind = likeness(device, devices[device])
-    kinds = {other: likeness(other, devices[other]) for other in flows if other != device}
-    rivals = [other for other in kinds if kinds[other] >= max(kind, Likeness.UNNAMED)]
-    is_meter = kind in (Likeness.METER, Likeness.METER_WITH_SOC)
-    has_voltage = any(signal.name.role in _VOLTAGES for signal in devices[device])
-    parts = []
-    strangers = []
-    for other, signals in devices.items():
-        if other == device or is_elsewhere(tuple(word for word in other if word not in device)):
-            continue
-        owners = [owner for owner in flows if _within(owner, other)]
-        owner = max(owners, key=lambda o: (len(o), o == other[: len(o)]), default=None)
-        numbers = [{word for word in each if word.isdecimal()} for each in (device, other)]
-        if not (set(other) & set(device) or any(s.name.role in _VOLTAGES for s in signals)):
-            # A SoC or a temperature under a name of its own may be a telephone's.
-            unnamed = all(word.isdecimal() for word in other)
-            signals = [s for s in signals if unnamed or s.name.role == "direction"]
-        if owner == device:
-            parts += signals
-        elif _within(other, device) and (other or stated or kind > Likeness.UNNAMED):
-            # A whole lends its strings only what they have in common.
-            parts += [s for s in signals if other not in flows or s.name.role == "voltage"]
-        elif all(numbers) and numbers[0] != numbers[1]:
-            continue
-        elif (stated and (is_meter or not has_voltage)) or (
-            kind > Likeness.UNNAMED and not rivals and owner not in rivals and other not in flows
-        ):
-            strangers += signals
-    return [parts, strangers]
 
 
 def _assemble(
@@ -305,7 +262,7 @@ def _name(device: Words, flow: Signal, own: list[Signal]) -> str:
     letters = zip(*(f"{signal.title} " for signal in own), strict=False)
     start = "".join(each[0] for each in takewhile(lambda each: len(set(each)) == 1, letters))
     start = re.sub(r"[^\W_]*$", "", start).removeprefix("sensor.").strip(" _-/.:")
-    if start and len(own) > 1 and _within(device, tuple(words(start))):
+    if start and len(own) > 1 and is_within(device, tuple(words(start))):
         return start
     return " ".join(device) or flow.title
 
@@ -373,5 +330,6 @@ def _tells_direction(signal: Signal) -> bool:
 
 
 def _sensors(signals: list[Signal]) -> list[Signal]:
-    """Leaf Spy writes each sensor twice, in two units."""
-    return list({_without_unit(signal.title): signal for signal in signals}.values())
+    """A probe that is not fitted reads 0. Leaf Spy writes each sensor twice, in two units."""
+    fitted = [signal for signal in signals if signal.values.any()] or signals
+    return list({_without_unit(signal.title): signal for signal in fitted}.values())

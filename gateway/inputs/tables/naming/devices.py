@@ -11,15 +11,16 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.inputs.tables.naming import names
 from gateway.inputs.tables.naming.names import QUANTITIES, STATED, Name, Words, has
+from gateway.inputs.tables.naming.own import own_entities
 from gateway.inputs.tables.naming.tags import Heading
 from gateway.inputs.tables.physics import HIGHEST_CELL_V
-from gateway.inputs.tables.titles import words
+from gateway.inputs.vocabulary import METER, SECOND_BATTERY, words
 
 LOWEST_CELL_V = 0.9
 FLOWS = ("current", "power")
 
-_METER = r"(smart)?shunt|bmv|inverter|system|overview|ve|vebus|multi(plus)?|wechselrichter"
-_SECOND_BATTERY = re.compile(r"\b(12 v|aux(iliary)?|starter|lv)\b")
+_METER = f"{METER}|system|overview|ve"
+_SECOND_BATTERY = re.compile(rf"\b(12 v|{SECOND_BATTERY})\b")
 
 
 class Candidate(NamedTuple):
@@ -77,11 +78,14 @@ def by_device(
     """`stated` has the user's titles or patterns by role."""
     known = {names.device_of_cell(candidate.heading.title) for candidate in candidates}
     labelled = len({candidate.heading.label for candidate in candidates}) > 1
+    ours = own_entities([candidate.heading.title for candidate in candidates])
     signals = [
         signal
         for place, candidate in enumerate(candidates)
         if (signal := _signal(place, candidate, stated, known, labelled))
+        and (candidate.heading.title not in ours or signal.name.rank == STATED)
     ]
+    signals = _of_motor_controller(signals)
     devices = defaultdict(list)
     for signal in _paired_by_units(list(map(_by_values, _numbers_to_devices(signals)))):
         devices[signal.name.device].append(signal)
@@ -89,13 +93,17 @@ def by_device(
 
 
 def likeness(device: Words, signals: Sequence[Signal]) -> Likeness:
-    """Cells prove a battery, whatever it is called. Otherwise its name must tell."""
+    """Cells or a BMS prove a battery, whatever it is called. Otherwise its name must tell."""
     roles = {
         signal.name.role for signal in signals if signal.name.of_cell and signal.is_cell_voltage
     }
     has_soc = any(signal.name.role == "soc" for signal in signals)
     named = any(signal.name.of_battery for signal in signals)
-    if roles or all(word.isdecimal() for word in device):
+    if (
+        roles
+        or any(signal.name.of_bms for signal in signals)
+        or all(word.isdecimal() for word in device)
+    ):
         return Likeness.BATTERY
     if _SECOND_BATTERY.search(" ".join(device)):
         return Likeness.SECOND_BATTERY
@@ -138,6 +146,20 @@ def _signal(
         name = name._replace(device=(*own, *name.device), of_battery=named)
         title = f"{label} {title}".strip()
     return Signal(place, title, name, values, candidate.unit_known)
+
+
+def _of_motor_controller(signals: list[Signal]) -> list[Signal]:
+    """Beside a motor's current, what is only called the input is the battery."""
+    if not any(s.name.role == "current" and "motor" in s.name.device for s in signals):
+        return signals
+
+    def renamed(signal: Signal) -> Signal:
+        rest = [word for word in words(signal.title) if word not in ("in", "input")]
+        if len(rest) > 1 or len(rest) == len(words(signal.title)):
+            return signal
+        return signal._replace(name=signal.name._replace(device=(), way="", of_battery=True))
+
+    return list(map(renamed, signals))
 
 
 def _numbers_to_devices(signals: list[Signal]) -> list[Signal]:

@@ -11,8 +11,24 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import NamedTuple
 
-from gateway.inputs.tables.titles import fold, fold_unit, split_title, words
-from gateway.inputs.units import UNIT_SPELLINGS
+from gateway.inputs import vocabulary
+from gateway.inputs.tables.titles import split_title
+from gateway.inputs.units import UNIT_SPELLINGS, fold_unit
+from gateway.inputs.vocabulary import (
+    CELL,
+    CHARGING,
+    COUNT_OR_STATE,
+    DISCHARGING,
+    HIGHEST,
+    LOWEST,
+    MEAN,
+    PACK,
+    PART_OF_PACK,
+    QUANTITY_LETTERS,
+    QUANTITY_WORDS,
+    fold,
+    words,
+)
 
 QUANTITIES = {
     "current": "current",
@@ -57,46 +73,22 @@ _PLAIN_TITLES = {
     "direction": (r"state|status|md|(工步)?状态|工步类型",),
     "soc": (r"soc|stateofcharge|ladezustand|荷电状态",),
 }
-_KEYWORDS = {
-    "voltage": r"volt(age)?s?|vtg|spannung|tensi[oó]ne?|voltaje|spanning|电压|電[壓圧]|напряжение",
-    "current": r"curr?|current|amps?|amper(age|es?)|strom|stroom|courant|corri?ente|电流|電流|ток",
-    "power": r"power|pwr|watts?|leistung|puissance|poten[cz]i?a|vermogen|功率|мощность",
-    "temperature": r"te?mps?|temp[eé]ratu+r[ea]?s?|ntc|温度|溫度|температура",
-    "soc": r"r?soc|ladezustand",
-    "direction": r"state|status|mode|direction|状态",
-}
-_LETTERS = {"v": "voltage", "u": "voltage", "i": "current", "p": "power", "t": "temperature"}
-
-_CELL = r"b?cells?|cp|cv|brick|zell(en?)?|cell?ul[ea]|单体|电芯"
-BATTERY = r"batt?(ery|eries?|er[ií]a)?|pac?k|bms|hv|akku|accu|bank|module?|mod|string|rack|电池|总"
-ELSEWHERE = (
-    r"pv|solar(charger)?|panel|mppt|charger|grid|mains|ac|loads?|motor|phase|obc|dcdc|mos(fet)?|"
-    r"fet|tube|cpu|ambient|chamber|outside|outdoor|room|cabin|coolant|radiator|heater|output|"
-    r"input|netz|generator|alternator|consumption"
-)
-_LOWEST = r"min(imum)?|lowest|最低"
-_HIGHEST = r"max(imum)?|highest|最高"
-_MEAN = r"avg|average|mean|median"
-_CHARGING = r"charg(e|ing)|chg|lade|充电"
-_DISCHARGING = r"discharg(e|ing)|d(is|s)?chg|dsg|entlade|放电"
+BATTERY = f"{PACK}|{PART_OF_PACK}|hv"
+ELSEWHERE = f"{vocabulary.ELSEWHERE}|input"
 _FILLER = r"tot(al)?|gesamt|sum|sensors?|probe|measured|actual|net|now|value|last|dc|of|the|de|la"
-_NO_MEASUREMENT = (
-    r"limit(s|ed)?|lim|set(point|ting)?|target|request(ed)?|allowed|available|protection|alarm|"
-    r"warning|recovery|threshold|trigger|cutoff|over|under|delta|diff(erence)?|deviation|peak|"
-    r"balanc[a-z]*|ref(erence)?|true|truth|sigma|nominal|rated|float|absorption|ocv|offset|mid"
-)
+_NO_MEASUREMENT = f"{vocabulary.NO_MEASUREMENT}|peak|mid"
 _ANOTHER_QUANTITY = (
-    r"resistance|ohms?|number|no|nr|index|id|count|flag|capacity|energy|k?wh|m?ah|str|health|soh|"
-    r"range|factor|time|h(ou)?rs?|dt|cycles?|error|fault|switch|low|high"
+    rf"{COUNT_OR_STATE}|ohms?|capacity|energy|k?wh|m?ah|str|health|soh|range|factor|time|"
+    r"h(ou)?rs?|dt|cycles?|switch|low|high"
 )
 _FOREIGN_UNIT = re.compile(r"[mk]?(wh|ah|ohms?|hz)|m?ω|va|var")
 _UNIT_LIKE = re.compile(r"[\d.]*[numcdk]?[avwc]|c?rate")
 
 _QUALIFIER = "|".join(
-    (_CELL, BATTERY, _LOWEST, _HIGHEST, _MEAN, _CHARGING, _DISCHARGING, _FILLER, _NO_MEASUREMENT)
+    (CELL, BATTERY, LOWEST, HIGHEST, MEAN, CHARGING, DISCHARGING, _FILLER, _NO_MEASUREMENT)
 )
-_QUALIFIERS_AT_END = re.compile(rf"(?<!\S)(?:(?:{_CELL})(?: \d+)+ |(?:{_QUALIFIER}) )*$")
-_QUANTITY_WORD = "|".join(_KEYWORDS.values())
+_QUALIFIERS_AT_END = re.compile(rf"(?<!\S)(?:(?:{CELL})(?: \d+)+ |(?:{_QUALIFIER}) )*$")
+_QUANTITY_WORD = "|".join(QUANTITY_WORDS.values())
 _KNOWN_WORD = re.compile("|".join((_QUANTITY_WORD, _QUALIFIER, _ANOTHER_QUANTITY, ELSEWHERE)))
 _LONGEST_WORD = 14
 _BRACKETED = re.compile(r"[(\[{【〔]([^)\]}】〕]*)[)\]}】〕]?")
@@ -107,7 +99,7 @@ _RESPELLINGS = [
         (r"(?i)state[ _-]?of[ _-]?charge|(?<=battery)[ _]?(level|percent(age)?)|荷电状态", " soc "),
         (r"(?i)milli[ _]?(v)olts?|milli[ _]?(a)mps?", r" m\1\2 "),
         (r"[°º]\s*([CF])", r" deg\1 "),
-        (r"(?<![A-Za-z])(m[AV]h?|kWh?|So[CH]|deg[CF])(?![a-z])", lambda m: f" {m[0].lower()} "),
+        (r"(?<![A-Za-z])(m[AVW]h?|kWh?|So[CH]|deg[CF])(?![a-z])", lambda m: f" {m[0].lower()} "),
         (r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", lambda m: _with_spaces(m[0])),
         (r"(?i)(?<![a-z])(in)?to[ _-]?(?=batt)", " charge "),
         (r"(?i)(?<![a-z])from[ _-]?(?=batt)", " discharge "),
@@ -138,6 +130,7 @@ class Name(NamedTuple):
     """`charging` or `discharging`, for a current or power that has a column each way."""
     of_battery: bool = False
     of_cell: bool = False
+    of_bms: bool = False
     rank: int = 0
     """Of several titles for one role, the highest is taken."""
     by_unit_alone: bool = False
@@ -196,7 +189,7 @@ def device_of_cell(title: str) -> Words:
     parts = _parts(title, "")
     if not parts or parts.measure.quantity != "voltage":
         return ()
-    found = re.match(rf"(.*?) (?:{_CELL}) (?:\S+ )?\d", " ".join(parts.before + parts.after))
+    found = re.match(rf"(.*?) (?:{CELL}) (?:\S+ )?\d", " ".join(parts.before + parts.after))
     return tuple(found[1].split()) if found else ()
 
 
@@ -212,31 +205,33 @@ def read_name(title: str, unit: str = "", devices: Collection[Words] = ()) -> Na
     if not rank and (has(_NO_MEASUREMENT, own) or has(_ANOTHER_QUANTITY, after)):
         return None
     numbers = tuple(word for word in own if word.isdecimal())
-    of_cell = has(_CELL, own)
+    of_cell = has(CELL, own)
     of_battery = has(BATTERY, device + own)
     if (role := _role(quantity, own, of_cell, bool(numbers))) is None:
         return None
     device += tuple(word for word in after if not (word.isdecimal() or has(_QUALIFIER, [word])))
     device = () if rank else tuple(w for w in device if not has(f"{BATTERY}|{_FILLER}", [w]))
-    charging = has(_CHARGING, own) or after[-1:] == ("in",)
-    discharging = has(_DISCHARGING, own) or after[-1:] == ("out",)
+    charging = has(CHARGING, own) or after[-1:] == ("in",)
+    discharging = has(DISCHARGING, own) or after[-1:] == ("out",)
     way = "" if charging == discharging else "charging" if charging else "discharging"
     device = device[:-1] if way and device[-1:] in (("in",), ("out",)) else device
-    rank = rank or of_battery + ("bms" in before) - has(_MEAN, own)
-    return Name(role, device, numbers, way, of_battery, of_cell, rank, by_unit_alone)
+    rank = rank or of_battery + ("bms" in before) - has(MEAN, own)
+    return Name(
+        role, device, numbers, way, of_battery, of_cell, "bms" in before, rank, by_unit_alone
+    )
 
 
 def says_mean(title: str) -> bool:
-    return has(_MEAN, words(title))
+    return has(MEAN, words(title))
 
 
 def _role(quantity: str, own: Words, of_cell: bool, numbered: bool) -> str | None:
-    extreme = "lowest" if has(_LOWEST, own) else "highest" if has(_HIGHEST, own) else None
+    extreme = "lowest" if has(LOWEST, own) else "highest" if has(HIGHEST, own) else None
     if quantity in ("current", "power", "soc"):
         return None if extreme or (quantity == "soc" and of_cell and numbered) else quantity
     if quantity != "voltage":
         return quantity
-    if has(f"{_CHARGING}|{_DISCHARGING}", own):
+    if has(f"{CHARGING}|{DISCHARGING}", own):
         return None
     return extreme or ("cells" if numbered else "average" if of_cell else "voltage")
 
@@ -276,7 +271,7 @@ def _parts(title: str, unit: str) -> _Parts | None:
         rank = 0
     if quantity is None:
         return None
-    after = tokens[place + (not has(f"{_CELL}|{_CHARGING}", tokens[place : place + 1])) :]
+    after = tokens[place + (not has(f"{CELL}|{CHARGING}", tokens[place : place + 1])) :]
     return _Parts(Measure(quantity, unit), tuple(tokens[:place]), tuple(after), rank, not named)
 
 
@@ -287,7 +282,7 @@ def _with_spaces(word: str) -> str:
     """
     letters = word.lower()
     parts = _known_words(letters)
-    if not parts and letters[0] in _LETTERS and has(ELSEWHERE, [letters[1:]]):
+    if not parts and letters[0] in QUANTITY_LETTERS and has(ELSEWHERE, [letters[1:]]):
         return f" {letters[0]} {letters[1:]} "
     return f" {' '.join(parts)} " if len(parts) > 1 and has(_QUANTITY_WORD, parts) else word
 
@@ -332,22 +327,24 @@ def _is_unit_of(quantity: str | None, word: str) -> bool:
 
 def _keyword(tokens: list[str], has_unit: bool) -> tuple[int, str | None]:
     """The place of the word for the quantity, and that quantity."""
-    named = [next((q for q, p in _KEYWORDS.items() if re.fullmatch(p, t)), None) for t in tokens]
+    named = [
+        next((q for q, p in QUANTITY_WORDS.items() if re.fullmatch(p, t)), None) for t in tokens
+    ]
     for place in reversed(range(len(tokens))):
         if named[place]:
             return place, named[place]
-        if has(_CELL, [tokens[place]]):
+        if has(CELL, [tokens[place]]):
             # In `temperature_cell_1` and `cell_1_t` the cell only says where.
             for near in (place - 1, *range(place + 1, len(tokens))):
-                quantity = near >= 0 and (named[near] or _LETTERS.get(tokens[near]))
+                quantity = near >= 0 and (named[near] or QUANTITY_LETTERS.get(tokens[near]))
                 if quantity and quantity not in ("power", "direction"):
                     return near, quantity
             return place, "voltage"
     for place in reversed(range(len(tokens))):
         # The v of "12v" is part of a name.
         is_unit = place and tokens[place - 1].isdecimal() and place < len(tokens) - 1
-        if tokens[place] in _LETTERS and (len(tokens) > 1 or has_unit) and not is_unit:
-            return place, _LETTERS[tokens[place]]
+        if tokens[place] in QUANTITY_LETTERS and (len(tokens) > 1 or has_unit) and not is_unit:
+            return place, QUANTITY_LETTERS[tokens[place]]
         if tokens[place] == "charging" and not _quantity_in(tokens[-1]):
             return place, "direction"
     return len(tokens), None

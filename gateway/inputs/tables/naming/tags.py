@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from gateway.inputs.tables.titles import fold, fold_unit
-from gateway.inputs.units import UNIT_SPELLINGS
+from gateway.inputs.units import UNIT_SPELLINGS, fold_unit
+from gateway.inputs.vocabulary import fold
 
 _TAG = re.compile(r'(\w+)\s*[=:]\s*(?:"([^"]*)"|([^,}]*))')
 _BRACED = re.compile(r"([^{]*)\{(.*[=:].*)\}(.*)", re.DOTALL)

@@ -1,8 +1,12 @@
-"""Summer time in stamps that have no zone: found from the rows, and taken out."""
+"""Summer time in stamps that have no zone: as stated or found from the rows, and taken out."""
 
+from bisect import bisect_left
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, datetime, timedelta
+from functools import cache
 from typing import NamedTuple
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
@@ -13,25 +17,8 @@ HOUR_S = 3600.0
 NIGHT_S = 3 * HOUR_S
 """The rows within this time of a change show it."""
 
-_THURSDAY = 3
-_FRIDAY = 4
-_SATURDAY = 5
-_SUNDAY = 6
-# The month, the earliest day, the weekday, the local hours that it may be, and whether it repeats.
-_RULES = (
-    (3, 25, _SUNDAY, (2, 1, 3, 0), False),  # Europe
-    (10, 25, _SUNDAY, (2, 1, 3, 0), True),
-    (3, 8, _SUNDAY, (2,), False),  # North America
-    (11, 1, _SUNDAY, (1,), True),
-    (10, 1, _SUNDAY, (2,), False),  # Australia and New Zealand
-    (9, 24, _SUNDAY, (2,), False),
-    (4, 1, _SUNDAY, (2,), True),
-    (9, 2, _SUNDAY, (0,), False),  # Chile
-    (4, 1, _SATURDAY, (23,), True),
-    (3, 23, _FRIDAY, (2,), False),  # Israel, which changes back with Europe
-    (4, 24, _FRIDAY, (0,), False),  # Egypt
-    (10, 25, _THURSDAY, (23,), True),
-)
+_SHORTEST_SEASON_S = 20 * 86_400
+_LONGEST_S = 30 * 365 * DAY_S
 _LATEST_S = 7e9
 
 
@@ -51,17 +38,32 @@ class Change(NamedTuple):
 
 
 def find_changes(
-    first_s: float, last_s: float, tracks: Callable[[float, float], list[Floats]]
+    first_s: float,
+    last_s: float,
+    tracks: Callable[[float, float], list[Floats]],
+    zone: ZoneInfo | None = None,
 ) -> list[Change]:
-    """`tracks` gives each series' stamps between two times, in the order of the file."""
-    changes = []
-    for starts_s, repeats in _possible(first_s, last_s):
-        night = [t for t in tracks(min(starts_s) - NIGHT_S, max(starts_s) + NIGHT_S) if len(t)]
-        found = (
-            (_repeated if repeats else _skipped)(night, start_s) for start_s in starts_s if night
-        )
-        changes += list(filter(None, found))[:1]
+    """Those of the zone; with none, those of any zone that the rows show.
+
+    `tracks` gives each series' stamps between two times, in the order of the file.
+    """
+    zones = [zone] if zone else _all_zones()
+    possible = Counter(change for each in zones for change in _of_zone(each, first_s, last_s))
+    changes: list[Change] = []
+    for change, _ in possible.most_common():
+        start_s = change.start_s
+        if all(abs(start_s - other.start_s) > DAY_S for other in changes):
+            night = [t for t in tracks(start_s - NIGHT_S, start_s + NIGHT_S) if len(t)]
+            seen = (_repeated if change.repeats else _skipped)(night, start_s) if night else None
+            if seen or zone:
+                changes.append(seen or change)
     return sorted(changes)
+
+
+def offset_s(zone: ZoneInfo, local_s: float) -> float:
+    """How far that zone's clock was ahead of UTC, when it first showed this time."""
+    local = datetime(1970, 1, 1, tzinfo=zone) + timedelta(seconds=min(max(local_s, 0), _LATEST_S))
+    return (local.utcoffset() or timedelta()).total_seconds()
 
 
 def without_changes(local_s: Floats, changes: Sequence[Change], values: Floats) -> Floats:
@@ -78,15 +80,20 @@ def without_changes(local_s: Floats, changes: Sequence[Change], values: Floats) 
     return time_s
 
 
-def _possible(first_s: float, last_s: float) -> Iterator[tuple[list[float], bool]]:
-    epoch = date(1970, 1, 1)
-    first, last = (epoch + timedelta(seconds=min(max(t, 0), _LATEST_S)) for t in (first_s, last_s))
-    for year in range(first.year, last.year + 1):
-        for month, earliest, weekday, hours, repeats in _RULES:
-            day = date(year, month, earliest)
-            day += timedelta((weekday - day.weekday()) % 7)
-            if first <= day <= last:
-                yield [(day - epoch).days * DAY_S + hour * HOUR_S for hour in hours], repeats
+@cache
+def _all_zones() -> list[ZoneInfo]:
+    return [ZoneInfo(name) for name in sorted(available_timezones())]
+
+
+def _of_zone(zone: ZoneInfo, first_s: float, last_s: float) -> Iterator[Change]:
+    end_s = int(min(last_s + HOUR_S, first_s + _LONGEST_S))
+    for from_s in range(int(first_s // HOUR_S * HOUR_S), end_s, _SHORTEST_SEASON_S):
+        hours_s = range(from_s, min(from_s + _SHORTEST_SEASON_S, end_s) + 1, 3600)
+        before_s = offset_s(zone, from_s)
+        moved_s = offset_s(zone, hours_s[-1]) - before_s
+        if abs(moved_s) == HOUR_S:
+            after = bisect_left(hours_s, True, key=lambda at: offset_s(zone, at) != before_s)
+            yield Change(hours_s[after] - HOUR_S, moved_s < 0)
 
 
 def _skipped(night: list[Floats], start_s: float) -> Change | None:

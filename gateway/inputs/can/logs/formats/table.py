@@ -1,6 +1,7 @@
 """Logs that are tables with a header: SavvyCAN, CANedge, python-can's CSV, and their like."""
 
 import base64
+import csv
 import re
 from itertools import count, takewhile
 from math import isnan, nan
@@ -8,11 +9,11 @@ from math import isnan, nan
 from gateway.inputs.can.frame import ERROR, Frame
 from gateway.inputs.can.logs.layout import Layout, by_line, data_bytes, data_identifier
 from gateway.inputs.tables.numbers import plain_number
-from gateway.inputs.tables.sheet import split_row
 from gateway.inputs.tables.times.column import are_stamps
 from gateway.inputs.tables.times.running import RunningClock
-from gateway.inputs.tables.titles import fold, split_title
+from gateway.inputs.tables.titles import split_title
 from gateway.inputs.units import UNIT_SPELLINGS
+from gateway.inputs.vocabulary import fold
 
 # The best name of each role comes first.
 _NAMES = {
@@ -63,7 +64,7 @@ class _Rows:
         self._header = header
         self._clock = clock
         self._separator = max(",;\t|", key=header.count)
-        self._titles = split_row(header, self._separator)
+        self._titles = self._cells(header)
         self.names = [split_title(title, "time").name for title in self._titles]
         self._places: dict[str, int] = {}
         for role, patterns in _NAMES.items():
@@ -81,6 +82,9 @@ class _Rows:
         self._id_base = 10 if self.has_frames and "dec" in fold(self._title("id")) else 16
         self._written_times = False
 
+    def _cells(self, line: str) -> list[str]:
+        return next(csv.reader([line], delimiter=self._separator, skipinitialspace=True))
+
     def _title(self, role: str) -> str:
         return self._titles[self._places[role]]
 
@@ -89,14 +93,14 @@ class _Rows:
         if "time" not in self._places:
             return "s"
         place = self._places["time"]
-        rows = (split_row(line, self._separator) for line in lines)
+        rows = (self._cells(line) for line in lines)
         self._written_times = are_stamps([row[place] for row in rows if len(row) > place])
         if self._written_times or self._in_base64:
             return "s"
         return UNIT_SPELLINGS["time"].get(split_title(self._title("time"), "time").unit)
 
     def parse(self, line: str) -> Frame | None:
-        cells = [cell.strip() for cell in split_row(line, self._separator)]
+        cells = [cell.strip() for cell in self._cells(line)]
         if not any(cells) or line == self._header:
             return None
         row = {role: cells[place] for role, place in self._places.items() if place < len(cells)}

@@ -1,1 +1,0 @@
-"""The daemon's fits, each in a process of its own."""
