@@ -102,6 +102,7 @@ class _Handler(logging.Handler):
             if self._is_repeat(record):
                 return
             record.logger = record.name
+        vars(record).pop("message", None)  # Another handler's, which would pass for a fact.
         with suppress(OSError, ValueError, TypeError):
             entry = _formatter(self.style).format(record)
             if sys.stderr is not sys.__stderr__:

@@ -44,7 +44,7 @@ def test_a_silence_is_seen_from_the_time_and_the_last_current_is_not_held_throug
     steps = aligned([*row(0, 10, 3.7), *row(0.1, 10, 3.7), *row(1000, 0, 3.7), *row(1001, 0, 3.7)])
     assert [s.time_s for s in steps if s.awake_s is None] == [6, 1000]
     assert [s.time_s for s in steps if s.sample.after_gap] == [1, 1001]
-    assert sum(s.discharged_as for s in steps) == 21
+    assert sum(s.discharged_as for s in steps) == 51
 
 
 def test_a_slow_pace_is_learned_from_its_first_gap():

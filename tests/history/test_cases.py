@@ -128,3 +128,48 @@ def test_pylontech_after_one_question(replay):
         True,
     )
     assert states[-1]["soc_pct"] > 95
+
+
+def test_a_cool_pack_in_fahrenheit_is_asked_about(replay):
+    assert "--unit temperature=F" in replay("fahrenheit-cool/history.csv.gz", SMALL, code=2)
+    states, _ = replay("fahrenheit-cool/history.csv.gz", f"{LARGE} --unit temperature=F")
+    assert states[-1]["temperature_c"] == pytest.approx(13, abs=1.5)
+
+
+def test_a_full_pack_has_its_cells_counted(replay):
+    flags = "--capacity-ah 14 --cell-min-v 3 --cell-max-v 4.2"
+    states, printed = replay("series-hint-full-pack/ride.csv.gz", flags)
+    assert "only 16 cells fit" in printed
+    assert states[-1]["soc_pct"] == pytest.approx(98, abs=1)
+
+
+def test_the_knees_of_a_cycle_blame_no_sensor(replay):
+    states, _ = replay("cut-off-knee", f"--capacity-ah 90 {LFP}")
+    events = {event for state in states for event in state["active_events"]}
+    assert not [event for event in events if event.startswith("current_")]
+    assert states[-1]["soc_pct"] < 3
+
+
+def test_a_motor_controllers_log_after_one_question(replay):
+    question = replay("vesc-tool-log/ride.csv.gz", "--capacity-ah 14", code=2)
+    assert "--series" in question and "16 that are full" in question
+    states, printed = replay("vesc-tool-log/ride.csv.gz", "--capacity-ah 14 --series 16")
+    assert ("after 182 s" in printed, states[-1]["energy_out_kwh"]) == (True, 0.0095)
+
+
+def test_power_in_milliwatts(replay):
+    last = replay("power-in-milliwatts/ups.csv.gz", "--capacity-ah 7")[0][-1]
+    assert last["energy_out_kwh"] == pytest.approx(8.1 * 14_833 / 3.6e6, rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["entities-renamed", "unit-changes-midway"])
+def test_a_name_or_a_unit_that_changes_midway(replay, name):
+    states, printed = replay(f"{name}/history.csv.gz", LARGE)
+    assert "2023-11-17 21:40" in printed
+    assert states[-1]["soc_pct"] == pytest.approx(95, abs=2)
+    assert states[-1]["energy_out_kwh"] == pytest.approx(11.5, abs=0.02)
+
+
+def test_two_vans_are_not_merged_unasked(replay):
+    assert "may be of different batteries" in replay("two-vans", "--capacity-ah 150", code=2)
+    assert "1400 rows" in replay("two-vans", "--capacity-ah 150 --one-battery")[1]

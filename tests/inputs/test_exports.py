@@ -336,3 +336,57 @@ def test_a_clock_of_twelve_hours_without_am_or_pm_is_refused():
 def test_a_current_with_an_offset_or_a_wrap_is_not_taken_for_milliamps(amps):
     with pytest.raises(InputError, match=r"offset, or wraps|--unit current=mA"):
         read(columns("time,current,voltage", TIME_S, amps, PACK_V), series=4)
+
+
+@pytest.mark.parametrize(
+    ("names", "is_one"),
+    [
+        (("trip_1.csv", "trip_2.csv"), True),
+        (("van_2024-03-04.csv", "van_2024-03-09.csv"), True),
+        (("van_1.csv", "van_2.csv"), False),
+        (("shed.csv", "boat.csv"), False),
+    ],
+)
+def test_files_days_apart_are_one_battery_only_if_they_are_named_alike(names, is_one):
+    paths = [
+        columns("time,current,voltage", TIME_S + 4e5 * n, AMPS, PACK_V, path=name)
+        for n, name in enumerate(names)
+    ]
+    if not is_one:
+        with pytest.raises(InputError, match="--one-battery"):
+            read(*paths, series=4)
+    assert len(read(*paths, series=4, one_battery=not is_one).time_s) == 2 * len(TIME_S)
+
+
+@pytest.mark.parametrize("later", ["jk_{}_2", "shed_bms_{}"])
+def test_an_entity_that_is_renamed_is_the_same_battery(later):
+    lines = [
+        joined("sensor." + ("jk_{}" if row < 200 else later).format(name), value, iso(TIME_S[row]))
+        for name, values in (("current", AMPS), ("voltage", PACK_V))
+        for row, value in enumerate(values)
+    ]
+    lines.append(joined("sensor.jk_current", "unavailable", iso(TIME_S[300] - 1)))
+    assert_same(found := read(save("t.csv", "entity_id,state,last_changed", lines), series=4))
+    assert "taken as renamed" in found.notes
+
+
+def test_only_the_unit_that_changed_is_converted():
+    volts = np.where(np.arange(len(AMPS)) < 200, PACK_V, 1000 * PACK_V)
+    assert_same(read(columns("time,current,voltage", TIME_S, AMPS, volts), series=4))
+
+
+@pytest.mark.parametrize("start", ["2025-10-25 23:00", "2025-03-29 23:00", "2025-07-01 12:00"])
+def test_a_stated_zone_gives_the_true_times(start):
+    zone = ZoneInfo("Europe/Berlin")
+    time_s = TIME_S - START_S + datetime.fromisoformat(start + "Z").timestamp()
+    stamps = [f"{datetime.fromtimestamp(t, zone):%F %T}" for t in time_s]
+    path = columns("time,current,voltage", stamps, AMPS, PACK_V)
+    assert read(path, series=4, time_zone=zone).time_s.tolist() == time_s.tolist()
+    assert "read as UTC (--time-zone)" in read(path, series=4).notes
+
+
+def test_a_zip_that_cannot_be_streamed_is_refused():
+    with zipfile.ZipFile("t.zip", "w", zipfile.ZIP_BZIP2) as packed:
+        packed.write(wide(TABLE))
+    with pytest.raises(InputError, match="Unzip it"):
+        read("t.zip")

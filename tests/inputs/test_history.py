@@ -130,7 +130,7 @@ def test_stated_columns_come_before_guessed_ones():
 @pytest.mark.parametrize(
     ("header", "row", "message"),
     [
-        ("current,voltage", "1,52.8", "--series. 52.8 V is about 16 LFP cells"),
+        ("current,voltage", "1,52.8", "--series. 52.8 V may be .* 16 cells at 3.30 V"),
         ("energy,cell 1", "1,3.3", "no current column.*energy"),
         ("bms1 current,bms2 current,cell 1", "1,2,3.3", "2 batteries: '1', '2'.*--battery 1"),
         ("current,left cell 1,right cell 1", "1,3.3,3.3", "--column cells=PATTERN"),

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from gateway.core.errors import InputError
 from gateway.inputs.tables.numbers import NumberReader
 from gateway.inputs.tables.times.column import TimeColumn
+from gateway.inputs.tables.times.stamps import parse_stamp
 from gateway.inputs.tables.times.units import TimeHint
 from gateway.inputs.units import UNIT_SPELLINGS
 from tests.support.fuzz_times import read_anything
@@ -41,6 +42,8 @@ def seconds(cells, unit=None, notes=None):
         "20240314235500000",
         "202403142355",
         "20240314T235500Z",
+        "Fri Mar 15 2024 00:55:00 GMT+0100",
+        "14 mars 2024 23:55",
         "1710460500",
         "1710460500000",
         "1710460500000000",
@@ -131,3 +134,9 @@ def test_four_packed_digits_are_questioned():
 def test_no_text_crashes_the_reader_of_times(cells):
     times_s = read_anything("\n".join(cells).encode())
     assert len(times_s) in (0, len(cells))
+
+
+@pytest.mark.parametrize("text", ["4 Xyz 2024 23:55", "14 March 23:55", "March 2024", "on"])
+def test_a_date_that_lacks_a_part_is_not_filled_in(text):
+    with pytest.raises(ValueError):
+        parse_stamp(text)

@@ -10,7 +10,11 @@ import numpy as np
 import pytest
 
 from gateway.inputs.cell_file import load_cell
+from gateway.inputs.config.topics import Keepalive
+from gateway.inputs.mqtt.live import LiveTopics
 from gateway.lab.simulation.pack import Defects, SimulatedPack
+from gateway.outputs.config import Mqtt
+from gateway.outputs.mqtt.connection import Connection
 from tests.support import layouts
 from tests.support.broker import Broker
 from tests.support.daemons import daemon, logged
@@ -151,3 +155,18 @@ def test_a_broker_that_is_off_or_refuses_the_login_is_named(cli, tmp_path):
         refused = cli("init", "--broker", broker.url, "-o", "g.toml", code=2)
     assert "refused the login" in refused.stderr
     assert "is running" in cli("init", "--broker", broker.url, "-o", "g.toml", code=2).stderr
+
+
+def test_a_source_is_asked_for_every_value_again(broker, monkeypatch):
+    monkeypatch.setattr("gateway.inputs.mqtt.live._KEEPALIVE_S", 0.5)
+    link, heard = broker.subscribe("R/#"), []
+    link.client.publish("ha/current", "0", 1, retain=True).wait_for_publish()
+    source = LiveTopics(Connection(Mqtt(url=broker.url)), ["ha/current"])
+    source.keep_alive(Keepalive(topic="R/gx/keepalive", payload="quietly"))
+    source.start()
+    wait_for(lambda: "quietly" in link.texts("/keepalive"))
+    source.ask_for_every_value()
+    wait_for(lambda: heard.extend(source.drain()) or len(heard) == 2)
+    wait_for(lambda: link.texts("/keepalive").count("") == 2)
+    source.stop()
+    assert [message.retained for message in heard] == [True, True]

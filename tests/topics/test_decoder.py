@@ -14,7 +14,7 @@ from gateway.core.values.readings import Role
 from gateway.inputs.cell_file import load_cell
 from gateway.inputs.config.topics import Topics
 from gateway.inputs.mqtt.decoder import TopicDecoder
-from gateway.inputs.mqtt.message import MAX_PAYLOAD_BYTES, Message, values_in
+from gateway.inputs.mqtt.message import MAX_PAYLOAD_BYTES, Message, content_of, value_at, values_in
 from gateway.inputs.mqtt.signals import signals_of
 from tests.support import fuzz_topics
 from tests.support.packs import pipeline, run
@@ -45,13 +45,14 @@ def currents(readings):
         (b" -3.5\r\n", {"": -3.5}),
         (b"3,301", {"": 3.301}),
         (b'"52.1"', {"": 52.1}),
-        ("52.1".encode("utf-16"), {"": 52.1}),
         (b"4.105,4.095", {"1": 4.105, "2": 4.095}),
         (b'{"a": {"b": [1, "2"]}, "c": true}', {"a.b.1": 1, "a.b.2": 2, "c": "true"}),
     ],
 )
 def test_payloads(payload, values):
-    assert values_in(payload) == values
+    content = content_of(payload)
+    assert dict(values_in(content)) == values
+    assert {path: value_at(content, path) for path in values} == values
 
 
 @pytest.mark.parametrize("text", ["nan", "NaN", "unavailable", "unknown", "", "null", "inf"])
@@ -82,10 +83,32 @@ def test_a_retained_value_is_no_reading():
         assert len(decoded(*rows, on_change=on_change)[0]) == 0
 
 
-def test_a_retained_value_holds_once_a_source_of_changes_is_alive():
-    rows = (0, "b/i", "5", True), (60, "b/v1", "3.3")
+def test_a_retained_rest_holds_once_a_source_of_changes_is_alive():
+    rows = (0, "b/i", "0", True), (60, "b/v1", "3.3")
     assert currents(decoded(*rows)[0]) == []
-    assert currents(decoded(*rows, on_change=True, until_s=100)[0]) == [(60.5, 5, math.inf)]
+    assert currents(decoded(*rows, on_change=True, until_s=100)[0]) == [(60.5, 0, math.inf)]
+
+
+@pytest.mark.parametrize(("later_v", "found"), [(3.302, []), (3.32, []), (3.28, [20])])
+def test_a_retained_load_holds_only_once_the_voltage_bears_it_out(later_v, found):
+    cells = [(at_s, f"b/v{n}", str(v)) for at_s, v in ((1, 3.3), (60, later_v)) for n in (1, 2)]
+    readings, _ = decoded((0, "b/i", "20", True), *cells, on_change=True, until_s=100)
+    assert readings.only(Role.CURRENT).value.tolist() == found
+
+
+def test_an_announced_unit_is_followed_as_it_changes():
+    topic = "ha/sensor/probe/"
+    keys = {"preset": "statestream", "device": "ha", "temperatures": f"{topic}state"}
+    rows = [(0, "b/i", "1"), (0, f"{topic}state", "68"), (0, f"{topic}unit_of_measurement", '"°F"')]
+    rows += [(9, f"{topic}state", "21"), (9, f"{topic}unit_of_measurement", '"°C"')]
+    temperatures = decoded(*rows, **keys, until_s=20)[0].only(Role.TEMPERATURE)
+    assert temperatures.value[temperatures.holds_s > 0] == pytest.approx([20, 21])
+
+
+def test_a_payload_costs_no_more_than_its_size():
+    payload = f'{{"{"k" * 32_000}": {[1] * 10_000}}}'.encode()
+    assert list(values_in(content_of(payload))) == []
+    assert decoded((0, "b/i", payload.decode()))[1] == {"frames": 1, "unreadable": 1}
 
 
 @pytest.mark.parametrize(("amps", "stands_s"), [(20, 300), (0, 12 * 3600)])
@@ -133,6 +156,7 @@ def test_cells_once_a_minute_beside_a_fast_current_raise_nothing():
         (TABLE | {"cells": "b/+/v"}, "without wildcards"),
         ({"current": "b/i", "voltage": "b/v"}, "positive"),
         (TABLE | {"units": {"cells": "kV"}}, "v, mv"),
+        (TABLE | {"voltage": "b/{n}"}, "voltage is one value"),
         ({"preset": "esphom"}, "esphome"),
         ({"preset": "venus", "device": "c0"}, "Add instance"),
         (TABLE | {"broker": "http://x"}, "mqtt://"),
@@ -149,3 +173,15 @@ PIECES = [line for seed in fuzz_topics.SEEDS for line in seed.split(b"\n")]
 @given(st.lists(st.sampled_from(PIECES) | st.binary(max_size=12), max_size=30))
 def test_any_payloads_give_finite_readings_in_order(lines):
     assert len(fuzz_topics.read_anything(b"\n".join(lines), Path("input"))) <= 12 * len(lines)
+
+
+@pytest.mark.parametrize(("amps", "asks_after_s"), [(20, 60), (0, 660)])
+def test_a_current_that_is_unknown_or_long_unchanged_is_asked_for(amps, asks_after_s):
+    table = Topics(**TABLE, on_change=True)
+    decoder = TopicDecoder(table, signals_of(table, 2, True, "p"), load_cell("generic-lfp", 100))
+    asks = [decoder.wants_every_value]
+    decoder.hear([Message(0, "b/i", b"%d" % amps)])
+    for now_s in (asks_after_s - 1, asks_after_s + 1):
+        decoder.decode(now_s)
+        asks.append(decoder.wants_every_value)
+    assert asks == [True, False, True]

@@ -221,6 +221,9 @@ class CurrentCheck(Part):
         if self.probe.interval_s == math.inf:
             stillness.interrupt()
             self.response.interrupt()
+        at_knee = not expected.plateau_v[0] < point.voltage_v < expected.plateau_v[1]
+        if at_knee and abs(point.current_c) <= IDLE_C:
+            stillness.swings_s = []  # There, a pulse too short to be read moves the voltage far.
         sound = diagnosis.sound_resistance
         stillness.add(point, sound or 3 * expected.lowest, sound is not None)
         if stillness.fault:
@@ -230,5 +233,4 @@ class CurrentCheck(Part):
         if self.probe.interval_s < math.inf:
             diagnosis.count(point.time_s, point.current_c, self.probe.interval_s, size)
         if pattern := self.response.pattern(point.time_s, expected.lowest):
-            at_knee = not expected.plateau_v[0] < point.voltage_v < expected.plateau_v[1]
             diagnosis.judge(point.time_s, pattern, expected, at_knee)

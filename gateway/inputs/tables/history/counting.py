@@ -94,7 +94,8 @@ def series_question(pack_v: Floats, counts: list[int]) -> str:
         return f"{question} {typical_v:.1f} V may be {each}."
     return (
         f"{question} {typical_v:.1f} V is about {typical_v / 3.3:.0f} LFP cells, or "
-        f"{typical_v / 3.75:.0f} of NMC that are half full, or {typical_v / 4.15:.0f} that are full."
+        f"{typical_v / 3.75:.0f} of NMC that are half full, or {typical_v / 4.15:.0f} that are "
+        "full."
     )
 
 

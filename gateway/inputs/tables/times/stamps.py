@@ -6,10 +6,12 @@ only its neighbours can tell which is right. A time with no zone is taken as UTC
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from functools import cache, lru_cache
+from itertools import product
 from math import isnan, nan
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dateutil import parser
 
@@ -17,8 +19,10 @@ DAY_S = 86_400.0
 DATE_ORDERS = ("ymd", "dmy", "mdy")
 
 _LONGEST_STAMP = 80
-_LANGUAGES = ("en", "de", "de_AT", "fr", "es", "it", "nl", "pt", "pl", "ru")
+_LANGUAGES = ("en", "en_GB", "de", "de_AT", "fr", "es", "it", "nl", "pt", "pl", "ru")
+# dateutil fills in what a text leaves out, which shows when two defaults give two results.
 _NO_DATE = datetime(1, 1, 1)
+_OTHER_DATE = datetime(4, 3, 28)
 _DURATION = re.compile(
     r"(-?)(?:(\d+)\s*(?:d|days?,?|-|\.|天)\s*)?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?"
 )
@@ -89,11 +93,12 @@ def _whole_hour(text: str) -> Stamp | None:
         text = re.sub(pattern, spelling, text)
     try:
         moments = [_moment(text, order) for order in DATE_ORDERS]
+        is_whole = _moment(text, DATE_ORDERS[0], _OTHER_DATE) == moments[0]
         offset = moments[0].utcoffset()
     except (ValueError, ArithmeticError):
         return None
     clock_s = 3600.0 * moments[0].hour - (offset.total_seconds() if offset else 0)
-    if moments[0].year == _NO_DATE.year:
+    if not is_whole:
         return Stamp(clock_s) if moments[0].date() == _NO_DATE.date() and ":" in text else None
     midnights_s = tuple(
         moment.replace(hour=0, tzinfo=UTC).timestamp() if _is_in(order, moment, text) else nan
@@ -102,11 +107,11 @@ def _whole_hour(text: str) -> Stamp | None:
     return None if all(map(isnan, midnights_s)) else Stamp(clock_s, midnights_s)
 
 
-def _moment(text: str, order: str) -> datetime:
+def _moment(text: str, order: str, default: datetime = _NO_DATE) -> datetime:
     is_open = bool(_IN_DIGITS.search(text))
     return _parser().parse(
         text,
-        _NO_DATE,
+        default,
         tzinfos=lambda _, offset_s: offset_s,
         fuzzy=True,
         dayfirst=is_open and order == "dmy",
@@ -127,10 +132,7 @@ def _is_in(order: str, moment: datetime, text: str) -> bool:
 def _parser() -> parser.parser:
     from babel.dates import get_month_names
 
-    names = [
-        get_month_names(w, locale=each) for each in _LANGUAGES for w in ("wide", "abbreviated")
-    ]
-    months = [
-        ("sept",) * (n == 9) + tuple(each[n].rstrip(".") for each in names) for n in range(1, 13)
-    ]
+    ways: Iterable[Any] = product(("wide", "abbreviated"), ("format", "stand-alone"), _LANGUAGES)
+    names = [get_month_names(*way) for way in ways]
+    months = [tuple(each[month].rstrip(".") for each in names) for month in range(1, 13)]
     return parser.parser(type("Names", (parser.parserinfo,), {"MONTHS": months})())
