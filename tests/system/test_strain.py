@@ -70,7 +70,7 @@ def test_a_burst_of_idle_clients_leaves_descriptors_for_the_state(broker):
             last = clients.enter_context(socket.create_connection(("127.0.0.1", port), 30))
         process.send_signal(signal.SIGCONT)
         last.sendall(b"GET / HTTP/1.0\r\n\r\n")
-        assert last.recv(99).startswith(b"HTTP/1.1 200")
+        assert last.recv(99).split()[1] == b"200"
         saved_ns = Path("state/state.sqlite").stat().st_mtime_ns
         wait_for(lambda: Path("state/state.sqlite").stat().st_mtime_ns > saved_ns)
     assert "open files" not in logged()
