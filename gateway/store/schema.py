@@ -8,9 +8,15 @@ What a record holds besides must be listed as rebuilt, so that nothing is left o
 import dataclasses
 from typing import Any
 
-from gateway.core.checks import cell_voltage, common_voltage, current, response
+from gateway.core.checks import (
+    cell_voltage,
+    common_voltage,
+    current,
+    response,
+    still_current,
+    still_voltage,
+)
 from gateway.core.checks.chemistry_choice import ChemistryChoice
-from gateway.core.checks.held_current import HeldCurrent
 from gateway.core.checks.model_fit import FitTest
 from gateway.core.checks.screens.screen import LastingFaults
 from gateway.core.checks.screens.senders import Scores
@@ -72,14 +78,14 @@ _record(
 _record(
     Averager,
     """load total closed sums opened lead_v unread_s awake_s gap_s after_gap current_a asleep_s
-    slept_s""",
+    slept_s read_a blank_s longest_awake_s""",
 )
-_record(Load, "lags_a slow_sigma_a usual_a usual_net_a lost_s hidden_as")
+_record(Load, "lags_a slow_sigma_a usual_a usual_net_a lost_s hidden_as habit_a2")
 _record(Count, "elapsed_s charge_as measured_s charge_variance_as2")
 _record(
     MeanState,
     """hypotheses summary temperature_c extra_noise_v2 gaps since_restart_s since_thinned_s
-    since_resize_s since_full_s nis""",
+    since_resize_s since_full_s absorbed_soc nis""",
 )
 _record(GaussianSum, "curve is_far_off log_weight mean covariance")
 _record(Gaussian, "mean covariance")
@@ -99,13 +105,11 @@ _record(Setup, "chemistry series size")
 _record(LastingFaults, "senders thermometers")
 _record(Scores, "are_two cell soc interval")
 _record(Refusing, "sensor believed_c last_c")
-_record(SensorChecks, "readings contactor booting frozen spikes peers held current leaps")
-_record(
-    HeldCurrent,
-    """current_a since_s read_s usual_s fast_a slow_a unknown_a first_v low_v high_v belied_from_s
-    belied_s is_false""",
-)
-_record(common_voltage.FrozenReadings, "values since_s readings moved_soc usual_soc is_frozen")
+_record(SensorChecks, "readings contactor booting string pack_v frozen spikes peers current leaps")
+_record(still_voltage.Spell, "usual moves values since_s readings beyond_s is_held")
+_record(still_voltage.FrozenReadings, "spell")
+_record(still_voltage.FrozenString, "spell pack_v lowest_a highest_a")
+_record(still_voltage.FrozenPackVoltage, "spell cells_v")
 _record(common_voltage.OpenContactor, "least_v read_s is_open was_charging")
 _record(common_voltage.Booting, "trial_v")
 _record(common_voltage.Leaps, "moved_soc believed leap")
@@ -117,12 +121,21 @@ _record(
     """held_v held_a read_s apart_v place_v placed_at_v placed_s gain odd_readings suspect common_v
     pack_v current_a moves_v2 scatter_v centred_s""",
 )
-_record(current.CurrentCheck, "probe response stillness diagnosis expected expected_s fault")
+_record(
+    current.CurrentCheck,
+    "probe response still diagnosis expected expected_s fault dead_band_c is_flickering",
+)
 _record(current.Probe, "cell interval_s last_v read_s level_v")
-_record(current.Stillness, "fault since_s earlier last still turn before readings rising swings_s")
+_record(
+    still_current.StillCurrent,
+    """fault onset_s earlier_v last first entry exit left_since_s usual_s course belied_from_s
+    belied_s believed_c drop_outs_s has_dropped_out was_false_from_s""",
+)
+_record(still_current.Jump, "before earlier_v time_s readings")
+_record(still_current.Course, "fast_c slow_c unknown_c low_v high_v turn rising swings_s")
 _record(response.Point, "time_s current_c voltage_v")
 _record(response.Response, "steps start last judged_s has_news range_c")
-_record(response.Expected, "instant lowest highest plateau_v")
+_record(response.Expected, "instant lowest highest plateau_v answer")
 _record(
     response.Diagnosis,
     """fault since_s resistance is_clear lapses_s has_wrapped range_c discharged charged

@@ -1,4 +1,4 @@
-"""Checks of all voltages at once: they hang, or are not the cells' own, or leap together."""
+"""Checks of all voltages at once: they are not the cells' own, or leap together."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.core.arrays import Floats
 from gateway.core.model.knees import CLEAR_OF_KNEES_SOC, COLLAPSE_SOC
 from gateway.core.model.rest import IDLE_C
 from gateway.core.values.description import PackDescription
@@ -14,16 +13,6 @@ from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import SOUND, SensorStatus, Verdict
 from gateway.core.values.part import Part
 from gateway.core.values.snapshot import Snapshot
-
-_HUNG_SOC = 0.01  # so much charge must have passed without a bit changing
-_HUNG_S = 300.0
-_HUNG_READINGS = 4
-_HUNG_TIMES_USUAL = 4.0  # times the longest such spell that ended by itself lately
-_FIRST_STILL_SOC = 0.06  # that spell, before any is known: a coarse reading on a plateau
-_STILL_MEMORY = 0.01  # each change's share in forgetting it
-_PLATEAU_SLOPE_V = 0.04  # for the whole of the SoC
-_SURELY_HUNG_SOC = 0.4  # no curve is flat for so long
-_HUNG = "Every value has stayed the same to the last digit, under a load that should move them."
 
 _FASTEST_FALL_V_PER_S = 0.001  # of a cell at rest
 _FALL_MARGIN_V = 0.03
@@ -47,59 +36,6 @@ _RELAXATION_V_PER_S = 0.005
 _LEAP_NAMED_AFTER_S = 30.0
 _LONGEST_LEAP_S = 900.0
 _LEAPT = "All cell voltages jumped together, by more than the current explains."
-
-
-@dataclass
-class FrozenReadings(Part):
-    """A BMS or its reader may hang, and repeat its last values. They are then no readings.
-
-    A coarse sensor under a steady load repeats itself too, so a spell counts only if far more
-    charge has passed in it than in any recent one.
-    """
-
-    values: Floats = field(default_factory=lambda: np.empty(0))
-    since_s: float = -math.inf
-    readings: int = 0
-    moved_soc: float = 0.0
-    usual_soc: float = _FIRST_STILL_SOC
-    is_frozen: bool = False
-
-    def check(self, pack: PackDescription, snapshot: Snapshot, previous: Estimate) -> SensorStatus:
-        values = np.append(snapshot.reported_v, (snapshot.current_a, snapshot.pack_v))
-        if not len(self.values):
-            self.values = values
-        was_frozen = self.is_frozen
-        fresh = np.isfinite(values)
-        if (fresh & (values != self.values)).any():
-            seen_soc = 0.0 if was_frozen else self.moved_soc
-            self.usual_soc = max(seen_soc, (1 - _STILL_MEMORY) * self.usual_soc)
-            self.values = np.where(fresh, values, self.values)
-            self.since_s = snapshot.time_s
-            self.readings = 0
-            self.moved_soc = 0.0
-            self.is_frozen = False
-        elif abs(snapshot.current_a) > IDLE_C * pack.model.capacity_ah and fresh[:-2].any():
-            self.readings += 1
-            self.moved_soc += abs(snapshot.discharged_as) / 3600 / previous.model.capacity_ah
-            # A charger holds its current to the last digit, so then only the voltage must move.
-            bits_soc = (snapshot.current_a < 0) * 2 * pack.resolution_v / _PLATEAU_SLOPE_V
-            most_soc = min(
-                max(_HUNG_TIMES_USUAL * self.usual_soc, _HUNG_SOC, bits_soc), _SURELY_HUNG_SOC
-            )
-            self.is_frozen = (
-                self.moved_soc > most_soc
-                and self.readings >= _HUNG_READINGS
-                and snapshot.time_s - self.since_s >= _HUNG_S
-            )
-        if not (self.is_frozen or was_frozen):
-            return SOUND
-        # The step in which the fault ends still holds some of its charge.
-        return SensorStatus(
-            rejected_cells=self.is_frozen,
-            rejects_current=True,
-            findings=[Verdict("readings_frozen", self.is_frozen, _HUNG)],
-            onset_s=None if was_frozen else self.since_s,
-        )
 
 
 @dataclass

@@ -30,6 +30,7 @@ _JUDGED_EVERY_S = 5.0
 _CLEAR_CORRELATION = 0.75
 _SURE_T = 7.0  # Student's t of the slope
 _LEAST_STEPS = 4
+_EACH_WAY = 0.2  # of the steps
 _FIT_SHARE = 0.3  # a resistance varies by this much with the load
 _LEAST_ODD_STEPS = 3
 _LEAST_SPAN_C = 0.1
@@ -137,14 +138,15 @@ class Response(Part):
 def _slope(step_c: Floats, step_v: Floats) -> Slope | None:
     """By least squares, if the steps leave no doubt of it.
 
-    They must go both ways. Down a knee, a load's current and the voltage sink together.
+    They must go both ways. Under a steady power, the current rises as the voltage runs down.
     """
     cc = float(step_c @ step_c)
     cv = float(step_c @ step_v)
     vv = float(step_v @ step_v)
     large_c = step_c[step_c**2 > 0.02 * (step_c**2).max()]
     steps = len(large_c)
-    if steps < _LEAST_STEPS or not cc * vv or large_c.min() * large_c.max() > 0:
+    rises = np.count_nonzero(large_c > 0)
+    if steps < _LEAST_STEPS or not cc * vv or min(rises, steps - rises) < _EACH_WAY * steps:
         return None
     explained = cv**2 / (cc * vv)
     is_sure = explained * (steps - 1) > _SURE_T**2 * (1 - explained)
@@ -199,6 +201,8 @@ class Expected(NamedTuple):
     highest: float
     plateau_v: tuple[float, float]
     """Outside it lie the knees, where the resistance may be anything."""
+    answer: float = 0.0
+    """To a step, by the next reading."""
 
     @classmethod
     def of(
@@ -215,7 +219,8 @@ class Expected(NamedTuple):
         least = _LEAST_LIBRARY_RATIO if model.library_name else _LEAST_FITTED_RATIO
         low_v, high_v = np.interp([0.03, 0.97], model.ocv_soc, model.at_25_c(model.ocv_v))
         instant = scale * r0_ohm
-        return cls(instant, least * instant, _MOST_RATIO * scale * whole_ohm, (low_v - 0.2, high_v))
+        answer = scale * whole_ohm
+        return cls(instant, least * instant, _MOST_RATIO * answer, (low_v - 0.2, high_v), answer)
 
 
 @dataclass

@@ -13,11 +13,15 @@ import numpy as np
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model.chemistry import BRANCH_TAU_S
 from gateway.core.model.circuit import branch_drive
-from gateway.core.model.rest import LOADED_C
+from gateway.core.model.rest import IDLE_C, LOADED_C
 from gateway.core.values.interval import Interval
 from gateway.core.values.sample import Sample
+from gateway.core.values.timing import LONG_SILENCE_S
 
 _LONGEST_GAP_S = 1e7
+_BLANK_SHARE = 0.9  # of the time between two voltages
+_STATIONARY_S = 86_400.0
+_HABIT_S = 2 * 86_400.0
 
 
 class Count(NamedTuple):
@@ -49,6 +53,8 @@ class Load(NamedTuple):
     """How long it has been missing."""
     hidden_as: float = 0.0
     """The most charge that the dead band may have hidden lately."""
+    habit_a2: float = 0.0
+    """The mean square of the current over some days."""
 
 
 class Averager(NamedTuple):
@@ -73,6 +79,11 @@ class Averager(NamedTuple):
     """Since the last voltage."""
     slept_s: float = 0.0
     """In all."""
+    read_a: float = 0.0
+    """The current at the last voltage."""
+    blank_s: float = 0.0
+    """The time since then that was silent, or in which the current read zero."""
+    longest_awake_s: float = 0.0
 
     @classmethod
     def first(cls, capacity_ah: float, tuning: Tuning) -> "Averager":
@@ -100,6 +111,7 @@ class Averager(NamedTuple):
             current_a=sample.current_a.item(0),
             asleep_s=self.asleep_s + sample.asleep_s.item(0),
             slept_s=self.slept_s + sample.asleep_s.item(0),
+            blank_s=self.blank_s + count.elapsed_s - count.measured_s - sample.lost_s.item(0),
         )
 
     def add(
@@ -121,6 +133,8 @@ class Averager(NamedTuple):
             for column in (*columns, sample.current_variance_a2)
         )
         lead_v = level_v.item(order[-1]) - level_v.item(high)
+        if now.blank_s > max(LONG_SILENCE_S, _BLANK_SHARE * now.unread_s):
+            now = now._with_hidden_load(current_a, capacity_ah, tuning)
         if now.after_gap:
             now = now._woken(current_a, LOADED_C * capacity_ah)
         elif now.unread_s > 2 * tuning.interval_longest_s:
@@ -135,6 +149,9 @@ class Averager(NamedTuple):
             lead_v=max(lead_v, now.lead_v * bool(now.sums)),
             unread_s=0.0,
             asleep_s=0.0,
+            read_a=current_a,
+            blank_s=0.0,
+            longest_awake_s=max(now.longest_awake_s, now.awake_s),
         )
         length = now.total.minus(now.opened)
         has_moved = abs(length.charge_as) > tuning.interval_soc * 3600 * capacity_ah
@@ -143,6 +160,23 @@ class Averager(NamedTuple):
         is_complete = length.elapsed_s >= min(now.awake_s / 3, due_s)
         is_lone = sample.elapsed_s.item(0) >= tuning.interval_longest_s
         return now._close() if is_complete or is_lone else (now, None)
+
+    def _with_hidden_load(self, current_a: float, capacity_ah: float, tuning: Tuning) -> "Averager":
+        """A gap hides what the load on its two sides makes likely. One between rests hides nothing.
+
+        A pack that has never been awake for as long as the gap was asleep in it. One that stays
+        awake for days has lost its link, so one loaded side is enough.
+        """
+        if self.blank_s > self.longest_awake_s:
+            return self
+        sides_a = abs(self.read_a), abs(current_a)
+        side_a = max(sides_a) if self.longest_awake_s > _STATIONARY_S else min(sides_a)
+        share = min(max(side_a / (IDLE_C * capacity_ah) - 1, 0), 1)
+        memory_s = tuning.lost_load_memory_s
+        lasted_s = -memory_s * math.expm1(-self.blank_s / 2 / memory_s)
+        charge_as = share * (self.read_a + current_a) * lasted_s
+        variance_as2 = share**2 * _unseen_variance_as2(self.load, self.blank_s, tuning)
+        return self._replace(total=self.total.plus(Count(0, charge_as, 0, variance_as2)))
 
     def _woken(self, current_a: float, idle_a: float) -> "Averager":
         """A pack that is found under load has probably been so for a while."""
@@ -178,8 +212,7 @@ class Averager(NamedTuple):
 def _counted(load: Load, sample: Sample, capacity_ah: float, tuning: Tuning) -> tuple[Load, Count]:
     """Goes by the first cell's clock: over time they all count the same charge.
 
-    A load that goes unmeasured keeps its size for a while, so the doubt about its charge grows
-    with the time at first, and only later with its root. So does that about a dead band's.
+    The doubt about what a dead band hides grows as that about an unseen load does.
     """
     elapsed_s = sample.elapsed_s.item(0)
     mean_a = sample.mean_current_a.item(0)
@@ -190,8 +223,8 @@ def _counted(load: Load, sample: Sample, capacity_ah: float, tuning: Tuning) -> 
     if more_s := sample.lost_s.item(0):
         lost_s = load.lost_s + more_s
         memory_s = tuning.lost_load_memory_s
-        before, after = (t**2 / (1 + t / (2 * memory_s)) for t in (load.lost_s, lost_s))
-        variance_as2 += (tuning.lost_load_share * load.usual_a) ** 2 * (after - before)
+        before, after = (_unseen_variance_as2(load, t, tuning) for t in (load.lost_s, lost_s))
+        variance_as2 += after - before
         kept = -math.expm1(-more_s / BRANCH_TAU_S[-1]) * math.exp(-lost_s / memory_s)
         mean_a += load.lags_a[-1] * kept * BRANCH_TAU_S[-1] / max(elapsed_s, more_s)
     # Once the sensor reads again, the next idle spell may hide another draw.
@@ -211,7 +244,7 @@ def _counted(load: Load, sample: Sample, capacity_ah: float, tuning: Tuning) -> 
     is_loaded = abs(mean_a) > LOADED_C * capacity_ah and not more_s
     share = is_loaded * min(elapsed_s / tuning.load_memory_s, 1)
     slow_decay = math.exp(-elapsed_s / BRANCH_TAU_S[-1])
-    unseen_a = load.usual_a * -math.expm1(-more_s / BRANCH_TAU_S[-1])
+    unseen_a = max(load.usual_a, math.sqrt(load.habit_a2)) * -math.expm1(-more_s / BRANCH_TAU_S[-1])
     return Load(
         lags_a,
         load.slow_sigma_a * slow_decay + unseen_a,
@@ -219,7 +252,20 @@ def _counted(load: Load, sample: Sample, capacity_ah: float, tuning: Tuning) -> 
         load.usual_net_a + share * (lags_a[1] - load.usual_net_a),
         lost_s,
         hidden_as + more_as,
+        load.habit_a2 + min(measured_s / _HABIT_S, 1) * (lags_a[-1] ** 2 - load.habit_a2),
     ), Count(elapsed_s, mean_a * elapsed_s, measured_s, variance_as2)
+
+
+def _unseen_variance_as2(load: Load, unseen_s: float, tuning: Tuning) -> float:
+    """Of the charge that an unmeasured load moves.
+
+    The recent load keeps its size for a while, so the doubt grows with the time at first, and only
+    later with its root. By then the day's other loads have come, such as the charge at noon.
+    """
+    memory_s = tuning.lost_load_memory_s
+    recent_a2 = (tuning.lost_load_share * load.usual_a) ** 2 / (1 + unseen_s / (2 * memory_s))
+    other_a2 = load.habit_a2 * unseen_s / (unseen_s + memory_s)
+    return (recent_a2 + other_a2) * unseen_s**2
 
 
 def _within(value: float, most: float) -> float:

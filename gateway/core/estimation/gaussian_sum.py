@@ -42,6 +42,11 @@ class GaussianSum(NamedTuple):
     def believing(self, mean: Floats, covariance: Floats) -> "GaussianSum":
         return GaussianSum(self.curve, self.is_far_off, self.log_weight, mean, covariance)
 
+    def widened(self, soc_variance: float) -> "GaussianSum":
+        covariance = self.covariance.copy()
+        covariance[SOC, SOC] += soc_variance
+        return self.believing(self.mean, covariance)
+
     def select(self, chosen: Bools | Ints) -> "GaussianSum":
         return GaussianSum._make(array[..., chosen] for array in self)
 

@@ -12,6 +12,7 @@ from gateway.core.values.sample import LOST_SIGMA_C
 BLIND_SHARE = 0.04
 """With more of an interval under an unknown current, its voltage says little."""
 _BLIND_BIAS_S = 600.0  # an unmeasured load, and so the drop that it causes, is new after this
+_LEAST_UNKNOWN_C = 0.1
 _NOISE_S = 30.0  # a shorter interval has more noise
 _LAG_SWINGS = np.array([[4], [2.5], [1]])
 _LAG_RATES_HZ = 1 / BRANCH_TAU_S[-1] - 1 / np.array(BRANCH_TAU_S)[:, None]
@@ -56,6 +57,12 @@ def blind_share(interval: Interval[Value], capacity_ah: float) -> Value:
     unknown = np.minimum(interval.current_variance_a2 / (LOST_SIGMA_C * capacity_ah) ** 2, 1)
     share: Value = unmeasured * unknown * (interval.gap_s == 0)
     return share
+
+
+def unknown_load_c(interval: Interval[float], capacity_ah: float) -> float:
+    """Sigma of a current that is not known. A peak is some three times the pack's usual load."""
+    peak_a = 3 * interval.slow_doubt_a + 2 * abs(interval.slow_a)
+    return min(max(peak_a / capacity_ah, _LEAST_UNKNOWN_C), LOST_SIGMA_C)
 
 
 def is_blind(interval: Interval[float], capacity_ah: float) -> bool:

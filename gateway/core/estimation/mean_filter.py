@@ -54,6 +54,8 @@ class MeanState(NamedTuple):
     since_thinned_s: float = 0.0
     since_resize_s: float = 0.0
     since_full_s: float = math.inf
+    absorbed_soc: float = 0.0
+    """The charge that has gone in since this end of a charge began."""
     nis: float = 1.0
     """The recent size of the squared innovations, over what the filter expects."""
 
@@ -220,7 +222,14 @@ class MeanFilter:
             odds = min(tuning.resize_per_day * since_resize_s / 86_400, tuning.far_off_odds)
             predicted = self.policy.with_resized(predicted, odds)
             since_resize_s = 0.0
+        absorbed_soc = 0.0
+        if state.has_just_charged:
+            # What flows after "full" says nothing of the offset, or of the capacity.
+            more_soc = max(-interval.charge_as, 0) / 3600 / self._capacity_ah
+            absorbed_soc = state.absorbed_soc + more_soc
+            predicted = predicted.widened(absorbed_soc**2 - state.absorbed_soc**2)
         state = state._replace(
+            absorbed_soc=absorbed_soc,
             temperature_c=interval.temperature_c,
             since_restart_s=state.since_restart_s + interval.elapsed_s,
             since_thinned_s=state.since_thinned_s + interval.elapsed_s - interval.gap_s,

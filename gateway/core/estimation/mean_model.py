@@ -164,7 +164,7 @@ class MeanModel:
             + self._floor_v2
         )
         if blind := interval_terms.blind_share(interval, self._capacity_ah):
-            unknown_c2 = blind * interval.current_variance_a2 / self._capacity_ah**2
+            unknown_c2 = blind * interval_terms.unknown_load_c(interval, self._capacity_ah) ** 2
             variance_v2 += (scaled.r0 + scaled.branch_r.sum(axis=0)) ** 2 * unknown_c2
         return np.asarray(np.sqrt(variance_v2))
 

@@ -63,13 +63,13 @@ class PackEstimator(Part):
     def take(self, snapshot: Snapshot) -> Step:
         """Check the sensors, rewind if one has lied, and step the filters."""
         own = self.clock.as_own(snapshot, self.filters)
-        own, findings, onset = self.checks.run(self.models.pack, own, self.estimate)
+        own, sample, findings, onset = self.checks.run(self.models.pack, own, self.estimate)
         if onset is not None:
             self._rewind(onset)
         age_s = 0.0
         if not math.isnan(own.reported_v.item(0)):
             age_s = min(own.time_s - own.read_s.item(0), own.sample.elapsed_s.item(0))
-        outcome = self.step(own.time_s, own.sample, age_s)
+        outcome = self.step(own.time_s, sample, age_s)
         unread_as = age_s * self.filters.averager.current_a
         step = Step(
             own,

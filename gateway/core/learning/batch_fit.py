@@ -23,7 +23,7 @@ from gateway.core.learning.parameters import (
 )
 from gateway.core.model import circuit
 from gateway.core.model.chemistry import BRANCH_TAU_S, SOC
-from gateway.core.model.full_charge import soc_when_full
+from gateway.core.model.full_charge import AFTER_CHARGE_S, soc_when_full
 from gateway.core.model.knees import KNEE_FOOT_SOC
 from gateway.core.model.recurrence import lag
 from gateway.core.model.tables import CellTables
@@ -93,6 +93,7 @@ class BatchFit:
         self._bias_rate = interval_terms.bias_rate(rows, capacity_ah, tuning)
         self._kept = np.exp(-self._bias_rate).clip(max=0.9999) * (rows.gap_s < _NEW_BIAS_GAP_S)
         self._kept[0] = 0
+        self._is_fullest = _fullest_rows(rows, self.shown)
         self._base_ocv_v = base.at(SOC, np.array([25.0])).ocv_v
 
     def start(self, values: Floats, soc: Floats) -> Solution:
@@ -262,10 +263,9 @@ class BatchFit:
     def _full_charges(self, found: Solution) -> Terms:
         """Every other row gets a weak pull to the middle, so that none is left undetermined."""
         rows = self.rows
-        follows_full = np.roll(self.rows.full > 0, 1)
-        since_full_s = np.where(follows_full, rows.elapsed_s, np.inf)
-        soc, variance = soc_when_full(rows.full, self._lags_c[0], since_full_s, self._has_plateau)
-        full = (rows.full > 0) & self.shown
+        long_ago_s = np.full(len(rows.full), np.inf)
+        soc, variance = soc_when_full(rows.full, self._lags_c[0], long_ago_s, self._has_plateau)
+        full = self._is_fullest
         weight = np.where(full, variance, len(soc)) ** -0.5
         return Terms((np.where(full, soc, 0.5) - found.soc) * weight, np.outer(weight, _OF_SOC))
 
@@ -281,6 +281,17 @@ class BatchFit:
         squares = near @ (np.minimum(error_v**2, 0.1**2) - noise_v**2)
         variance_v2 = (squares.clip(0) + 2 * _FIRST_BIAS_V**2) / (near.sum(axis=1) + 2)
         return np.sqrt(variance_v2 + _LEAST_BIAS_V**2 + noise_v**2 / 4), noise_v
+
+
+def _fullest_rows(rows: Interval[Floats], shown: Bools) -> Bools:
+    """The end of a charge is a stretch of time, and one measurement: where the count peaks."""
+    full = np.flatnonzero((rows.full > 0) & shown)
+    level_as = -rows.charge_as.cumsum()
+    breaks = np.flatnonzero(np.diff(rows.elapsed_s.cumsum()[full]) > AFTER_CHARGE_S) + 1
+    is_fullest = np.zeros(len(shown), bool)
+    for stretch in filter(len, np.split(full, breaks)):
+        is_fullest[stretch[level_as[stretch].argmax()]] = True
+    return is_fullest
 
 
 def _unseen_sigma(

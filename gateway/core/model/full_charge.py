@@ -17,7 +17,8 @@ _CUT_OFF_V = 3.58  # a BMS for LFP stops the charge with a cell at 3.6 to 3.65 V
 _LEAST_LEAD_SOC = 0.02  # of a cell on the knee over those on the plateau
 _DROP_MARGIN = 1.3
 # At constant voltage the current dies away in about this time, which gives the charge to come.
-_TAPER_H = 0.2
+# It is a few minutes for a new cell and an hour for an old bank, so it is its own sigma too.
+_TAPER_H = 0.3
 _PLATEAU_TAPER_H = 0.08
 _SIGMA = 0.003
 AFTER_CHARGE_S = 1800.0
@@ -71,6 +72,7 @@ def soc_when_full(
 
     Intervals within a quarter of an hour of the last full one share its vote.
     """
-    soc = full - (_PLATEAU_TAPER_H if has_plateau else _TAPER_H) * np.maximum(-current_c, 0)
+    to_come = (_PLATEAU_TAPER_H if has_plateau else _TAPER_H) * np.maximum(-current_c, 0)
     shared = np.maximum(INDEPENDENT_S / np.maximum(since_full_s, 1), 1)
-    return np.asarray(soc), np.asarray((_SIGMA + (1 - soc) / 2) ** 2 * shared)
+    sigma = _SIGMA + (1 - full) / 2 + to_come
+    return np.asarray(full - to_come), np.asarray(sigma**2 * shared)

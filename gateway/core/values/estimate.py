@@ -230,6 +230,10 @@ class Estimate:
         return (self.soc - self.soc_sigma > low) & (self.soc + self.soc_sigma < high)
 
     @cached_property
+    def has_cells_between_knees(self) -> bool:
+        return bool(self.between_knees.any())
+
+    @cached_property
     def r0_ohm(self) -> Floats:
         return self.properties.circuit.r0 / self.model.capacity_ah
 

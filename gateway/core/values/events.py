@@ -142,6 +142,7 @@ EVENTS: dict[str, EventSpec] = {
     "current_wraps": _current("The current wraps around"),
     "current_unsigned": _current("The current has no sign"),
     "current_stuck": _current("The current is stuck"),
+    "current_drops_out": EventSpec("warning", "sensor", "The current drops out", degrades=True),
     "current_implausible": _current("The current cannot be true"),
     "cell_sum_mismatch": EventSpec(
         "warning", "sensor", "The cells do not add up", degrades=True, start_after_s=10

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from gateway.core.arrays import Bools
+from gateway.core.arrays import Bools, Floats
 
 
 class Verdict(NamedTuple):
@@ -41,6 +41,13 @@ class Count(NamedTuple):
 Finding = Verdict | Count
 
 
+class Bridge(NamedTuple):
+    """The currents that stand in for the zeros of a drop-out. 0 leaves a zero as it is."""
+
+    meanwhile_a: float
+    now_a: float
+
+
 class SensorStatus(NamedTuple):
     """What a check makes of one step's readings. Every check returns this one record."""
 
@@ -52,6 +59,10 @@ class SensorStatus(NamedTuple):
     findings: Sequence[Finding] = ()
     onset_s: float | None = None
     """Given once, on finding that the filters have been fed false readings since that time."""
+    rejects_pack_v: bool = False
+    stand_in_v: Floats | None = None
+    """For the filters alone, in place of the rejected voltages."""
+    bridge: Bridge | None = None
 
 
 SOUND = SensorStatus()

@@ -45,6 +45,12 @@ class Sample(NamedTuple):
             time_s, zero, zero, zero, zero, time_s, zero, zero, zero, zero + np.nan, zero + 25
         )
 
+    @property
+    def zero_s(self) -> Floats:
+        """The part of the elapsed time in which the current read zero."""
+        other_s = self.measured_share * self.elapsed_s + self.lost_s + self.asleep_s
+        return np.maximum(self.elapsed_s - other_s, 0)
+
     def with_mean_current(self, current_a: float, measured_share: float) -> "Sample":
         zero = 0 * self.elapsed_s
         steady_a = zero + current_a

@@ -6,6 +6,7 @@ import numpy as np
 
 from gateway.core.arrays import Bools, Floats
 from gateway.core.values.description import Basis
+from gateway.core.values.findings import Bridge
 from gateway.core.values.sample import Sample
 from gateway.core.values.stated import Stated
 
@@ -64,3 +65,14 @@ class Snapshot(NamedTuple):
             return self._replace(discharged_as=0.0)
         sample = self.sample.without_current(capacity_ah)
         return self._replace(sample=sample, current_a=np.nan, discharged_as=0.0)
+
+    def bridged(self, bridge: Bridge) -> "Snapshot":
+        """With another current in place of each zero, which may be off by half its size."""
+        sample = self.sample
+        bridged_as = bridge.meanwhile_a * sample.zero_s
+        sample = sample._replace(
+            mean_current_a=sample.mean_current_a + bridged_as / np.maximum(sample.elapsed_s, 1e-6),
+            dead_band_as=np.maximum(sample.dead_band_as, np.abs(bridged_as) / 2),
+            current_a=np.where(sample.current_a, sample.current_a, bridge.now_a),
+        )
+        return self._replace(sample=sample, discharged_as=self.discharged_as + bridged_as.item(0))

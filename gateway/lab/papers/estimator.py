@@ -171,7 +171,7 @@ class FixedGainPack(SingleCells):
             self.add_time_away(away_s)
 
     def take(self, snapshot: Snapshot) -> Step:
-        snapshot, findings, _ = self._checks.run(self._pack, snapshot, self.estimate)
+        snapshot, _, findings, _ = self._checks.run(self._pack, snapshot, self.estimate)
         self.estimate, _, _, rejected, contradicted, diverged = self._cells.step(snapshot.sample)
         findings += self._pack.count_refused(snapshot.time_s, rejected, "spike")
         findings += restart_findings(contradicted, diverged)
