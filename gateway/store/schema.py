@@ -31,6 +31,7 @@ from gateway.core.estimation.kalman import Gaussian
 from gateway.core.estimation.mean_filter import MeanState
 from gateway.core.estimation.restart import EarlierStates, KeptEstimator
 from gateway.core.estimation.rewind import KeptBlock
+from gateway.core.estimation.separation import Agreement, Separation
 from gateway.core.estimation.single_cells import KeptCells
 from gateway.core.estimation.smoother import Points
 from gateway.core.estimation.state import FilterState, Hindsight
@@ -72,7 +73,7 @@ _record(KeptBlock, "time_s averager readings")
 _record(KeptCells, "arrays checks")
 _record(
     FilterState,
-    "time_s averager mean cells hindsight fit choice setup is_full",
+    "time_s averager mean cells hindsight fit choice setup is_full separation",
     rebuilt="block likeliest_curve cells_curve",
 )
 _record(
@@ -85,7 +86,7 @@ _record(Count, "elapsed_s charge_as measured_s charge_variance_as2")
 _record(
     MeanState,
     """hypotheses summary temperature_c extra_noise_v2 gaps since_restart_s since_thinned_s
-    since_resize_s since_full_s absorbed_soc nis""",
+    since_resize_s since_full_s absorbed_soc departed_s nis""",
 )
 _record(GaussianSum, "curve is_far_off log_weight mean covariance")
 _record(Gaussian, "mean covariance")
@@ -99,6 +100,8 @@ _record(Hindsight, "mean cells window_opened_s window_closes_s revised_s")
 _record(Points, "time_s base gain variance")
 _record(FitTest, "looks cause rival_s rival_soc stepped_soc")
 _record(ChemistryChoice, "is_made risen_soc fallen_soc moved_soc overfill_soc voltage_v rival_odds")
+_record(Separation, "older newer apart_soc count_sigma")
+_record(Agreement, "summary total")
 _record(Setup, "chemistry series size")
 
 # The checks
@@ -128,8 +131,9 @@ _record(
 _record(current.Probe, "cell interval_s last_v read_s level_v")
 _record(
     still_current.StillCurrent,
-    """fault onset_s earlier_v last first entry exit left_since_s usual_s course belied_from_s
-    belied_s believed_c drop_outs_s has_dropped_out was_false_from_s""",
+    """fault onset_s earlier_v last first entry exit left_since_s usual_s missed course
+    belied_from_s belied_s believed_c dropped_s flickers_until_s has_dropped_out
+    was_false_from_s""",
 )
 _record(still_current.Jump, "before earlier_v time_s readings")
 _record(still_current.Course, "fast_c slow_c unknown_c low_v high_v turn rising swings_s")

@@ -20,6 +20,7 @@ _SAME_MOMENT_C = 0.02  # cells that were read under currents this close are aver
 _EXPECTED_EVERY_S = 600.0  # a pack's temperature changes no faster
 _LEAST_V = 0.003  # a cell's voltage wanders this far by itself
 _LIBRARY_SHARE = 0.25  # a power cell has this share of the library's resistance
+_WHOLE = 0.999
 _DROPS_OUT = (
     "The current drops to 0 now and then, and the voltage does not follow. Those readings are "
     "bridged. Check the sensor, and the program that passes it on."
@@ -138,14 +139,17 @@ class CurrentCheck(Part):
             self.still.interrupt()
         if interval_s > LONGEST_PERIOD_S:
             self.response.interrupt()
-        if hidden_as := snapshot.sample.dead_band_as.item(0):
-            self.dead_band_c = hidden_as / max(snapshot.sample.zero_s.item(0), 1e-3) / rated_ah
+        sample = snapshot.sample
+        had_zeros = sample.measured_share.item(0) < _WHOLE and sample.zero_s.item(0) > 1e-3
+        if had_zeros:
+            self.dead_band_c = sample.dead_band_as.item(0) / sample.zero_s.item(0) / rated_ah
         cell = Cell(
             self.diagnosis.sound_resistance
             or expected.answer * (_LIBRARY_SHARE if previous.model.library_name else 1),
             max(_LEAST_V, 2 * pack.resolution_v),
             self.dead_band_c,
             not previous.has_cells_between_knees,
+            had_zeros,
         )
         self.still.add(point, cell)
         if self.still.fault or self.still.is_in_doubt:

@@ -5,11 +5,13 @@ import math
 from gateway.core.checks.response import Fault
 from gateway.core.model.prior import Setup
 from gateway.core.model.size import is_another_size
+from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.description import CurrentSetting, PackDescription
 from gateway.core.values.findings import Verdict
 
 _UNKNOWN = CurrentSetting("SIGNAL", 1.0, 1.0, "discharge")
 _CREDIBLE_C = 4
+_MOST_GAIN = 0.08  # a sound sensor and a young fit together are off by less
 _LEAD_ACID_FULL_V = 2.45  # even titanate is charged higher
 
 
@@ -52,6 +54,19 @@ def of_current(
     evidence = {"current_a": round(current_a, 2), "resistance_ratio": round(ratio, 3)}
     remedy = cure if setting else "Correct the current where it is recorded."
     return Verdict(f"current_{fault}", True, f"{sign} {remedy}", evidence)
+
+
+def of_charge_gain(model: UncertainModel) -> Verdict:
+    """A lithium cell gives back over 99 % of its charge, so any more that is lost is misread."""
+    excess = 1 / model.cell.coulombic_efficiency - 1
+    more, less = ("goes in", "comes out") if excess > 0 else ("comes out", "goes in")
+    text = (
+        f"More charge {more} than {less}: the current sensor reads a charge {excess:+.0%} against "
+        "a discharge. The SoC allows for it, and the totals do not. Calibrate the sensor, and "
+        "check that every load and charger goes through it."
+    )
+    holds = model.source == "learned" and abs(excess) > _MOST_GAIN
+    return Verdict("current_gain", holds, text, {"charge_gain_pct": round(100 * excess, 1)})
 
 
 def of_settings(pack: PackDescription, setup: Setup, capacity_ah: float) -> list[Verdict]:

@@ -20,6 +20,9 @@ _PATIENCE_READINGS = 4
 _WILD_JUMP_C = 4.0  # few loads step so far
 _STILL_C = 0.004  # the noise of a dead sensor
 _FLICKER_S = 900.0
+_FLICKER_POINTS = 20
+_MOST_MISSED = 0.08  # a bus that misses more reads current and voltage at different moments
+_MISSED_MEMORY = 0.01
 
 _TIMES_USUAL = 4.0
 _HABIT_MEMORY = 0.01  # each change's share in forgetting the longest spell
@@ -45,6 +48,8 @@ class Cell(NamedTuple):
     """A smaller move of the voltage cannot be told."""
     dead_band_c: float
     may_be_at_knee: bool
+    had_zeros: bool
+    """The current has read zero since the point before."""
 
 
 class Jump(NamedTuple):
@@ -152,13 +157,16 @@ class StillCurrent(Part):
     left_since_s: float = -math.inf
     usual_s: float = 0.0
     """The longest recent spell under load that ended by itself."""
+    missed: float = 0.0
+    """The share of the recent steps between two loads that the voltage did not answer."""
     course: Course = field(default_factory=Course)
     belied_from_s: float = math.inf
     belied_s: float = -math.inf
     believed_c: float = 0.0
     """The last current before the zeros that drop-outs gave."""
-    drop_outs_s: tuple[float, ...] = ()
-    """When the last few ended."""
+    dropped_s: float = -math.inf
+    """When the last one ended."""
+    flickers_until_s: float = -math.inf
     has_dropped_out: bool = False
     """Since the point before."""
     was_false_from_s: float | None = None
@@ -166,7 +174,7 @@ class StillCurrent(Part):
 
     @property
     def is_flickering(self) -> bool:
-        return len(self.drop_outs_s) > 1 and self.last.time_s - self.drop_outs_s[0] < _FLICKER_S
+        return self.last.time_s < self.flickers_until_s
 
     @property
     def is_in_doubt(self) -> bool:
@@ -204,18 +212,23 @@ class StillCurrent(Part):
     def _change(self, point: Point, cell: Cell) -> None:
         last = self.last
         jump = self._unanswered(point, cell)
+        size_c = abs(point.current_c - last.current_c)
+        is_wild = size_c > _WILD_JUMP_C and abs(point.current_c) > abs(last.current_c) + size_c / 4
+        if last.current_c and point.current_c and size_c * cell.resistance > 2 * cell.least_v:
+            self.missed += _MISSED_MEMORY * ((jump is not None) - self.missed)
+        if self.missed > _MOST_MISSED and not is_wild:
+            jump = None
         was_false = self.fault is not None
         lasted_s = last.time_s - self.first.time_s
         is_loaded = abs(last.current_c) > IDLE_C
         is_exact = last.current_c == self.first.current_c
         if not was_false and self.is_in_doubt and (jump or self.is_flickering):
-            self.has_dropped_out = True
-            self.drop_outs_s = (*self.drop_outs_s[-1:], point.time_s)
+            self._note_drop_out(point)
         elif jump and not was_false and is_exact and lasted_s > self._patience_s:
             self.exit = jump
             self.left_since_s = self.first.time_s
-        elif self.is_flickering and last.current_c and point.current_c:
-            self.has_dropped_out = True  # A fast bus has zeros between the points, too.
+        elif self.is_flickering and cell.had_zeros and is_loaded and abs(point.current_c) > IDLE_C:
+            self._note_drop_out(point)
             self.believed_c = last.current_c
         seen_s = lasted_s if is_loaded and not was_false else 0.0
         self.usual_s = max(seen_s, (1 - _HABIT_MEMORY) * self.usual_s)
@@ -225,10 +238,17 @@ class StillCurrent(Part):
         self.entry = jump
         if not point.current_c:
             self.believed_c = last.current_c
-        size_c = abs(point.current_c - last.current_c)
-        if size_c > _WILD_JUMP_C and abs(point.current_c) > abs(last.current_c) + size_c / 4:
+        if is_wild:
             self.fault = "implausible"
             self.onset_s = point.time_s
+
+    def _note_drop_out(self, point: Point) -> None:
+        """After two, the sensor flickers: its zeros between two points are drop-outs as well."""
+        within_s = max(_FLICKER_S, _FLICKER_POINTS * (point.time_s - self.last.time_s))
+        if point.time_s - self.dropped_s < within_s:
+            self.flickers_until_s = point.time_s + within_s
+        self.dropped_s = point.time_s
+        self.has_dropped_out = True
 
     def _unanswered(self, point: Point, cell: Cell) -> Jump | None:
         last = self.last

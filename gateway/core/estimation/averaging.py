@@ -20,7 +20,10 @@ from gateway.core.values.timing import LONG_SILENCE_S
 
 _LONGEST_GAP_S = 1e7
 _BLANK_SHARE = 0.9  # of the time between two voltages
-_STATIONARY_S = 86_400.0
+_STATIONARY_SLEEP = 0.25  # of its time awake; a vehicle sleeps through the night at the least
+_UNDER_WAY_SHARE = 0.3  # of the usual load; a vehicle that stands draws less
+_LOAD_LASTS_S = 3 * 3600.0  # a night, a sunny noon or a charge is about twice as long
+_PEAK_LASTS_S = 300.0
 _HABIT_S = 2 * 86_400.0
 
 
@@ -134,7 +137,7 @@ class Averager(NamedTuple):
         )
         lead_v = level_v.item(order[-1]) - level_v.item(high)
         if now.blank_s > max(LONG_SILENCE_S, _BLANK_SHARE * now.unread_s):
-            now = now._with_hidden_load(current_a, capacity_ah, tuning)
+            now = now._with_hidden_load(current_a, capacity_ah)
         if now.after_gap:
             now = now._woken(current_a, LOADED_C * capacity_ah)
         elif now.unread_s > 2 * tuning.interval_longest_s:
@@ -161,22 +164,25 @@ class Averager(NamedTuple):
         is_lone = sample.elapsed_s.item(0) >= tuning.interval_longest_s
         return now._close() if is_complete or is_lone else (now, None)
 
-    def _with_hidden_load(self, current_a: float, capacity_ah: float, tuning: Tuning) -> "Averager":
+    def _with_hidden_load(self, current_a: float, capacity_ah: float) -> "Averager":
         """A gap hides what the load on its two sides makes likely. One between rests hides nothing.
 
-        A pack that has never been awake for as long as the gap was asleep in it. One that stays
-        awake for days has lost its link, so one loaded side is enough.
+        A pack that is nearly always awake has lost its link, so a load on one side is enough. A
+        vehicle was asleep, unless it was under way on both sides of a gap no longer than its trips.
         """
+        sides_a = abs(self.read_a), abs(current_a)
+        seen_s = self.total.elapsed_s - self.slept_s
+        is_stationary = self.slept_s - self.asleep_s < _STATIONARY_SLEEP * seen_s
         if self.blank_s > self.longest_awake_s:
             return self
-        sides_a = abs(self.read_a), abs(current_a)
-        side_a = max(sides_a) if self.longest_awake_s > _STATIONARY_S else min(sides_a)
-        share = min(max(side_a / (IDLE_C * capacity_ah) - 1, 0), 1)
-        memory_s = tuning.lost_load_memory_s
-        lasted_s = -memory_s * math.expm1(-self.blank_s / 2 / memory_s)
-        charge_as = share * (self.read_a + current_a) * lasted_s
-        variance_as2 = share**2 * _unseen_variance_as2(self.load, self.blank_s, tuning)
-        return self._replace(total=self.total.plus(Count(0, charge_as, 0, variance_as2)))
+        if is_stationary:
+            loaded = max(sides_a) / (IDLE_C * capacity_ah)
+        else:
+            loaded = min(sides_a) / (_UNDER_WAY_SHARE * self.load.usual_a)
+        share = min(max(loaded - 1, 0), 1)
+        charge_as, variance_as2 = _between_loads(self.load, self.read_a, current_a, self.blank_s)
+        hidden = Count(0, share * charge_as, 0, share**2 * variance_as2)
+        return self._replace(total=self.total.plus(hidden))
 
     def _woken(self, current_a: float, idle_a: float) -> "Averager":
         """A pack that is found under load has probably been so for a while."""
@@ -202,11 +208,6 @@ class Averager(NamedTuple):
         count = Count(*means[:4])
         interval = Interval._make([time_s, *count, self.gap_s, *means[4:], 0.0, math.nan, math.nan])
         return self._replace(closed=self.closed.plus(count), sums=(), gap_s=0.0), interval
-
-    def doubting_load(self) -> "Averager":
-        """The current that went into the slow lag may have been false."""
-        sigma_a = max(self.load.slow_sigma_a, abs(self.load.lags_a[-1]))
-        return self._replace(load=self.load._replace(slow_sigma_a=sigma_a))
 
 
 def _counted(load: Load, sample: Sample, capacity_ah: float, tuning: Tuning) -> tuple[Load, Count]:
@@ -266,6 +267,20 @@ def _unseen_variance_as2(load: Load, unseen_s: float, tuning: Tuning) -> float:
     recent_a2 = (tuning.lost_load_share * load.usual_a) ** 2 / (1 + unseen_s / (2 * memory_s))
     other_a2 = load.habit_a2 * unseen_s / (unseen_s + memory_s)
     return (recent_a2 + other_a2) * unseen_s**2
+
+
+def _between_loads(
+    load: Load, before_a: float, after_a: float, gap_s: float
+) -> tuple[float, float]:
+    """The charge in a gap and its variance, for a Gauss-Markov load that is known at both ends.
+
+    A peak at either end passes within minutes, and so do those in the gap.
+    """
+    sigma_a = max(load.usual_a, math.sqrt(load.habit_a2))
+    ends_a = _within(before_a, 2 * sigma_a) + _within(after_a, 2 * sigma_a)
+    lasted_s = _LOAD_LASTS_S * math.tanh(gap_s / 2 / _LOAD_LASTS_S)
+    bridge_s2 = 2 * _LOAD_LASTS_S * (gap_s - 2 * lasted_s)
+    return ends_a * lasted_s, sigma_a**2 * (bridge_s2 + 2 * _PEAK_LASTS_S * gap_s)
 
 
 def _within(value: float, most: float) -> float:

@@ -14,6 +14,7 @@ from gateway.core.estimation.composing import Composer
 from gateway.core.estimation.ffrls import Identifier
 from gateway.core.estimation.mean_filter import MeanFilter, MeanState, MeanStep, Top
 from gateway.core.estimation.mean_states import LOG_FADE, OFFSET, SOC
+from gateway.core.estimation.separation import Agreement
 from gateway.core.estimation.state import FilterState, Hindsight
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model import chemistry
@@ -26,7 +27,6 @@ from gateway.core.values.interval import Interval
 from gateway.core.values.sample import Sample
 
 _REARMED_BELOW_SOC = 0.96
-_RARE_LOAD_C = 0.75
 
 
 class Outcome(NamedTuple):
@@ -152,6 +152,9 @@ class BarDelta:
         if state.mean.summary is not None and mean.summary is not None:
             ratio = old_ah / self.model.cell.capacity_ah
             points = hindsight.on_new_axis(points, state.mean.summary, mean.summary, ratio)
+        if mean.summary is not None and state.separation.older:
+            now = Agreement(mean.summary, state.averager.closed)
+            state = state._replace(separation=state.separation.on_new_axis(now))
         gaps = state.mean.gaps._replace(counted_soc=math.nan)  # It was on the old axis.
         state = state._replace(
             fit=state.fit._replace(stepped_soc=0.0),
@@ -175,7 +178,13 @@ class BarDelta:
             hindsight=state.hindsight._replace(mean=points),
             is_full=bool(interval.full) or (state.is_full and interval.soc > _REARMED_BELOW_SOC),
         )
-        state = self._doubting(self._tested(state, step), step)
+        assert mean.summary is not None
+        now = Agreement(mean.summary, state.averager.closed)
+        separation = state.separation.after(self.mean_filter, now, interval)
+        state = self._tested(state._replace(separation=separation), step)
+        if step.contradicted and not interval.gap_s:
+            # The differences were read off the wrong part of the curve, or from false voltages.
+            state = state._replace(cells=state.cells.doubted(self.tuning))
         cells_curve = state.cells_curve
         state = self._with_chemistry(state)
         if state.cells_curve != cells_curve:
@@ -209,17 +218,6 @@ class BarDelta:
             math.sqrt(summary.covariance.item(LOG_FADE, LOG_FADE, 0)),
         )
         return state._replace(fit=state.fit.after(step.interval, capacity_ah, misfit))
-
-    def _doubting(self, state: FilterState, step: MeanStep) -> FilterState:
-        """What a misfit puts in doubt, beside the mean cell."""
-        tuning = self.tuning
-        is_heavy = abs(step.interval.slow_a) > _RARE_LOAD_C * self.model.cell.capacity_ah
-        if tuning.terms.doubted_load and is_heavy and step.misfit_sigmas > tuning.strain_sigmas:
-            state = state._replace(averager=state.averager.doubting_load())
-        if step.contradicted and not step.interval.gap_s:
-            # The differences were read off the wrong part of the curve, or from false voltages.
-            state = state._replace(cells=state.cells.doubted(tuning))
-        return state
 
     def _rival_odds(self, mean: MeanState) -> float:
         """Of the likeliest rival to the settings.

@@ -93,6 +93,8 @@ class Composer:
             variance += np.maximum(apart_variance - usual, 0)
         if state.fit.cause:
             variance += POOR_FIT_SIGMA**2
+        if reach := state.separation.reach_soc:
+            variance = np.maximum(variance, (reach / _BAND_SIGMAS) ** 2)
         if self.is_guessing and state.mean.summary is not None:
             has_plateau = self._model.curves[state.likeliest_curve].has_plateau
             reach = state.choice.reach_soc(state.mean.summary.mean.item(SOC), has_plateau)

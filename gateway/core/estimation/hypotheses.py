@@ -13,13 +13,16 @@ from gateway.core.arrays import Bools, Floats, Ints
 from gateway.core.estimation import mean_states
 from gateway.core.estimation.gaussian_sum import BIN_SOC, GaussianSum
 from gateway.core.estimation.kalman import Gaussian
-from gateway.core.estimation.mean_states import HYSTERESIS, LOG_FADE, PASSING, SOC
+from gateway.core.estimation.mean_states import HYSTERESIS, LOG_FADE, OFFSET, PASSING, SOC
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model import circuit
 from gateway.core.model.uncertain_model import UncertainModel
 
 _GRID = np.arange(0, 1 + BIN_SOC / 2, BIN_SOC)
 _MOVED_SOC = 0.06  # a gap that changed the SoC by more was a charge or a trip
+_DEPARTED_FADE = 0.08  # ageing and temperature do less within a day
+_DEPARTED_OFFSET_C = 0.003
+_KEPT = [SOC, HYSTERESIS]
 _LIKELY = 3.0  # log odds below the likeliest
 
 
@@ -112,6 +115,23 @@ class Policy:
             covariance=likely.covariance + self._far_off_covariance,
         )
         return hypotheses.joined(resized.weighted(math.log(odds))).thinned()
+
+    def have_departed(self, hypotheses: GaussianSum) -> Bools:
+        """Those that hold the capacity or the offset to have stepped from the model's."""
+        apart = np.abs(hypotheses.mean - self.prior.mean[:, :1])
+        return np.asarray((apart[LOG_FADE] > _DEPARTED_FADE) | (apart[OFFSET] > _DEPARTED_OFFSET_C))
+
+    def with_healed(self, hypotheses: GaussianSum, odds: float) -> GaussianSum:
+        """What looks like another capacity or offset may be a fault of the sensor, which passes.
+
+        The SoC then stays where it is, and all that was learned meanwhile is taken back.
+        """
+        departed = hypotheses.select(self.have_departed(hypotheses))
+        healed = self.prior.select(2 * departed.curve)
+        healed.mean[_KEPT] = departed.mean[_KEPT]
+        healed.covariance[_KEPT, _KEPT] = departed.covariance[_KEPT, _KEPT]
+        healed = healed._replace(log_weight=departed.log_weight + math.log(odds))
+        return hypotheses.joined(healed).thinned().normalised()
 
     def weighed(
         self, prior: GaussianSum, updated: GaussianSum, log_likelihood: Floats, looks: float

@@ -29,8 +29,10 @@ from gateway.core.model.full_charge import AFTER_CHARGE_S, INDEPENDENT_S, fullne
 from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.interval import Interval
 
-_VOLTAGE_ERRORS = np.r_[mean_states.BIAS, mean_states.LEVEL, mean_states.CURVE]
+_VOLTAGE_ERRORS = np.r_[mean_states.BIAS, mean_states.COLD, mean_states.CURVE]
 _RESIZE_EVERY_S = 3600.0
+_FORGIVEN_S = 3 * 86_400.0
+_LEAST_DEPARTED = 0.05
 _NOISE_STEP_V = 0.015  # one interval can raise the extra noise by no more than this
 _CALM_SIGMAS = 2.5
 _GAP_JUDGED_S = 7200.0
@@ -56,6 +58,8 @@ class MeanState(NamedTuple):
     since_full_s: float = math.inf
     absorbed_soc: float = 0.0
     """The charge that has gone in since this end of a charge began."""
+    departed_s: float = 0.0
+    """How long the capacity or the offset has lately seemed to have stepped."""
     nis: float = 1.0
     """The recent size of the squared innovations, over what the filter expects."""
 
@@ -220,6 +224,7 @@ class MeanFilter:
         since_resize_s = state.since_resize_s + interval.elapsed_s
         if since_resize_s > _RESIZE_EVERY_S and self.model.source != "library":
             odds = min(tuning.resize_per_day * since_resize_s / 86_400, tuning.far_off_odds)
+            state, predicted = self._healed(state, predicted, since_resize_s)
             predicted = self.policy.with_resized(predicted, odds)
             since_resize_s = 0.0
         absorbed_soc = 0.0
@@ -237,6 +242,18 @@ class MeanFilter:
             since_full_s=state.since_full_s + interval.elapsed_s,
         )
         return state, predicted
+
+    def _healed(
+        self, state: MeanState, predicted: GaussianSum, elapsed_s: float
+    ) -> tuple[MeanState, GaussianSum]:
+        """A fault of a sensor is over within hours. What lasts longer is a change of the pack."""
+        tuning = self.tuning
+        departed = float(predicted.weight @ self.policy.have_departed(predicted))
+        departed_s = state.departed_s * math.exp(-elapsed_s / _FORGIVEN_S)
+        departed_s += departed * min(elapsed_s, 2 * _RESIZE_EVERY_S)
+        if departed > _LEAST_DEPARTED and departed_s < tuning.longest_fault_s:
+            predicted = self.policy.with_healed(predicted, tuning.healed_odds)
+        return state._replace(departed_s=departed_s), predicted
 
     def _updated(
         self, state: MeanState, predicted: GaussianSum, interval: Interval[float]

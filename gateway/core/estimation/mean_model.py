@@ -11,11 +11,11 @@ from gateway.core.estimation.gaussian_sum import GaussianSum
 from gateway.core.estimation.kalman import Transition
 from gateway.core.estimation.mean_states import (
     BIAS,
+    COLD,
     CURVE,
     HYSTERESIS,
     HYSTERESIS_SIZE,
     LAGS,
-    LEVEL,
     LOG_FADE,
     LOG_FAST_R,
     LOG_SLOW_R,
@@ -32,7 +32,7 @@ from gateway.core.model.tables import SOC_MAX, SOC_MIN, SOC_STEP, CellTables, Ci
 from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.interval import Interval
 
-_ADDITIVE = np.array([MIDDLE_LAG, SLOW_LAG, BIAS, LEVEL])
+_ADDITIVE = np.array([MIDDLE_LAG, SLOW_LAG, BIAS, COLD])
 _BRANCH_LOG_R = np.array([LOG_FAST_R, LOG_SLOW_R, LOG_SLOW_R])
 _SECANT = np.array([[0.0], [-1.5], [1.5]])
 _LEAST_REACH_SOC = 0.005 / 1.5
@@ -110,7 +110,7 @@ class MeanModel:
         drop_v = -jacobian[LOG_FADE]
         jacobian[LAGS] = -lag_sigmas_v[1:]
         jacobian[BIAS] = self._passing_sigma_v(interval, place, scaled, drop_v)
-        jacobian[LEVEL] = np.hypot(self._level_sigma_v(interval, place), cold_v)
+        jacobian[COLD] = abs(cold_v)
         errors_v = kalman.dot(jacobian[_ADDITIVE], state[_ADDITIVE])
         innovation_v = interval.voltage_v + cold_v - voltage.total_v - errors_v
         if place.knee_v.any():
@@ -167,14 +167,6 @@ class MeanModel:
             unknown_c2 = blind * interval_terms.unknown_load_c(interval, self._capacity_ah) ** 2
             variance_v2 += (scaled.r0 + scaled.branch_r.sum(axis=0)) ** 2 * unknown_c2
         return np.asarray(np.sqrt(variance_v2))
-
-    def _level_sigma_v(self, interval: Interval[float], place: Place) -> Floats:
-        """At an unfamiliar temperature, the whole curve may lie higher, and its knees elsewhere."""
-        tuning = self.tuning
-        if not tuning.terms.level_shift:
-            return np.zeros(len(place.slope_v))
-        per_c_v = tuning.level_v_per_c + tuning.level_soc_per_c * place.slope_v
-        return per_c_v * self.model.unfamiliar_c(interval.temperature_c)
 
     def _noise_v2(
         self, interval: Interval[float], place: Place, passing_v: Floats, lag_sigmas_v: Floats

@@ -36,7 +36,7 @@ STATES = (
     State("log of R0 and the first branch, over the model's", -2.5, 3.0),
     State("log of the other branches, over the model's", -2.5, 3.0),
     State("the hysteresis's size, as a relative change from the model", lowest=-0.9),
-    State("a shift of the whole curve that comes with the temperature, in sigmas"),
+    State("error of a library cell's drop in the cold, in its own sigmas"),
     *[State("how much of one of the curve's likely errors is true, in sigmas")] * MODE_COUNT,
 )
 (
@@ -50,9 +50,9 @@ STATES = (
     LOG_FAST_R,
     LOG_SLOW_R,
     HYSTERESIS_SIZE,
-    LEVEL,
+    COLD,
 ) = range(len(STATES) - MODE_COUNT)
-CURVE = slice(LEVEL + 1, len(STATES))
+CURVE = slice(COLD + 1, len(STATES))
 LAGS = slice(MIDDLE_LAG, SLOW_LAG + 1)
 LOG_R = slice(LOG_FAST_R, LOG_SLOW_R + 1)
 STATE_SIZE = len(STATES)
@@ -123,7 +123,7 @@ def wander(
     times[LAGS] = _FORGOTTEN if interval.gap_s else 0.0
     times[BIAS] = interval_terms.bias_rate(interval, cell.capacity_ah, tuning)
     times[LOG_R] = change * (tuning.resistance_wander / model.resistance_sigma) ** 2
-    times[LEVEL] = abs(warmed_c) / tuning.level_memory_c + interval.elapsed_s / (7 * _DAY_S)
+    times[COLD] = abs(warmed_c) / tuning.cold_memory_c + interval.elapsed_s / (7 * _DAY_S)
     sigma = np.ones((STATE_SIZE, 1))
     sigma[HYSTERESIS] = tuning.hysteresis_sigma
     sigma[LOG_R] = model.resistance_sigma

@@ -78,7 +78,8 @@ class Models(NamedTuple):
         findings = [*change.findings]
         if step.contradicted:
             findings += restart_findings(state.cells.known, state.cells.known & False)
-        findings.append(state.fit.verdict())
+        findings += state.fit.verdict(), change.filters.separation.verdict()
+        findings.append(remedies.of_charge_gain(change.under.model))
         findings += remedies.of_settings(self.pack, change.filters.setup, capacity_ah)
         return change._replace(findings=findings)
 

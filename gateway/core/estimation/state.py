@@ -13,6 +13,7 @@ from gateway.core.estimation.block import Block
 from gateway.core.estimation.cell_filter import CellState
 from gateway.core.estimation.mean_filter import MeanState
 from gateway.core.estimation.mean_states import SUMMARY
+from gateway.core.estimation.separation import Separation
 from gateway.core.estimation.smoother import Points
 from gateway.core.model.prior import Setup
 
@@ -47,6 +48,7 @@ class FilterState(NamedTuple):
     setup: Setup = Setup()
     is_full: bool = False
     """The end of a charge has been reported, and the pack has not been drawn on since."""
+    separation: Separation = Separation()
     block: Block = ()
     """The steps that the cells' filters have yet to see."""
     likeliest_curve: int = 0

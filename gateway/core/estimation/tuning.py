@@ -13,13 +13,10 @@ class Terms:
 
     cold_drop: bool = True  # a cold cell polarises more than the library's
     faded_knee: bool = True  # LFP's last knee fades after the charge
-    level_shift: bool = True  # the curve moves with an unfamiliar temperature
     extra_noise: bool = True  # a bus may be noisier than the model
     cautious_variances: bool = True  # a flat curve is no evidence by itself
     gap_habits: bool = True  # a pack's gaps hide what its earlier ones hid
-    doubted_load: bool = True  # a heavy load that strains the filter may have been false
     trips_hold_capacity: bool = True  # many short trips say little of the capacity
-    falls_are_rare: bool = True  # a gap seldom hides a discharge
     second_capacity: bool = True  # a young pack's fit also tries a far other capacity
     emptied: bool = True  # a mild load down the last knee shows where empty is
 
@@ -64,11 +61,9 @@ class Tuning:
     noise_share: float = 0.65  # of the lasting error, as noise from one interval to the next
     noise_memory: float = 0.03  # each interval's share in the learned extra noise
     most_noise_v: float = 0.025  # more is no noise, but a wrong state
-    level_v_per_c: float = 0.00025  # entropic change of the OCV, for each unfamiliar degC
-    level_soc_per_c: float = 0.0003  # shift of the knees, likewise
-    level_memory_c: float = 15.0  # that shift is a new one after this change of temperature
     unfamiliar_c: float = 15.0  # the drop's error doubles this far from the known temperatures
     cold_v_per_c: float = 0.005  # drop that a library cell may have beyond its model's, in the cold
+    cold_memory_c: float = 15.0  # its error is a new one after this change of temperature
     mild_c: float = 20.0  # degC; below this, diffusion slows by more than the library knows
     resistance_wander: float = 0.15  # relative, over a cycle, a day or 10 degC
     hysteresis_idle_c: float = 0.008  # a smaller current may be the sensor's offset
@@ -81,6 +76,8 @@ class Tuning:
     far_off_fade: float = 0.55  # log; one string of two or three was counted, or not
     far_off_resistance: float = 0.3  # log; a loose terminal, or other cells
     resize_per_day: float = 0.003  # odds that a string is added or lost: about once a year
+    healed_odds: float = 1.0  # each hour, that what looks so was a fault, and is over
+    longest_fault_s: float = 6 * 3600.0
     other_setting_odds: float = 1e-3  # that the chemistry or the number of cells is another
     restart_odds: float = 1e-5  # that the SoC is wholly wrong, each time that it is in doubt
     boot_restart_odds: float = 0.02  # the same while a BMS may still be starting

@@ -9,8 +9,10 @@ from gateway.core.estimation import interval_terms
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.learning.banded import Chain, Terms
 from gateway.core.learning.parameters import (
+    GAIN_SIGMA,
     KNOTS,
     LOG_FADE,
+    LOG_GAIN,
     LOG_HYSTERESIS,
     LOG_R,
     LOG_R_PER_C,
@@ -36,11 +38,12 @@ _FIRST_BIAS_V = 0.008
 _LEAST_BIAS_V = 0.002
 _OUTLIER_SIGMAS = 2.5
 _STAYED_SOC = 0.01  # sigma of the change over a gap that hid nothing
-_FALL_FREEDOM = 3  # the heaviest tails that still have a variance
 _UNSEEN_LOAD_C = 0.9
+_FAR_GAIN_SIGMA = 0.2
 _JUMP_SOC = 0.05  # a gap that moved it more has turned the hysteresis
 _NEW_BIAS_GAP_S = 600.0
 _SECANT_SOC = 0.006
+_OF_COUNT = [LOG_FADE, OFFSET, LOG_GAIN]
 _OF_SOC, _OF_BIAS = np.eye(2)
 
 
@@ -93,7 +96,7 @@ class BatchFit:
         self._bias_rate = interval_terms.bias_rate(rows, capacity_ah, tuning)
         self._kept = np.exp(-self._bias_rate).clip(max=0.9999) * (rows.gap_s < _NEW_BIAS_GAP_S)
         self._kept[0] = 0
-        self._is_fullest = _fullest_rows(rows, self.shown)
+        self._is_fullest = fullest_rows(rows, self.shown)
         self._base_ocv_v = base.at(SOC, np.array([25.0])).ocv_v
 
     def start(self, values: Floats, soc: Floats) -> Solution:
@@ -115,12 +118,14 @@ class BatchFit:
             # Each trip that starts at an unknown SoC pulls on the capacity, though it says nothing.
             trips = np.count_nonzero(self.rows.gap_s)
             information[LOG_FADE, LOG_FADE] *= 1 + trips**2 / self._tuning.fit_trips_for_capacity
+        if abs(found.values[LOG_GAIN]) > 3 * GAIN_SIGMA:
+            information[LOG_GAIN, LOG_GAIN] = _FAR_GAIN_SIGMA**-2
         offset_variance = 1 / information[OFFSET, OFFSET]
         mean = np.where(np.arange(SIZE) == LOG_FADE, found.values, mean)
         if pinned_row is not None:
             pinned[pinned_row] = 1e4
-            mean[OFFSET] = found.values[OFFSET]
-            information[LOG_FADE, LOG_FADE] = information[OFFSET, OFFSET] = 1e11
+            mean[_OF_COUNT] = found.values[_OF_COUNT]
+            information[_OF_COUNT, _OF_COUNT] = 1e11
         target = found.soc
         for iteration in range(_MOST_ITERATIONS):
             voltage, error_v = self._voltage(found, robust=iteration > 1)
@@ -238,11 +243,13 @@ class BatchFit:
     def _counting(self, found: Solution) -> Terms:
         rows = self.rows
         fade, offset_c = found.values[[LOG_FADE, OFFSET], None]
+        is_charge = rows.charge_as < 0
+        charge_as = rows.charge_as / np.exp(found.values[LOG_GAIN] * is_charge)
         gained, per_offset = circuit.soc_gained(
-            self._base.model, rows.charge_as, rows.measured_s, fade, offset_c
+            self._base.model, charge_as, rows.measured_s, fade, offset_c
         )
         error = gained - np.diff(found.soc, prepend=found.soc[0])
-        unseen = _unseen_sigma(rows.gap_s, -error, found.uncounted_at_start, self._tuning)
+        unseen = _unseen_sigma(rows.gap_s, -error, found.uncounted_at_start)
         sampling_as2 = self._tuning.fit_sampling_share * rows.charge_variance_as2
         stiffer = rows._replace(charge_variance_as2=sampling_as2)
         counted = interval_terms.count_variance(stiffer, self._capacity_ah, self._tuning)
@@ -251,6 +258,7 @@ class BatchFit:
         shared = np.zeros((len(error), SIZE))
         shared[:, LOG_FADE] = -gained * weight
         shared[:, OFFSET] = -per_offset * weight
+        shared[:, LOG_GAIN] = (gained - per_offset * offset_c) * is_charge * weight
         own = np.outer(weight, _OF_SOC)
         return Terms(error * weight, own, -own, shared)
 
@@ -283,7 +291,7 @@ class BatchFit:
         return np.sqrt(variance_v2 + _LEAST_BIAS_V**2 + noise_v**2 / 4), noise_v
 
 
-def _fullest_rows(rows: Interval[Floats], shown: Bools) -> Bools:
+def fullest_rows(rows: Interval[Floats], shown: Bools) -> Bools:
     """The end of a charge is a stretch of time, and one measurement: where the count peaks."""
     full = np.flatnonzero((rows.full > 0) & shown)
     level_as = -rows.charge_as.cumsum()
@@ -294,18 +302,8 @@ def _fullest_rows(rows: Interval[Floats], shown: Bools) -> Bools:
     return is_fullest
 
 
-def _unseen_sigma(
-    gap_s: Floats, uncounted: Floats, uncounted_at_start: Floats, tuning: Tuning
-) -> Floats:
-    """Of the change of SoC in each gap. It stayed, if the fit or the filter finds so.
-
-    Otherwise a rise is free, and a fall has Student's t, since a BMS is usually awake while its
-    pack gives power. The fit would else invent trips, to make the curve look like the library's.
-    """
+def _unseen_sigma(gap_s: Floats, uncounted: Floats, uncounted_at_start: Floats) -> Floats:
+    """Of the change of SoC in each gap. It stayed, if the fit or the filter finds so."""
     free = np.minimum(_UNSEEN_LOAD_C * gap_s / 3600, 1.5)
-    stayed = np.minimum(free / 3, _STAYED_SOC)
-    fallen = np.sqrt((_FALL_FREEDOM * stayed**2 + uncounted**2) / (_FALL_FREEDOM + 1))
     has_stayed = np.minimum(np.abs(uncounted), np.abs(uncounted_at_start)) < 2 * _STAYED_SOC
-    is_fall = (uncounted_at_start < 0) & tuning.terms.falls_are_rare
-    moved = np.where(is_fall, np.minimum(fallen, free), free)
-    return np.where(has_stayed, stayed, moved)
+    return np.where(has_stayed, np.minimum(free / 3, _STAYED_SOC), free)

@@ -18,11 +18,14 @@ OCV, OCV_PER_C, LOG_HYSTERESIS, LOG_R, LOG_R_PER_C = map(slice, _EDGES, _EDGES[1
 """The OCV is in volts at 25 degC. The resistances are R0, then the branches."""
 LOG_FADE = _EDGES[-1]
 OFFSET = _EDGES[-1] + 1
-SIZE = OFFSET + 1
+LOG_GAIN = _EDGES[-1] + 2
+"""Of a charge that is read, against a discharge."""
+SIZE = LOG_GAIN + 1
 
 _TEMPERATURE_C = np.array([-30.0, -20, -10, 0, 7.5, 15, 25, 35, 45, 60])
 # The rows can hardly tell a larger capacity from a steeper curve, so it is held near its start.
 _FADE_SIGMA = 0.03
+GAIN_SIGMA = 0.003
 _LEAST_SLOPE_V = 0.01
 _KNEE_SLOPE_V = 0.25
 
@@ -53,6 +56,7 @@ def prior(base: UncertainModel, family: Family) -> tuple[Floats, Floats]:
         wide**2 * 0.012**2 * (1 + np.eye(4)),
         _FADE_SIGMA**2,
         base.offset_sigma_c**2 / 2,
+        GAIN_SIGMA**2,
     )
     return mean, np.linalg.inv(covariance)
 
@@ -84,6 +88,7 @@ def to_model(
         model,
         description="Learned from the pack's own history.",
         capacity_ah=capacity_ah,
+        coulombic_efficiency=model.coulombic_efficiency / float(np.exp(values[LOG_GAIN])),
         library_name="",
         temperature_c=_TEMPERATURE_C,
         ocv_soc=SOC,

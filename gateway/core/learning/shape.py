@@ -11,8 +11,8 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.learning import parameters
-from gateway.core.learning.batch_fit import BatchFit, Solution
-from gateway.core.learning.parameters import LOG_FADE, OCV
+from gateway.core.learning.batch_fit import BatchFit, Solution, fullest_rows
+from gateway.core.learning.parameters import LOG_FADE, LOG_GAIN, OCV
 from gateway.core.learning.soc_axis import Axis, place_curve
 from gateway.core.model.chemistry import SOC, Family
 from gateway.core.model.knees import EMPTIED_SOC
@@ -22,6 +22,7 @@ from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.interval import Interval
 
 _CHANGE_OF_MIND_SOC = 0.05
+_CYCLE_SOC = 0.25  # in a shallower cycle, the ends' own errors count too much
 _STEADY_SHARE = 0.25
 _STEADY_INTERVALS = 3  # in a row; under a changing load, one mean may look steady by chance
 _MILD_C = 20.0  # degC; in the cold a cell reaches its limit long before it is empty
@@ -56,6 +57,8 @@ def fit_shape(
     rows = fit.rows
     rated_ah = base.cell.capacity_ah
     prior = parameters.prior(base, families[0])
+    log_gain = log_charge_gain(rows, rated_ah)
+    rows = rows._replace(charge_as=rows.charge_as / np.exp(log_gain * (rows.charge_as < 0)))
     soc = _with_hindsight(rows, capacity_ah)
     deepest_ah = _deepest_ah(rows, rated_ah)
     first_ah = max(min(capacity_ah, rated_ah), deepest_ah)
@@ -66,6 +69,7 @@ def fit_shape(
     def shape_at(start_ah: float, start_soc: Floats) -> Shape:
         values = prior[0].copy()
         values[LOG_FADE] = np.log(rated_ah / start_ah)
+        values[LOG_GAIN] = log_gain
         found = fit.solve(fit.start(values, start_soc), prior)
         top = int(found.soc.argmax())
         log_fade = float(found.values[LOG_FADE])
@@ -91,6 +95,26 @@ def fit_shape(
     is_near = abs(np.log(other.capacity_ah / shape.capacity_ah)) < _NEAR_LOG_CAPACITY
     fits = other.error_v < (_AS_GOOD if is_near else _CLEARLY_BETTER) * shape.error_v
     return other if fits and is_another_size(other.capacity_ah / rated_ah) else shape
+
+
+def log_charge_gain(rows: Interval[Floats], rated_ah: float) -> float:
+    """From full to full, as much goes in as comes out. This is 0 unless it keeps not doing so.
+
+    Most of the cycles must be off the same way, by more than a good sensor's offset explains.
+    """
+    ends = np.flatnonzero(fullest_rows(rows, rows.full > 0))
+    signed_as = np.array([-rows.charge_as, rows.charge_as])
+    doubts = rows.measured_s, rows.gap_s, rows.charge_variance_as2
+    sums = np.vstack([signed_as.clip(0), *doubts]).cumsum(axis=1)
+    in_as, out_as, measured_s, gap_s, variance_as2 = np.diff(sums[:, ends])
+    is_cycle = (np.minimum(in_as, out_as) > _CYCLE_SOC * 3600 * rated_ah) & (gap_s == 0)
+    if not is_cycle.any():
+        return 0.0
+    allowed_as = NO_CURRENT_C * rated_ah * measured_s + 2 * np.sqrt(variance_as2)
+    ways = np.sign(in_as - out_as) * (np.abs(in_as - out_as) > allowed_as)
+    if abs(ways[is_cycle].mean()) <= 0.5:
+        return 0.0
+    return float(np.median(np.log(in_as[is_cycle] / out_as[is_cycle])))
 
 
 def _other_ah(

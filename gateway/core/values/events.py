@@ -143,6 +143,7 @@ EVENTS: dict[str, EventSpec] = {
     "current_unsigned": _current("The current has no sign"),
     "current_stuck": _current("The current is stuck"),
     "current_drops_out": EventSpec("warning", "sensor", "The current drops out", degrades=True),
+    "current_gain": EventSpec("warning", "sensor", "The charge in and out do not add up"),
     "current_implausible": _current("The current cannot be true"),
     "cell_sum_mismatch": EventSpec(
         "warning", "sensor", "The cells do not add up", degrades=True, start_after_s=10
@@ -157,6 +158,13 @@ EVENTS: dict[str, EventSpec] = {
         "estimate",
         "The readings do not fit the model",
         "Check capacity_ah, series, cell and limits against the battery, and the current sensor.",
+        degrades=True,
+    ),
+    "count_disagrees": EventSpec(
+        "warning",
+        "estimate",
+        "The count and the voltage disagree",
+        "A full charge settles it. If it keeps coming back, check the current sensor.",
         degrades=True,
     ),
     "bms_disagrees": EventSpec(
