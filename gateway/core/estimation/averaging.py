@@ -136,8 +136,8 @@ class Averager(NamedTuple):
             for column in (*columns, sample.current_variance_a2)
         )
         lead_v = level_v.item(order[-1]) - level_v.item(high)
-        if now.blank_s > max(LONG_SILENCE_S, _BLANK_SHARE * now.unread_s):
-            now = now._with_hidden_load(current_a, capacity_ah)
+        if (hidden := now.hidden_load(current_a, capacity_ah)) is not None:
+            now = now._replace(total=now.total.plus(hidden))
         if now.after_gap:
             now = now._woken(current_a, LOADED_C * capacity_ah)
         elif now.unread_s > 2 * tuning.interval_longest_s:
@@ -164,25 +164,24 @@ class Averager(NamedTuple):
         is_lone = sample.elapsed_s.item(0) >= tuning.interval_longest_s
         return now._close() if is_complete or is_lone else (now, None)
 
-    def _with_hidden_load(self, current_a: float, capacity_ah: float) -> "Averager":
+    def hidden_load(self, current_a: float, capacity_ah: float) -> Count | None:
         """A gap hides what the load on its two sides makes likely. One between rests hides nothing.
 
         A pack that is nearly always awake has lost its link, so a load on one side is enough. A
         vehicle was asleep, unless it was under way on both sides of a gap no longer than its trips.
         """
+        if not max(LONG_SILENCE_S, _BLANK_SHARE * self.unread_s) < self.blank_s < self.longest_awake_s:
+            return None
         sides_a = abs(self.read_a), abs(current_a)
         seen_s = self.total.elapsed_s - self.slept_s
         is_stationary = self.slept_s - self.asleep_s < _STATIONARY_SLEEP * seen_s
-        if self.blank_s > self.longest_awake_s:
-            return self
         if is_stationary:
             loaded = max(sides_a) / (IDLE_C * capacity_ah)
         else:
             loaded = min(sides_a) / (_UNDER_WAY_SHARE * self.load.usual_a)
         share = min(max(loaded - 1, 0), 1)
         charge_as, variance_as2 = _between_loads(self.load, self.read_a, current_a, self.blank_s)
-        hidden = Count(0, share * charge_as, 0, share**2 * variance_as2)
-        return self._replace(total=self.total.plus(hidden))
+        return Count(0, share * charge_as, 0, share**2 * variance_as2)
 
     def _woken(self, current_a: float, idle_a: float) -> "Averager":
         """A pack that is found under load has probably been so for a while."""

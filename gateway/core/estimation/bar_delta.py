@@ -27,6 +27,7 @@ from gateway.core.values.interval import Interval
 from gateway.core.values.sample import Sample
 
 _REARMED_BELOW_SOC = 0.96
+_SUSPECT_ODDS = 0.2
 
 
 class Outcome(NamedTuple):
@@ -178,10 +179,7 @@ class BarDelta:
             hindsight=state.hindsight._replace(mean=points),
             is_full=bool(interval.full) or (state.is_full and interval.soc > _REARMED_BELOW_SOC),
         )
-        assert mean.summary is not None
-        now = Agreement(mean.summary, state.averager.closed)
-        separation = state.separation.after(self.mean_filter, now, interval)
-        state = self._tested(state._replace(separation=separation), step)
+        state, step = self._separated(self._tested(state, step), step)
         if step.contradicted and not interval.gap_s:
             # The differences were read off the wrong part of the curve, or from false voltages.
             state = state._replace(cells=state.cells.doubted(self.tuning))
@@ -218,6 +216,20 @@ class BarDelta:
             math.sqrt(summary.covariance.item(LOG_FADE, LOG_FADE, 0)),
         )
         return state._replace(fit=state.fit.after(step.interval, capacity_ah, misfit))
+
+    def _separated(self, state: FilterState, step: MeanStep) -> tuple[FilterState, MeanStep]:
+        """After the comparison with the count alone. A young model is wrong too often to judge."""
+        assert state.mean.summary is not None
+        now = Agreement(state.mean.summary, state.averager.closed)
+        is_flat = self.model.curves[state.likeliest_curve].has_plateau
+        interval = step.interval
+        separation = state.separation.after(self.mean_filter, now, interval, is_flat)
+        if self.composer.is_established(state):
+            departed_odds = self.mean_filter.departed_odds(state.mean.hypotheses)
+            is_suspect = departed_odds > _SUSPECT_ODDS or bool(state.fit.cause)
+            capacity_ah = self.model.cell.capacity_ah
+            separation, interval = separation.for_learner(interval, is_suspect, capacity_ah)
+        return state._replace(separation=separation), step._replace(interval=interval)
 
     def _rival_odds(self, mean: MeanState) -> float:
         """Of the likeliest rival to the settings.

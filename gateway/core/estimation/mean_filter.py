@@ -26,12 +26,15 @@ from gateway.core.estimation.mean_states import (
 from gateway.core.estimation.tuning import Tuning
 from gateway.core.model import circuit
 from gateway.core.model.full_charge import AFTER_CHARGE_S, INDEPENDENT_S, fullness, soc_when_full
+from gateway.core.model.knees import KNEE_FOOT_SOC
 from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.interval import Interval
+from gateway.core.values.sample import LOST_SIGMA_C
 
 _VOLTAGE_ERRORS = np.r_[mean_states.BIAS, mean_states.COLD, mean_states.CURVE]
 _RESIZE_EVERY_S = 3600.0
-_FORGIVEN_S = 3 * 86_400.0
+FORGIVEN_S = 3 * 86_400.0
+"""A doubt about the sensor is forgotten over this time."""
 _LEAST_DEPARTED = 0.05
 _NOISE_STEP_V = 0.015  # one interval can raise the extra noise by no more than this
 _CALM_SIGMAS = 2.5
@@ -189,6 +192,10 @@ class MeanFilter:
             np.bincount(hypotheses.curve, hypotheses.weight, len(self.model.curves)), float
         )
 
+    def departed_odds(self, hypotheses: GaussianSum) -> float:
+        """That the capacity or the offset has stepped."""
+        return float(hypotheses.weight @ self.policy.have_departed(hypotheses))
+
     def is_sure_of(self, curve: int, odds: Floats) -> bool:
         """Of that curve's chemistry and number of cells, given the `curve_odds`."""
         curves = self.model.curves
@@ -248,8 +255,8 @@ class MeanFilter:
     ) -> tuple[MeanState, GaussianSum]:
         """A fault of a sensor is over within hours. What lasts longer is a change of the pack."""
         tuning = self.tuning
-        departed = float(predicted.weight @ self.policy.have_departed(predicted))
-        departed_s = state.departed_s * math.exp(-elapsed_s / _FORGIVEN_S)
+        departed = self.departed_odds(predicted)
+        departed_s = state.departed_s * math.exp(-elapsed_s / FORGIVEN_S)
         departed_s += departed * min(elapsed_s, 2 * _RESIZE_EVERY_S)
         if departed > _LEAST_DEPARTED and departed_s < tuning.longest_fault_s:
             predicted = self.policy.with_healed(predicted, tuning.healed_odds)
@@ -328,23 +335,28 @@ class MeanFilter:
     def _fullness(
         self, hypotheses: GaussianSum, update: _Update, interval: Interval[float], top: Top
     ) -> float:
-        """Only once the chemistry is sure, and under a current that is known."""
+        """Only once the chemistry is sure. Without the current, only a plateau's knee shows it."""
         odds = self.curve_odds(hypotheses)
         likeliest = int(odds.argmax())
         curve = self.model.curves[likeliest]
+        charging_c = -min(interval.current_a, interval.middle_a) / self._capacity_ah
+        most = 1.0
+        if interval_terms.is_blind(interval, self._capacity_ah):
+            peak_c = interval_terms.unknown_load_c(interval, self._capacity_ah)
+            charging_c = peak_c / 2
+            most = KNEE_FOOT_SOC if curve.has_plateau and peak_c < LOST_SIGMA_C else 0.0
         full = fullness(
             interval.voltage_v,
             interval.voltage_v + top.lead_v,
-            -min(interval.current_a, interval.middle_a) / self._capacity_ah,
+            charging_c,
             -float(update.drop_v @ update.predicted.weight),
             interval.temperature_c,
             top.lead_soc,
             self.model.cell.voltage_max_v if math.isnan(curve.full_v) else curve.full_v,
             curve.has_plateau,
         )
-        if not full or curve.series or interval_terms.is_blind(interval, self._capacity_ah):
-            return 0.0
-        return full if self.is_sure_of(likeliest, odds) else 0.0
+        is_full = full and not curve.series and self.is_sure_of(likeliest, odds)
+        return min(full, most) if is_full else 0.0
 
     def _at_full(
         self, hypotheses: GaussianSum, interval: Interval[float], since_full_s: float

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gateway.core.estimation.averaging import Count
 from gateway.core.estimation.kalman import Gaussian
-from gateway.core.estimation.mean_filter import MeanFilter
+from gateway.core.estimation.mean_filter import FORGIVEN_S, MeanFilter
 from gateway.core.values.findings import Verdict
 from gateway.core.values.interval import Interval
 
@@ -21,6 +21,8 @@ _MET_SIGMAS = 1.5
 _LEAST_SOC = 0.04  # less is a flaw in the curve
 _BORNE_OUT_SOC = 0.3  # no curve is flat for so long
 _BORNE_OUT_S = 12 * 3600.0
+_STRAY_SHARE = 1.0  # a faulty sensor may be off by all that it reads,
+_STRAY_C = 0.1  # and by this much at rest
 
 
 class Agreement(NamedTuple):
@@ -40,28 +42,53 @@ class Separation(NamedTuple):
     older: Agreement | None = None
     newer: Agreement | None = None
     apart_soc: float = 0.0
-    """The count less the filter's SoC. It is 0 while they agree."""
+    """The count less the filter's SoC, while the band must cover it."""
     count_sigma: float = 0.0
+    have_parted: bool = False
+    suspect_s: float = 0.0
+    """For how long the count has lately been in doubt."""
 
     def after(
-        self, mean_filter: MeanFilter, now: Agreement, interval: Interval[float]
+        self, mean_filter: MeanFilter, now: Agreement, interval: Interval[float], is_flat: bool
     ) -> "Separation":
-        if interval.awake_s < _SETTLED_S or interval.gap_s:
-            return Separation()
-        if self.older is None or self.newer is None or interval.full:
-            return Separation(now, now)
+        """A curve that `is_flat` cannot take away the doubt about a load that was not seen."""
+        anew = Separation(suspect_s=self.suspect_s)
+        if interval.full:
+            return anew._replace(older=now, newer=now)
+        if self.older is None or self.newer is None:
+            return anew._replace(older=now, newer=now) if interval.awake_s > _SETTLED_S else anew
+        unseen_as2 = (_LEAST_SOC * 3600 * mean_filter.model.cell.capacity_ah) ** 2
+        if interval.gap_s and not (is_flat and interval.charge_variance_as2 > unseen_as2):
+            return anew
         apart, sigma = self.older.apart(mean_filter, now.total, interval.soc)
+        have_parted = _have_parted(apart, sigma, self.have_parted)
+        is_open = is_flat and now.total.minus(self.older.total).charge_variance_as2 > unseen_as2
         since = now.total.minus(self.newer.total)
-        sigmas = _MET_SIGMAS if self.apart_soc else _PARTED_SIGMAS
-        if not _have_parted(apart, sigma, sigmas):
+        renewed = anew._replace(older=self.newer, newer=now)
+        if not (have_parted or is_open):
             is_due = since.elapsed_s > _RENEWED_S
-            return Separation(self.newer, now) if is_due else Separation(self.older, self.newer)
-        if _have_parted(*self.newer.apart(mean_filter, now.total, interval.soc), _MET_SIGMAS):
-            return Separation(self.older, now, apart, sigma)
+            return renewed if is_due else anew._replace(older=self.older, newer=self.newer)
+        held = Separation(self.older, self.newer, apart, sigma, have_parted, self.suspect_s)
+        newer_apart = self.newer.apart(mean_filter, now.total, interval.soc)
+        is_unseen = since.charge_variance_as2 > unseen_as2 / 4
+        if not self.reach_soc or is_unseen or _have_parted(*newer_apart, had_parted=True):
+            return held._replace(newer=now)
         moved_soc = abs(since.charge_as) / 3600 / mean_filter.model.cell.capacity_ah
-        if self.apart_soc and (moved_soc > _BORNE_OUT_SOC or since.elapsed_s > _BORNE_OUT_S):
-            return Separation(self.newer, now)
-        return Separation(self.older, self.newer if self.apart_soc else now, apart, sigma)
+        return renewed if moved_soc > _BORNE_OUT_SOC or since.elapsed_s > _BORNE_OUT_S else held
+
+    def for_learner(
+        self, interval: Interval[float], is_suspect: bool, capacity_ah: float
+    ) -> tuple["Separation", Interval[float]]:
+        """A count that is in doubt teaches nothing. One that keeps being so shows a change."""
+        suspect_s = self.suspect_s * math.exp(-interval.elapsed_s / FORGIVEN_S)
+        if not (is_suspect or self.have_parted):
+            return self._replace(suspect_s=suspect_s), interval
+        seen_s = max(interval.elapsed_s - interval.gap_s, 1.0)
+        if suspect_s < _BORNE_OUT_S:
+            stray_a = _STRAY_SHARE * abs(interval.current_a) + _STRAY_C * capacity_ah
+            variance_as2 = interval.charge_variance_as2 + stray_a**2 * seen_s * _RENEWED_S
+            interval = interval._replace(charge_variance_as2=variance_as2)
+        return self._replace(suspect_s=suspect_s + seen_s), interval
 
     def on_new_axis(self, now: Agreement) -> "Separation":
         """Under another model. A count that has parted stays as far away."""
@@ -81,8 +108,9 @@ class Separation(NamedTuple):
             "the voltage does. The band covers both."
         )
         evidence = {"apart_pct": round(100 * self.apart_soc, 1)}
-        return Verdict("count_disagrees", bool(self.apart_soc), text, evidence)
+        return Verdict("count_disagrees", self.have_parted, text, evidence)
 
 
-def _have_parted(apart_soc: float, sigma: float, sigmas: float) -> bool:
+def _have_parted(apart_soc: float, sigma: float, had_parted: bool) -> bool:
+    sigmas = _MET_SIGMAS if had_parted else _PARTED_SIGMAS
     return abs(apart_soc) > math.hypot(sigmas * sigma, _LEAST_SOC)
