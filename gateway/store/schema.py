@@ -100,8 +100,8 @@ _record(Hindsight, "mean cells window_opened_s window_closes_s revised_s")
 _record(Points, "time_s base gain variance")
 _record(FitTest, "looks cause rival_s rival_soc stepped_soc")
 _record(ChemistryChoice, "is_made risen_soc fallen_soc moved_soc overfill_soc voltage_v rival_odds")
-_record(Separation, "older newer apart_soc count_sigma have_parted suspect_s")
-_record(Agreement, "summary total")
+_record(Separation, "older newer apart_soc count_sigma have_parted unseen_as2 suspect_s")
+_record(Agreement, "summary total unseen_as2")
 _record(Setup, "chemistry series size")
 
 # The checks

@@ -21,6 +21,7 @@ from gateway.core.values.timing import LONG_SILENCE_S
 _LONGEST_GAP_S = 1e7
 _BLANK_SHARE = 0.9  # of the time between two voltages
 _STATIONARY_SLEEP = 0.25  # of its time awake; a vehicle sleeps through the night at the least
+_VEHICLE_RAN_ON_ODDS = 0.25  # a BMS that sleeps does so at each pause of a trip or a charge
 _UNDER_WAY_SHARE = 0.3  # of the usual load; a vehicle that stands draws less
 _LOAD_LASTS_S = 3 * 3600.0  # a night, a sunny noon or a charge is about twice as long
 _PEAK_LASTS_S = 300.0
@@ -168,20 +169,27 @@ class Averager(NamedTuple):
         """A gap hides what the load on its two sides makes likely. One between rests hides nothing.
 
         A pack that is nearly always awake has lost its link, so a load on one side is enough. A
-        vehicle was asleep, unless it was under way on both sides of a gap no longer than its trips.
+        vehicle may have gone on if it was under way on both sides of a gap shorter than its trips.
         """
-        if not max(LONG_SILENCE_S, _BLANK_SHARE * self.unread_s) < self.blank_s < self.longest_awake_s:
+        if (
+            not max(LONG_SILENCE_S, _BLANK_SHARE * self.unread_s)
+            < self.blank_s
+            < self.longest_awake_s
+        ):
             return None
         sides_a = abs(self.read_a), abs(current_a)
         seen_s = self.total.elapsed_s - self.slept_s
         is_stationary = self.slept_s - self.asleep_s < _STATIONARY_SLEEP * seen_s
         if is_stationary:
+            odds = 1.0
             loaded = max(sides_a) / (IDLE_C * capacity_ah)
         else:
+            odds = _VEHICLE_RAN_ON_ODDS
             loaded = min(sides_a) / (_UNDER_WAY_SHARE * self.load.usual_a)
         share = min(max(loaded - 1, 0), 1)
         charge_as, variance_as2 = _between_loads(self.load, self.read_a, current_a, self.blank_s)
-        return Count(0, share * charge_as, 0, share**2 * variance_as2)
+        variance_as2 += (1 - odds) * charge_as**2
+        return Count(0, share * odds * charge_as, 0, share**2 * odds * variance_as2)
 
     def _woken(self, current_a: float, idle_a: float) -> "Averager":
         """A pack that is found under load has probably been so for a while."""

@@ -153,7 +153,7 @@ class BarDelta:
         if state.mean.summary is not None and mean.summary is not None:
             ratio = old_ah / self.model.cell.capacity_ah
             points = hindsight.on_new_axis(points, state.mean.summary, mean.summary, ratio)
-        if mean.summary is not None and state.separation.older:
+        if mean.summary is not None:
             now = Agreement(mean.summary, state.averager.closed)
             state = state._replace(separation=state.separation.on_new_axis(now))
         gaps = state.mean.gaps._replace(counted_soc=math.nan)  # It was on the old axis.

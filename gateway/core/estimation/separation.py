@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from gateway.core.estimation.averaging import Count
-from gateway.core.estimation.kalman import Gaussian
+from gateway.core.estimation.kalman import SOC, Gaussian
 from gateway.core.estimation.mean_filter import FORGIVEN_S, MeanFilter
 from gateway.core.values.findings import Verdict
 from gateway.core.values.interval import Interval
@@ -30,6 +30,8 @@ class Agreement(NamedTuple):
 
     summary: Gaussian
     total: Count
+    unseen_as2: float = 0.0
+    """The running variance of the charge that no sensor saw."""
 
     def apart(self, mean_filter: MeanFilter, total: Count, soc: float) -> tuple[float, float]:
         """How far the count from here lies above `soc`, and the count's sigma."""
@@ -45,6 +47,7 @@ class Separation(NamedTuple):
     """The count less the filter's SoC, while the band must cover it."""
     count_sigma: float = 0.0
     have_parted: bool = False
+    unseen_as2: float = 0.0
     suspect_s: float = 0.0
     """For how long the count has lately been in doubt."""
 
@@ -52,25 +55,27 @@ class Separation(NamedTuple):
         self, mean_filter: MeanFilter, now: Agreement, interval: Interval[float], is_flat: bool
     ) -> "Separation":
         """A curve that `is_flat` cannot take away the doubt about a load that was not seen."""
-        anew = Separation(suspect_s=self.suspect_s)
+        more_as2 = interval.charge_variance_as2 * (interval.measured_s < interval.elapsed_s / 2)
+        now = now._replace(unseen_as2=self.unseen_as2 + more_as2)
+        anew = Separation(unseen_as2=now.unseen_as2, suspect_s=self.suspect_s)
         if interval.full:
             return anew._replace(older=now, newer=now)
         if self.older is None or self.newer is None:
             return anew._replace(older=now, newer=now) if interval.awake_s > _SETTLED_S else anew
-        unseen_as2 = (_LEAST_SOC * 3600 * mean_filter.model.cell.capacity_ah) ** 2
-        if interval.gap_s and not (is_flat and interval.charge_variance_as2 > unseen_as2):
+        much_as2 = (_LEAST_SOC * 3600 * mean_filter.model.cell.capacity_ah) ** 2
+        if interval.gap_s and not (is_flat and more_as2 > much_as2):
             return anew
         apart, sigma = self.older.apart(mean_filter, now.total, interval.soc)
         have_parted = _have_parted(apart, sigma, self.have_parted)
-        is_open = is_flat and now.total.minus(self.older.total).charge_variance_as2 > unseen_as2
+        is_open = is_flat and now.unseen_as2 - self.older.unseen_as2 > much_as2
         since = now.total.minus(self.newer.total)
         renewed = anew._replace(older=self.newer, newer=now)
+        held = anew._replace(older=self.older, newer=self.newer)
         if not (have_parted or is_open):
-            is_due = since.elapsed_s > _RENEWED_S
-            return renewed if is_due else anew._replace(older=self.older, newer=self.newer)
-        held = Separation(self.older, self.newer, apart, sigma, have_parted, self.suspect_s)
+            return renewed if since.elapsed_s > _RENEWED_S else held
+        held = held._replace(apart_soc=apart, count_sigma=sigma, have_parted=have_parted)
         newer_apart = self.newer.apart(mean_filter, now.total, interval.soc)
-        is_unseen = since.charge_variance_as2 > unseen_as2 / 4
+        is_unseen = now.unseen_as2 - self.newer.unseen_as2 > much_as2 / 4
         if not self.reach_soc or is_unseen or _have_parted(*newer_apart, had_parted=True):
             return held._replace(newer=now)
         moved_soc = abs(since.charge_as) / 3600 / mean_filter.model.cell.capacity_ah
@@ -92,9 +97,14 @@ class Separation(NamedTuple):
 
     def on_new_axis(self, now: Agreement) -> "Separation":
         """Under another model. A count that has parted stays as far away."""
-        mean = now.summary.mean.copy()
-        mean[0] += self.apart_soc
-        return self._replace(older=now._replace(summary=now.summary._replace(mean=mean)), newer=now)
+        if self.older is None:
+            return self
+        now = now._replace(unseen_as2=self.unseen_as2)
+        mean, covariance = (each.copy() for each in now.summary)
+        mean[SOC] += self.apart_soc
+        covariance[SOC, SOC] = max(covariance.item(0), self.count_sigma**2)
+        older = Agreement(Gaussian(mean, covariance), now.total, self.older.unseen_as2)
+        return self._replace(older=older, newer=now)
 
     @property
     def reach_soc(self) -> float:
