@@ -114,12 +114,17 @@ def replayed(
     pack = f"--cell {life['cell']} --capacity-ah {life['rated_ah']} --current-positive discharge"
     flags = f"{pack} --cell-min-v {low_v} --cell-max-v {high_v}".split()
     measure(*gateway, "replay", history, *flags, "-o", output := folder / "out.jsonl")
+    events = {name for name in DOUBTS if f'"event":"{name}"' in output.read_text()}
+    return *states_at(output, rows.time_s), events
+
+
+def states_at(output: Path, at_s: Floats) -> tuple[Floats, Floats]:
+    """The SoC and the 95 % band of a replay's output."""
     with output.open() as lines:
         found = [json.loads(line)["payload"] for line in lines if '/state"' in line]
     states = [each for each in found if each["soc_pct"] is not None and each["quality"] != "stale"]
     time_s, soc, sigma = np.array([(s["time"], s["soc_pct"], s["soc_sigma_pct"]) for s in states]).T
-    events = {name for name in DOUBTS if f'"event":"{name}"' in output.read_text()}
-    return np.interp(rows.time_s, time_s, soc), 1.96 * np.interp(rows.time_s, time_s, sigma), events
+    return np.interp(at_s, time_s, soc), 1.96 * np.interp(at_s, time_s, sigma)
 
 
 def row(data: Path, name: str, life: Life) -> tuple[object, ...]:

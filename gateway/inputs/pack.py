@@ -152,7 +152,6 @@ class Inputs:
                 period_s=USUAL_PERIOD_S,
                 current_setting=setting,
                 current_source="" if table.is_shared else source,
-                rests_when_silent=False,
             )
         self.description = after
 

@@ -49,7 +49,6 @@ class Aligner(Part):
         self._sensors = Newest(len(pack.sensors.get(Role.TEMPERATURE, ())), extra_columns=2)
         self._statements = Statements(pack)
         self._layout = Layout(pack)
-        self._rests_when_silent = pack.rests_when_silent
         self._pack_v = Newest(1)
         self._paired_v = Newest(1)
         self._bms_soc = Newest(1)
@@ -179,7 +178,7 @@ class Aligner(Part):
         since = Totals(*passed[1:])
         current_a, variance_a2 = moments[-2:]
         unknown_s = np.maximum(elapsed_s - since.known_s, 0)
-        asleep_s = np.minimum(slept_s, unknown_s) * self._rests_when_silent
+        asleep_s = np.minimum(slept_s, unknown_s)
         span_s = np.maximum(elapsed_s, 1e-6)
         unknown = np.isnan(current_a)
         return (

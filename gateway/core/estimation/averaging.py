@@ -19,6 +19,7 @@ from gateway.core.values.sample import Sample
 from gateway.core.values.timing import LONG_SILENCE_S
 
 _LONGEST_GAP_S = 1e7
+_LEAST_WEIGHT_S = 0.01
 _BLANK_SHARE = 0.9  # of the time between two voltages
 _STATIONARY_SLEEP = 0.25  # of its time awake; a vehicle sleeps through the night at the least
 _VEHICLE_RAN_ON_ODDS = 0.25  # a BMS that sleeps does so at each pause of a trip or a charge
@@ -68,7 +69,7 @@ class Averager(NamedTuple):
     closed: Count = Count()
     """The total at the last interval."""
     sums: tuple[float, ...] = ()
-    """Over the open interval's readings: their number, then the fields of `Interval`."""
+    """Over the open interval's readings: their weight, then the fields of `Interval`."""
     opened: Count = Count()
     lead_v: float = 0.0
     """The furthest that any cell has been above the median in the open interval."""
@@ -147,6 +148,9 @@ class Averager(NamedTuple):
             *(1.0, time_s, *now.pending, voltage_v, temperature_c, current_a, *now.load.lags_a),
             *(variance_a2, now.load.slow_sigma_a, now.awake_s),
         )
+        # A history steps more often where the load moves, so each reading counts by its time.
+        weight_s = min(max(now.unread_s, _LEAST_WEIGHT_S), tuning.interval_longest_s)
+        reading = tuple([weight_s * each for each in reading])
         now = now._replace(
             sums=tuple(map(add, now.sums, reading)) if now.sums else reading,
             opened=now.opened if now.sums else now.total,
@@ -169,20 +173,20 @@ class Averager(NamedTuple):
         """A gap hides what the load on its two sides makes likely. One between rests hides nothing.
 
         A pack that is nearly always awake has lost its link, so a load on one side is enough. A
-        vehicle may have gone on if it was under way on both sides of a gap shorter than its trips.
+        vehicle may have gone on if it was under way on both sides. No load outlasts both the
+        longest time that the pack was awake and its whole capacity.
         """
-        if (
-            not max(LONG_SILENCE_S, _BLANK_SHARE * self.unread_s)
-            < self.blank_s
-            < self.longest_awake_s
-        ):
+        if not self.longest_awake_s or self.blank_s <= max(LONG_SILENCE_S, _BLANK_SHARE * self.unread_s):
+            return None
+        is_short = self.blank_s < self.longest_awake_s
+        if not (is_short or self.blank_s * self.load.usual_a < 3600 * capacity_ah):
             return None
         sides_a = abs(self.read_a), abs(current_a)
         seen_s = self.total.elapsed_s - self.slept_s
         is_stationary = self.slept_s - self.asleep_s < _STATIONARY_SLEEP * seen_s
         if is_stationary:
             odds = 1.0
-            loaded = max(sides_a) / (IDLE_C * capacity_ah)
+            loaded = (max if is_short else min)(sides_a) / (IDLE_C * capacity_ah)
         else:
             odds = _VEHICLE_RAN_ON_ODDS
             loaded = min(sides_a) / (_UNDER_WAY_SHARE * self.load.usual_a)

@@ -61,8 +61,6 @@ class PackDescription:
     """The config's `capacity_ah` is that of one of so many cells."""
     period_s: float = 2.0
     """How often readings are expected, until their own pace is known."""
-    rests_when_silent: bool = True
-    """A BMS stops talking when its pack is switched off. A broker may be lost under any load."""
     any_chemistry: bool = False
     """The model's cell is only the likeliest one for its BMS."""
     stationary: bool | None = None
