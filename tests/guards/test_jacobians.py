@@ -68,7 +68,7 @@ def test_the_mean_filter_moves_its_covariance_by_the_derivative_of_f(cell, seed)
 def test_the_mean_filters_h_is_the_derivative_of_its_voltage(cell, seed):
     mean_filter, state, interval = case(cell, seed)
     # The sizes of these errors are set by the other states, which H takes as given.
-    state[[mean_states.BIAS, mean_states.LEVEL]] = 0
+    state[[mean_states.BIAS, mean_states.COLD]] = 0
 
     def voltage_v(at):
         return -mean_filter.equations.observe(one(at, 0), interval).innovation_v

@@ -78,12 +78,15 @@ class FitTest(NamedTuple):
         cause = (self.cause or worst) if looks > (0 if self.cause else _POOR_LOOKS) else ""
         is_rivalled = misfit.rival_odds > _RIVAL_ODDS
         fade = math.exp(misfit.log_fade)
+        stepped_soc = self.stepped_soc if has_stepped(fade) else 0.0
+        if has_stepped(fade, misfit.log_fade_sigma):
+            stepped_soc += moved * fade
         return FitTest(
             looks,
             cause,
             self.rival_s + seen_s if is_rivalled else 0.0,
             self.rival_soc + moved if is_rivalled else 0.0,
-            self.stepped_soc + moved * fade if has_stepped(fade, misfit.log_fade_sigma) else 0.0,
+            stepped_soc,
         )
 
     @property

@@ -30,6 +30,8 @@ _LONGEST_PATIENCE_S = 3600.0
 _FAST_S = 30.0  # the voltage of a change may be read this much after its current
 _SLOW_S = 900.0  # and it relaxes over about this long
 _SETTLED_SHARE = 0.1
+_SETTLED_C = 0.5  # of an unseen load of 1 C; by then only its slowest polarisation is left,
+_MOST_SLOW_V_PER_C = 0.1  # which is no more than this
 _DROP_SHARE = 0.5  # a load that stops gives back all of its drop
 _LEAST_MOVE_V = 0.01
 _DRIFT_V_PER_S = 0.02 / 3600  # warming moves a cell's voltage no faster
@@ -113,17 +115,18 @@ class Course(Part):
         is_at_rest = abs(current_c) <= IDLE_C
         margin_c = _SETTLED_SHARE * max(abs(current_c), IDLE_C)
         eased_c = self.fast_c - current_c, self.slow_c - current_c
-        is_free = math.isnan(self.low_v) or self.unknown_c > max(abs(current_c), IDLE_C)
+        is_free = math.isnan(self.low_v) or self.unknown_c > (IDLE_C if is_at_rest else _SETTLED_C)
         is_free |= cell.may_be_at_knee and is_at_rest
         may_rise = is_free or current_c < -IDLE_C or max(eased_c) > margin_c
         may_fall = is_free or current_c > IDLE_C or min(eased_c) < -margin_c
         may_fall |= cell.may_be_at_knee and self.slow_c > current_c + margin_c
         leeway = _AT_REST if is_at_rest else 1.0
-        drift_v = leeway * _DRIFT_V_PER_S * elapsed_s
+        relaxing_v_per_s = _MOST_SLOW_V_PER_C * self.unknown_c / _SLOW_S
+        drift_v = (leeway * _DRIFT_V_PER_S + relaxing_v_per_s) * elapsed_s
         self.low_v = voltage_v if may_rise else min(voltage_v, self.low_v + drift_v)
         self.high_v = voltage_v if may_fall else max(voltage_v, self.high_v - drift_v)
         drop_v = _DROP_SHARE * cell.resistance * abs(current_c)
-        most_v = max(leeway * _LEAST_MOVE_V, drop_v) + cell.least_v
+        most_v = max(leeway * _LEAST_MOVE_V, drop_v) + cell.least_v / 2
         return max(voltage_v - self.low_v, self.high_v - voltage_v) > most_v
 
     def keeps_swinging(self, point: Point, cell: Cell) -> bool:

@@ -29,6 +29,7 @@ _PLATEAU_SLOPE_V = 0.04  # for the whole of the SoC
 _LEAST_BITS = 3
 _LEAST_V = 0.003
 _FIRST_USUAL_V = 0.01
+_AGREED_SHARE = 0.1  # the two extreme cells may be all that is read
 _TAPERED_SHARE = 0.8  # of the largest charge current; below it, a charger may hold the voltage
 
 _ALL = "Every value has stayed the same to the last digit, under a load that should move them."
@@ -150,8 +151,7 @@ class FrozenString(Part):
             moved_soc += _moved_soc(snapshot, previous)
         step_a = max(self.highest_a - current_a, max(current_a, 0) - max(self.lowest_a, 0))
         load_v = max(load_v, step_a * previous.r0_ohm.item(0))
-        is_connected = snapshot.pack_v > self.pack_v / 2 > 0
-        shift_v = (snapshot.pack_v - self.pack_v) / snapshot.series if is_connected else math.nan
+        shift_v = self._shift_v(snapshot, previous)
         if is_loaded:  # At rest it may be read beyond an open switch.
             pack_v = max(pack_v, abs(shift_v))
         least_v = _least_v(pack)
@@ -165,6 +165,14 @@ class FrozenString(Part):
             onset_s=None if was_held else spell.since_s,
             stand_in_v=snapshot.sample.voltage_v + shift_v if pack_v > least_v else None,
         )
+
+    def _shift_v(self, snapshot: Snapshot, previous: Estimate) -> float:
+        """Of the mean cell, by a pack voltage that agreed with the cells and is still possible."""
+        began_v = self.pack_v / snapshot.series
+        now_v = snapshot.pack_v / snapshot.series
+        has_agreed = abs(began_v - mean_of_known(self.spell.values)) < _AGREED_SHARE * began_v
+        is_possible = began_v / 2 < now_v < previous.model.plausible_v[1]
+        return now_v - began_v if has_agreed and is_possible else math.nan
 
 
 @dataclass

@@ -176,16 +176,12 @@ class Averager(NamedTuple):
         vehicle may have gone on if it was under way on both sides. No load outlasts both the
         longest time that the pack was awake and its whole capacity.
         """
-        if not self.longest_awake_s or self.blank_s <= max(LONG_SILENCE_S, _BLANK_SHARE * self.unread_s):
-            return None
-        is_short = self.blank_s < self.longest_awake_s
-        if not (is_short or self.blank_s * self.load.usual_a < 3600 * capacity_ah):
+        if not self._is_blank or self.blank_s > self._longest_load_s(capacity_ah):
             return None
         sides_a = abs(self.read_a), abs(current_a)
-        seen_s = self.total.elapsed_s - self.slept_s
-        is_stationary = self.slept_s - self.asleep_s < _STATIONARY_SLEEP * seen_s
-        if is_stationary:
+        if self._is_stationary:
             odds = 1.0
+            is_short = self.blank_s < self.longest_awake_s
             loaded = (max if is_short else min)(sides_a) / (IDLE_C * capacity_ah)
         else:
             odds = _VEHICLE_RAN_ON_ODDS
@@ -194,6 +190,28 @@ class Averager(NamedTuple):
         charge_as, variance_as2 = _between_loads(self.load, self.read_a, current_a, self.blank_s)
         variance_as2 += (1 - odds) * charge_as**2
         return Count(0, share * odds * charge_as, 0, share**2 * odds * variance_as2)
+
+    def open_gap_as2(self, capacity_ah: float) -> float:
+        """The mean square of the charge that a gap has hidden, while its end is not yet seen."""
+        if not (self._is_blank and self._is_stationary):
+            return 0.0
+        share = min(max(abs(self.read_a) / (IDLE_C * capacity_ah) - 1, 0), 1)
+        gap_s = min(self.blank_s, self._longest_load_s(capacity_ah))
+        charge_as, variance_as2 = _between_loads(self.load, self.read_a, self.read_a, gap_s)
+        return share**2 * (charge_as**2 + variance_as2)
+
+    @property
+    def _is_blank(self) -> bool:
+        is_long = self.blank_s > max(LONG_SILENCE_S, _BLANK_SHARE * self.unread_s)
+        return is_long and self.longest_awake_s > 0
+
+    @property
+    def _is_stationary(self) -> bool:
+        seen_s = self.total.elapsed_s - self.slept_s
+        return self.slept_s - self.asleep_s < _STATIONARY_SLEEP * seen_s
+
+    def _longest_load_s(self, capacity_ah: float) -> float:
+        return max(self.longest_awake_s, 3600 * capacity_ah / self.load.usual_a)
 
     def _woken(self, current_a: float, idle_a: float) -> "Averager":
         """A pack that is found under load has probably been so for a while."""
@@ -208,6 +226,9 @@ class Averager(NamedTuple):
             earlier_a = load.usual_net_a + either_way * _within(current_a, load.usual_a)
             unseen_a = fast * current_a, middle * earlier_a, slow * earlier_a / 2
             sigma_a = max(load.usual_a, abs(current_a) / 2)
+            if self._is_stationary and self.read_a * current_a > 0:  # The load has gone on.
+                steady_a = _within(current_a, abs(self.read_a))
+                unseen_a = fast * current_a, middle * steady_a, slow * steady_a
             lags_a = tuple(map(add, lags_a, unseen_a))
         load = load._replace(
             lags_a=lags_a, slow_sigma_a=math.hypot(load.slow_sigma_a, slow * sigma_a)

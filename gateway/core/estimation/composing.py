@@ -109,9 +109,7 @@ class Composer:
         soc, gain, variance = self.mean_filter.counted_soc(summary, state.averager.pending)
         variance += float(gain.dot(summary.covariance[..., 0].dot(gain)))
         capacity_ah = self._model.cell.capacity_ah
-        if hidden := state.averager.hidden_load(0.0, capacity_ah):
-            hidden_as2 = hidden.charge_as**2 + 2 * hidden.charge_variance_as2  # Its end is open.
-            variance += hidden_as2 / (3600 * capacity_ah) ** 2
+        variance += state.averager.open_gap_as2(capacity_ah) / (3600 * capacity_ah) ** 2
         return soc, variance + _ASLEEP_SOC_PER_ROOT_HOUR**2 * state.averager.asleep_s / 3600
 
     def _mean(self, state: FilterState) -> MeanEstimate:

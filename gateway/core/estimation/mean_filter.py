@@ -11,7 +11,7 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.estimation import interval_terms, kalman, mean_states
 from gateway.core.estimation.averaging import Count
-from gateway.core.estimation.gaussian_sum import GaussianSum
+from gateway.core.estimation.gaussian_sum import BIN_SOC, GaussianSum
 from gateway.core.estimation.hypotheses import Gaps, Policy
 from gateway.core.estimation.kalman import Gaussian, Transition
 from gateway.core.estimation.mean_model import MeanModel
@@ -28,7 +28,7 @@ from gateway.core.model import circuit
 from gateway.core.model.full_charge import AFTER_CHARGE_S, INDEPENDENT_S, fullness, soc_when_full
 from gateway.core.model.knees import KNEE_FOOT_SOC
 from gateway.core.model.uncertain_model import UncertainModel
-from gateway.core.values.interval import Interval
+from gateway.core.values.interval import Interval, moved_soc
 from gateway.core.values.sample import LOST_SIGMA_C
 
 _VOLTAGE_ERRORS = np.r_[mean_states.BIAS, mean_states.COLD, mean_states.CURVE]
@@ -218,9 +218,14 @@ class MeanFilter:
         warmed_c = interval.temperature_c - state.temperature_c
         warmed_c = 0.0 if math.isnan(warmed_c) else warmed_c
         predicted = self.equations.predict(state.hypotheses, interval, warmed_c).split()
-        if interval.gap_s:
-            return self.policy.after_gap(predicted, interval.gap_s, state.gaps)
-        return predicted
+        if not interval.gap_s:
+            return predicted
+        if moved_soc(interval, self._capacity_ah) > BIN_SOC:
+            # The load that the gap is taken to hide may have stopped with the readings.
+            stopped = interval._replace(charge_as=0.0, charge_variance_as2=0.0)
+            stayed = self.equations.predict(state.hypotheses, stopped, warmed_c)
+            predicted = predicted.joined(stayed.weighted(math.log(self.tuning.gap_stopped_odds)))
+        return self.policy.after_gap(predicted.normalised(), interval.gap_s, state.gaps)
 
     def _advanced(
         self, state: MeanState, interval: Interval[float]

@@ -48,6 +48,7 @@ class Tuning:
     gap_soc_per_root_hour: float = 0.003  # of a pack that rested: standby draw and self-discharge
     gap_charged_odds: float = 0.25  # before any gap has been seen
     gap_used_odds: float = 0.05  # rarer, since a BMS is awake whenever its pack gives power
+    gap_stopped_odds: float = 0.3  # that the load stopped too, as in a power cut
     gap_prior_count: float = 3.0  # how many gaps these two are worth
     gap_memory_count: float = 50.0  # habits change
     gap_load_c: float = 0.3  # how fast an unseen charge or trip moves the SoC

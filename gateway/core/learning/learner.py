@@ -132,14 +132,10 @@ def fit_intervals(
     found, axis, *_ = fit_shape(fit, base, families, capacity_ah, tuning, initial_soc)
     top = int(found.soc.argmax())
     offset_variance = found.covariance[OFFSET, OFFSET]
-
-    def placed(soc: Floats) -> Floats:
-        return 1 + axis.shift - axis.stretch * (1 - soc)
-
     values = found.values.copy()
-    values[OCV] = np.interp(SOC, placed(SOC), values[OCV])
+    values[OCV] = np.interp(SOC, axis.placed(SOC), values[OCV])
     values[LOG_FADE] += np.log(axis.stretch)
-    found = found._replace(values=values, soc=placed(found.soc))
+    found = found._replace(values=values, soc=axis.placed(found.soc))
     found = fit.solve(found, parameters.prior(base, axis.family), pinned_row=top)
 
     low, high = np.clip([found.soc.min(), found.soc.max()], 0, 1).tolist()

@@ -33,6 +33,7 @@ _OTHER_SHARE = 0.45  # of the nameplate: one string of two or three
 _DEPTH = 0.25, 0.85  # of the second capacity, in one swing; short trips fit any capacity
 _EACH_WAY = 0.2  # of it, in charge and in discharge
 _NEAR_LOG_CAPACITY = 0.25  # two fits that end this close agree, as far as a curve's shape can tell
+_SETTLED_LOG_CAPACITY = 0.05  # a fit that ends further from its start has been held back by it
 _AS_GOOD = 1.1  # times the error; two fits of one pack differ by this much
 _CLEARLY_BETTER = 0.85  # likewise; a shorter axis has finer knots, which always gains a little
 
@@ -89,6 +90,8 @@ def fit_shape(
         return Shape(found, axis, rated_ah / np.exp(log_fade) / axis.stretch, error_v)
 
     shape = shape_at(first_ah, soc)
+    if abs(np.log(shape.capacity_ah / first_ah)) > _SETTLED_LOG_CAPACITY:
+        shape = shape_at(shape.capacity_ah, shape.axis.placed(shape.solution.soc).clip(0, 1))
     if other_ah is None:
         return shape
     other = shape_at(other_ah, _counted_from_tops(rows, soc, other_ah))

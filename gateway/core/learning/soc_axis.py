@@ -44,6 +44,9 @@ class Axis(NamedTuple):
     sigma: tuple[float, float]
     """At empty and at full."""
 
+    def placed(self, soc: Floats) -> Floats:
+        return 1 + self.shift - self.stretch * (1 - soc)
+
 
 def place_curve(
     ocv_v: Floats,
