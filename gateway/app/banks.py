@@ -32,7 +32,8 @@ class WiredBank(BankMonitor):
             whole = replace(packs[0], model=model, period_s=USUAL_PERIOD_S)
             shunt = Shunt(whole, lambda until_s: decoder.decode(until_s)[0])
             self.decoder = decoder
-        super().__init__(name, rated_ah, longest_step_s, shunt)
+        reserve_pct = max(pack.limits.reserve_pct for pack in packs)
+        super().__init__(name, rated_ah, longest_step_s, shunt, reserve_pct)
 
     def hear(self, messages: Iterable[Message]) -> None:
         """They take effect as the packs' reports pass their time."""

@@ -32,6 +32,7 @@ class ChartLog:
         """The journal adds what the page never saw, such as a history that was replayed."""
         for entry in self._shelf.chart_entries():
             self._charts.restore(entry)
+        self._charts.day_parts = self._shelf.days()
         self._stored_bytes = self._shelf.chart_bytes()
         self._charts.state(whole=False)  # All that is on the disk already.
         if journal_rows is None:

@@ -8,6 +8,7 @@ from gateway.app.stored_pack import StoredPack
 from gateway.core import restart
 from gateway.core.learning.history import NO_NEWS, News
 from gateway.core.model.uncertain_model import UncertainModel
+from gateway.core.monitor.payloads import DayBody
 from gateway.core.values.findings import Verdict
 from gateway.core.values.spans import NO_SPANS
 from gateway.store import codec
@@ -49,7 +50,9 @@ class Checkpointer:
         """The spans of recordings that the pipeline's state has counted. They are saved with it."""
         self.awaits_clock = False
         """The last checkpoint's wall time was a guess: call `review_clock` now and then."""
+        self._days: list[DayBody] = []
         pipeline.on_news = self._note
+        pipeline.on_day = self._days.append
 
     def resume(self, now: Stamp, stored: StoredPack | None = None) -> list[Verdict]:
         """Restores the pipeline from the store, and returns the events that say how it went."""
@@ -75,10 +78,12 @@ class Checkpointer:
         self._unwritten = self._unwritten.then(changes)
 
     def learned(self) -> Changes:
-        """The new intervals, and any new model."""
+        """The new intervals, the days that have ended, and any new model."""
         model = self._new_model()
         self._saved_model = model.model if model else self._saved_model
-        return self._taken_news()._replace(model=model)
+        days = tuple(self._days)
+        self._days.clear()
+        return self._taken_news()._replace(model=model, days=days)
 
     def is_due(self, now_s: float) -> bool:
         """The stored state must go with the stored model, so a new one makes it due at once."""

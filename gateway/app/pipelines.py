@@ -12,7 +12,7 @@ from gateway.core.learning.history import NO_NEWS, News
 from gateway.core.learning.request import Worker
 from gateway.core.monitor.meter import Meter
 from gateway.core.monitor.monitor import Status
-from gateway.core.monitor.payloads import Report
+from gateway.core.monitor.payloads import DayBody, Report
 from gateway.core.pipeline import Model, Outputs, State
 from gateway.core.restart import Kept, Learned
 from gateway.core.values.description import PackDescription
@@ -53,6 +53,7 @@ class ReadingPipeline:
         self.on_step: Callable[[Step], None] | None = None
         self.on_news: Callable[[News], None] | None = None
         """It is given the journal's new intervals."""
+        self.on_day: Callable[[DayBody], None] | None = None
         self.wall_offset_s = 0.0
         """Added to the pipeline's time to give Unix time."""
 
@@ -110,6 +111,10 @@ class ReadingPipeline:
                 self.on_step(step)
         if self.on_news and outputs.journal != NO_NEWS:
             self.on_news(outputs.journal)
+        if self.on_day:
+            for report in outputs.reports:
+                if report.kind == "days":
+                    self.on_day(report.payload)
         return outputs.reports
 
 

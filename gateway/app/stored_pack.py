@@ -88,14 +88,14 @@ class StoredPack:
         if len(known) >= INTERVALS_READ:
             new = new[new[:, 0] > known[0, 0]]
         if not len(new):
-            return Changes()
+            return Changes(days=past.days)
         merged, first = journal.merged(known, new)
         model = None if self.learned.model else past.model
         self.learned = Learned(merged, self.learned.model or model)
         kept = self.resumable.kept
         progress = (kept.progress or Progress()).with_older(new, len(known))
         self.resumable = self.resumable._replace(kept=kept._replace(progress=progress))
-        return Changes(len(known) - first, merged[first:], model)
+        return Changes(len(known) - first, merged[first:], model, days=past.days)
 
     def earlier(self, kept: Kept) -> EarlierStates | None:
         """Without them, a rewind goes back only to this restart."""

@@ -1,6 +1,7 @@
 """All of a pack's sources as one: its bus and its tables of topics, each with its own roles."""
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
@@ -171,4 +172,9 @@ def _bare(name: str, pack: Pack) -> PackDescription:
         estimator=pack.estimator,
         limits=pack.limits,
         cells_interval_s=pack.cells_interval_s,
+        utc_offset_s=_local_offset_s,
     )
+
+
+def _local_offset_s(time_s: float) -> float:
+    return time.localtime(time_s).tm_gmtoff

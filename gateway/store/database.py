@@ -37,8 +37,11 @@ CREATE TABLE IF NOT EXISTS journal (
     pack TEXT NOT NULL, place INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (pack, place)
 ) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS charts (id INTEGER PRIMARY KEY, pack TEXT NOT NULL, data BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS days (
+    pack TEXT NOT NULL, span TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (pack, span)
+) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS taken_in (file TEXT PRIMARY KEY) WITHOUT ROWID;"""
-LEARNED_TABLES = ("records", "journal", "charts")
+LEARNED_TABLES = ("records", "journal", "charts", "days")
 """Each of their rows has a checksum."""
 _FAULTS_OF_THE_DISK = (
     sqlite3.SQLITE_BUSY,

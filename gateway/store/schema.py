@@ -39,8 +39,13 @@ from gateway.core.learning.scheduler import Progress
 from gateway.core.model.cell import CellModel, Uncertainty
 from gateway.core.model.prior import Setup
 from gateway.core.model.uncertain_model import Curve, UncertainModel
+from gateway.core.monitor import loads
+from gateway.core.monitor.days import Day, Standing
+from gateway.core.monitor.energy import Forecaster
 from gateway.core.monitor.meter import Meter
 from gateway.core.monitor.monitor import KeptMonitor
+from gateway.core.monitor.resistance import ResistanceGrowth
+from gateway.core.monitor.touches import Forecast, Mark, Touches
 from gateway.core.monitor.voltages import KeptVoltages
 from gateway.core.restart import Kept
 from gateway.core.values.findings import Verdict
@@ -147,10 +152,32 @@ _record(
 )
 
 # The monitor
-_record(KeptMonitor, "meter events since_whole_day_s offenders self_discharge voltages")
+_record(
+    KeptMonitor,
+    """meter events since_whole_day_s offenders self_discharge voltages forecaster resistance
+    day""",
+)
+_record(loads.Draw, "charge_as time_s")
+_record(Forecaster, "loads touches", rebuilt="rundowns")
+_record(loads.Loads, "recent usual charge_as sums_a2s peak_a")
+_record(loads.Load, "mean_a peak_a temperature_c seen_soc")
+_record(Touches, "mean covariance spread given_kwh marks")
+_record(Mark, "forecast soc given_kwh")
+_record(Forecast, "left_kwh full_kwh strain variance")
+_record(ResistanceGrowth, "first age_s age_soc unsampled_soc weight mean variance own_sigma")
+_record(
+    Day,
+    """number first_s last_s seen_s energy_kwh at_rest_kwh charge_ah peak_a lowest_soc highest_soc
+    by_soc_s by_temperature_s standing""",
+)
+_record(
+    Standing,
+    """capacity_ah capacity_sigma_ah capacity_pct capacity_sigma_pct resistance_pct weakest_cell
+    weakest_cell_pct""",
+)
 _record(
     Meter,
-    "in_kwh out_kwh in_ah out_ah cycles recent_current_a since_full_s since_below_s",
+    "in_kwh out_kwh in_ah out_ah cycles recent_current_a draw since_full_s since_below_s",
     rebuilt="running_s last_s",
 )
 _record(Verdict, "event holds text evidence cell subject", rebuilt="start_after_s time_s")

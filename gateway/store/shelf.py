@@ -10,7 +10,7 @@ import orjson
 
 from gateway.core.arrays import Floats
 from gateway.core.learning.history import NO_INTERVALS, News
-from gateway.core.monitor.payloads import to_json
+from gateway.core.monitor.payloads import DayBody, to_json
 from gateway.store import codec, journal, migrations
 from gateway.store.database import LEARNED_TABLES
 from gateway.store.records import BankTotals, StoredModel
@@ -31,6 +31,7 @@ class Changes(NamedTuple):
     checkpoint: bytes | None = None
     earlier: bytes | None = None
     """The states that a rewind can go back to."""
+    days: tuple[DayBody, ...] = ()
 
     def then(self, later: "Changes") -> "Changes":
         news = News(self.taken_back, tuple(self.intervals))
@@ -41,6 +42,7 @@ class Changes(NamedTuple):
             later.model or self.model,
             later.checkpoint or self.checkpoint,
             later.earlier or self.earlier,
+            self.days + later.days,
         )
 
 
@@ -101,9 +103,20 @@ class Shelf:
             self._put(database, totals)
 
     def forget(self) -> None:
+        """The days were measured and not learned, so they stay."""
         with self._store.transaction(writes=True) as database:
-            for table in LEARNED_TABLES:
+            for table in set(LEARNED_TABLES) - {"days"}:
                 database.execute(f"DELETE FROM {table} WHERE pack = ?", (self._name,))
+
+    def days(self) -> list[DayBody]:
+        """The sound ones. A day may be in several parts, which may overlap."""
+        query = "SELECT CAST(data AS BLOB) FROM days WHERE pack = ?"
+        days = []
+        with suppress(UnavailableError), self._store.transaction() as database:
+            for (data,) in database.execute(query, (self._name,)):
+                with suppress(zlib.error):
+                    days.append(orjson.loads(zlib.decompress(data)))
+        return days
 
     def chart_entries(self) -> Iterator[Any]:
         """The sound ones, oldest first. They mean nothing to the store."""
@@ -144,6 +157,10 @@ class Shelf:
                 "WHERE pack = ? AND kind = 'model'",
                 (self._name,),
             )
+        for day in changes.days:
+            span = f"{day['first_time']:.0f} {day['last_time']:.0f}"
+            row = self._name, span, zlib.compress(to_json(day))
+            database.execute("INSERT OR REPLACE INTO days VALUES (?, ?, ?)", row)
         for name, data in ((self._earlier_name, changes.earlier), (self._name, changes.checkpoint)):
             if data is not None:
                 database.execute(

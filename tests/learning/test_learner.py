@@ -14,7 +14,7 @@ from gateway.core.learning.inline import fit_at_once
 from gateway.core.learning.learner import fit_intervals, learn, try_to_learn
 from gateway.core.learning.request import FitFailure, FitRequest
 from gateway.core.learning.scheduler import FitScheduler
-from gateway.core.learning.shape import was_emptied
+from gateway.core.learning.shape import emptied
 from gateway.core.model.chemistry import SOC, families
 from gateway.core.model.uncertain_model import from_library
 from gateway.core.values.interval import columns_of
@@ -111,7 +111,7 @@ def test_the_fit_invents_no_trips_in_gaps_to_make_the_pack_like_the_library():
 def test_only_a_load_that_stays_steady_shows_the_pack_empty(loads_a, is_empty):
     rows = columns_of(np.array(cycled().intervals[-3:]))
     rows.current_a[:], rows.slow_a[:], rows.voltage_v[:] = loads_a, 40, (3.3, 3.1, 2.8)
-    assert was_emptied(rows, families("generic-nmc"), 100, Tuning()) == is_empty
+    assert bool(emptied(rows, families("generic-nmc"), 100, Tuning())) == is_empty
 
 
 def test_rows_that_defeat_the_fit_give_no_model():

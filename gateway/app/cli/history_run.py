@@ -3,7 +3,10 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -149,11 +152,17 @@ def _described(
         note(f"{history.name}: {doubt.text}")
     _check_voltages(history, pack.cell, model)
     described = describe(name, pack, model, history)
+    if hints.time_zone:
+        described = replace(described, utc_offset_s=partial(_offset_s, hints.time_zone))
     if hints.temperature_c is not None:
         return replace(described, assumed_c=hints.temperature_c)
     if not history.survey.temperatures_c:
         note(f"{history.name}: {described.assumed_c:g} degC is assumed (--temperature-c).")
     return described
+
+
+def _offset_s(zone: ZoneInfo, time_s: float) -> float:
+    return (datetime.fromtimestamp(time_s, zone).utcoffset() or timedelta()).total_seconds()
 
 
 def _read(files: Sequence[TableFile], hints: Hints, label: str) -> Export:

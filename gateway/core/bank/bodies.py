@@ -8,11 +8,13 @@ import numpy as np
 
 from gateway.core.bank.member import Member
 from gateway.core.model.rest import NO_CURRENT_C
+from gateway.core.monitor.loads import Draw
 from gateway.core.monitor.payloads import BankStateBody, EventBody, HealthBody
 from gateway.core.values.description import Basis
 from gateway.core.values.events import spec_of
 
 _Wear = Literal["capacity_pct", "capacity_sigma_pct", "resistance_pct", "resistance_sigma_pct"]
+_Summed = Literal["balancing_gain_kwh", "usable_kwh", "usable_sigma_kwh"]
 _BASES: tuple[Basis, ...] = ("pack_voltage", "lowest_and_highest", "cells")
 _NO_CELLS = np.empty(0)
 _BAND_SIGMAS = 1.96
@@ -115,7 +117,13 @@ def state(
     }
 
 
-def health(members: Sequence[Member], load_a: float, events: list[EventBody]) -> HealthBody:
+def health(
+    members: Sequence[Member],
+    load_a: float,
+    draw: Draw,
+    reserve_pct: float,
+    events: list[EventBody],
+) -> HealthBody:
     """`load_a` is the recent current."""
     rated_ah = sum(member.rated_ah for member in members)
     soc_pct, _ = soc(members)
@@ -124,8 +132,12 @@ def health(members: Sequence[Member], load_a: float, events: list[EventBody]) ->
         """Unknown unless it is known of every pack."""
         return round(sum(member.rated_ah * member.health[key] for member in members) / rated_ah, 1)
 
-    capacity_ah = sum(member.capacity_ah for member in counted(members))
-    held_as = 36 * soc_pct * capacity_ah
+    def summed(key: _Summed) -> float:
+        return round(sum(member.health.get(key, math.nan) for member in giving), 4)
+
+    giving = counted(members)
+    capacity_ah = sum(member.capacity_ah for member in giving)
+    above_reserve_ah = (soc_pct - reserve_pct) / 100 * capacity_ah
     room_as = 36 * (100 - soc_pct) * capacity_ah
     idle_a = NO_CURRENT_C * rated_ah
     energy_kwh, energy_sigma_kwh = _energy_kwh(members)
@@ -136,16 +148,18 @@ def health(members: Sequence[Member], load_a: float, events: list[EventBody]) ->
         "resistance_sigma_pct": of_rated("resistance_sigma_pct"),
         "imbalance_ah": math.nan,
         "balancing_gain_ah": round(sum(_known(m.health["balancing_gain_ah"] for m in members)), 3),
+        "balancing_gain_kwh": summed("balancing_gain_kwh"),
+        "usable_kwh": summed("usable_kwh"),
+        "usable_sigma_kwh": summed("usable_sigma_kwh"),
         "energy_kwh": round(energy_kwh, 4),
         "energy_sigma_kwh": round(energy_sigma_kwh, 4),
-        "time_to_empty_s": round(held_as / load_a if load_a > idle_a else math.nan, 0),
+        "time_to_empty_s": round(draw.time_left_s(above_reserve_ah, load_a, rated_ah), 0),
         "time_to_full_s": round(room_as / -load_a if load_a < -idle_a else math.nan, 0),
         "time_since_full_s": float(
             np.max([member.health.get("time_since_full_s", math.nan) for member in members])
         ),
-        # Nothing steers the current between the packs, so their limits do not add up.
-        "discharge_limit_w": math.nan,
-        "charge_limit_w": math.nan,
+        "discharge_limit_w": _limit_w(giving, "discharge_limit_w"),
+        "charge_limit_w": _limit_w(giving, "charge_limit_w"),
         "limiting_cell": None,
         "cell_capacity_pct": _NO_CELLS,
         "cell_capacity_sigma_pct": _NO_CELLS,
@@ -155,6 +169,18 @@ def health(members: Sequence[Member], load_a: float, events: list[EventBody]) ->
         "learning": None,
         "events": events,
     }
+
+
+def _limit_w(
+    members: Sequence[Member], key: Literal["discharge_limit_w", "charge_limit_w"]
+) -> float:
+    """Nothing steers the current between the packs, so the first to reach its own limit sets it.
+
+    Each takes its share by capacity. One that may do nothing settles it, whatever the others may.
+    """
+    capacity_ah = sum(member.capacity_ah for member in members)
+    limits_w = [m.health[key] * capacity_ah / m.capacity_ah for m in members if m.is_live]
+    return 0.0 if 0 in limits_w else round(float(np.min(limits_w or [math.nan])), 0)
 
 
 def _energy_kwh(members: Sequence[Member]) -> tuple[float, float]:

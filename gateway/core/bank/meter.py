@@ -7,6 +7,8 @@ from typing import Literal
 from gateway.core.bank.bodies import connected, mean_voltage_v
 from gateway.core.bank.member import Member
 from gateway.core.bank.shunt import Flow
+from gateway.core.monitor.loads import Draw
+from gateway.core.values.timing import SLOWEST_PACE_S
 
 _LOAD_MEMORY_S = 60.0
 _COUNTED = ("energy_in_kwh", "energy_out_kwh", "charge_in_ah", "charge_out_ah")
@@ -17,6 +19,7 @@ class BankMeter:
         self.current_a = math.nan
         self.power_w = math.nan
         self.recent_current_a = math.nan
+        self.draw = Draw()
         self.totals = dict.fromkeys(_COUNTED, 0.0)
         self._of_packs = dict.fromkeys(_COUNTED, 0.0)
 
@@ -38,6 +41,10 @@ class BankMeter:
         kept = math.exp(-elapsed_s / _LOAD_MEMORY_S)
         recent_a = kept * self.recent_current_a + (1 - kept) * self.current_a
         self.recent_current_a = self.current_a if math.isnan(recent_a) else recent_a
+        if self.recent_current_a > 0 and not math.isnan(self.current_a):
+            rated_ah = sum(member.rated_ah for member in members)
+            seen_s = min(max(elapsed_s, 1e-3), SLOWEST_PACE_S)
+            self.draw.add(self.current_a * seen_s, seen_s, rated_ah)
 
 
 def _whole(members: Sequence[Member], key: Literal["current_a", "power_w"]) -> float:

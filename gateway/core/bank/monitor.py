@@ -34,6 +34,7 @@ class BankMonitor:
         rated_ah: Mapping[str, float],
         longest_step_s: float,
         shunt: Shunt | None = None,
+        reserve_pct: float = 0.0,
     ) -> None:
         """`rated_ah` is by pack. None of them goes longer than that step without a `state`."""
         self.name = name
@@ -44,6 +45,7 @@ class BankMonitor:
         """Until then, the totals have counted the shunt already."""
         self._members = {pack: Member(pack, each_ah) for pack, each_ah in rated_ah.items()}
         self._patience_s = max(_LEAST_PATIENCE_S, _PATIENCE_STEPS * longest_step_s)
+        self._reserve_pct = reserve_pct
         self._events = Events()
         self._sharing = Sharing()
         self._hindsight = Hindsight()
@@ -123,7 +125,8 @@ class BankMonitor:
         meter.add(members, flow, elapsed_s)
         if changes or not 0 <= now_s - self._health_s < _HEALTH_S:
             self._health_s = now_s
-            due.append(("health", bodies.health(members, meter.recent_current_a, events)))
+            load = meter.recent_current_a, meter.draw
+            due.append(("health", bodies.health(members, *load, self._reserve_pct, events)))
         names = sorted({event["event"] for event in events})
         state = bodies.state(members, meter.current_a, meter.power_w, meter.totals, names)
         return [self._wrap(kind, body, now_s) for kind, body in [*due, ("state", state)]]

@@ -145,7 +145,7 @@ class BarDelta:
         )
 
     def estimate(self, state: FilterState) -> Estimate:
-        return self.composer.estimate(state, self.cell_filter(state).model)
+        return self.composer.estimate(state, self.cell_filter(state).tables)
 
     def carried_over(self, state: FilterState, old_ah: float, mean: MeanState) -> FilterState:
         """A state from under a model of that capacity, going on under this one from `mean`."""

@@ -97,7 +97,7 @@ class CellFilter:
         identifier: type[Identifier],
     ) -> None:
         self.model = tables.model
-        self._tables = tables
+        self.tables = tables
         self._pack = pack
         self._tuning = tuning
         self._identifier = identifier
@@ -233,7 +233,7 @@ class CellFilter:
         """The circuit, the secant through the SoC's sigma points, and the curve's bend from it."""
         sigma = np.maximum(np.sqrt(difference.covariance[SOC, SOC]), _LEAST_SIGMA)
         points = np.minimum(soc + _SIGMA_POINTS * sigma, np.maximum(soc + _LEAST_SIGMA, 1.01))
-        tabled, (ocv_v, *_) = self._tables.around(points, temperature_c)
+        tabled, (ocv_v, *_) = self.tables.around(points, temperature_c)
         slope_v = (ocv_v[2] - ocv_v[1]) / (points[2] - points[1])
         curvature_v = ocv_v[1] + slope_v * (points[0] - points[1]) - ocv_v[0]
         if "ukf" in self._pack.estimator.method:

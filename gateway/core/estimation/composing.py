@@ -8,10 +8,10 @@ from gateway.core.arrays import Floats
 from gateway.core.checks.model_fit import POOR_FIT_SIGMA
 from gateway.core.estimation import cell_filter
 from gateway.core.estimation.mean_filter import MeanFilter
-from gateway.core.estimation.mean_states import LOG_FADE, OFFSET, SOC
+from gateway.core.estimation.mean_states import LOG_FADE, LOG_SLOW_R, OFFSET, SOC
 from gateway.core.estimation.state import FilterState
-from gateway.core.model.cell import CellModel
 from gateway.core.model.prior import Prior
+from gateway.core.model.tables import CellTables
 from gateway.core.values.description import PackDescription
 from gateway.core.values.estimate import (
     NO_DRIFT,
@@ -40,7 +40,7 @@ class Composer:
         """A learned capacity that is corrected sooner was wrong from the start."""
         return self._model.source == "learned" and state.averager.total.elapsed_s > _ESTABLISHED_S
 
-    def estimate(self, state: FilterState, cells_model: CellModel) -> Estimate:
+    def estimate(self, state: FilterState, tables: CellTables) -> Estimate:
         mean = self._mean(state)
         apart, covariance = state.cells.difference
         unbounded, sigma = self.cells(
@@ -50,7 +50,7 @@ class Composer:
         capacity_ah = mean.capacity_ah * np.exp(-apart[cell_filter.FADE])
         offset_c = state.mean.summary.mean.item(OFFSET) if state.mean.summary else 0.0
         return Estimate(
-            model=cells_model,
+            tables=tables,
             known=state.cells.known,
             soc=soc,
             soc_sigma=sigma,
@@ -58,7 +58,7 @@ class Composer:
             capacity_sigma_ah=capacity_ah * mean.capacity_sigma,
             offset_a=offset_c * self._model.cell.capacity_ah,
             properties=state.cells.properties,
-            lags_c=np.array(state.averager.lags_a) / cells_model.capacity_ah,
+            lags_c=np.array(state.averager.lags_a) / tables.model.capacity_ah,
             hysteresis=state.mean.hysteresis,
             mean=mean,
             overshoot_soc=unbounded - soc,
@@ -119,6 +119,7 @@ class Composer:
         if summary := state.mean.summary:
             fade = summary.mean.item(LOG_FADE)
             fade_sigma = math.sqrt(summary.covariance.item(LOG_FADE, LOG_FADE, 0))
+        hypotheses = state.mean.hypotheses
         return MeanEstimate(
             self._prior,
             model,
@@ -128,4 +129,5 @@ class Composer:
             capacity_sigma=math.hypot(fade_sigma, *model.axis_sigma),
             may_have_resized=bool(state.fit.stepped_soc) and self.is_established(state),
             chemistry_is_open=self.is_guessing and state.choice.is_open,
+            polarisation=math.exp(hypotheses.mean[LOG_SLOW_R] @ hypotheses.weight + fade),
         )

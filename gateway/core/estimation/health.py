@@ -1,6 +1,5 @@
-"""What estimates say about the cells' health, energy and power. NaN is "not yet known"."""
+"""What estimates say about the cells' health and power. NaN is "not yet known"."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,7 +24,7 @@ class Wear(NamedTuple):
 
 
 def wear(estimate: Estimate, rated_ah: float) -> Wear:
-    """Each cell's capacity and resistance, once they have been measured well enough."""
+    """Each cell's capacity and resistance, once they are measured well enough to compare."""
     _, _, resistance, resistance_sigma, own_sigma = estimate.properties
     capacity = estimate.capacity_ah / rated_ah
     relative_sigma = np.hypot(estimate.capacity_sigma_ah / estimate.capacity_ah, own_sigma)
@@ -38,17 +37,6 @@ def wear(estimate: Estimate, rated_ah: float) -> Wear:
 
 
 _PULSE_S = 10.0
-
-
-def mean_cell_wh(estimate: Estimate, available_ah: float) -> float:
-    """At open circuit, until the first cell is empty."""
-    if not estimate.known.any():
-        return math.nan
-    soc = estimate.soc[estimate.known]
-    capacity_ah = estimate.capacity_ah[estimate.known]
-    ends = soc, soc - available_ah / capacity_ah
-    now, end = (np.interp(at, *estimate.model.energy_curve) for at in ends)
-    return float(((now - end) * capacity_ah).mean())
 
 
 def pulse_limit(estimate: Estimate, limit_v: float, most_a: float, charging: bool) -> float:

@@ -17,6 +17,7 @@ from gateway.core.model.prior import Setup
 from gateway.core.model.size import is_another_size
 from gateway.core.model.uncertain_model import UncertainModel
 from gateway.core.values.description import PackDescription
+from gateway.core.values.estimate import NO_DRIFT, Estimate
 from gateway.core.values.findings import Finding, Verdict
 from gateway.core.values.interval import Interval
 
@@ -61,7 +62,7 @@ class Models(NamedTuple):
         for interval in since:
             mean, _ = new.mean_filter.step(mean, interval)
         state = new.carried_over(state, old.model.cell.capacity_ah, mean)
-        return Change(new, state, [_model_updated(model)])
+        return Change(new, state, [_model_updated(model, new.estimate(state))])
 
     def reviewed(self, under: BarDelta, state: FilterState, step: MeanStep | None) -> Change:
         """After each interval: a better explanation, if there is one, and the verdicts."""
@@ -120,10 +121,11 @@ def _has_resized(under: BarDelta, state: FilterState, share: float) -> bool:
     return under.model.source == "file" or under.composer.is_established(state)
 
 
-def _model_updated(model: UncertainModel) -> Verdict:
-    capacity_ah = model.cell.capacity_ah
+def _model_updated(model: UncertainModel, estimate: Estimate) -> Verdict:
+    """The capacity is the string's, as in `state`."""
+    capacity_ah = estimate.ends.pack_after(NO_DRIFT).capacity_ah
+    sigma_ah = estimate.string_capacity_sigma_ah
     low, high = model.seen_soc
-    sigma_ah = capacity_ah * math.hypot(model.capacity_sigma, *model.axis_sigma)
     text = (
         f"A better cell model was learned, from {100 * low:.0f} to {100 * high:.0f} % SoC: "
         f"{capacity_ah:.4g} ± {float(f'{1.96 * sigma_ah:.2g}'):g} Ah."

@@ -4,6 +4,7 @@ On an axis that is far too long or short, the prior bends the curve until that a
 So while a pack is new to us, a second capacity is tried as well.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from gateway.core.learning.batch_fit import BatchFit, Solution, fullest_rows
 from gateway.core.learning.parameters import LOG_FADE, LOG_GAIN, OCV
 from gateway.core.learning.soc_axis import Axis, place_curve
 from gateway.core.model.chemistry import SOC, Family
-from gateway.core.model.knees import EMPTIED_SOC
+from gateway.core.model.knees import EMPTIED_SOC, MILD_C
 from gateway.core.model.rest import NO_CURRENT_C
 from gateway.core.model.size import is_another_size
 from gateway.core.model.uncertain_model import UncertainModel
@@ -24,8 +25,9 @@ from gateway.core.values.interval import Interval
 _CHANGE_OF_MIND_SOC = 0.05
 _CYCLE_SOC = 0.25  # in a shallower cycle, the ends' own errors count too much
 _STEADY_SHARE = 0.25
+_STRANDED_SIGMA_PER_C = 0.03
+_LEAST_EMPTIED_SIGMA = 0.004
 _STEADY_INTERVALS = 3  # in a row; under a changing load, one mean may look steady by chance
-_MILD_C = 20.0  # degC; in the cold a cell reaches its limit long before it is empty
 
 _YOUNG_CAPACITIES = 8.0  # a nameplate that so much charge has not refuted stands
 _COUNTED_SHARE = 0.1  # a count that is less sure than this cannot refute one
@@ -83,7 +85,7 @@ def fit_shape(
             base.capacity_sigma,
             anchor if initial_soc is None else (float(found.soc[0]), initial_soc),
             families,
-            tuning.terms.emptied and was_emptied(rows, families, rated_ah, tuning),
+            emptied(rows, families, rated_ah, tuning) if tuning.terms.emptied else None,
             may_be_far_off=other_ah is not None,
         )
         error_v = float(np.abs(found.error_v[fit.shown]).mean())
@@ -156,18 +158,25 @@ def _counted_from_tops(rows: Interval[Floats], soc: Floats, capacity_ah: float) 
     )
 
 
-def was_emptied(
+def emptied(
     rows: Interval[Floats], families: list[Family], rated_ah: float, tuning: Tuning
-) -> bool:
-    """A mild, steady load took the voltage down the last knee. A fit may call that resistance."""
+) -> tuple[float, float] | None:
+    """The most SoC that was left, and its sigma, if a mild and steady load went down the last knee.
+
+    A fit may call that knee resistance. What a load strands is in proportion to its size.
+    """
+    load_c = rows.current_a / rated_ah
     is_steady = np.abs(rows.slow_a - rows.current_a) < _STEADY_SHARE * rows.current_a
     has_lasted = np.convolve(is_steady, np.ones(_STEADY_INTERVALS)) == _STEADY_INTERVALS
-    is_mild = (rows.current_a < tuning.fit_emptied_load_c * rated_ah) & (
-        rows.temperature_c > _MILD_C
-    )
+    is_mild = (load_c < tuning.fit_emptied_load_c) & (rows.temperature_c > MILD_C)
     alike = (family for family in families if family.window_v[1] == families[0].window_v[1])
-    is_low = rows.voltage_v < min(np.interp(EMPTIED_SOC, SOC, family.ocv_v) for family in alike)
-    return bool((has_lasted[: len(is_low)] & is_mild & is_low).any())
+    left_soc = np.max([np.interp(rows.voltage_v, family.ocv_v, SOC) for family in alike], axis=0)
+    is_emptied = has_lasted[: len(load_c)] & is_mild & (left_soc < EMPTIED_SOC)
+    if not is_emptied.any():
+        return None
+    row = np.where(is_emptied, left_soc + EMPTIED_SOC * load_c, np.inf).argmin()
+    sigma = math.hypot(_STRANDED_SIGMA_PER_C * load_c[row], _LEAST_EMPTIED_SIGMA)
+    return left_soc[row] + EMPTIED_SOC * load_c[row], sigma
 
 
 def _deepest_ah(rows: Interval[Floats], rated_ah: float) -> float:

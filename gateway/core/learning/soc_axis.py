@@ -12,7 +12,6 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.learning.parameters import hats
 from gateway.core.model.chemistry import SOC, Family
-from gateway.core.model.knees import EMPTIED_SOC
 
 _LOG_STRETCH = np.arange(-1.0, 0.701, 0.0125)
 _BEEN_FULL_SOC = 0.997
@@ -26,7 +25,6 @@ _PLACES = np.array([0, 0.02, 0.05, 0.1, 0.17, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75
 _OWN_V = 0.005  # what each place on a curve has that its neighbours do not
 _OWN_SOC = 0.006
 _MOST_SHIFT = 0.25
-_EMPTIED_SIGMA = 0.03
 _SECANT_SOC = 0.06
 _FREEDOM = 10
 # A cell seldom holds much more than its nameplate says, and often much less.
@@ -56,7 +54,7 @@ def place_curve(
     capacity_sigma: float,
     anchor: tuple[float, float] | None,
     families: list[Family],
-    was_emptied: bool = False,
+    emptied: tuple[float, float] | None = None,
     may_be_far_off: bool = False,
 ) -> Axis:
     """The curve is at `chemistry.SOC`. An `anchor` is a SoC of the fit, and the true one there."""
@@ -79,8 +77,9 @@ def place_curve(
         log_prior = np.logaddexp(log_prior, far_off)
     # The lowest SoC seen may lie anywhere too, and a step in the stretch moves it in proportion.
     log_prior += np.log(np.resize(top_odds, len(top))) + log_stretch
-    if was_emptied:
-        log_prior -= (np.maximum(soc[:, 0] - EMPTIED_SOC, 0) / _EMPTIED_SIGMA) ** 2 / 2
+    if emptied:
+        left_soc, left_sigma = emptied
+        log_prior -= (np.maximum(soc[:, 0] - left_soc, 0) / left_sigma) ** 2 / 2
     overshoot = np.maximum(-soc[:, 0], soc[:, -1] - 1)
     overshoot += (anchor is None) & (np.abs(top - placed) > _MOST_SHIFT)
     possible = overshoot < max(0.03, overshoot.min() + 0.01)

@@ -69,11 +69,9 @@ class CellModel:
         return np.asarray(shares @ table)
 
     @cached_property
-    def energy_curve(self) -> tuple[Floats, Floats]:
-        """SoC, and the watt-hours for each ampere-hour of capacity that are held up to it."""
-        soc = np.linspace(0, 1, 401)
-        ocv_v = np.interp(soc, self.ocv_soc, self.at_25_c(self.ocv_v))
-        return soc, np.append(0, np.cumsum((ocv_v[1:] + ocv_v[:-1]) / 2 * np.diff(soc)))
+    def rest_curve(self) -> tuple[Floats, Floats]:
+        """The SoC, and the OCV at 25 degC."""
+        return self.ocv_soc, self.at_25_c(self.ocv_v)
 
     def scaled_to(self, capacity_ah: float) -> "CellModel":
         """The same chemistry in another size, as if cells were put in parallel."""

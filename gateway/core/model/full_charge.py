@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gateway.core.arrays import Floats, Value
+from gateway.core.model.knees import MILD_C
 from gateway.core.model.rest import IDLE_C
 
 _TAPERED_C = 0.1
@@ -14,6 +15,8 @@ _BEYOND_LIMIT_V = 0.15  # more is a wrong reading
 _PAST_PLATEAU_V = 3.40  # LFP at rest is below this until it is 99 % full
 _UPPER_PLATEAU_V = 3.35  # and under charge it is above this from about three quarters
 _CUT_OFF_V = 3.58  # a BMS for LFP stops the charge with a cell at 3.6 to 3.65 V
+_KNEE_TOP_V = 3.6  # a warm cell, even a worn one, stays below this until it has left the plateau,
+_KNEE_FASTEST_C = 2.0  # at up to this rate
 _LEAST_LEAD_SOC = 0.02  # of a cell on the knee over those on the plateau
 _DROP_MARGIN = 1.3
 # At constant voltage the current dies away in about this time, which gives the charge to come.
@@ -49,6 +52,8 @@ def fullness(
         if charging_c > _TAPERED_C or highest_v < at_limit_v:
             return 0.0
         return 1.0 if voltage_v >= at_limit_v else 1 - max(lead_soc, 0.005)
+    if voltage_v >= _KNEE_TOP_V and temperature_c > MILD_C and charging_c <= _KNEE_FASTEST_C:
+        return 1.0
     if charging_c > _FASTEST_C:
         return 0.0
     # Charge transfer saturates, so the rise grows more slowly than the current; in the cold, more.

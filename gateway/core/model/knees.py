@@ -10,3 +10,5 @@ CLEAR_OF_KNEES_SOC = 0.35, 0.85
 """The same with a margin, for a check that would otherwise withhold a knee from the learner."""
 KNEE_FOOT_SOC = 0.94
 """A plateau's last knee begins above this."""
+MILD_C = 20.0
+"""In degC. A colder cell reaches a limit long before it is empty or full."""

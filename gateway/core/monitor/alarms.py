@@ -10,6 +10,7 @@ from gateway.core.monitor.view import View
 from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import Verdict, with_hysteresis
 
+_WORN_PCT = 80.0  # where most warranties end
 _LEAST_PEERS = 4
 _OUTLIER_SIGMAS = 5.0
 _OUTLIER_END_SHARE = 0.6
@@ -33,6 +34,23 @@ def bms_disagrees(view: View) -> Iterator[Verdict]:
         with_hysteresis(outside_pct > _BMS_MARGIN_PCT, outside_pct < 0),
         f"The BMS says {bms_pct:.0f} %, outside our {soc_pct:.1f} ± {band_pct:.1f} %.",
         {"bms_soc_pct": bms_pct, "soc_pct": round(soc_pct, 1), "band_pct": round(band_pct, 1)},
+    )
+
+
+def worn(view: View) -> Iterator[Verdict]:
+    health_pct, sigma_pct = (100 * each for each in view.health)
+    band_pct = 1.96 * sigma_pct
+    if not (health_pct < _WORN_PCT or ("worn", None) in view.watched):
+        return
+    rated_ah = view.pack.model.capacity_ah
+    text = f"The battery holds {health_pct:.0f} ± {band_pct:.0f} % of its rated {rated_ah:.4g} Ah."
+    if (gain_pct := 100 * view.balancing_gain_ah / rated_ah) >= 1:
+        text += f" Balancing would regain {gain_pct:.0f} points of that."
+    yield Verdict(
+        "worn",
+        with_hysteresis(health_pct + band_pct < _WORN_PCT, health_pct > _WORN_PCT),
+        text,
+        {"capacity_pct": round(health_pct, 1), "band_pct": round(band_pct, 1)},
     )
 
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from gateway.core.arrays import Floats, extremes, mean_of_known
-from gateway.core.estimation.health import mean_cell_wh
 from gateway.core.model.rest import NO_CURRENT_C
 from gateway.core.monitor import learning
 from gateway.core.monitor.allowance import power_limit_w
+from gateway.core.monitor.energy import Outlook
 from gateway.core.monitor.meter import Meter
 from gateway.core.monitor.payloads import (
     CellsBody,
@@ -29,7 +29,7 @@ _VOLTAGE_IS_FALSE = {"readings_frozen", "two_senders", "cell_sum_mismatch", "con
 def state(view: View, meter: Meter, active_events: list[str]) -> StateBody:
     snapshot, estimate, _, drift, *_ = view.step
     pack = view.string
-    emptiest, _, lowest, highest, _ = estimate.ends
+    _, _, lowest, highest, _ = estimate.ends
     unknown = math.nan if math.isnan(pack.soc) else 0.0
     return {
         "soc_pct": round(100 * pack.soc, 3),
@@ -46,7 +46,7 @@ def state(view: View, meter: Meter, active_events: list[str]) -> StateBody:
         "cell_max_v": round(view.cell_range_v[1], 4),
         "temperature_c": round(view.seen.mean_sensor_c, 1),
         "capacity_ah": round(pack.capacity_ah, 3),
-        "capacity_sigma_ah": round(estimate.capacity_sigma_ah.item(emptiest.place) + unknown, 3),
+        "capacity_sigma_ah": round(view.capacity_sigma_ah, 3),
         "energy_in_kwh": round(meter.in_kwh, 4),
         "energy_out_kwh": round(meter.out_kwh, 4),
         "charge_in_ah": round(meter.in_ah, 4),
@@ -92,36 +92,40 @@ def smoothed(view: View, window: Smoothed, wall_offset_s: float) -> SmoothedBody
     }
 
 
-def health(view: View, meter: Meter, events: list[EventBody]) -> HealthBody:
+def health(
+    view: View,
+    meter: Meter,
+    outlook: Outlook,
+    resistance: tuple[float, float],
+    events: list[EventBody],
+) -> HealthBody:
+    """`resistance` is over that of the first weeks, with its sigma."""
     estimate = view.estimate
     pack = view.string
     wear = view.wear
-    series = view.series
-    model = estimate.model
     known = estimate.known
+    rated_ah = view.pack.model.capacity_ah
     emptiest = view.step.estimate.ends.emptiest.place
     least_room_ah, most_room_ah = extremes((1 - estimate.soc) * estimate.capacity_ah)
     load_a = math.nan if math.isnan(view.snapshot.current_a) else meter.recent_current_a
     active_events = [event["event"] for event in events]
-    idle_a = NO_CURRENT_C * model.capacity_ah
-    to_empty_s = 3600 * pack.available_ah / load_a if load_a > idle_a else math.nan
-    to_full_s = 3600 * least_room_ah / -load_a if load_a < -idle_a else math.nan
-    weakest = np.where(known, estimate.capacity_ah, np.inf).argmin()
-    available_sigma_ah = math.hypot(
-        pack.soc_sigma * pack.capacity_ah, pack.soc * estimate.capacity_sigma_ah[emptiest]
-    )
-    mean_v = series * mean_of_known(estimate.properties.circuit.ocv_v[known])
+    above_reserve_ah = (pack.soc - view.pack.limits.reserve_pct / 100) * pack.capacity_ah
+    to_empty_s = meter.draw.time_left_s(min(above_reserve_ah, outlook.left_ah), load_a, rated_ah)
+    to_full_s = 3600 * least_room_ah / -load_a if load_a < -NO_CURRENT_C * rated_ah else math.nan
     by_cells = 0.0 if view.snapshot.basis != "pack_voltage" else math.nan
-    gain_ah = estimate.capacity_ah.item(weakest) - pack.capacity_ah
+    of_first_pct = 100 * resistance[0] / mean_of_known(wear.resistance)
     return {
-        "capacity_pct": round(100 * wear.capacity.item(weakest), 1),
-        "capacity_sigma_pct": round(100 * wear.capacity_sigma.item(weakest), 1),
-        "resistance_pct": round(100 * mean_of_known(wear.resistance), 1),
-        "resistance_sigma_pct": round(100 * mean_of_known(wear.resistance_sigma), 1),
+        "capacity_pct": round(100 * view.health[0], 1),
+        "capacity_sigma_pct": round(100 * view.health[1], 1),
+        "resistance_pct": round(100 * resistance[0], 1),
+        "resistance_sigma_pct": round(100 * resistance[1], 1),
         "imbalance_ah": round(most_room_ah - least_room_ah + by_cells, 3),
-        "balancing_gain_ah": round(gain_ah + by_cells, 3) + 0.0,
-        "energy_kwh": round(series * mean_cell_wh(estimate, pack.available_ah) / 1000, 4),
-        "energy_sigma_kwh": round(available_sigma_ah * mean_v / 1000, 4),
+        "balancing_gain_ah": round(view.balancing_gain_ah, 3) + 0.0,
+        "balancing_gain_kwh": round(outlook.balancing_gain_kwh + by_cells, 4),
+        "energy_kwh": round(outlook.left_kwh, 4),
+        "energy_sigma_kwh": round(outlook.left_sigma_kwh, 4),
+        "usable_kwh": round(outlook.usable_kwh, 4),
+        "usable_sigma_kwh": round(outlook.usable_sigma_kwh, 4),
         "time_to_empty_s": round(to_empty_s, 0),
         "time_to_full_s": round(to_full_s, 0),
         "time_since_full_s": round(meter.since_full_s, 0),
@@ -130,8 +134,8 @@ def health(view: View, meter: Meter, events: list[EventBody]) -> HealthBody:
         "limiting_cell": emptiest + 1 if known.any() and view.snapshot.basis == "cells" else None,
         "cell_capacity_pct": _by_cell(view, 100 * wear.capacity, 1),
         "cell_capacity_sigma_pct": _by_cell(view, 100 * wear.capacity_sigma, 1),
-        "cell_resistance_pct": _by_cell(view, 100 * wear.resistance, 1),
-        "cell_resistance_sigma_pct": _by_cell(view, 100 * wear.resistance_sigma, 1),
+        "cell_resistance_pct": _by_cell(view, of_first_pct * wear.resistance, 1),
+        "cell_resistance_sigma_pct": _by_cell(view, of_first_pct * wear.resistance_sigma, 1),
         "cell_self_discharge_pct_per_day": _by_cell(view, 100 * view.leaks.soc_per_day, 2),
         "learning": learning.summary(view, meter),
         "events": events,

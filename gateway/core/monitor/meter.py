@@ -1,10 +1,11 @@
 """Running figures of a pack: totals, recent load, and when it was last full."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from gateway.core.monitor.loads import Draw
 from gateway.core.monitor.view import View
-from gateway.core.values.part import Part
+from gateway.core.values.part import Part, branched
 
 _LOAD_MEMORY_S = 60.0
 _BRIDGED_S = 60.0  # over a restart this short, the load is taken to have carried on
@@ -22,6 +23,7 @@ class Meter(Part):
     recent_current_a: float = 0.0
     since_full_s: float = math.nan
     since_below_s: tuple[float, ...] = (math.nan,) * len(DEPTHS_SOC)
+    draw: Draw = field(default_factory=Draw)
     running_s: float = 0.0
     last_s: float = math.inf
 
@@ -29,7 +31,8 @@ class Meter(Part):
     def totals(self) -> tuple[float, ...]:
         return self.in_kwh, self.out_kwh, self.in_ah, self.out_ah, self.cycles
 
-    def add(self, view: View) -> None:
+    def add(self, view: View) -> float:
+        """Returns the time since the step before."""
         discharged_as = view.snapshot.discharged_as
         elapsed_s = max(view.snapshot.time_s - self.last_s, 0)
         self.last_s = view.snapshot.time_s
@@ -37,7 +40,10 @@ class Meter(Part):
             self.running_s += elapsed_s
             share = max(-math.expm1(-elapsed_s / _LOAD_MEMORY_S), elapsed_s / self.running_s)
             self.recent_current_a += share * (discharged_as / elapsed_s - self.recent_current_a)
-        energy_kwh = discharged_as * view.voltage_v / 3.6e6
+            if self.recent_current_a > 0 and not math.isnan(view.snapshot.current_a):
+                seen_s = min(elapsed_s, view.snapshot.awake_s or 0.0)
+                self.draw.add(discharged_as, seen_s, view.pack.model.capacity_ah)
+        energy_kwh = view.discharged_kwh
         if energy_kwh > 0:
             self.out_kwh += energy_kwh
         elif energy_kwh < 0:
@@ -50,6 +56,7 @@ class Meter(Part):
         self.add_time(elapsed_s, view.string.soc)
         if view.step.interval and view.step.interval.full:
             self.since_full_s = 0.0
+        return elapsed_s
 
     def add_time(self, elapsed_s: float, soc: float = math.nan) -> None:
         self.since_full_s += elapsed_s
@@ -60,7 +67,7 @@ class Meter(Part):
 
     def after_restart(self, away_s: float) -> "Meter":
         load_a = self.recent_current_a if away_s <= _BRIDGED_S else 0.0
-        meter = replace(self, recent_current_a=load_a, running_s=0.0, last_s=math.inf)
+        meter = replace(branched(self), recent_current_a=load_a, running_s=0.0, last_s=math.inf)
         meter.add_time(away_s)
         return meter
 

@@ -10,11 +10,14 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.estimation.health import SelfDischarge
 from gateway.core.monitor import alarms, bodies, faults, payloads, usage
+from gateway.core.monitor.days import Day, standing_of
+from gateway.core.monitor.energy import Forecaster
 from gateway.core.monitor.events import Events
 from gateway.core.monitor.habit import Habit
 from gateway.core.monitor.limits import Limits
 from gateway.core.monitor.meter import Meter
 from gateway.core.monitor.payloads import BusBody, EventBody, Report
+from gateway.core.monitor.resistance import ResistanceGrowth
 from gateway.core.monitor.totals import Totals
 from gateway.core.monitor.view import View
 from gateway.core.monitor.voltages import CellVoltages, KeptVoltages, Seen
@@ -34,7 +37,7 @@ STEP_CHECKS = (
     usage.bms_alarm,
 )
 REVIEW_CHECKS = (faults.missing_readings, faults.cell_sum)
-HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers)
+HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers, alarms.worn)
 _HEALTH_S = 30.0
 
 Due = list[tuple[str, Mapping[str, Any]]]
@@ -68,6 +71,9 @@ class KeptMonitor(NamedTuple):
     offenders: dict[str, Floats] = {}  # noqa: RUF012  (never changed)
     self_discharge: SelfDischarge | None = None
     voltages: KeptVoltages | None = None
+    forecaster: Forecaster | None = None
+    resistance: ResistanceGrowth | None = None
+    day: Day | None = None
 
 
 class Monitor(Part):
@@ -91,6 +97,9 @@ class Monitor(Part):
         self._self_discharge = branched(kept.self_discharge) or SelfDischarge.first(pack.cell_count)
         self._leaks = self._self_discharge.leaks()
         self._leaks_s = math.inf
+        self._forecaster = branched(kept.forecaster) or Forecaster()
+        self._resistance = branched(kept.resistance) or ResistanceGrowth()
+        self._day = branched(kept.day)
         self._review = Every(REVIEW_S)
         self._health = Every(_HEALTH_S)
         self._cells = Every(pack.cells_interval_s)
@@ -107,6 +116,9 @@ class Monitor(Part):
             self._limits.offenders,
             self._self_discharge,
             self._voltages.kept,
+            self._forecaster,
+            self._resistance,
+            self._day,
         )
 
     def report(
@@ -165,10 +177,12 @@ class Monitor(Part):
         is_stationary = self._habit.is_stationary(step.snapshot)
         view = View(self._pack, step, seen, self._leaks, self._events.watched(), is_stationary)
         self._view = view
-        self.meter.add(view)
+        self._resistance.add(view, self.meter.add(view))
+        self._forecaster.add(view)
         changes = self._changes(view, reviews, is_health_due)
 
         due: Due = [("events", change) for change in changes]
+        due += self._days(view, now_s + offset_s, is_health_due, is_last)
         for window in step.windows:
             if np.isfinite(window.soc).any() and self._has_turn("smoothed", is_last):
                 due.append(("smoothed", bodies.smoothed(view, window, offset_s)))
@@ -177,11 +191,31 @@ class Monitor(Part):
         if reviews and self._has_turn("bus", is_last):
             due.append(("bus", self._totals.body()))
         if is_health_due and self._has_turn("health", is_last):
-            due.append(("health", bodies.health(view, self.meter, self._events.current())))
+            figures = self._forecaster.outlook(view), self._resistance.share
+            due.append(
+                ("health", bodies.health(view, self.meter, *figures, self._events.current()))
+            )
         if (self._cells.is_due(now_s) or is_last) and self._has_turn("cells", is_last):
             due.append(("cells", bodies.cells(view)))
         if self._has_turn("state", is_last) or changes:
             due.append(("state", bodies.state(view, self.meter, self._events.active_names())))
+        return due
+
+    def _days(self, view: View, wall_s: float, is_health_due: bool, is_last: bool) -> Due:
+        """The day that has ended, and the open one if this step is the last."""
+        due: Due = []
+        number = Day.number_at(view, wall_s)
+        if self._day and self._day.number != number:
+            due.append(("days", self._day.body()))
+            self._day = None
+        if view.snapshot.awake_s is not None or view.snapshot.discharged_as:
+            is_new = self._day is None
+            self._day = self._day or Day(number, wall_s, wall_s)
+            self._day.add(view, wall_s)
+            if is_new or is_health_due:
+                self._day.standing = standing_of(view, self._resistance.share[0])
+        if self._day and is_last:
+            due.append(("days", self._day.body()))
         return due
 
     def _changes(self, view: View, reviews: bool, is_health_due: bool) -> list[EventBody]:
@@ -192,6 +226,7 @@ class Monitor(Part):
         checks = [*STEP_CHECKS, self._limits.check]
         if is_health_due:
             checks += HEALTH_CHECKS
+            verdicts += usage.full_charge_due(view, self.meter)
         if reviews:
             verdicts += self._totals.review()
             checks += [*REVIEW_CHECKS, self._temperatures.check]

@@ -17,6 +17,8 @@ SCHEMA = 1
 Total = Literal["energy_in_kwh", "energy_out_kwh", "charge_in_ah", "charge_out_ah", "cycles"]
 TOTALS: tuple[Total, ...] = get_args(Total)
 """The fields of `state` that only rise."""
+SOC_BINS = 10
+TEMPERATURE_EDGES_C = 0, 10, 20, 30, 40, 50
 _SHOWN_WITHIN_PCT = 0.9
 
 
@@ -155,8 +157,11 @@ class HealthBody(TypedDict):
     resistance_sigma_pct: Number
     imbalance_ah: Number
     balancing_gain_ah: Number
+    balancing_gain_kwh: NotRequired[Number]
     energy_kwh: Number
     energy_sigma_kwh: Number
+    usable_kwh: NotRequired[Number]
+    usable_sigma_kwh: NotRequired[Number]
     time_to_empty_s: Number
     time_to_full_s: Number
     time_since_full_s: NotRequired[Number]
@@ -173,7 +178,37 @@ class HealthBody(TypedDict):
 
 
 class Health(Envelope, HealthBody):
-    """Percentages of capacity and resistance are of the cell file's."""
+    """What the battery can still do, and how it has aged."""
+
+
+class DayBody(TypedDict):
+    date: str
+    first_time: float
+    last_time: float
+    seen_h: float
+    energy_in_kwh: float
+    energy_out_kwh: float
+    stored_in_kwh: float
+    stored_out_kwh: float
+    charge_in_ah: float
+    charge_out_ah: float
+    peak_charge_a: Number
+    peak_discharge_a: Number
+    soc_min_pct: Number
+    soc_max_pct: Number
+    hours_by_soc: list[float]
+    hours_by_temperature: list[float]
+    capacity_ah: Number
+    capacity_sigma_ah: Number
+    capacity_pct: Number
+    capacity_sigma_pct: Number
+    resistance_pct: Number
+    weakest_cell: int | None
+    weakest_cell_pct: Number
+
+
+class Day(Envelope, DayBody):
+    """One calendar day, sent when it ends and when the gateway stops."""
 
 
 class MessageTotals(TypedDict):
@@ -213,6 +248,7 @@ PAYLOADS: dict[str, Any] = {
     "health": Health,
     "bus": Bus,
     "events": Event,
+    "days": Day,
 }
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from gateway.core.model.rest import IDLE_C
 from gateway.core.monitor.allowance import Way, configured_a, stated_a
+from gateway.core.monitor.meter import Meter
 from gateway.core.monitor.view import View
 from gateway.core.values.findings import Verdict, with_hysteresis
 from gateway.core.values.readings import Role
@@ -14,6 +15,10 @@ _RECOVERED_PCT = 3.0  # the estimate moves less than this by itself
 _THAWED_C = 1.0  # many sensors report whole degrees
 _GAIN_ERROR = 0.05  # between the charger's current sensor and the pack's
 _MOST_ALARMS_NAMED = 5
+_LONG_AGO_S = 7 * 86_400.0  # makers of LFP packs ask for a full charge about this often
+_NEVER_FULL_CYCLES = 2.0
+_WIDE_BAND_PCT = 8.0  # nearly the usual reserve
+_LARGE_GAIN_PCT = 4.0  # less is within what the cells' SoCs are known to
 
 
 def soc_low(view: View) -> Iterator[Verdict]:
@@ -29,6 +34,30 @@ def soc_low(view: View) -> Iterator[Verdict]:
         f"The state of charge is {soc_pct:.0f} ± {band_pct:.0f} %, and the reserve is "
         f"{reserve_pct:g} %.",
         {"soc_pct": round(soc_pct, 1), "band_pct": round(band_pct, 1), "reserve_pct": reserve_pct},
+    )
+
+
+def full_charge_due(view: View, meter: Meter) -> Iterator[Verdict]:
+    """A full charge leaves the SoC known to a point, and most BMSs balance only near the top."""
+    pack = view.string
+    band_pct = 196 * pack.soc_sigma
+    gain_pct = 100 * view.balancing_gain_ah / pack.capacity_ah
+    is_long_ago = meter.since_full_s > _LONG_AGO_S or (
+        math.isnan(meter.since_full_s) and meter.cycles > _NEVER_FULL_CYCLES
+    )
+    if not (is_long_ago or ("full_charge_due", None) in view.watched):
+        return
+    gains = []
+    if band_pct > _WIDE_BAND_PCT:
+        gains.append(f"narrow the band of {band_pct:.0f} points")
+    if gain_pct > _LARGE_GAIN_PCT:
+        gains.append(f"let the cells balance, which would add {gain_pct:.0f} % to the capacity")
+    is_needless = band_pct < _WIDE_BAND_PCT / 2 and not gain_pct > _LARGE_GAIN_PCT / 2
+    yield Verdict(
+        "full_charge_due",
+        with_hysteresis(is_long_ago and bool(gains), not is_long_ago or is_needless),
+        f"A full charge would {', and '.join(gains)}." if gains else "",
+        {"band_pct": round(band_pct, 1), "gain_pct": round(max(0.0, gain_pct), 1)},
     )
 
 

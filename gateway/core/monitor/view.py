@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gateway.core.arrays import Floats
-from gateway.core.estimation import health
-from gateway.core.estimation.health import Leaks
+from gateway.core.estimation.health import Leaks, Wear, wear
 from gateway.core.monitor.events import Key
 from gateway.core.monitor.voltages import Seen
 from gateway.core.values.description import PackDescription
@@ -50,6 +49,40 @@ class View:
             seen.coldest_c, seen.hottest_c, stated.coldest_c, stated.hottest_c
         )
         """Of the sensors that are trusted, and the extremes that the BMS states."""
+        energy_kwh = snapshot.discharged_as * self.voltage_v / 3.6e6
+        self.discharged_kwh = 0.0 if math.isnan(energy_kwh) else energy_kwh
+        self.temperature_c = seen.mean_sensor_c
+        """As assumed, where none is measured."""
+        if math.isnan(self.temperature_c):
+            self.temperature_c = snapshot.sample.temperature_c.item(0)
+
+    @property
+    def lags_a(self) -> tuple[float, ...]:
+        """The current, and its lags."""
+        step = self.step
+        return step.drift.lags_a or tuple((step.estimate.lags_c * self.model.capacity_ah).tolist())
+
+    @property
+    def capacity_sigma_ah(self) -> float:
+        return self.step.estimate.string_capacity_sigma_ah
+
+    @property
+    def balancing_gain_ah(self) -> float:
+        """The smallest cell's capacity less the string's. NaN where no cell is seen."""
+        estimate = self.step.estimate
+        if self.snapshot.basis == "pack_voltage":
+            return math.nan
+        smallest_ah = estimate.capacity_ah.min(where=estimate.known, initial=np.inf)
+        return float(smallest_ah) - self.string.capacity_ah
+
+    @property
+    def health(self) -> tuple[float, float]:
+        """The string's capacity over the rated one, and its sigma. The library cannot tell."""
+        mean = self.step.estimate.mean
+        if mean.model.source == "library" if mean else self.model.library_name:
+            return math.nan, math.nan
+        rated_ah = self.pack.model.capacity_ah
+        return self.string.capacity_ah / rated_ah, self.capacity_sigma_ah / rated_ah
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -69,8 +102,8 @@ class View:
         return fitted.item(-1) + 1 if len(fitted) else 0
 
     @cached_property
-    def wear(self) -> health.Wear:
-        return health.wear(self.step.estimate, self.pack.model.capacity_ah)
+    def wear(self) -> Wear:
+        return wear(self.step.estimate, self.pack.model.capacity_ah)
 
 
 def _credible(stated: Stated, lowest_v: float, plausible_v: tuple[float, float]) -> Stated:

@@ -1,5 +1,6 @@
 """What the stages after decoding need to know of a pack, whatever its readings come from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -24,6 +25,10 @@ def is_same_battery(one: str, other: str) -> bool:
     """By two identities under one name. A history may show a battery through other sensors."""
     cells, origins = zip(*(each.split(", ", 2)[1:] for each in (one, other)), strict=True)
     return HISTORY in origins and (cells[0] == cells[1] or "auto" in cells)
+
+
+def _as_utc(time_s: float) -> float:
+    return 0.0
 
 
 class Sensor(NamedTuple):
@@ -81,6 +86,8 @@ class PackDescription:
     """By topic: only one in so many of its messages is made, besides the first and the last."""
     label: str = "cell, sensor"
     """Its kind of cell and the origin of its voltages, which tell it from another pack."""
+    utc_offset_s: Callable[[float], float] = _as_utc
+    """At a Unix time. Days begin at the local midnight."""
 
     @classmethod
     def of_one_cell(cls, model: CellModel, told_soc: float | None = None) -> "PackDescription":

@@ -14,7 +14,7 @@ from gateway.core.arrays import Bools, Floats, Ints, Value
 from gateway.core.model.cell import CellModel
 from gateway.core.model.knees import KNEES_SOC
 from gateway.core.model.prior import Prior
-from gateway.core.model.tables import Circuit
+from gateway.core.model.tables import CellTables, Circuit
 from gateway.core.model.uncertain_model import Curve, UncertainModel
 from gateway.core.values.findings import Finding
 from gateway.core.values.interval import Interval
@@ -111,6 +111,8 @@ class MeanEstimate(NamedTuple):
     may_have_resized: bool = False
     """The capacity seems to have stepped, which is not yet certain."""
     chemistry_is_open: bool = False
+    polarisation: float = 1.0
+    """The slow branches' resistance, over the model's."""
 
 
 class Drift(NamedTuple):
@@ -164,7 +166,7 @@ class Ends(NamedTuple):
 class Estimate:
     """Arrays are by cell, and are never changed afterwards."""
 
-    model: CellModel
+    tables: CellTables
     known: Bools
     """The cells that have had a voltage. The SoC of the others is NaN."""
     soc: Floats
@@ -182,6 +184,10 @@ class Estimate:
     """None under a method of fixed gain, which has no mean filter and learns no capacity."""
     overshoot_soc: Floats | float = 0.0
     """How far the filters lie beyond empty or full."""
+
+    @property
+    def model(self) -> CellModel:
+        return self.tables.model
 
     def after(self, drift: Drift) -> "Estimate":
         if drift is NO_DRIFT:
@@ -216,6 +222,12 @@ class Estimate:
         lowest = np.fmin(soc, np.inf).argmin()
         highest = np.fmax(soc, -np.inf).argmax()
         return Ends(cell(emptiest), cell(fullest), cell(lowest), cell(highest), float(ratio_sigma))
+
+    @cached_property
+    def string_capacity_sigma_ah(self) -> float:
+        """NaN while no cell is known."""
+        emptiest = self.ends.emptiest
+        return self.capacity_sigma_ah.item(emptiest.place) + 0 * emptiest.unbounded_soc
 
     @cached_property
     def own_capacity_sigma(self) -> Floats:

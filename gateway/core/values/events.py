@@ -73,6 +73,21 @@ EVENTS: dict[str, EventSpec] = {
         start_after_s=3,
         end_after_s=10,
     ),
+    "full_charge_due": EventSpec(
+        "info",
+        "use",
+        "A full charge is due",
+        "Charge it fully, and hold it there for an hour.",
+        start_after_s=1800,  # After a gap, the band narrows by itself within this time.
+    ),
+    "worn": EventSpec(
+        "warning",
+        "use",
+        "The battery is worn",
+        "Check that capacity_ah is the nameplate's. If it is, look at the warranty.",
+        start_after_s=1800,
+        end_after_s=1800,
+    ),
     "capacity_low": _cell(
         "A cell has less capacity", "Balancing will not bring its capacity back: have it tested."
     ),

@@ -53,6 +53,7 @@ class CellEstimator(Part):
         self._series = options.series
         self._tuning = options.tuning
         tables = CellTables(model)
+        self._tables = tables
         self.filter = SingleCellFilter(tables, cell_count, options)
         self.smooths = self.filter.method.optimal_gain
         self._priors = Priors(model.uncertainty, options, self.smooths)
@@ -108,7 +109,7 @@ class CellEstimator(Part):
         soc, soc_sigma = self.published(np.where(self._started, soc, np.nan), soc_variance)
         capacity, capacity_sigma = capacity_share(fade, fade_variance)
         return Estimate(
-            model=self.model,
+            tables=self._tables,
             known=self._started,
             soc=soc,
             soc_sigma=soc_sigma,

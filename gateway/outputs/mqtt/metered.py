@@ -8,6 +8,7 @@ from gateway.outputs.mqtt.shrinking import with_fewer_times
 
 _INTERVALS_S = {
     "events": 0.0,
+    "days": 0.0,
     "revised": 0.0,
     "smoothed": 0.0,
     "state": 60.0,

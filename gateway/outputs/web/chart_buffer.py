@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gateway.core.arrays import Floats, Ints
-from gateway.core.monitor.payloads import Bus, Cells, Health, Quality, Report, State
+from gateway.core.monitor.payloads import Bus, Cells, DayBody, Health, Quality, Report, State
 from gateway.core.values.timing import DATED_FROM_S
 from gateway.outputs.web.incidents import Incidents
 from gateway.outputs.web.trace import Trace, Values
@@ -60,6 +60,7 @@ class PackCharts:
         self.latest: Latest = {}
         self.updated_s = -math.inf
         self.incidents = Incidents()
+        self.day_parts: list[DayBody] = []
         self.is_live = live
         self._undated_offset_s = 0.0
         rows = _LIVE_ROWS if live else _RECORDING_ROWS
@@ -78,6 +79,8 @@ class PackCharts:
     def add(self, kind: str, payload: Any) -> None:
         if kind == "events":
             self.incidents.add(payload)
+        elif kind == "days":
+            self.day_parts.append(payload)
         elif kind in ("smoothed", "revised"):
             rows = np.array([payload[key] for key in HINDSIGHT_COLUMNS], float).T
             self._traces[kind].extend(self._placed(payload["times"]), rows)
