@@ -225,7 +225,7 @@ class Expected(NamedTuple):
 
 @dataclass
 class Diagnosis(Part):
-    """`fault` holds until the evidence clears it. Without new evidence it stays as it is."""
+    """`fault` holds until the evidence clears it. Without new evidence it lapses in a day."""
 
     fault: Fault | None = None
     since_s: float = -math.inf
@@ -261,6 +261,9 @@ class Diagnosis(Part):
         if self.fault in ("wraps", "unsigned") and (is_disproved or now_s > self.lapses_s):
             self.fault = None
             self.has_wrapped = not is_disproved
+        elif self.fault and now_s > self.lapses_s:
+            self.fault = None
+            self.disproved_resistance = 0.0
 
     def out_of_sight(self) -> None:
         self.discharged = self.charged = 0.0
@@ -277,20 +280,26 @@ class Diagnosis(Part):
             return
         elif slope is None:
             if pattern.is_unanswered:
-                self.fault = "implausible"
+                self._name("implausible", now_s)
             elif self.fault == "implausible":
                 self.fault = None
         elif slope.resistance < 0:
-            self.fault = "reversed"
+            self._name("reversed", now_s)
             self.resistance = slope.resistance
         elif at_knee or slope.steps < _LEAST_SCALE_STEPS:
             self.fault = self.fault if self.fault == "scale" else None
             self.resistance = slope.resistance
         else:
             self.resistance = slope.resistance
-            self.fault = None if self._is_in_scale(expected) else "scale"
-            if self.fault is None:
+            if self._is_in_scale(expected):
+                self.fault = None
                 self.since_s = pattern.since_s
+            else:
+                self._name("scale", now_s)
+
+    def _name(self, fault: Fault, now_s: float) -> None:
+        self.fault = fault
+        self.lapses_s = now_s + _REMEMBERED_S
 
     def _is_in_scale(self, expected: Expected) -> bool:
         """Power cells have little resistance too, but no cell gives more charge than it holds."""

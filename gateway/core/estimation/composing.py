@@ -119,6 +119,8 @@ class Composer:
         if summary := state.mean.summary:
             fade = summary.mean.item(LOG_FADE)
             fade_sigma = math.sqrt(summary.covariance.item(LOG_FADE, LOG_FADE, 0))
+        if model.source == "learned":  # Partial cycles make a filter surer than they should.
+            fade_sigma = max(fade_sigma, model.capacity_sigma)
         hypotheses = state.mean.hypotheses
         return MeanEstimate(
             self._prior,

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.core.arrays import Floats
-from gateway.core.values.interval import Interval, columns_of
+from gateway.core.values.interval import Interval, columns_of, moved_soc
 from gateway.core.values.part import Part
 
-_RECENT = 2500
+_RECENT = 2500  # intervals, or so many steps of charge: a fit takes them all to be of one age
 _DEEPEST = 400
 _MOST_FRESH = 1000
 # Older intervals are joined until they span this much charge or time, or the load steps so far.
@@ -108,8 +108,10 @@ class History(Part):
     def _with(self, newer: Floats) -> Floats:
         """The last ones; and before them, the way into and out of a discharge that went deeper."""
         table = np.vstack([self._older, thinned(newer, self.capacity_ah)])
-        older = table[:-_RECENT]
-        recent = table[-_RECENT:]
+        moved = moved_soc(columns_of(table[::-1]), self.capacity_ah).cumsum()
+        count = min(int(moved.searchsorted(_RECENT * _STEP_SOC)) + 1, _RECENT)
+        older = table[:-count]
+        recent = table[-count:]
         if not len(older) or not _went_deeper(older, recent, self.capacity_ah):
             return recent.copy()
         deepest = int(older[:, _SOC].argmin())
@@ -127,7 +129,10 @@ def _went_deeper(older: Floats, recent: Floats, capacity_ah: float) -> bool:
     nearly_soc = old.soc.min() + _DEEPER_SOC
     if new.soc.min() < nearly_soc:
         return False
-    edge = int(np.where(old.soc <= nearly_soc, old.current_a > 0, False).argmax())
+    is_deep = old.soc <= nearly_soc
+    is_on_way_down = is_deep & (old.current_a > 0)
+    # Where only charges are seen, the way up has to serve.
+    edge = is_on_way_down.argmax() if is_on_way_down.any() else np.flatnonzero(is_deep)[-1]
     is_no_heavier = new.slow_a <= old.slow_a[edge] + _LIKE_LOAD_C * capacity_ah
     is_no_heavier &= new.current_a <= old.current_a[edge] + _LIKE_LOAD_C * capacity_ah
     return not (is_no_heavier & (new.voltage_v <= old.voltage_v[edge])).any()

@@ -30,6 +30,7 @@ _CAPACITY_SIGMA = 0.012  # of a learned model, on its own axis
 _RESISTANCE_SIGMA = 0.15
 _LEAST_OFFSET_SIGMA_C = 0.0003
 _UNSEEN_AXIS_SHARE = 0.08  # of the range that was not seen
+_ONE_LOAD_SHARE = 0.25  # a load that varies less cannot tell polarisation from a knee
 
 
 class Learned(NamedTuple):
@@ -142,7 +143,9 @@ def fit_intervals(
     coldest_c, hottest_c = np.percentile(rows.temperature_c, [3, 97]).tolist()
     model = parameters.to_model(tables, found.values, found.bias_v, (coldest_c, hottest_c))
     low_v, high_v = axis.family.window_v
-    floor = np.hypot(LEAST_AXIS_SIGMA, _UNSEEN_AXIS_SHARE * np.array([low, 1 - high]))
+    is_one_load = rows.current_a.std() < _ONE_LOAD_SHARE * abs(rows.current_a.mean())
+    unseen_share = 1.0 if is_one_load else _UNSEEN_AXIS_SHARE
+    floor = np.hypot(LEAST_AXIS_SIGMA, unseen_share * np.array([low, 1 - high]))
     empty_sigma, full_sigma = np.maximum(axis.sigma, floor).tolist()
     modes_v = modes_of(found.covariance[OCV, OCV])
     learned = UncertainModel(

@@ -13,6 +13,7 @@ from gateway.core.model.chemistry import SOC, Family
 MODE_COUNT = 12
 LEAST_AXIS_SIGMA = 0.012, 0.004  # no model knows where a pack is empty, and full, any better
 _LEAST_SOC_SIGMA = 0.005
+_LEAST_EFFICIENCY = 0.99
 _ROUGH_SIGMA_V = 0.006
 _PLATEAU_KNOTS = SOC.searchsorted([0.299, 0.899])
 
@@ -72,12 +73,16 @@ class UncertainModel:
     """Mean, on rows that it was not fitted on."""
 
     def as_cell_file(self) -> CellModel:
-        """The model, with all that is not known of it in its own `uncertainty`."""
+        """The model, with all that is not known of it in its own `uncertainty`.
+
+        A sensor's gain is no property of the cell, so it is left out.
+        """
         model = self.cell
         passing = self.cell.uncertainty
         curve_v = np.interp(model.soc, SOC, np.linalg.norm(self.curves[0].modes_v, axis=0))
         return replace(
             model,
+            coulombic_efficiency=min(max(model.coulombic_efficiency, _LEAST_EFFICIENCY), 1.0),
             uncertainty=replace(
                 passing,
                 bias_v=np.hypot(passing.bias_v, curve_v),

@@ -49,7 +49,9 @@ class ResistanceGrowth(Part):
         if has_begun:
             self.age_s += elapsed_s
             self.age_soc += moved_soc
-        if self.unsampled_soc >= _SAMPLE_SOC or (moved_soc and not has_begun and view.step.interval):
+        if self.unsampled_soc >= _SAMPLE_SOC or (
+            moved_soc and not has_begun and view.step.interval
+        ):
             self.unsampled_soc = 0.0
             self._sample(view)
 
