@@ -1,1 +1,8 @@
-"""State of charge from a BMS's CAN bus. The modules are internal: see docs/compatibility.md."""
+"""State of charge, energy and health of a battery, from its BMS's readings.
+
+`analyse` is the whole of the Python API. The modules are internal.
+"""
+
+from gateway.app.analysis import analyse
+
+__all__ = ["analyse"]

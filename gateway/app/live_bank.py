@@ -46,15 +46,14 @@ class LiveBank:
         self._backoff = Backoff(1.0, _HEALTHY_AFTER_S)
 
     def resume(self) -> None:
-        settings, _, store, disk, _ = self._shared
+        _, _, store, disk, _ = self._shared
         if store is None:
             return
 
         def from_disk() -> BankTotals | None:
             shelf = Shelf(store, self._monitor.name)
-            if settings.web.enabled:
-                self._chart_log = ChartLog(self._charts, shelf, disk)
-                self._chart_log.resume()
+            self._chart_log = ChartLog(self._charts, shelf, disk)
+            self._chart_log.resume()
             return shelf.record(BankTotals)
 
         if replayed := disk.submit(from_disk).result():

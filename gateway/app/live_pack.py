@@ -102,7 +102,7 @@ class LivePack:
     def resume(self) -> None:
         """Raises InputError for state that a newer release has stored."""
         running = self._running
-        settings, _, store, disk, _ = self._shared
+        _, _, store, disk, _ = self._shared
         if running is None or running.checkpointer is None or store is None:
             return
         checkpointer = running.checkpointer
@@ -110,9 +110,8 @@ class LivePack:
 
         def from_disk() -> list[Verdict]:
             stored = StoredPack(store, running.pipeline.model)
-            if settings.web.enabled:
-                self._chart_log = ChartLog(self._charts, Shelf(store, self.name), disk)
-                self._chart_log.resume(stored.learned.intervals)
+            self._chart_log = ChartLog(self._charts, Shelf(store, self.name), disk)
+            self._chart_log.resume(stored.learned.intervals)
             return checkpointer.resume(clock.stamp(time.monotonic()), stored)
 
         with self._contained(passing=InputError):

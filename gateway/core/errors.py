@@ -23,3 +23,10 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
         return f"Did you mean '{by_folded[close[0]]}'?"
     names = sorted(by_folded.values())
     return f"Known: {', '.join(names[:20]) or 'none'}{', ...' if len(names) > 20 else ''}."
+
+
+def lacking_extra(what: str, extra: str) -> InputError:
+    return InputError(
+        f"{what} needs the extra '{extra}'. In the gateway's folder, run: "
+        f".venv/bin/pip install -c constraints.txt -e '.[{extra}]'"
+    )

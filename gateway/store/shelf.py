@@ -189,3 +189,9 @@ def learned_packs(store: Store) -> list[str]:
         )
         return [name for (name,) in rows if "/" not in name]
     return []
+
+
+def charted_batteries(store: Store) -> list[str]:
+    with suppress(UnavailableError), store.transaction() as database:
+        return [name for (name,) in database.execute("SELECT DISTINCT pack FROM charts")]
+    return []

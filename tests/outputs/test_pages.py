@@ -22,7 +22,7 @@ from gateway.core.monitor.payloads import Report
 from gateway.inputs.can.frame import Frames
 from gateway.lab.simulation.reference_bus import dbc_text
 from gateway.outputs.config import Web
-from gateway.outputs.tables import write_json_lines
+from gateway.outputs.tables.json_lines import write_json_lines
 from gateway.outputs.web.assets import STYLES, UPLOT_SCRIPT, asset
 from gateway.outputs.web.chart_buffer import ChartBuffer
 from gateway.outputs.web.routes import read_token, serve

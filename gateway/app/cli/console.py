@@ -3,20 +3,40 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import click
 
 _BAR_TICKS = 1000
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+@contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    """Meanwhile this thread shows nothing, and its notes go to the list."""
+    notes: list[str] = []
+    token = _collected.set(notes)
+    try:
+        yield notes
+    finally:
+        _collected.reset(token)
+
+
 def note(text: str) -> None:
-    click.echo(f"Note: {text}", err=True)
+    if (notes := _collected.get()) is None:
+        click.echo(f"Note: {text}", err=True)
+    else:
+        notes.append(text)
 
 
 @contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yields a function that advances the bar. Without a terminal only the label is shown."""
-    with click.progressbar(length=max(total, 1), label=label, file=sys.stderr) as bar:
+    is_hidden = _collected.get() is not None
+    length = max(total, 1)
+    with click.progressbar(length=length, label=label, file=sys.stderr, hidden=is_hidden) as bar:
         yield bar.update
         bar.update(total)
 

@@ -2,12 +2,17 @@
 
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from gateway.app.cli import options
 from gateway.core.errors import InputError, suggest
 from gateway.outputs.files import keeping_backup, refuse_overwriting
+
+if TYPE_CHECKING:
+    from gateway.core.model.uncertain_model import UncertainModel
+    from gateway.core.monitor.payloads import DayBody
 
 
 @click.command()
@@ -28,6 +33,7 @@ def model(
     from gateway.app.cell_files import save_cell
     from gateway.app.cli.run import default_state_dir
     from gateway.app.cli.sources import settings_from
+    from gateway.app.results import stored_days
     from gateway.store.records import StoredModel
     from gateway.store.shelf import Shelf, learned_packs
     from gateway.store.store import Store, StoreCopy, UnavailableError
@@ -45,28 +51,26 @@ def model(
         if copy.problem:
             raise InputError(f"{copy.problem}. Check the path and its permissions.")
         pack = _one_of(learned_packs(copy), pack, state_dir)
-        learned, _ = Shelf(copy, pack).record(StoredModel) or (None, None)
+        shelf = Shelf(copy, pack)
+        learned, _ = shelf.record(StoredModel) or (None, None)
+        days = stored_days(shelf)
     if learned is None and (output or not forget):
         raise InputError(
             f"{state_dir}: no model has been learned yet. That takes some hours of use, over a "
             "quarter of the capacity."
         )
     if learned is not None:
-        low, high = learned.seen_soc
-        found = learned.as_cell_file()
-        click.echo(
-            f"{found.capacity_ah:.4g} Ah ± {196 * found.uncertainty.capacity:.0f} %, like "
-            f"{learned.curves[0].family}, learned from {100 * low:.0f} to {100 * high:.0f} % SoC; "
-            f"the current sensor's offset is {learned.offset_a:.3g} A."
-        )
+        _show(learned, days)
         if output:
             refuse_overwriting(output, config)
+            found = learned.as_cell_file()
             cell = found.scaled_to(found.capacity_ah / parallel)
             with keeping_backup(output, click.echo):
                 save_cell(cell, output)
             click.echo(
-                f"Wrote {output}. Set capacity_ah = {cell.capacity_ah:.4g} in a config that uses "
-                "it, or a profile's typical capacity applies."
+                f"Wrote {output}, which is of the median cell. Set capacity_ah = "
+                f"{cell.capacity_ah:.4g} in a config that uses it, "
+                "or a profile's typical capacity applies."
             )
     if forget:
         # The store's lock refuses this while a gateway is running, which would write them again.
@@ -78,6 +82,27 @@ def model(
             if store.problem:
                 raise InputError(f"{store.problem}. Make room or mend the permissions.")
         click.echo(f"Forgot what was learned of {pack}. The store as it was is kept as {copied}.")
+
+
+def _show(learned: "UncertainModel", days: "list[DayBody]") -> None:
+    """The capacity is the one that was last published, where that is stored."""
+    from gateway.core import record
+    from gateway.outputs.web.wording import BAND_SIGMAS, fade_in_words, health_in_words, number
+
+    low, high = learned.seen_soc
+    capacity_ah = learned.cell.capacity_ah
+    sigma_ah = capacity_ah * learned.as_cell_file().uncertainty.capacity
+    has_health = bool(days) and number(days[-1]["capacity_pct"]) > 0
+    if has_health:
+        capacity_ah = days[-1]["capacity_ah"]
+        sigma_ah = days[-1]["capacity_sigma_ah"]
+    click.echo(
+        f"{capacity_ah:.4g} Ah ± {100 * BAND_SIGMAS * sigma_ah / capacity_ah:.0f} %, like "
+        f"{learned.curves[0].family}, learned from {100 * low:.0f} to {100 * high:.0f} % SoC; "
+        f"the current sensor's offset is {learned.offset_a:.3g} A."
+    )
+    if has_health:
+        click.echo(f"Health is {health_in_words(days[-1])}. {fade_in_words(record.fade(days))}")
 
 
 def _one_of(packs: list[str], named: str | None, state_dir: Path) -> str:

@@ -61,7 +61,7 @@ class Source(NamedTuple):
         return {"mqtt": {"url": self.broker}} if self.broker else None
 
 
-def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
     def apply(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -105,11 +105,11 @@ cell = click.option(
     "--cell", metavar="NAME_OR_FILE", help="A built-in cell, such as generic-nmc, or a cell file."
 )
 rate = click.option("--rate-hz", type=POSITIVE, help="Frames a second, for a log without times.")
-source = _together(
+source = together(
     click.option("--config", type=INPUT, help="The TOML config."),
     click.option("--profile", metavar="NAME", help="A built-in bus profile, instead of a config."),
 )
-log_reading = _together(
+log_reading = together(
     rate,
     click.option(
         "--channel",
@@ -131,7 +131,7 @@ log_time_unit = click.option(
 
 
 def table_reading(*roles: str) -> Callable[[Command], Command]:
-    return _together(
+    return together(
         click.option(
             "--column",
             "columns",
@@ -164,7 +164,7 @@ def table_reading(*roles: str) -> Callable[[Command], Command]:
 lab_reading = table_reading(
     "time", "current", "power", "direction", "voltage", "temperature", "reference", "soc"
 )
-estimation = _together(
+estimation = together(
     click.option(
         "--cell", required=True, metavar="NAME_OR_FILE", help="A built-in cell or a cell file."
     ),

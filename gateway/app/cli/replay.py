@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gateway.app.cli import options
+from gateway.app.cli.choices import Choices, replaying
 from gateway.app.cli.outputs import refuse_precious
 from gateway.core.errors import InputError
 from gateway.outputs.files import refuse_overwriting, replacing
@@ -19,89 +20,30 @@ if TYPE_CHECKING:
     from gateway.app.settings import Settings
     from gateway.core.monitor.payloads import Report
 
-_HISTORY_ROLES = (
-    "time",
-    "current",
-    "power",
-    "direction",
-    "cells",
-    "lowest",
-    "highest",
-    "voltage",
-    "temperature",
-    "soc",
-)
-
 
 @click.command()
 @click.argument(
     "paths", metavar="LOG_OR_HISTORY...", nargs=-1, required=True, type=options.INPUT_OR_FOLDER
 )
-@options.source
 @click.option(
     "-o",
     "--output",
     type=options.OUTPUT,
-    help="JSON lines, or CSV if it ends in .csv. Default: standard output.",
+    help="JSON lines; or the states, if it ends in .csv or .parquet. Default: standard output.",
 )
 @click.option("--broker", metavar="URL", help="Also publish, as in mqtt://localhost:1883.")
 @click.option(
     "--speed", type=options.POSITIVE, help="1 is real time. Default: as fast as possible."
 )
 @click.option("--state-dir", type=options.FOLDER, help="Resume from and save to this directory.")
-@options.cell
-@options.capacity
-@options.cell_limits
-@click.option(
-    "--series", type=click.IntRange(1, 2000), help="Cells in series, where not each has a voltage."
-)
-@click.option(
-    "--step-s",
-    type=options.Within(0.1, 60),
-    help="Time between estimates. Default: the config's; in a history, as the load calls for.",
-)
-@click.option(
-    "--pack", metavar="NAME", help="Which pack of the config; with no config, the pack's name."
-)
-@click.option("--battery", metavar="NAME", help="Which battery, in a history that has several.")
-@click.option(
-    "--bank",
-    is_flag=True,
-    help="Join all of a history's batteries in parallel. --capacity-ah is then that of each.",
-)
-@click.option(
-    "--rows",
-    type=click.Choice(["instants", "means-before", "means-after"]),
-    help="What a history's rows are, if it does not say: means are of the time next to each stamp.",
-)
-@click.option(
-    "--time-zone",
-    metavar="ZONE",
-    type=options.zone,
-    help="Of a history's times that have none, such as Europe/Berlin. Default: UTC.",
-)
-@click.option("--one-battery", is_flag=True, help="All the files are of the same battery.")
-@options.log_reading
-@options.table_reading(*_HISTORY_ROLES, "reference")
+@replaying
 def replay(
     paths: tuple[Path, ...],
-    config: Path | None,
-    profile: str | None,
     output: Path | None,
     broker: str | None,
     speed: float | None,
     state_dir: Path | None,
-    cell: str | None,
-    capacity_ah: float | None,
-    cell_min_v: float | None,
-    cell_max_v: float | None,
-    series: int | None,
-    step_s: float | None,
-    pack: str | None,
-    bank: bool,
-    rate_hz: float | None,
-    channels: dict[str, str],
-    **table_hints: Any,
+    **chosen: Any,
 ) -> None:
     """Run a recorded bus, or a table of decoded values, through the gateway.
 
@@ -109,31 +51,27 @@ def replay(
     merged by time.
     """
     from gateway.app.banks import resume_totals, save_totals
-    from gateway.app.cli.recordings import open_recording
+    from gateway.app.chart_log import ReplayedCharts
     from gateway.core.bank.monitor import with_banks
     from gateway.inputs.config.documents import files_named_in
     from gateway.inputs.tables.folders import table_files
-    from gateway.inputs.tables.values import Hints
     from gateway.store.store import Store
 
     inputs = [file.path for file in table_files(paths)]
-    refuse_overwriting(output, *inputs, config)
+    choices = Choices.of(**chosen)
+    refuse_overwriting(output, *inputs, choices.config)
     if output:
         refuse_precious(output, state_dir)
-    overrides = options.pack_overrides(cell, capacity_ah) | _given(
-        series=series,
-        limits=options.limits(cell_min_v, cell_max_v),
-        estimator=_given(step_s=step_s),
-    )
-    source = options.Source(config, profile, pack, overrides, broker)
-    recording = open_recording(paths, source, Hints(**table_hints), rate_hz, channels, bank)
+    recording = choices.open(paths, broker)
     refuse_overwriting(output, *files_named_in(recording.settings))
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(state_dir))) if state_dir else None
         _check_saved(store.problem if store else None)
+        batches = with_banks(recording.run(store), recording.banks)
         if store:
             resume_totals(recording.banks, store)
-        batches = with_banks(recording.run(store), recording.banks)
+            charts = ReplayedCharts(store, [*recording.settings.packs, *recording.settings.banks])
+            batches = charts.following(batches)
         _deliver(
             _paced(batches, speed) if speed else batches,
             recording.settings,
@@ -146,6 +84,8 @@ def replay(
             recording.save()
             _check_saved(store.problem)
             save_totals(recording.banks, store)
+            _check_saved(store.problem)
+            charts.save()
             _check_saved(store.problem)
     for pipeline in recording.pipelines:
         state = pipeline.status().pack
@@ -169,10 +109,6 @@ def _check_saved(problem: str | None) -> None:
         )
 
 
-def _given(**values: Any) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if value}
-
-
 def _deliver(
     batches: Iterable[list["Report"]],
     settings: "Settings",
@@ -181,9 +117,11 @@ def _deliver(
     at_once: bool,
 ) -> None:
     """To the file and the broker, or to standard output if there is neither."""
-    from gateway.outputs import tables as export
+    from gateway.outputs.tables.json_lines import write_json_lines
+    from gateway.outputs.tables.layout import COLUMNS, rows_of
+    from gateway.outputs.tables.writers import FORMATS
 
-    as_csv = output is not None and output.suffix.lower() == ".csv"
+    as_table = FORMATS.get(output.suffix.lower()[1:]) if output else None
     with ExitStack() as stack:
         forward = None
         stream = None if broker else sys.stdout.buffer
@@ -195,13 +133,12 @@ def _deliver(
             )
         if output:
             stream = stack.enter_context(replacing(output))
-        if stream and as_csv:
-            export.write_csv_header(stream)
+        write = stream and as_table and stack.enter_context(as_table(stream, COLUMNS["state"]))
         for reports in batches:
-            if stream and as_csv:
-                export.write_csv(stream, reports)
+            if write:
+                write(row for _, rows in rows_of(reports, ["state"]) for row in rows)
             elif stream:
-                export.write_json_lines(stream, reports, settings.mqtt.topic_prefix)
+                write_json_lines(stream, reports, settings.mqtt.topic_prefix)
             if stream and at_once:
                 stream.flush()
             if forward:

@@ -100,7 +100,7 @@ EVENTS: dict[str, EventSpec] = {
     ),
     "charge_low": _cell(
         "A cell holds less charge",
-        "Charge fully and let the BMS balance. If it falls back, have it tested.",
+        "If it is still behind after a full charge, have it tested.",
     ),
     "share_low": EventSpec(
         "warning",
@@ -211,3 +211,11 @@ def spec_of(event: str) -> EventSpec:
     """A stored event may come from another release, which knew other names."""
     concern: Concern = "sensor" if event.startswith("current_") else "gateway"
     return EVENTS.get(event) or EventSpec("warning", concern, event.replace("_", " "))
+
+
+def urgency_of(event: str) -> int:
+    """0 for an alarm. Among warnings a leak, which may be a short, comes before other cells."""
+    spec = spec_of(event)
+    if spec.severity == "alarm":
+        return 0
+    return 1 if event == "self_discharge_high" else 2 if spec.concern == "cell" else 3

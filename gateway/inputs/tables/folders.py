@@ -67,7 +67,7 @@ def table_files(paths: Sequence[Path]) -> list[TableFile]:
 def _within(path: Path, named: bool) -> Iterator[TableFile]:
     if path.is_dir():
         for inner in sorted(path.iterdir()):
-            if _is_shown(inner.name) and (inner.is_file() or not inner.is_symlink()):
+            if is_shown(inner.name) and (inner.is_file() or not inner.is_symlink()):
                 yield from _within(inner, False)
     elif not path.is_file():
         yield from [TableFile(path, 0)] * named
@@ -84,9 +84,9 @@ def _members(path: Path, named: bool) -> list[TableFile]:
     if _WORKBOOK_PARTS.intersection(archive.namelist()):
         return []
     sizes = {member.filename: member.file_size for member in archive.infolist()}
-    shown = sorted(name for name in sizes if sizes[name] and all(map(_is_shown, name.split("/"))))
+    shown = sorted(name for name in sizes if sizes[name] and all(map(is_shown, name.split("/"))))
     return [TableFile(path, sizes[n], n, archive, named and len(shown) == 1) for n in shown]
 
 
-def _is_shown(name: str) -> bool:
+def is_shown(name: str) -> bool:
     return not name.startswith((".", "~$", "__MACOSX"))

@@ -46,6 +46,10 @@ _FIGURES = {
     "cycles": _Figure(SUMMARY, "cycles", "Cycles", None, None, 1, _TOTAL),
     "energy_kwh": _Figure("health", "energy_kwh", "Remaining energy", "kWh", "energy_storage", 2),
     "capacity_pct": _Figure("health", "capacity_pct", "Health", "%", None, 0),
+    "capacity_band_pct": _Figure(
+        "health", "capacity_sigma_pct", "Health band", "%", None, 0, factor=BAND_SIGMAS
+    ),
+    "usable_kwh": _Figure("health", "usable_kwh", "Usable energy", "kWh", "energy_storage", 2),
     "time_to_empty_h": _Figure(
         "health", "time_to_empty_s", "Hours to empty", "h", "duration", 1, factor=_SECOND_H
     ),

@@ -9,7 +9,7 @@ from gateway.core.values.events import spec_of
 from gateway.outputs.web import weakest
 from gateway.outputs.web.chart_buffer import PackCharts
 from gateway.outputs.web.incidents import Incident
-from gateway.outputs.web.wording import BAND_SIGMAS, Answer, number, span
+from gateway.outputs.web.wording import BAND_SIGMAS, Answer, health_in_words, number, span
 
 _FLAT_V_PER_PCT = 0.002
 _SLOPE_OVER_PCT = 5.0
@@ -143,9 +143,15 @@ def _capacity(state: Any, health: Any) -> list[str]:
         return []
     decimals = 0 if capacity_ah >= 100 else 1 if capacity_ah >= 10 else 2
     figure = f"{capacity_ah:.{decimals}f} ± {band_ah:.{decimals}f} Ah"
-    if math.isnan(share_pct := number(health.get("capacity_pct"))):
-        return [f"The usable capacity is not pinned down yet: {figure}."]
-    return [f"{figure} are usable. The smallest cell has {share_pct:.0f} % of its rated capacity."]
+    if math.isnan(number(health.get("capacity_pct"))):
+        return [f"The capacity is not learned yet: it is taken to be {figure}."]
+    details = [f"It holds {figure}, which is {health_in_words(health)} of its rated capacity."]
+    if (resistance_pct := number(health.get("resistance_pct"))) > 0:
+        band_pct = BAND_SIGMAS * health["resistance_sigma_pct"]
+        details.append(
+            f"Its resistance is {resistance_pct:.0f} ± {band_pct:.0f} % of that in its first weeks."
+        )
+    return details
 
 
 def _sensors(charts: PackCharts) -> Answer:

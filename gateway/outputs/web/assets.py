@@ -18,6 +18,7 @@ MODULES = (
     "charts.js",
     "overview.js",
     "tables.js",
+    "record.js",
     "views.js",
 )
 """Those that the page and the report share."""

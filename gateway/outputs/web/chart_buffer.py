@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from typing import Any, TypedDict, cast
 
@@ -10,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from gateway.core.arrays import Floats, Ints
 from gateway.core.monitor.payloads import Bus, Cells, DayBody, Health, Quality, Report, State
-from gateway.core.values.timing import DATED_FROM_S
+from gateway.core.values.timing import DATED_FROM_S, LONG_SILENCE_S
 from gateway.outputs.web.incidents import Incidents
-from gateway.outputs.web.trace import Trace, Values
+from gateway.outputs.web.trace import Trace, Values, gaps_of
 
 # The chronicle stores these columns by position: add new ones at the end.
 STATE_COLUMNS = (
@@ -26,6 +27,9 @@ STATE_COLUMNS = (
     "capacity_sigma_ah",
     "energy_in_kwh",
     "energy_out_kwh",
+    "charge_in_ah",
+    "charge_out_ah",
+    "breaks",  # A count of the silences so far, so that thinned rows still show them.
 )
 HINDSIGHT_COLUMNS = ("soc_pct", "soc_sigma_pct")
 CELL_MEASURES = ("soc_pct", "voltage_v", "r0_ohm", "temperature_c", "capacity_pct")
@@ -37,6 +41,7 @@ _RECORDING_CELL_ROWS = 400
 _LEAST_CELL_ROWS = 40
 _MOST_CELL_READINGS = 40_000
 _STORED_EVERY_S = {"states": 120.0, "revised": 0.0, "cells": 3600.0}
+_MOST_EVENTS = 500
 _ROWS_AN_ENTRY = 50
 _ROWS_TAKEN = 500
 _RESUMED_AFTER_S = _STORED_EVERY_S["states"]
@@ -61,11 +66,18 @@ class PackCharts:
         self.updated_s = -math.inf
         self.incidents = Incidents()
         self.day_parts: list[DayBody] = []
+        self.events: deque[Any] = deque(maxlen=_MOST_EVENTS)
+        self.qualities: Counter[str] = Counter()
+        self.last_stored: Latest = {}
+        """What was the latest when the history was last saved."""
+        self._unstored_events = 0
+        self._breaks = 0.0
+        self._is_broken = True
         self.is_live = live
         self._undated_offset_s = 0.0
         rows = _LIVE_ROWS if live else _RECORDING_ROWS
         self._traces = {
-            "states": Trace(rows, live, len(STATE_COLUMNS)),
+            "states": _state_trace(rows, live),
             "revised": Trace(rows, live, len(HINDSIGHT_COLUMNS)),
             "smoothed": Trace(rows // 4, live, len(HINDSIGHT_COLUMNS)),
             "cells": Trace(_LIVE_CELL_ROWS if live else _RECORDING_CELL_ROWS, live),
@@ -79,6 +91,9 @@ class PackCharts:
     def add(self, kind: str, payload: Any) -> None:
         if kind == "events":
             self.incidents.add(payload)
+            self.events.append(payload)
+            self._unstored_events += 1
+            self._is_broken |= payload["event"] == "checkpoint_restored"
         elif kind == "days":
             self.day_parts.append(payload)
         elif kind in ("smoothed", "revised"):
@@ -89,15 +104,31 @@ class PackCharts:
         if kind == "state":
             self.updated_s = time.monotonic()
             self._follow_clock(payload["time"])
-            if payload["quality"] != "stale":
-                row = [payload[key] for key in STATE_COLUMNS]
-                self._traces["states"].extend(self._placed([payload["time"]]), [row])
+            self._add_state(payload)
         elif kind == "health" and "events" in payload:
             self.incidents.refresh(payload["events"], payload["time"])
         elif kind == "cells":
             now = self.cells_now()
             if np.isfinite(now[:, CELL_MEASURES.index("voltage_v")]).any():
                 self._extend_cells(self._placed([payload["time"]]), now.reshape(1, -1))
+
+    def _add_state(self, state: Any) -> None:
+        trace = self._traces["states"]
+        self.qualities[state["quality"]] += 1
+        if state["quality"] == "stale":
+            self._is_broken = True
+            return
+        placed_s = self._placed([state["time"]])
+        if self._is_broken:
+            self._is_broken = False
+            self._breaks = float(np.nanmax(trace.values[:, -1], initial=0))
+            self._breaks += placed_s.item() - trace.last_s > LONG_SILENCE_S
+        trace.extend(placed_s, [[*(state.get(key) for key in STATE_COLUMNS[:-1]), self._breaks]])
+
+    def gaps(self) -> Ints:
+        """The rows of the states after which the pack was out of sight."""
+        trace = self._traces["states"]
+        return np.union1d(gaps_of(trace.time_s), np.flatnonzero(np.diff(trace.values[:, -1]) > 0))
 
     def _follow_clock(self, now_s: float) -> None:
         """While the clock is not set, the history goes on from where it ended."""
@@ -149,20 +180,36 @@ class PackCharts:
     def state(self, whole: bool) -> list[dict[str, Any]]:
         """Entries for the chronicle: of all the history, or of what is new since the last call."""
         incidents = [{"incident": incident} for incident in self.incidents.state(whole)]
-        return [*self._row_entries(whole), *incidents]
+        count = len(self.events) if whole else min(self._unstored_events, len(self.events))
+        self._unstored_events = 0
+        events = [{"event": event} for event in list(self.events)[len(self.events) - count :]]
+        entries = [*self._row_entries(whole), *incidents, *events]
+        latest = self.latest or self.last_stored
+        return [*entries, {"latest": latest}] if entries and latest else entries
 
     def restore(self, entry: dict[str, Any]) -> None:
         if "incident" in entry:
             self.incidents.restore(entry["incident"])
+        elif "event" in entry:
+            self.events.append(entry["event"])
+        elif "latest" in entry:
+            self.last_stored = entry["latest"]
         elif entry["trace"] == "cells":
             self._extend_cells(entry["times"], np.array(entry["rows"], np.float32))
         else:
             self._traces[entry["trace"]].extend(entry["times"], entry["rows"])
 
+    def stand_as_stored(self) -> None:
+        """For a report on a state directory: all is as it was when the history was last saved."""
+        self.latest = self.last_stored
+        now_s = self.latest.get("state", {}).get("time", 0.0)
+        for event in self.latest.get("health", {}).get("events", ()):
+            self.incidents.add({**event, "time": now_s}, is_carried=True)
+
     def fill_in(self, time_s: Floats, columns: dict[str, Floats], margin_s: float) -> bool:
         """Takes the states that lie over `margin_s` before or after all it has. True if any do."""
         held = self._traces["states"]
-        states = Trace(_LIVE_ROWS, True, len(STATE_COLUMNS))
+        states = _state_trace(_LIVE_ROWS, True)
         first_s, last_s = held.time_s[[0, -1]] if len(held) else (math.inf, math.inf)
         in_order = time_s == np.maximum.accumulate(time_s)
         if max(held.last_s, time_s.max(initial=0)) >= DATED_FROM_S:
@@ -200,6 +247,10 @@ class PackCharts:
             for first in range(0, len(time_s), _ROWS_AN_ENTRY):
                 rows = slice(first, first + _ROWS_AN_ENTRY)
                 yield {"trace": name, "times": time_s[rows], "rows": values[rows]}
+
+
+def _state_trace(rows: int, live: bool) -> Trace:
+    return Trace(rows, live, len(STATE_COLUMNS), STATE_COLUMNS.index("breaks"))
 
 
 def _columns(trace: Trace, names: tuple[str, ...]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from gateway.core.values.events import spec_of
+from gateway.core.values.events import spec_of, urgency_of
 
 Kind = Literal["sensor", "cell", "alarm", "routine"]
 _Key = tuple[str, str | None, int | None]
@@ -39,6 +39,10 @@ class Incident:
         """A bank only repeats it, and one of those packs has it too."""
         is_of_pack = (self.subject or "").partition("/")[0] in packs
         return is_of_pack and spec_of(self.event).concern != "bank" and self.event != "pack_silent"
+
+    def rank(self) -> tuple[bool, bool, int, float]:
+        urgency = urgency_of(self.event) if self.active else 0
+        return self.kind == "routine", not self.active, urgency, -self.last_s
 
     @property
     def key(self) -> _Key:
@@ -79,7 +83,7 @@ class Incidents:
                 self._put(replace(entry, active=False))
 
     def listed(self) -> list[Incident]:
-        """What calls for action comes first, then what still holds, then the newest.
+        """What calls for action comes first, then what still holds by urgency, then the newest.
 
         What still holds has its present figures, and what is over has those of its last start.
         """
@@ -90,7 +94,7 @@ class Incidents:
                 else entry
                 for key, entry in self._entries.items()
             ),
-            key=lambda entry: (entry.kind == "routine", not entry.active, -entry.last_s),
+            key=Incident.rank,
         )
 
     def state(self, whole: bool) -> list[Incident]:

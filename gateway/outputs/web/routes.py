@@ -1,10 +1,12 @@
 """The read-only page, /healthz and /metrics. Clients poll, so a slow one holds up nothing."""
 
 import hmac
+import io
 import ipaddress
 import socket
+import zipfile
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from urllib.parse import urlsplit
 
 from aiohttp.web import BaseRequest as Request
@@ -15,10 +17,14 @@ from gateway.core.monitor.payloads import to_json
 from gateway.outputs.config import Web
 from gateway.outputs.credentials import read_secret
 from gateway.outputs.metrics import exposition, present_quality
+from gateway.outputs.tables.layout import COLUMNS, TABLES, rows_of
+from gateway.outputs.tables.writers import csv_table
 from gateway.outputs.web.assets import MODULES, STYLES, UPLOT_SCRIPT, asset
 from gateway.outputs.web.chart_buffer import CELL_MEASURES, ChartBuffer
+from gateway.outputs.web.report import render, site_of
 from gateway.outputs.web.server import listening, plain
 from gateway.outputs.web.status import Site
+from gateway.outputs.web.stored_reports import reports_of
 from gateway.outputs.web.summary import overview, past, summary
 
 _FILES = {"/": "page.html"} | {
@@ -32,6 +38,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _NO_SUCH_PACK = "No such pack."
+_NOTHING_YET = "No battery has reported yet."
 
 
 def _json(body: object, status: int = 200) -> Response:
@@ -114,10 +121,37 @@ def _pack(request: Request, charts: ChartBuffer) -> Response:
 
 def _history(request: Request, charts: ChartBuffer) -> Response:
     """It is large, so the page asks for it less often, and for one measure of the cells."""
-    if (pack := charts.packs.get(request.query.get("name", next(iter(charts.packs))))) is None:
+    name = request.query.get("name", next(iter(charts.packs)))
+    if name not in charts.packs:
         return plain(404, _NO_SUCH_PACK)
-    measures = [name for name in CELL_MEASURES if name == request.query.get("measure")]
-    return _json(past(pack, measures))
+    measures = [each for each in CELL_MEASURES if each == request.query.get("measure")]
+    return _json(past(_site_of(charts), name, measures))
+
+
+def _report(request: Request, charts: ChartBuffer) -> Response:
+    if not (site := site_of(charts.packs)).packs:
+        return plain(409, _NOTHING_YET)
+    return _download(render(site, "the gateway's history").encode(), "report.html", "text/html")
+
+
+def _tables(request: Request, charts: ChartBuffer) -> Response:
+    if not (site := site_of(charts.packs)).packs:
+        return plain(409, _NOTHING_YET)
+    tables = {table: io.BytesIO() for table in TABLES}
+    with ExitStack() as stack:
+        write = {t: stack.enter_context(csv_table(tables[t], COLUMNS[t])) for t in TABLES}
+        for table, rows in rows_of(reports_of(site)):
+            write[table](rows)
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for table, text in tables.items():
+            archive.writestr(f"{table}.csv", text.getvalue())
+    return _download(packed.getvalue(), "tables.zip", "application/zip")
+
+
+def _download(body: bytes, name: str, kind: str) -> Response:
+    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+    return Response(body=body, content_type=kind, headers=headers)
 
 
 def _healthz(request: Request, charts: ChartBuffer) -> Response:
@@ -140,6 +174,8 @@ _ROUTES = {
     "/page/site": _site,
     "/page/pack": _pack,
     "/page/history": _history,
+    "/page/report": _report,
+    "/page/tables": _tables,
     "/healthz": _healthz,
     "/metrics": _metrics,
 }

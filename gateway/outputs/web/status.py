@@ -5,7 +5,9 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
-from gateway.core.values.events import spec_of
+from gateway.core import record
+from gateway.core.monitor.payloads import DayBody
+from gateway.core.values.events import spec_of, urgency_of
 from gateway.outputs.web import weakest
 from gateway.outputs.web.chart_buffer import PackCharts
 from gateway.outputs.web.incidents import Incident
@@ -50,6 +52,11 @@ class Site:
 
     def members(self, name: str) -> list[str]:
         return [member for member in self.packs[name].members if member in self.packs]
+
+    def days(self, name: str) -> list[DayBody]:
+        if members := self.members(name):
+            return record.of_bank([self.days(member) for member in members])
+        return record.whole_days(self.packs[name].day_parts)
 
     def is_silent(self, name: str) -> bool:
         state = self.packs[name].latest.get("state")
@@ -97,7 +104,7 @@ class Site:
     def _row(self, name: str) -> dict[str, Any]:
         latest = self.packs[name].latest
         known = {**latest.get("health", {}), **latest.get("state", {})}
-        shown = ("soc_pct", "soc_sigma_pct", "capacity_pct")
+        shown = ("soc_pct", "soc_sigma_pct", "capacity_pct", "capacity_sigma_pct")
         measured = ("power_w", "temperature_c", "cell_min_v", "cell_max_v")
         return {key: known.get(key) for key in shown + measured * (not self.is_silent(name))} | {
             "name": name,
@@ -124,7 +131,7 @@ def _troubles(charts: PackCharts, members: list[str]) -> list[Reason]:
     own = [each for each in charts.incidents.listed() if _is_own(each, members)]
     active = [each for each in own if each.active and each.kind != "routine"]
     notable = weakest.notable_cell(charts)
-    active.sort(key=lambda each: each.kind == "cell" and each.cell != notable)
+    active.sort(key=lambda each: (urgency_of(each.event), each.cell != notable))
     told = {each.cell for each in active if each.kind == "cell"}
     recurring = {each.cell: each for each in weakest.named(charts) if each.cell not in told}
     failing = [

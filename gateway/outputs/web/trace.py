@@ -11,6 +11,7 @@ from gateway.core.values.timing import DATED_FROM_S
 
 Values = NDArray[np.float32]
 _SHARE_KEPT = 0.75
+_EDGE_SHARE = 0.35
 _COARSENING = 1.25
 _COLUMNS_MOVED = 32
 # A clock that is set back must not erase the history, unless it was the history that was wrong.
@@ -36,9 +37,15 @@ def gaps_of(time_s: Floats) -> Ints:
 
 
 class Trace:
-    """With `favours_recent`, the spacing grows with the root of a row's age; else it is even."""
+    """With `favours_recent`, the spacing grows with the root of a row's age; else it is even.
 
-    def __init__(self, most_rows: int, favours_recent: bool, width: int = 0) -> None:
+    The rows on both sides of a change in `edge_column` are kept, as far as there is room.
+    """
+
+    def __init__(
+        self, most_rows: int, favours_recent: bool, width: int = 0, edge_column: int | None = None
+    ) -> None:
+        self._edge_column = edge_column
         self.most_rows = most_rows
         self._age_power = 0.5 * favours_recent
         self._time_s = np.empty(0)
@@ -91,7 +98,8 @@ class Trace:
         chosen = whole | (self.time_s >= self._new_from_s)
         if spacing_s and not whole:
             last = self._stored_s // spacing_s
-            chosen[chosen] = np.diff(self.time_s[chosen] // spacing_s, prepend=last) != 0
+            is_first = np.diff(self.time_s[chosen] // spacing_s, prepend=last) != 0
+            chosen[chosen] = is_first | self._edges()[chosen]
         self._new_from_s = math.inf
         if chosen.any():
             self._stored_s = self.time_s[chosen].item(-1)
@@ -119,7 +127,8 @@ class Trace:
             self.values[:, : held.shape[1]] = held
 
     def _thin(self) -> None:
-        while (kept := self._first_of_each_interval()).sum() > _SHARE_KEPT * self.most_rows:
+        edges = self._edges()
+        while (kept := self._first_of_each_interval() | edges).sum() > _SHARE_KEPT * self.most_rows:
             self._spacing_s *= _COARSENING
         self._count = int(kept.sum())
         self.time_s[:] = self._time_s[: len(kept)][kept]
@@ -127,6 +136,14 @@ class Trace:
         for first in range(0, self._values.shape[1], _COLUMNS_MOVED):
             columns = self._values[: len(kept), first : first + _COLUMNS_MOVED]
             columns[: self._count] = columns[kept]
+
+    def _edges(self) -> Bools:
+        is_edge = np.zeros(self._count, bool)
+        if self._edge_column is not None:
+            changes = np.flatnonzero(np.diff(self.values[:, self._edge_column]) > 0)
+            newest = changes[-int(_EDGE_SHARE * self.most_rows / 2) :]
+            is_edge[newest] = is_edge[newest + 1] = True
+        return is_edge
 
     def _first_of_each_interval(self) -> Bools:
         """And the newest row. Widths are powers of two, so a later thinning nests in this one."""

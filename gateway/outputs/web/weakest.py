@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.core.arrays import Floats, middle
-from gateway.core.values.events import EVENTS
+from gateway.core.values.events import EVENTS, urgency_of
 from gateway.outputs.web.chart_buffer import PackCharts
 from gateway.outputs.web.incidents import Incident
 from gateway.outputs.web.wording import Answer, span, times
@@ -50,9 +50,14 @@ def _past_limit(charts: PackCharts) -> Incident | None:
 
 
 def _weakest_cell(charts: PackCharts) -> int | None:
-    """Counted from 1: of the cells that an event names, if any, the one that runs out first."""
+    """Counted from 1: of the cells that an event names, if any, the one that runs out first.
+
+    A cell that leaks comes before any other.
+    """
     first_out: int | None = charts.latest.get("health", {}).get("limiting_cell")
-    cells = [incident.cell for incident in named(charts) if incident.cell]
+    weak = [incident for incident in named(charts) if incident.cell]
+    leaking = [each for each in weak if each.event == "self_discharge_high" and each.active]
+    cells = [incident.cell for incident in leaking or weak if incident.cell]
     if not cells or first_out in cells:
         return first_out
     return min(cells, key=lambda cell: np.nan_to_num(_soc_gap_pct(charts, cell)))
@@ -75,7 +80,7 @@ def answer(charts: PackCharts) -> Answer:
         return _without_warning(charts, details)
     if passed := [entry for entry in weak if entry.cell == cell and not entry.active]:
         details.append(f"It has stood out {times(passed[0].count)}.")
-    details += [spec.remedy for event, spec in EVENTS.items() if event in own][:1]
+    details += [EVENTS[event].remedy for event in sorted(own, key=urgency_of)[:1]]
     if others := sorted({incident.cell for incident in weak if incident.cell} - {cell}):
         details.append(f"Also weak: {'cells' if len(others) > 1 else 'cell'} {_listed(others)}.")
     if low := sorted(_showing(charts, -1).keys() - {cell, *others}):

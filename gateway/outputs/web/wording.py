@@ -2,11 +2,15 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
+
+from gateway.core.record import Fade
 
 BAND_SIGMAS = 1.96
 """Half the width of a 95 % band."""
+_WIDE_HEALTH_PCT = 5.0
 _BEFORE_UNIT = re.compile(r"(?<=\d) (?=%|±|°|(?:Ah|A|mV|V)\b)|(?<=±) ")
 
 
@@ -32,6 +36,26 @@ def typeset(text: str) -> str:
 def number(value: float | None) -> float:
     """Unknown is NaN in a live payload, and null in one that was read from JSON."""
     return math.nan if value is None else value
+
+
+def health_in_words(figures: Mapping[str, Any]) -> str:
+    """A wide band is given as a range, so that nobody quotes its middle."""
+    health_pct = figures["capacity_pct"]
+    band_pct = BAND_SIGMAS * figures["capacity_sigma_pct"]
+    if band_pct > _WIDE_HEALTH_PCT:
+        return f"{max(health_pct - band_pct, 0):.0f} to {health_pct + band_pct:.0f} %"
+    return f"{health_pct:.0f} ± {band_pct:.0f} %"
+
+
+def fade_in_words(fade: Fade | None) -> str:
+    if fade is None:
+        return "It takes some weeks to tell how fast the capacity fades."
+    rate, sigma = fade
+    band = BAND_SIGMAS * sigma
+    if abs(rate) > band:
+        way = "fallen" if rate > 0 else "risen"
+        return f"Health has {way} at a rate of {abs(rate):.1f} ± {band:.1f} points a year."
+    return f"No fade stands out yet: it is under {rate + band:.0f} points a year."
 
 
 def span(seconds: float) -> str:

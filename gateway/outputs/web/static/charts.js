@@ -31,11 +31,12 @@ export class PackCharts {
     this.months = new AxisWindow(() => this.draw(), 30);
     this.levels = new AxisWindow(() => this.draw(), 5);
     this.levels.cover(0, 100);
-    this.controls = new TimeControls(this.times, this.axis);
+    this.controls = new TimeControls(this.times, this.axis, () => {
+      for (const view of [this.months, this.levels, this.cells.cells]) view.showLast(Infinity);
+    });
     this.skipping = button("Skip parked time", () => {
       this.skipsParked = !this.skipsParked;
-      for (const view of [this.times, this.months])
-        Object.assign(view, { span: Infinity, end: null });
+      Object.assign(this.times, { span: Infinity, end: null });
       this.show(this.summary, this.history);
     });
     const charge = parent.appendChild(
@@ -56,9 +57,10 @@ export class PackCharts {
     this.below = parent.appendChild(element("div", { class: "contents" }));
     this.cells = new CellCharts(parent, this.times, this.axis, onNeed);
     this.curveCard = parent.appendChild(card("A cell's voltage at rest, V, by SoC", "curve"));
-    this.capacityCard = parent.appendChild(card("Usable capacity, Ah", "capacity"));
+    this.capacityCard = parent.appendChild(card("Health, % of the rated capacity", "capacity"));
     this.curve = this.addCurve(this.curveCard);
     this.capacity = this.addCapacity(this.capacityCard);
+    this.fade = this.capacityCard.appendChild(element("p"));
   }
 
   show(summary, history) {
@@ -78,8 +80,11 @@ export class PackCharts {
           sigma: best(states.revised_sigma_pct, states.soc_sigma_pct),
           other: states.soc_pct,
         };
-    for (const view of times.length ? [this.times, this.months] : [])
-      view.cover(this.places[0], this.places.at(-1));
+    if (times.length) this.times.cover(this.places[0], this.places.at(-1));
+    this.health = healthOverTime(summary, history);
+    const { times: known } = this.health;
+    if (known.length) this.months.cover(known[0], known.at(-1));
+    this.fade.textContent = history.record?.fade ?? "";
     this.draw();
   }
 
@@ -114,11 +119,8 @@ export class PackCharts {
         curve.start_ocv_v,
         curve.ocv_v,
       ]);
-    this.capacity.draw([
-      this.places,
-      ...edges(states.capacity_ah, states.capacity_sigma_ah, 0),
-      states.capacity_ah,
-    ]);
+    const { times, values, sigmas } = this.health;
+    this.capacity.draw([times, ...edges(values, sigmas, 0), values]);
     this.cells.show(this.summary, this.history);
   }
 
@@ -228,28 +230,37 @@ export class PackCharts {
 
   addCapacity(parent) {
     return new Plot(parent, {
-      name: "Usable capacity over all the history",
+      name: "Health over all the history",
       view: this.months,
-      clock: this.axis,
+      clock: this.clock,
       height: 220,
+      empty: "It is known once a model has been learned.",
       series: [LOOSE_EDGE, LOOSE_EDGE, line("ours", { width: 2 })],
       bands: bandOf("ours"),
       range: (plot, low, high) => {
-        const bandAh = BAND_SIGMAS * (this.summary?.state?.capacity_sigma_ah ?? 0);
-        return low === null ? [0, 1] : spanning(0.01, 0)(plot, low - bandAh, high + bandAh);
+        const band = BAND_SIGMAS * (this.health?.sigmas.at(-1) ?? 0);
+        return low === null ? [0, 1] : spanning(1, 0)(plot, low - band, high + band);
       },
       read: (x) => {
-        const { states } = this.history;
-        const row = this.rowAt(x, this.months);
-        const capacity = states.capacity_ah[row];
+        const { times, values, sigmas } = this.health;
+        const row = nearest(times, x ?? this.months.range[1]);
         return [
-          [this.clock.label(states.times[row])],
-          capacity !== null && [
-            withBand(capacity, states.capacity_sigma_ah[row], capacity < 10 ? 2 : 1, "Ah"),
-            "ours",
-          ],
+          [this.clock.label(times[row])],
+          [withBand(values[row], sigmas[row], 1, "%"), "ours"],
         ];
       },
     });
   }
+}
+
+// Each day's last figure, and the present one.
+function healthOverTime({ health }, { record }) {
+  const { times = [], capacity_pct: values, capacity_sigma_pct: sigmas } = record?.health ?? {};
+  const rows = times.map((time, n) => [time, values[n], sigmas[n]]);
+  const known = [
+    ...rows.filter(([time]) => !(time >= health.time)),
+    [health.time, health.capacity_pct, health.capacity_sigma_pct],
+  ].filter(([, value]) => value != null);
+  const column = (n) => known.map((row) => row[n]);
+  return { times: column(0), values: column(1), sigmas: column(2) };
 }

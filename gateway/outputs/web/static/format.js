@@ -3,6 +3,7 @@
 export const HOUR_S = 3600;
 export const DAY_S = 86400;
 export const BAND_SIGMAS = 1.96;
+const WIDE_HEALTH_PCT = 5;
 
 export function element(tag, attributes = {}, ...children) {
   const node = document.createElement(tag);
@@ -51,7 +52,7 @@ export function card(title, className, ...controls) {
 }
 
 export const figure = (value, decimals, unit = "") =>
-  value == null ? "–" : `${value.toFixed(decimals)}\xa0${unit}`.trim();
+  Number.isFinite(value) ? `${value.toFixed(decimals)}\xa0${unit}`.trim() : "–";
 // To about three digits.
 export const rounded = (value, unit) =>
   figure(value, Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 10 ? 1 : 2, unit);
@@ -61,6 +62,14 @@ export const watts = (value) =>
 export function roughly(seconds) {
   const step = seconds >= 5 * HOUR_S ? HOUR_S : 60;
   return duration(Math.max(60, step * Math.round(seconds / step)));
+}
+// A wide band is given as a range, so that nobody quotes its middle.
+export function healthOf({ capacity_pct: health, capacity_sigma_pct: sigma }) {
+  const band = BAND_SIGMAS * sigma;
+  if (health == null) return "–";
+  return band > WIDE_HEALTH_PCT
+    ? `${figure(Math.max(health - band, 0), 0)} to ${figure(health + band, 0, "%")}`
+    : `${figure(health, 0)}\xa0±\xa0${figure(band, 0, "%")}`;
 }
 export const cellRange = ({ cell_min_v: low, cell_max_v: high }) =>
   low === high ? figure(low, 3, "V") : `${figure(low, 3)} to ${figure(high, 3, "V")}`;

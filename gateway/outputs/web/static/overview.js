@@ -7,6 +7,7 @@ import {
   DAY_S,
   element,
   figure,
+  healthOf,
   roughly,
   rounded,
   shape,
@@ -17,6 +18,7 @@ import { withBand } from "./plot.js";
 const SIGNS = { ok: "✓", parked: "P", warning: "!", silent: "?", alarm: "!" };
 const MOST_OPEN = 3;
 const MOST_EARLIER = 3;
+const DISTRUSTING = ["voltage_frozen", "voltage_implausible", "readings_frozen"];
 const IDLE_SHARE = 0.002;
 export const sign = (level) =>
   element("span", { class: `sign ${level}`, "aria-hidden": true }, SIGNS[level]);
@@ -148,16 +150,22 @@ function powerTile({
   );
 }
 
-function timeTile({ time_to_full_s: toFull, time_to_empty_s: toEmpty, energy_kwh: energy }) {
-  const left = toFull ?? toEmpty;
-  const stored =
-    energy != null && `${rounded(energy, "kWh")} ${toFull == null ? "left" : "stored"}`;
-  if (!left) return tile("Energy left", rounded(energy, "kWh"));
+const kwhWithBand = (value, sigma) => withBand(value, sigma, value < 10 ? 2 : 1, "kWh");
+
+function timeTile({
+  time_to_full_s: toFull,
+  time_to_empty_s: toEmpty,
+  energy_kwh: energy,
+  energy_sigma_kwh: sigma,
+}) {
+  const left = energy != null && `${kwhWithBand(energy, sigma)} left`;
+  if (toFull) return tile("Time to full", roughly(toFull), "At the recent rate", left);
+  if (toEmpty) return tile("Time left", roughly(toEmpty), "To the reserve, at this load", left);
   return tile(
-    toFull == null ? "Time left" : "Time to full",
-    roughly(left),
-    toFull == null ? "At the recent load" : "At the recent rate",
-    stored,
+    "Energy left",
+    rounded(energy, "kWh"),
+    energy != null && `Give or take ${rounded(BAND_SIGMAS * sigma, "kWh")}`,
+    toEmpty === 0 && "It is in its reserve",
   );
 }
 
@@ -168,7 +176,7 @@ function energyTile(state, { states }, clock, isLive) {
   const rows = states.times.map((_, n) => n).filter((n) => states.energy_in_kwh[n] !== null);
   const times = rows.map((n) => states.times[n]);
   const name = isLive ? "Today" : "In the last 24 hours";
-  if (!rows.length) return tile(name, "–");
+  if (!rows.length || state.time == null) return tile(name, "–");
   const since = Math.min(Math.max(start, times[0]), times.at(-1));
   const [into, out] = ["energy_in_kwh", "energy_out_kwh"].map((key) =>
     Math.max(
@@ -198,31 +206,46 @@ function energyTile(state, { states }, clock, isLive) {
   );
 }
 
-function healthTile({ capacity_ah: capacity, capacity_sigma_ah: sigma }, { capacity_pct: share }) {
+function healthTile({ capacity_ah: capacity, capacity_sigma_ah: sigma }, health) {
+  const held =
+    sigma != null && withBand(capacity, sigma, capacity < 10 ? 2 : capacity < 100 ? 1 : 0, "Ah");
   const usable =
-    sigma != null &&
-    `${withBand(capacity, sigma, capacity < 10 ? 2 : capacity < 100 ? 1 : 0, "Ah")} usable`;
-  return share == null
-    ? tile("Health", "Learning", usable)
-    : tile("Health", figure(share, 0, "%"), "Of the rated capacity", usable);
+    health.usable_kwh != null &&
+    `${kwhWithBand(health.usable_kwh, health.usable_sigma_kwh)} from full`;
+  return health.capacity_pct == null
+    ? tile("Health", "Learning", held, usable)
+    : tile("Health", healthOf(health), `Of the rated capacity: ${held}`, usable);
 }
 
-function cellTile(state) {
-  const { cell_min_v: low, cell_max_v: high, basis, temperature_c: temperature } = state;
-  const warmth = temperature != null && figure(temperature, 1, "°C");
-  if (low == null) return tile("Cells", "–", "No reading");
-  if (basis === "pack_voltage") return tile("Mean cell", figure((low + high) / 2, 2, "V"), warmth);
-  return tile("Cells", `${figure(1000 * (high - low), 0, "mV")} apart`, cellRange(state), warmth);
+// The state has the extremes as the BMS reports them. The cells have only those that are trusted.
+function cellTile(state, cells) {
+  const trusted = cells.voltage_v.filter((value) => value !== null);
+  const isDoubted =
+    state.basis === "cells" && state.active_events.some((event) => DISTRUSTING.includes(event));
+  const [low, high] = isDoubted
+    ? [Math.min(...trusted), Math.max(...trusted)]
+    : [state.cell_min_v, state.cell_max_v];
+  const warmth = state.temperature_c != null && figure(state.temperature_c, 1, "°C");
+  if (!Number.isFinite(low)) return tile("Cells", "–", "No reading");
+  if (state.basis === "pack_voltage")
+    return tile("Mean cell", figure((low + high) / 2, 2, "V"), warmth);
+  return tile(
+    "Cells",
+    `${figure(1000 * (high - low), 0, "mV")} apart`,
+    cellRange({ cell_min_v: low, cell_max_v: high }),
+    isDoubted && "Without the readings in doubt",
+    warmth,
+  );
 }
 
-export function tiles({ state, health, is_silent: isSilent }, history, clock, isLive) {
+export function tiles({ state, health, cells, is_silent: isSilent }, history, clock, isLive) {
   const now = isSilent ? {} : state;
   const sinceFull = health.time_since_full_s;
   return element(
     "div",
     { class: "tiles" },
     powerTile(now),
-    timeTile(isSilent ? { energy_kwh: health.energy_kwh } : health),
+    timeTile(isSilent ? { ...health, time_to_full_s: null, time_to_empty_s: null } : health),
     energyTile(state, history, clock, isLive),
     healthTile(state, health),
     tile(
@@ -230,8 +253,9 @@ export function tiles({ state, health, is_silent: isSilent }, history, clock, is
       sinceFull == null ? "Not seen" : sinceFull < 600 ? "Now" : `${roughly(sinceFull)} ago`,
       state.cycles != null &&
         `${figure(state.cycles, state.cycles < 100 ? 1 : 0)} full cycles counted`,
+      state.active_events?.includes("full_charge_due") && "A full charge is due",
     ),
-    cellTile(now),
+    cellTile(now, cells),
   );
 }
 
@@ -252,3 +276,13 @@ export function answerCards({ answers: [, ...answers] }) {
     )
   );
 }
+
+// A report's first page.
+export const summaryCard = ({ findings = [] }) =>
+  findings.length > 0 &&
+  element(
+    "section",
+    { class: "wide findings" },
+    element("h2", {}, "Summary"),
+    ...findings.map((sentence) => element("p", {}, sentence)),
+  );

@@ -2,7 +2,7 @@
 
 import { MEASURES } from "./cells.js";
 import { CALENDAR } from "./clock.js";
-import { figure } from "./format.js";
+import { element, figure } from "./format.js";
 import { chosenPack, Views } from "./views.js";
 
 const POLL_MS = 1000;
@@ -12,7 +12,10 @@ const TIMEOUT_MS = 10000;
 const STEPS_ACROSS = 400;
 const HISTORY_ROWS_PER_S = 1500;
 const token = new URLSearchParams(location.search).get("token");
-export const views = new Views(CALENDAR, true, refresh);
+export const views = new Views(CALENDAR, true, refresh, {
+  Report: () => download("report"),
+  Tables: () => download("tables"),
+});
 let onlyPack = null;
 let answeredS = null;
 let fetched = null;
@@ -24,6 +27,11 @@ async function ask(path, query = {}) {
     signal: AbortSignal.timeout(TIMEOUT_MS),
   });
   return response.status === 404 ? null : response.json();
+}
+
+function download(path) {
+  const href = `page/${path}?${new URLSearchParams(token ? { token } : {})}`;
+  element("a", { href, download: "" }).click();
 }
 
 const wantedMeasure = (name) =>
@@ -67,7 +75,7 @@ async function refresh() {
   } catch {
     const title = "The gateway is not answering";
     const text = answeredS ? "The figures below are the last that it gave." : "";
-    return views.showStatus({
+    return views.showSilence({
       level: "silent",
       title,
       reasons: [{ title, text, since_s: answeredS }],

@@ -1,7 +1,7 @@
 // One uPlot chart in the page's colours, with a line under it for the values at the pointer.
 
 import { BAND_SIGMAS, element, figure } from "./format.js";
-import { addGestures } from "./window.js";
+import { addGestures, addKeys } from "./window.js";
 
 const AXIS_FONT = "12px system-ui, sans-serif";
 export const colour = (name) =>
@@ -86,7 +86,7 @@ export class Plot {
   ) {
     this.readout = element("p", { class: "readout" });
     this.notice = element("p", { class: "faint" }, empty);
-    this.frame = element("div", { role: "img", "aria-label": name });
+    this.frame = element("div", { role: "img", "aria-label": name, tabindex: 0 });
     this.node = parent.appendChild(
       element("div", { class: "plot" }, this.frame, this.readout, this.notice),
     );
@@ -129,6 +129,7 @@ export class Plot {
       this.frame,
     );
     addGestures(this.chart, view);
+    addKeys(this.frame, view);
     if (pick) this.addPicking(pick);
   }
 

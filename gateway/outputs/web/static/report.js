@@ -23,7 +23,7 @@ if (!clock.isDated) {
         : value;
   data = JSON.parse(embedded, (key, value) => (TIME_KEYS.includes(key) ? shifted(value) : value));
 }
-export const views = new Views(clock, false, draw);
+export const views = new Views(clock, false, draw, { Print: () => print() });
 
 function draw() {
   const note = `At the end of ${data.source}: ${duration(end - start)}${clock.isDated ? `, until ${clock.label(end)}` : ""}`;

@@ -6,6 +6,7 @@ import {
   cellRange,
   element,
   figure,
+  healthOf,
   roughly,
   rounded,
   shape,
@@ -21,7 +22,7 @@ const TRIP_KINDS = {
 };
 
 // A heading that ends in * is left out on a phone.
-function table(headings, rows) {
+export function table(headings, rows) {
   const cell = (tag) => (content, n) =>
     element(tag, headings[n].endsWith("*") ? { class: "extra" } : {}, ...[content].flat());
   return element(
@@ -80,7 +81,7 @@ export function siteTable(rows, title, clock) {
         : `${watts(Math.abs(power))}${Math.abs(power) < 0.5 ? "" : power > 0 ? " out" : " in"}`,
       pack.cell_min_v == null ? "–" : cellRange(pack),
       figure(pack.temperature_c, 0, "°C"),
-      figure(pack.capacity_pct, 0, "%"),
+      healthOf(pack),
     ];
   };
   const node = card(title, "wide site");
@@ -94,17 +95,13 @@ export function siteTable(rows, title, clock) {
 }
 
 export function tripTable(trips, clock) {
-  const row = ({
-    kind,
-    from_s: from,
-    until_s: until,
-    from_pct: before,
-    until_pct: after,
-    energy_kwh: energy,
-  }) => {
+  const row = (
+    { kind, from_s: from, until_s: until, from_pct: before, until_pct: after, energy_kwh: energy },
+    place,
+  ) => {
     const isSeen = !kind.startsWith("unseen");
     return [
-      { class: kind, "data-from": from, "data-until": until, tabindex: 0 },
+      { class: kind, "data-from": from, "data-until": until, tabindex: place ? -1 : 0 },
       [
         TRIP_KINDS[kind],
         isSeen && `, ${roughly(until - from)}`,
@@ -113,7 +110,7 @@ export function tripTable(trips, clock) {
       `${figure(before, 0)}\xa0→\xa0${figure(after, 0, "%")}`,
       shape("range", { low: Math.min(before, after), high: Math.max(before, after) }),
       energy == null ? "" : `${rounded(Math.abs(energy), "kWh")} ${energy < 0 ? "in" : "out"}`,
-      energy == null ? "" : watts((3.6e6 * Math.abs(energy)) / (until - from)),
+      energy == null || until === from ? "" : watts((3.6e6 * Math.abs(energy)) / (until - from)),
     ];
   };
   const count = (kinds, noun) => {
@@ -139,7 +136,7 @@ export function tripTable(trips, clock) {
   return node;
 }
 
-export function eventList({ incidents }, clock) {
+export function eventList({ incidents, status }, clock) {
   const item = ({
     active,
     kind,
@@ -167,7 +164,13 @@ export function eventList({ incidents }, clock) {
   node.append(
     others.length
       ? list(others)
-      : element("p", { class: "faint" }, "No warning or alarm has been raised."),
+      : element(
+          "p",
+          { class: "faint" },
+          ["ok", "parked"].includes(status.level)
+            ? "No warning or alarm has been raised."
+            : "There is nothing besides the status above.",
+        ),
   );
   if (routine.length)
     node.append(
@@ -185,19 +188,17 @@ export function eventList({ incidents }, clock) {
   return node;
 }
 
-// With a report's findings above it.
-export function readingTable({ sources, dropped, findings = [] }) {
+export function readingTable({ sources, dropped }) {
   const row = ({ name, causes, frames, missing, corrupt }) => [
     {},
     [name, causes && element("small", {}, causes)],
     ...[frames, missing, corrupt].map((count) => count.toLocaleString()),
   ];
   const node = card(
-    findings.length ? "Findings" : "Readings",
+    "Readings",
     "readings",
     dropped && element("span", { class: "faint" }, `Dropped: ${dropped}`),
   );
-  node.append(...findings.map((sentence) => element("p", {}, sentence)));
-  if (sources.length) node.append(table(["", "Arrived", "Missing", "Corrupt"], sources.map(row)));
-  return sources.length + findings.length > 0 && node;
+  node.append(table(["", "Arrived", "Missing", "Corrupt"], sources.map(row)));
+  return sources.length > 0 && node;
 }

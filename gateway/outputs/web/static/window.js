@@ -92,15 +92,34 @@ export function addGestures(plot, view) {
   );
 }
 
+export function addKeys(node, view) {
+  const moves = {
+    ArrowLeft: () => view.pan(-0.25),
+    ArrowRight: () => view.pan(0.25),
+    "+": () => view.zoom(0.5, 0.5),
+    "-": () => view.zoom(2, 0.5),
+    Home: () => view.showLast(Infinity),
+  };
+  node.addEventListener("keydown", (event) => {
+    if (!(event.key in moves) || event.ctrlKey || event.metaKey || event.altKey) return;
+    event.preventDefault();
+    moves[event.key]();
+  });
+}
+
 const SPANS = { Hour: HOUR_S, Day: DAY_S, Week: 7 * DAY_S, Month: 30 * DAY_S, All: Infinity };
 
 export class TimeControls {
-  constructor(view, axis) {
+  // `onAll` widens the charts that have axes of their own.
+  constructor(view, axis, onAll) {
     this.view = view;
     this.axis = axis;
     this.spans = Object.entries(SPANS).map(([name, span]) => [
       span,
-      button(name, () => view.showLast(this.across(span))),
+      button(name, () => {
+        if (span === Infinity) onAll();
+        view.showLast(this.across(span));
+      }),
     ]);
     const moves = [
       ["‹", "Earlier", () => view.pan(-0.5)],
