@@ -9,7 +9,7 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from gateway.core.errors import InputError, lacking_extra
+from gateway.core.errors import InputError, lacking
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -71,7 +71,7 @@ def analyse(
     try:
         import pandas as pd
     except ImportError:
-        raise ImportError(str(lacking_extra("analyse", "tables"))) from None
+        raise ImportError(str(lacking("analyse", "pandas"))) from None
     import click
 
     from gateway.app.cli.choices import Choices

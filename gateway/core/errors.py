@@ -25,8 +25,5 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
     return f"Known: {', '.join(names[:20]) or 'none'}{', ...' if len(names) > 20 else ''}."
 
 
-def lacking_extra(what: str, extra: str) -> InputError:
-    return InputError(
-        f"{what} needs the extra '{extra}'. In the gateway's folder, run: "
-        f".venv/bin/pip install -c constraints.txt -e '.[{extra}]'"
-    )
+def lacking(what: str, package: str) -> InputError:
+    return InputError(f"{what} needs {package}. Install it with: {install_command(package)}")

@@ -15,7 +15,8 @@ _FLOWS = (
 )
 _HOURS = "hours_by_soc", "hours_by_temperature"
 _PEAKS = "peak_charge_a", "peak_discharge_a"
-_LEAST_CYCLES = 0.5  # each way; over less, the curve's own errors do not cancel
+_LEAST_CYCLES = 0.25  # each way; over less, the curve's own errors do not cancel
+_LEAST_BALANCE = 0.5  # nor do they if most of the charges were not seen
 _YEAR_S = 365.25 * 86_400
 _LEAST_FADE_S = 14 * 86_400.0
 _SETTLED_SIGMAS = 2.0  # a day whose band is this many times the usual was still learning
@@ -74,12 +75,13 @@ def efficiency(row: DayBody) -> float:
 
     Each is taken against the cells' voltage at rest, so a change in the SoC does not enter.
     """
-    least_ah = _LEAST_CYCLES * _number(row["capacity_ah"])
-    has_cycled = min(row["charge_in_ah"], row["charge_out_ah"]) >= least_ah
-    if not (has_cycled and row["energy_in_kwh"] and row["stored_out_kwh"]):
+    less_ah, more_ah = sorted([row["charge_in_ah"], row["charge_out_ah"]])
+    least_ah = max(_LEAST_CYCLES * _number(row["capacity_ah"]), _LEAST_BALANCE * more_ah)
+    if not (less_ah >= least_ah and row["energy_in_kwh"] and row["stored_out_kwh"]):
         return math.nan
     of_charge = row["stored_in_kwh"] / row["energy_in_kwh"]
-    return min(of_charge * row["energy_out_kwh"] / row["stored_out_kwh"], 1.0)
+    share = of_charge * row["energy_out_kwh"] / row["stored_out_kwh"]
+    return share if share < 1 else math.nan
 
 
 def fade(days: Sequence[DayBody]) -> Fade | None:

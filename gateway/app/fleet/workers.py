@@ -12,7 +12,7 @@ from pebble import ProcessPool
 from gateway.app.cli.choices import Choices
 from gateway.app.fleet.batteries import Battery
 from gateway.app.fleet.summary import Summary, summarise
-from gateway.core.errors import InputError, lacking_extra
+from gateway.core.errors import InputError, lacking
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def on_cluster(scheduler: str) -> Iterator[Submit]:
     try:
         from distributed import Client
     except ImportError:
-        raise lacking_extra("--scheduler", "dask") from None
+        raise lacking("--scheduler", "dask[distributed]") from None
     try:
         client = Client(scheduler, timeout=_CONNECT_S)
     except (OSError, ValueError) as error:

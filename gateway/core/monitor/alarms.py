@@ -11,6 +11,8 @@ from gateway.core.values.estimate import Estimate
 from gateway.core.values.findings import Verdict, with_hysteresis
 
 _WORN_PCT = 80.0  # where most warranties end
+_NARROW_PCT = 10.0
+_TRIED_CYCLES = 5.0
 _LEAST_PEERS = 4
 _OUTLIER_SIGMAS = 5.0
 _OUTLIER_END_SHARE = 0.6
@@ -37,7 +39,8 @@ def bms_disagrees(view: View) -> Iterator[Verdict]:
     )
 
 
-def worn(view: View) -> Iterator[Verdict]:
+def worn(view: View, cycles: float) -> Iterator[Verdict]:
+    """The first models of a pack may be far off, so a wide band waits for some cycles."""
     health_pct, sigma_pct = (100 * each for each in view.health)
     band_pct = 1.96 * sigma_pct
     if not (health_pct < _WORN_PCT or ("worn", None) in view.watched):
@@ -45,10 +48,11 @@ def worn(view: View) -> Iterator[Verdict]:
     rated_ah = view.pack.model.capacity_ah
     text = f"The battery holds {health_pct:.0f} ± {band_pct:.0f} % of its rated {rated_ah:.4g} Ah."
     if (gain_pct := 100 * view.balancing_gain_ah / rated_ah) >= 1:
-        text += f" Balancing would regain {gain_pct:.0f} points of that."
+        text += f" Balancing would regain {gain_pct:.0f} % of it."
+    is_tried = band_pct < _NARROW_PCT or cycles > _TRIED_CYCLES
     yield Verdict(
         "worn",
-        with_hysteresis(health_pct + band_pct < _WORN_PCT, health_pct > _WORN_PCT),
+        with_hysteresis(is_tried and health_pct + band_pct < _WORN_PCT, health_pct > _WORN_PCT),
         text,
         {"capacity_pct": round(health_pct, 1), "band_pct": round(band_pct, 1)},
     )

@@ -37,7 +37,7 @@ STEP_CHECKS = (
     usage.bms_alarm,
 )
 REVIEW_CHECKS = (faults.missing_readings, faults.cell_sum)
-HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers, alarms.worn)
+HEALTH_CHECKS = (alarms.bms_disagrees, alarms.outliers)
 _HEALTH_S = 30.0
 
 Due = list[tuple[str, Mapping[str, Any]]]
@@ -226,6 +226,7 @@ class Monitor(Part):
         checks = [*STEP_CHECKS, self._limits.check]
         if is_health_due:
             checks += HEALTH_CHECKS
+            verdicts += alarms.worn(view, self.meter.cycles)
             verdicts += usage.full_charge_due(view, self.meter)
         if reviews:
             verdicts += self._totals.review()

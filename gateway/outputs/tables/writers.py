@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
-from gateway.core.errors import lacking_extra
+from gateway.core.errors import lacking
 from gateway.outputs.tables.layout import Row, type_of
 
 Write = Callable[[Iterable[Row]], None]
@@ -33,7 +33,7 @@ def parquet_table(stream: BinaryIO, columns: Sequence[str]) -> Iterator[Write]:
         import pyarrow as pa
         from pyarrow import parquet
     except ImportError:
-        raise lacking_extra("Parquet", "tables") from None
+        raise lacking("Parquet", "pyarrow") from None
     types = {str: pa.string(), int: pa.int64(), bool: pa.bool_(), float: pa.float64()}
     schema = pa.schema([(column, types[type_of(column)]) for column in columns])
     waiting: list[Row] = []

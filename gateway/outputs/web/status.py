@@ -161,7 +161,7 @@ def _reason(incident: Incident) -> Reason:
 
 
 def _recurring(incident: Incident) -> Reason:
-    text = f"Cell {incident.cell} has stood out {incident.count} times, though it does not now."
+    text = f"Cell {incident.cell} has stood out {incident.count} times."
     return replace(_reason(incident), text=text, since_s=incident.first_s)
 
 

@@ -28,6 +28,7 @@ _LEAST_SHARE = 0.3
 _MOST_NAMED = 4
 # A quarter of the difference that the heat map draws in full colour.
 _VISIBLE_PCT = 2.5
+_BEHIND_PCT = 5.0
 _VOLTAGE_LIMITS = ("voltage_low", "voltage_high")
 
 
@@ -120,13 +121,18 @@ def _without_warning(charts: PackCharts, details: list[str]) -> Answer:
 
 
 def named(charts: PackCharts) -> list[Incident]:
-    """A small cell is level with the others at each full charge, so its event comes and goes."""
+    """A small cell is level with the others at each full charge, so its event comes and goes.
+
+    It also ends when other cells begin to fall behind as well.
+    """
     recent_s = charts.latest.get("state", {}).get("time", 0) - _WEEK_S
-    return [
-        entry
-        for entry in charts.incidents.listed()
-        if entry.kind == "cell" and (entry.active or (entry.count > 1 and entry.last_s > recent_s))
-    ]
+
+    def recurs(entry: Incident) -> bool:
+        is_behind = entry.cell is not None and _soc_gap_pct(charts, entry.cell) < -_BEHIND_PCT
+        return entry.count > 1 and (entry.last_s > recent_s or is_behind)
+
+    listed = charts.incidents.listed()
+    return [entry for entry in listed if entry.kind == "cell" and (entry.active or recurs(entry))]
 
 
 def _against_median(values: Floats, cell: int) -> tuple[float, float]:
