@@ -67,7 +67,7 @@ def resume_totals(banks: Iterable[BankMonitor], store: Store) -> None:
 
 def save_totals(banks: Iterable[BankMonitor], store: Store) -> None:
     for bank in banks:
-        Shelf(store, bank.name).write_totals(BankTotals(bank.totals))
+        Shelf(store, bank.name).write_record(BankTotals(bank.totals))
 
 
 def _refuse_shared_sensor(bank: str, packs: list[PackDescription]) -> None:

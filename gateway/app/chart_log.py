@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future
 from typing import Any
 
 from gateway.core.arrays import Floats
-from gateway.core.monitor.payloads import Report
+from gateway.core.monitor.payloads import DayBody, Report
 from gateway.core.values.interval import columns_of
 from gateway.outputs.web.chart_buffer import PackCharts
 from gateway.store.shelf import Shelf
@@ -17,7 +17,7 @@ _APPEND_EVERY_S = 600.0
 _FIRST_AFTER_S = 5.0
 # Several times what a chart buffer holds, so that rewriting adds little to the day's writes.
 _MOST_BYTES = 2 * 2**20
-_JOURNAL_MARGIN_S = 3600.0
+_JOURNAL_MARGIN_S = 900.0
 
 
 def restore(charts: PackCharts, shelf: Shelf, journal_rows: Floats | None = None) -> bool:
@@ -26,8 +26,10 @@ def restore(charts: PackCharts, shelf: Shelf, journal_rows: Floats | None = None
         charts.restore(entry)
     charts.day_parts = shelf.days()
     charts.state(whole=False)  # All that is on the disk already.
-    if journal_rows is None:
-        return False
+    return journal_rows is not None and _fill_in(charts, journal_rows)
+
+
+def _fill_in(charts: PackCharts, journal_rows: Floats) -> bool:
     rows = columns_of(journal_rows)
     columns = {
         "soc_pct": (100 * rows.soc.clip(0, 1)).round(2),
@@ -53,6 +55,10 @@ class ChartLog:
     def resume(self, journal_rows: Floats | None = None) -> None:
         self._needs_rewriting = restore(self._charts, self._shelf, journal_rows)
         self._stored_bytes = self._shelf.chart_bytes()
+
+    def fill_in(self, journal_rows: Floats, days: Iterable[DayBody]) -> None:
+        self._needs_rewriting |= _fill_in(self._charts, journal_rows)
+        self._charts.day_parts += days
 
     def save(self, final: bool = False) -> None:
         """Does nothing until it is due, and the last write is done."""

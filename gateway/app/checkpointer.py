@@ -48,6 +48,8 @@ class Checkpointer:
         """By topic, as far as the checkpoint knows; empty if `resume` found none."""
         self.replayed = NO_SPANS
         """The spans of recordings that the pipeline's state has counted. They are saved with it."""
+        self.published: dict[str, float] = {}
+        """The daemon's totals, which are saved with the state."""
         self.awaits_clock = False
         """The last checkpoint's wall time was a guess: call `review_clock` now and then."""
         self._days: list[DayBody] = []
@@ -116,7 +118,8 @@ class Checkpointer:
         self._saved_soc = self._pipeline.status().pack.soc
         self.awaits_clock = not stamp.wall_trusted or self._unjudged is not None
         next_seq = dict(next_seq or state.monitor.next_seq)
-        checkpoint = Checkpoint(self._pipeline.kept(), next_seq, stamp, clean, self.replayed)
+        kept = self._pipeline.kept()
+        checkpoint = Checkpoint(kept, next_seq, stamp, clean, self.replayed, self.published)
         earlier = restart.kept_earlier(state) if clean else None
         return self.learned()._replace(
             checkpoint=codec.to_bytes(checkpoint),

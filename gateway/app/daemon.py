@@ -20,7 +20,8 @@ from gateway.core.monitor.payloads import Report
 from gateway.core.values.findings import Count, Finding, Verdict
 from gateway.core.values.readings import Role
 from gateway.inputs.can.live import LiveBus, drain, open_buses
-from gateway.inputs.mqtt.live import LiveTopics, drain_topics
+from gateway.inputs.config.topics import HOME_ASSISTANT
+from gateway.inputs.mqtt.inbox import Inbox, drain_all
 from gateway.inputs.mqtt.message import Message
 from gateway.outputs.disk import in_background
 from gateway.outputs.mqtt.connection import Connection
@@ -77,7 +78,12 @@ class Daemon:
         decoders = [decoder for each in pipelines for decoder in each.inputs.topics]
         decoders += [each.decoder for each in monitors if each.decoder]
         self._brokers = open_topics(settings, decoders)
-        self._sources: list[LiveBus | LiveTopics] = [*self.buses, *self._brokers.values()]
+        self._sources: list[LiveBus | Inbox] = [*self.buses, *self._brokers.values()]
+        self._entities = None
+        if source := self._brokers.get(HOME_ASSISTANT):
+            from gateway.app.live_entities import FollowedEntities  # It loads aiohttp.
+
+            self._entities = FollowedEntities(source, self._packs, shared)
         self._notifier = Notifier()
         self._mode_warnings: set[str | None] = {None}
         self._pumped_s = time.monotonic()
@@ -147,7 +153,7 @@ class Daemon:
     def _pump(self) -> int:
         now_s = time.monotonic()
         frames = drain(self.buses)
-        messages = drain_topics(self._brokers.values())
+        messages = drain_all(self._brokers.values())
         for pack in self._packs:
             pack.feed(frames, now_s, messages)
         self._feed_banks(messages)
@@ -164,6 +170,8 @@ class Daemon:
         while True:
             await asyncio.sleep(_CHORES_S)
             self._report_troubles()
+            if self._entities:
+                self._entities.save()
             self.charts.broker_connected = all(p.outlet.publisher.connected for p in self._packs)
             for pack in self._packs:
                 pack.review_clock()
@@ -209,7 +217,7 @@ class Daemon:
         by_broker = {mark: broker.troubles(now_s) for mark, broker in self._brokers.items()}
         for pack in self._packs:
             own = [by_bus[bus] for bus in by_bus if pack.routes and pack.routes.on(bus)]
-            own += [by_broker[m] for m in {t.mark for t in self._settings.packs[pack.name].topics}]
+            own += [by_broker[m] for m in {t.mark for t in self._settings.packs[pack.name].tables}]
             pack.report_troubles(problem, [finding for findings in own for finding in findings])
         for bank in self._banks:
             bank.report_troubles()

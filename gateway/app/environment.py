@@ -13,13 +13,14 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from gateway.core.errors import InputError, suggest
 
 # Values here stay text until validation, so that a password may look like a number.
-_FLAT_TABLES = ("mqtt", "web", "storage", "log")
+_FLAT_TABLES = ("mqtt", "home_assistant", "web", "storage", "log")
 
 
 class _Tables(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="bms_", env_nested_delimiter="__")
 
     mqtt: dict[str, object]
+    home_assistant: dict[str, object]
     web: dict[str, object]
     storage: dict[str, object]
     log: dict[str, object]

@@ -7,12 +7,14 @@ from pathlib import Path
 from gateway.app.settings import Settings
 from gateway.inputs.config.documents import CONFIG_VERSION, read_toml
 
+SECRET_KEYS = "password", "token"
+
 
 def exposed_secrets(settings: Settings, config: Path | None) -> list[str]:
     """A warning for each. Their modes are left alone, since a service's user may depend on them."""
     brokers = [settings.mqtt, *(t.broker for _, t in settings.topic_tables() if t.broker)]
     files = [file for broker in brokers for file in (broker.password_file, broker.key_file)]
-    files.append(settings.web.token_file)
+    files += [section.token_file for section in (settings.web, settings.home_assistant) if section]
     if config and config.is_file() and _has_password(read_toml(config, CONFIG_VERSION)):
         files.append(config)
     return [
@@ -24,5 +26,5 @@ def exposed_secrets(settings: Settings, config: Path | None) -> list[str]:
 
 def _has_password(value: object) -> bool:
     if isinstance(value, dict):
-        return any(key.lower() == "password" or _has_password(each) for key, each in value.items())
+        return any(key.lower() in SECRET_KEYS or _has_password(v) for key, v in value.items())
     return isinstance(value, list) and any(map(_has_password, value))

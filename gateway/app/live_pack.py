@@ -11,7 +11,9 @@ import time
 from collections import abc
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from gateway.app.chart_log import ChartLog
 from gateway.app.checkpointer import Checkpointer
@@ -21,7 +23,8 @@ from gateway.app.pipelines import Pipeline
 from gateway.app.settings import Settings
 from gateway.app.stored_pack import StoredPack
 from gateway.core.errors import InputError
-from gateway.core.monitor.payloads import PAYLOADS, Report
+from gateway.core.monitor.meter import Meter
+from gateway.core.monitor.payloads import PAYLOADS, TOTALS, Report
 from gateway.core.values.events import Severity, spec_of
 from gateway.core.values.findings import Finding, Verdict
 from gateway.inputs.can.decoding.routes import Routes
@@ -31,13 +34,19 @@ from gateway.inputs.mqtt.message import Message
 from gateway.outputs.backoff import Backoff
 from gateway.outputs.mqtt.connection import Connection
 from gateway.outputs.web.chart_buffer import PackCharts
+from gateway.outputs.web.wording import span
 from gateway.store import clock
 from gateway.store.counters import sequence_file
 from gateway.store.energy import EnergyTotals
 from gateway.store.outbox import Outbox
+from gateway.store.records import Stamp
 from gateway.store.sequence import Sequence
 from gateway.store.shelf import Shelf
 from gateway.store.store import Store
+
+if TYPE_CHECKING:
+    from gateway.app.catch_up import CatchUp, Done
+    from gateway.app.from_recorder import CaughtUp
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +92,7 @@ class LivePack:
         self._energy = EnergyTotals(folder, self.name, disk) if folder else None
         outbox = Outbox(self.name, store, settings.outbox_share_bytes)
         self.outlet = Outlet(self.name, connection, outbox, self._sequence, disk)
+        self.catch_up: CatchUp | None = None
         self._chart_log: ChartLog | None = None
         self._running: _Running | None = self._equip(pipeline)
         self._saving: Future[None] | None = None
@@ -118,7 +128,7 @@ class LivePack:
             verdicts = disk.submit(from_disk).result()
         self._sequence.resume(checkpointer.unused_seq, store.was_ever_damaged)
         self.tell(self._without_old_damage(verdicts))
-        if self._running:
+        if self._running and not self._is_provisional:
             with self._contained():
                 # Marks the run as begun, so that a crash from here on is known for one.
                 self._save(checkpointer, time.monotonic())
@@ -128,10 +138,14 @@ class LivePack:
         with self._contained():
             if running := self._running or self._recover():
                 running.pipeline.wall_offset_s = clock.wall_offset_s()
+                if self.catch_up and self.catch_up.hear(messages) and running.checkpointer:
+                    self._save(running.checkpointer, running.pipeline.status().time_s)
                 running.pipeline.hear(messages)
                 self._dispatch(running.pipeline.feed(frames))
                 self._dispatch(running.pipeline.advance(now_s - _IN_TRANSIT_S))
                 self._checkpoint(running)
+                if self.catch_up and (done := self.catch_up.poll()) and done.result:
+                    self._go_on_from(done.result, done, running, now_s)
 
     def tell(self, findings: abc.Sequence[Finding]) -> None:
         if running := self._running:
@@ -148,7 +162,7 @@ class LivePack:
 
     def review_clock(self) -> None:
         checkpointer = self._running.checkpointer if self._running else None
-        if checkpointer and checkpointer.awaits_clock:
+        if checkpointer and checkpointer.awaits_clock and not self._is_provisional:
             with self._contained():
                 self.tell(checkpointer.review_clock(clock.stamp(time.monotonic())))
 
@@ -167,10 +181,41 @@ class LivePack:
             await asyncio.sleep(backoff.fail())
 
     def finish(self) -> None:
+        if self.catch_up:
+            self.catch_up.close()
         if running := self._running:
             with self._contained():
                 self._dispatch(running.pipeline.finish(), final=True)
                 self._checkpoint(running, final=True)
+
+    @property
+    def _is_provisional(self) -> bool:
+        """Then the stored state must stay where the recorder is to go on from."""
+        return self.catch_up is not None and self.catch_up.is_behind
+
+    def _go_on_from(
+        self, result: "CaughtUp", done: "Done", provisional: _Running, now_s: float
+    ) -> None:
+        """The totals gain what the gap held. What came before the first start is in none."""
+        _, _, store, disk, _ = self._shared
+        assert store and self._energy and self._chart_log and provisional.checkpointer
+        disk.submit(provisional.checkpointer.write, result.changes)
+        running, _ = disk.submit(self._rebuild, done.at).result()
+        pipeline = running.pipeline
+        pipeline.wall_offset_s = clock.wall_offset_s()
+        before = pipeline.state.monitor.meter.totals
+        pipeline.hear(done.since)
+        reports = pipeline.advance(now_s - _IN_TRANSIT_S)
+        since = np.subtract(pipeline.state.monitor.meter.totals, before)
+        counted = self._energy.counted
+        owed = [result.totals.get(key, -math.inf) - counted[key] for key in TOTALS] + since
+        totals = provisional.pipeline.state.monitor.meter.totals + owed.clip(0)
+        pipeline.count_on_from(Meter.of_totals(totals.tolist()), self._sequence.next_seq)
+        self._running = running
+        self._chart_log.fill_in(result.changes.intervals, result.changes.days)
+        self._dispatch([report for report in reports if report.kind == "days"])
+        text = f"Caught up on {span(result.span_s)} of Home Assistant's recorder."
+        self.tell([Verdict("checkpoint_restored", "once", text, {"away_s": 0.0})])
 
     def _equip(self, pipeline: Pipeline) -> _Running:
         settings, _, store, _, learner = self._shared
@@ -187,7 +232,8 @@ class LivePack:
             saved = self._saving
             self._saving = None
             saved.result()
-        pipeline, checkpointer = running
+        pipeline = running.pipeline
+        checkpointer = None if self._is_provisional else running.checkpointer
         stepped_s = pipeline.status().time_s
         # While the disk stalls, no checkpoint queues behind the one that it is writing.
         if (
@@ -202,6 +248,7 @@ class LivePack:
             self._chart_log.save(final)
 
     def _save(self, checkpointer: Checkpointer, at_s: float, final: bool = False) -> None:
+        checkpointer.published = self._energy.counted if self._energy else {}
         captured = checkpointer.capture(at_s, clock.stamp(at_s), final, self._sequence.next_seq)
         self._saving = self._shared.disk.submit(checkpointer.write, captured)
         log.debug("checkpoint taken", extra={"pack": self.name})
@@ -239,11 +286,11 @@ class LivePack:
             self.tell([restarted, *self._without_old_damage(verdicts)])
         return self._running
 
-    def _rebuild(self) -> tuple[_Running, list[Verdict]]:
+    def _rebuild(self, at: Stamp | None = None) -> tuple[_Running, list[Verdict]]:
         """On the disk's thread, behind any checkpoint that is still to be written."""
         pack = self._shared.settings.packs[self.name]
         running = self._equip(Pipeline(self.name, pack))
-        now = clock.stamp(time.monotonic())
+        now = at or clock.stamp(time.monotonic())
         return running, running.checkpointer.resume(now) if running.checkpointer else []
 
     def _without_old_damage(self, verdicts: list[Verdict]) -> list[Verdict]:

@@ -13,6 +13,7 @@ from gateway.core.errors import InputError, suggest
 from gateway.core.values.section import AnyCase, Section, fold_keys
 from gateway.inputs.config.bus import Bus
 from gateway.inputs.config.documents import CONFIG_VERSION, read_toml, validate
+from gateway.inputs.config.home_assistant import HomeAssistant
 from gateway.inputs.config.pack import Pack
 from gateway.inputs.config.profiles import completed, merge
 from gateway.inputs.config.topics import Topics, as_shunt
@@ -47,6 +48,7 @@ class Bank(Section):
 class Settings(Section):
     format_version: Literal[1] = 1
     mqtt: Mqtt = Field(default_factory=Mqtt)
+    home_assistant: HomeAssistant | None = None
     web: Web = Field(default_factory=Web)
     storage: Storage = Field(default_factory=Storage)
     log: Log = Field(default_factory=Log)
@@ -68,6 +70,13 @@ class Settings(Section):
             for bus in [*pack.buses, *(m.bus for m in pack.messages.values() if m.bus)]:
                 if bus not in self.buses:
                     raise ValueError(f"packs.{name}: no [buses.{bus}]. {suggest(bus, self.buses)}")
+        return self
+
+    @model_validator(mode="after")
+    def _entities_can_be_reached(self) -> Self:
+        for name, pack in self.packs.items():
+            if pack.entities and not self.home_assistant:
+                raise ValueError(f"packs.{name}.entities: add [home_assistant] with its url")
         return self
 
     @model_validator(mode="after")
@@ -133,6 +142,13 @@ def mqtt_settings(url: str) -> Mqtt:
     return validate(Mqtt, merge(_variables().get("mqtt", {}), {"url": url}), "--broker")
 
 
+def home_assistant_settings(url: str, token_file: Path | None) -> HomeAssistant:
+    """With no config: that address, and what the `BMS_HOME_ASSISTANT__` variables say."""
+    given = {"url": url} | ({"token_file": token_file} if token_file else {})
+    table = merge(_variables().get("home_assistant", {}), given)
+    return validate(HomeAssistant, table, "--home-assistant")
+
+
 def load_settings(
     config: Path | None = None,
     profile: str | None = None,
@@ -160,6 +176,10 @@ def build_settings(
     if environment := _variables():
         source = f"{source} (with BMS_ variables)"
     merged = merge(merge(data, environment), overrides or {})
+    if "home_assistant" not in {*data, *(overrides or {})} and "url" not in environment.get(
+        "home_assistant", {}
+    ):
+        merged.pop("home_assistant", None)  # A token alone in the environment asks for nothing.
     if isinstance(merged.get("packs"), Mapping):
         merged["packs"] = {
             name: merge(completed(fold_keys(pack), folder, source), pack_overrides or {})
@@ -169,8 +189,14 @@ def build_settings(
         }
     settings = validate(Settings, merged, source)
     brokers = (table.broker for _, table in settings.topic_tables() if table.broker)
-    for section in (settings.mqtt, settings.web, settings.storage, *brokers):
-        for key, value in section:
+    for section in (
+        settings.mqtt,
+        settings.web,
+        settings.storage,
+        settings.home_assistant,
+        *brokers,
+    ):
+        for key, value in section or ():
             if isinstance(value, Path):
                 setattr(section, key, folder / value.expanduser())
     return settings

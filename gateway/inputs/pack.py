@@ -45,8 +45,8 @@ class Inputs:
         self.topics: list[TopicDecoder] = []
         self._roles_of_topics: set[Role] = set()
         self._now_s = -math.inf
-        has_cells = bool(pack.dbc) or any(table.cells or table.lowest for table in pack.topics)
-        for table in pack.topics:
+        has_cells = bool(pack.dbc) or any(table.cells or table.lowest for table in pack.tables)
+        for table in pack.tables:
             self._add(pack, table, has_cells)
         if Role.CELL not in self.description.sensors:
             raise InputError(
@@ -141,7 +141,9 @@ class Inputs:
         if gives_cells and pack.stationary is None and table.preset:
             after = replace(after, stationary=presets()[table.preset].stationary)
         if gives_cells:
-            label = f"{Path(pack.cell).stem.lower()}, {sensors[Role.CELL][0].origin}"
+            # An entity may be renamed, so its ID does not tell one pack from another.
+            origin = table.mark if table is pack.entities else sensors[Role.CELL][0].origin
+            label = f"{Path(pack.cell).stem.lower()}, {origin}"
             after = replace(after, basis=basis, label=label)
         if sensors.keys() & {Role.CELL, Role.TEMPERATURE}:
             after = replace(after, temperature_shares=None)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, IPvAnyAddress, model_validator
 
 from gateway.core.values.broker import DEFAULT_PREFIX, DEFAULT_URL, Broker
 from gateway.core.values.section import Section
@@ -63,7 +63,9 @@ class Mqtt(Broker):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if (self.ca_file or self.cert_file) and not self.url.lower().startswith("mqtts:"):
+        if (
+            self.ca_file or self.server_cert_file or self.cert_file
+        ) and not self.url.lower().startswith("mqtts:"):
             raise ValueError("certificates are given but the url is not mqtts://. Change it")
         if (self.password or self.password_file) and not self.username:
             raise ValueError("a password needs a username. Add it")
@@ -77,4 +79,5 @@ class Web(Section):
     host: str = "127.0.0.1"
     port: int = Field(default=8471, ge=0, le=65535)
     token_file: Path | None = None
+    only_from: IPvAnyAddress | None = None
     public_url: Annotated[str, AfterValidator(_page_url)] | None = None

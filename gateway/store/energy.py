@@ -32,6 +32,10 @@ class EnergyTotals:
         self._began_s = self._due_s = math.nan
         self.problem: str | None = None
 
+    @property
+    def counted(self) -> dict[str, float]:
+        return dict(self._counted)
+
     def meter_restarted(self) -> None:
         self._metered = {}
 

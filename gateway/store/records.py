@@ -38,6 +38,8 @@ class Checkpoint(NamedTuple):
     """It was saved at an orderly stop."""
     replayed: Floats = NO_SPANS
     """The spans of recordings that it has counted."""
+    published: dict[str, float] = {}  # noqa: RUF012  (never changed)
+    """The daemon's totals at that moment. The meter's also hold what was never published."""
 
     def unused_seq(self) -> dict[str, int]:
         """For each topic, a `seq` that cannot have been sent."""
@@ -53,3 +55,8 @@ class StoredModel(NamedTuple):
 
 class BankTotals(NamedTuple):
     totals: dict[str, float]
+
+
+class EntityKeys(NamedTuple):
+    registered: dict[str, str]
+    """By the config's IDs, each entity's key in Home Assistant's registry."""

@@ -49,7 +49,7 @@ from gateway.core.monitor.touches import Forecast, Mark, Touches
 from gateway.core.monitor.voltages import KeptVoltages
 from gateway.core.restart import Kept
 from gateway.core.values.findings import Verdict
-from gateway.store.records import BankTotals, Checkpoint, Stamp, StoredModel
+from gateway.store.records import BankTotals, Checkpoint, EntityKeys, Stamp, StoredModel
 
 FIELDS: dict[type, dict[str, str]] = {}
 """By type: each stored name, with the field that it stands for."""
@@ -66,10 +66,11 @@ def _record(kind: Any, stored: str, rebuilt: str = "") -> None:
     FIELDS[kind] = names
 
 
-_record(Checkpoint, "kept next_seq stamp clean replayed")
+_record(Checkpoint, "kept next_seq stamp clean replayed published")
 _record(Stamp, "wall_s wall_trusted boot_id monotonic_s")
 _record(Kept, "monitor estimator single_cells progress faults dead_band_a found_series")
 _record(BankTotals, "totals")
+_record(EntityKeys, "registered")
 
 # The estimator
 _record(KeptEstimator, "filters checks heard_s awake_s model_print series rated_ah")

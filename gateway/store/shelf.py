@@ -13,12 +13,12 @@ from gateway.core.learning.history import NO_INTERVALS, News
 from gateway.core.monitor.payloads import DayBody, to_json
 from gateway.store import codec, journal, migrations
 from gateway.store.database import LEARNED_TABLES
-from gateway.store.records import BankTotals, StoredModel
+from gateway.store.records import BankTotals, EntityKeys, StoredModel
 from gateway.store.store import Store, UnavailableError
 
 Record = TypeVar("Record")
 INTERVALS_READ = 30_000
-_KINDS = {StoredModel: "model", BankTotals: "totals"}
+_KINDS = {StoredModel: "model", BankTotals: "totals", EntityKeys: "entities"}
 
 
 class Changes(NamedTuple):
@@ -98,9 +98,9 @@ class Shelf:
             return False
         return True
 
-    def write_totals(self, totals: BankTotals) -> None:
+    def write_record(self, record: BankTotals | EntityKeys) -> None:
         with suppress(UnavailableError), self._store.transaction(writes=True) as database:
-            self._put(database, totals)
+            self._put(database, record)
 
     def forget(self) -> None:
         """The days were measured and not learned, so they stay."""
@@ -171,7 +171,9 @@ class Shelf:
                     (name, identity, data),
                 )
 
-    def _put(self, database: sqlite3.Connection, record: StoredModel | BankTotals) -> None:
+    def _put(
+        self, database: sqlite3.Connection, record: StoredModel | BankTotals | EntityKeys
+    ) -> None:
         row = self._name, _KINDS[type(record)], codec.to_bytes(record, is_exact=True)
         database.execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?)", row)
 

@@ -42,21 +42,26 @@ def frames_heard(result):
     return json.loads(result.stdout)["packs"]["p"]["frames"]
 
 
-@pytest.mark.parametrize("firmware", [Canable, Lawicel])
-def test_both_kinds_of_slcan_firmware_listen_only_and_are_active_only_when_asked(cli, firmware):
-    adapter = firmware()
+def test_lawicels_firmware_listens_only_and_is_active_only_when_asked(cli):
+    adapter = Lawicel()
     assert frames_heard(check_through(cli, adapter)) > 0
     assert set(adapter.modes) == {"silent"}
     assert frames_heard(check_through(cli, adapter, "listen_only = false")) > 0
     assert adapter.modes[-1] == "active"
 
 
+def test_a_canable_is_opened_only_if_it_may_be_active(cli):
+    adapter = Canable()
+    assert "cannot listen only" in check_through(cli, adapter, code=2).stderr
+    assert adapter.modes == []
+    assert frames_heard(check_through(cli, adapter, "listen_only = false")) > 0
+    assert set(adapter.modes) == {"active"}
+
+
 def test_unknown_slcan_firmware_stays_closed_and_its_silence_is_explained(cli):
     adapter = Canable(version=b"1.0 a clone")
-    assert "canable = true" in json.loads(check_through(cli, adapter).stdout)["warnings"][0]
+    assert "listen_only = false" in json.loads(check_through(cli, adapter).stdout)["warnings"][0]
     assert adapter.modes == []
-    assert frames_heard(check_through(cli, adapter, options=", canable = true")) > 0
-    assert adapter.modes == ["silent"]
 
 
 def test_slcan_firmware_that_refuses_to_listen_is_not_opened_active(cli):

@@ -13,9 +13,12 @@ from gateway.inputs.can.mf4 import defer_asammdf
 
 COMMANDS = {
     "demo": "Watch it learn a simulated pack, in a minute.",
-    "init": "Write a config from DBC files, a log, or both.",
+    "init": "Write a config, from Home Assistant, a broker, DBC files or a log.",
     "check": "Validate a config and show what it maps and sees.",
     "run": "Run the daemon.",
+    "install": "Make the daemon a service. Run it as: sudo ./start install",
+    "uninstall": "Remove the service again.",
+    "app": "Run the daemon in its container, as Home Assistant's app does.",
     "poll": "Ask a vehicle's BMS for its values. This one transmits.",
     "replay": "Run a recorded bus through the gateway.",
     "report": "Make one HTML page from a replay's output or a state directory.",

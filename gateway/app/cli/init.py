@@ -23,6 +23,8 @@ _USUAL_LISTEN_S = 65.0
 @click.argument("dbcs", metavar="[DBC]...", nargs=-1, type=options.INPUT)
 @click.option("--log", type=options.INPUT, help="A recording of the bus; it settles most doubts.")
 @click.option("--broker", metavar="URL", help="Find the batteries that are on this MQTT broker.")
+@click.option("--home-assistant", metavar="URL", help="Find the batteries among its entities.")
+@click.option("--token-file", type=options.INPUT, help="With a long-lived access token for it.")
 @click.option(
     "--listen-s", type=options.POSITIVE, help=f"For so long. Default: {_USUAL_LISTEN_S:g}."
 )
@@ -38,12 +40,14 @@ _USUAL_LISTEN_S = 65.0
 @options.cell
 @options.capacity
 @options.cell_limits
-@click.option("--name", default="main", help="The pack's name in MQTT topics.")
-@click.option("-o", "--output", required=True, type=options.OUTPUT, help="The config.")
+@click.option("--name", help="The pack's name in MQTT topics. Default: main, or after its device.")
+@click.option("-o", "--output", default="gateway.toml", type=options.OUTPUT, help="The config.")
 def init(
     dbcs: tuple[Path, ...],
     log: Path | None,
     broker: str | None,
+    home_assistant: str | None,
+    token_file: Path | None,
     listen_s: float | None,
     channels: tuple[str, ...],
     rate_hz: float | None,
@@ -52,30 +56,43 @@ def init(
     capacity_ah: float | None,
     cell_min_v: float | None,
     cell_max_v: float | None,
-    name: str,
+    name: str | None,
     output: Path,
 ) -> None:
-    """Write a config, from DBC files, from a log, or from what an MQTT broker carries."""
-    from gateway.app.cli.init_topics import draft_from_broker, draft_from_recording
+    """Write a config, from Home Assistant, an MQTT broker, DBC files or a log."""
+    from gateway.app.cli.init_topics import (
+        draft_from_broker,
+        draft_from_home_assistant,
+        draft_from_recording,
+    )
     from gateway.inputs.discovery.draft import Wishes
     from gateway.inputs.discovery.messages import bus_name
     from gateway.inputs.mqtt.recording import is_recording
 
+    if home_assistant and (dbcs or log or channels or listen_s):
+        raise InputError("give --home-assistant without DBC files, --log, --channel or --listen-s.")
+    if token_file and not home_assistant:
+        raise InputError("--token-file needs --home-assistant.")
     if broker and (dbcs or log or channels):
         raise InputError("give --broker alone. A pack on a bus takes a shunt as in docs/topics.md.")
     if listen_s and not broker:
         raise InputError("--listen-s needs --broker. For a CAN bus, record it and give --log.")
-    if not (log or broker) and (channels or not dbcs):
+    if not (log or broker or home_assistant) and (channels or not dbcs):
         raise InputError(
-            "--channel needs --log." if dbcs else "give DBC files, --log, or both; or --broker."
+            "--channel needs --log."
+            if dbcs
+            else "give DBC files, --log, or both; --broker; or --home-assistant."
         )
-    refuse_overwriting(output, *dbcs, log, options.cell_file(cell))
+    refuse_overwriting(output, *dbcs, log, token_file, options.cell_file(cell))
     pairs = (text.partition("=") for text in channels)
     buses = {channel: bus or bus_name(channel) for channel, _, bus in pairs}
+    name = name or ("" if home_assistant else "main")
     wishes = Wishes(
         name, cell, capacity_ah, buses, output.parent, options.limits(cell_min_v, cell_max_v)
     )
-    if broker:
+    if home_assistant:
+        draft = draft_from_home_assistant(home_assistant, token_file, broker, wishes, output)
+    elif broker:
         draft = draft_from_broker(broker, listen_s or _USUAL_LISTEN_S, wishes, output)
     elif log and is_recording(log):
         draft = draft_from_recording(log, wishes, output)

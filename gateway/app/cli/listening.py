@@ -8,17 +8,17 @@ from gateway.app.cli.console import progress
 from gateway.core.errors import InputError
 from gateway.inputs.can.frame import Frames
 from gateway.inputs.can.live import LiveBus, drain
-from gateway.inputs.mqtt.live import LiveTopics, drain_topics
+from gateway.inputs.mqtt.inbox import Inbox, drain_all
 from gateway.inputs.mqtt.message import Message
 
 _LONGEST_OPENING_S = 10.0
 
 
 def listen(
-    buses: list[LiveBus], brokers: Sequence[LiveTopics], duration_s: float
+    buses: list[LiveBus], brokers: Sequence[Inbox], duration_s: float
 ) -> Iterator[tuple[Frames, list[Message]]]:
     """What has come, ten times a second. A source that cannot be read is an error."""
-    sources: list[LiveBus | LiveTopics] = [*buses, *brokers]
+    sources: list[LiveBus | Inbox] = [*buses, *brokers]
     for source in sources:
         source.start()
     try:
@@ -36,7 +36,7 @@ def listen(
         with progress("Listening", tenths) as advance:
             for _ in range(tenths):
                 time.sleep(0.1)
-                yield drain(buses), drain_topics(brokers)
+                yield drain(buses), drain_all(brokers)
                 advance(1)
     finally:
         for source in sources:

@@ -54,7 +54,7 @@ class LogRun:
         elif reader:
             self._replay = replay_log(self.settings, reader, channels)
         for name, pack in self.settings.packs.items():
-            if (pack.topics and not recording) or (pack.dbc and not reader):
+            if (pack.tables and not recording) or (pack.dbc and not reader):
                 lacking = "log of its bus" if recording else "recording of its topics"
                 note(f"{name}: no {lacking} is given, so those values are missing.")
         self._reader = reader

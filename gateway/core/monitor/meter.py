@@ -1,6 +1,7 @@
 """Running figures of a pack: totals, recent load, and when it was last full."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from gateway.core.monitor.loads import Draw
@@ -30,6 +31,11 @@ class Meter(Part):
     @property
     def totals(self) -> tuple[float, ...]:
         return self.in_kwh, self.out_kwh, self.in_ah, self.out_ah, self.cycles
+
+    @classmethod
+    def of_totals(cls, totals: Iterable[float]) -> "Meter":
+        in_kwh, out_kwh, in_ah, out_ah, cycles = totals
+        return cls(in_kwh, out_kwh, in_ah, out_ah, cycles)
 
     def add(self, view: View) -> float:
         """Returns the time since the step before."""

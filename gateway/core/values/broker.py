@@ -25,5 +25,6 @@ class Broker(Section):
     password: SecretStr | None = None
     password_file: Path | None = None
     ca_file: Path | None = None
+    server_cert_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None

@@ -1,7 +1,6 @@
 """What differs between python-can's drivers: listening only, failures and time stamps."""
 
 import json
-import logging
 import math
 import shutil
 import subprocess
@@ -12,8 +11,6 @@ import can
 
 from gateway.core.errors import install_command
 from gateway.inputs.config.bus import Bus
-
-log = logging.getLogger(__name__)
 
 # The option that sets the mode, its value for listening only, and its value otherwise.
 _MODES: dict[str, tuple[str, object, object]] = {
@@ -59,20 +56,15 @@ def open_bus(name: str, bus: Bus, **more: Any) -> can.BusABC:
     opened = can.Bus(channel_of(name, bus), bus.interface, ignore_config=True, **options)
     if bus.interface == "slcan":
         try:
-            is_canable = bool(options.get("canable"))
-            _reopen_slcan(vars(opened)["serialPortOrig"], listens_only(name, bus), is_canable)
+            _reopen_slcan(vars(opened)["serialPortOrig"], listens_only(name, bus))
         except BaseException:
             opened.shutdown()
             raise
     return opened
 
 
-def _reopen_slcan(port: Any, is_silent: bool, is_canable: bool) -> None:
-    """Lawicel's `L` opens a channel to listen. A stock CANable lacks it, and takes `M1` and `O`.
-
-    On other firmware `M` sets a filter, and `O` would then open the channel active. So those two
-    are sent only to a CANable that has named itself, or that the config names.
-    """
+def _reopen_slcan(port: Any, is_silent: bool) -> None:
+    """Lawicel's `L` opens a channel to listen. A stock CANable has no silent mode."""
 
     def ask(command: bytes, most_bytes: int = 2**16) -> bytes:
         port.write(command + b"\r")
@@ -80,18 +72,18 @@ def _reopen_slcan(port: Any, is_silent: bool, is_canable: bool) -> None:
         return bytes(port.read(most_bytes))
 
     ask(b"C")
-    if _STOCK_CANABLE in ask(b"V").lower() or is_canable:
-        # It keeps its mode for as long as it has power.
-        port.write(b"M1\rO\r" if is_silent else b"M0\rO\r")
-        if is_silent:
-            log.warning(
-                "the CANable was told to be silent, which not every build of its firmware obeys. "
-                "Be sure of the bit rate, and see docs/adapters.md"
-            )
-    elif not is_silent:
+    if not is_silent:
         port.write(b"O\r")
+    elif _STOCK_CANABLE in ask(b"V").lower():
+        raise _ModeRefusedError(
+            "a CANable's slcan firmware cannot listen only, so it stays closed. Flash candleLight "
+            "and use SocketCAN, or set listen_only = false if it may acknowledge"
+        )
     elif ask(b"L", 1) == _SLCAN_REFUSAL:
-        raise _ModeRefusedError("the adapter refuses to listen only, and is left closed")
+        raise _ModeRefusedError(
+            "the adapter refuses to listen only, and is left closed. Give its bitrate in options, "
+            "or set listen_only = false if it may acknowledge"
+        )
 
 
 class _ModeRefusedError(can.CanError):
@@ -108,8 +100,8 @@ def explain_silence(name: str, bus: Bus) -> str:
     text += " If the BMS has no other listener, it needs this adapter to acknowledge its frames."
     if bus.interface == "slcan":
         text += (
-            " Some slcan firmware ignores the command to listen only, and stays closed. If this is "
-            "a CANable, add canable = true to options. If not, it needs listen_only = false."
+            " Some slcan firmware, such as a CANable's, cannot listen only, and stays closed. It "
+            "needs listen_only = false, and then acknowledges frames."
         )
     return text
 
@@ -162,10 +154,10 @@ def _link_modes(link: str) -> list[str] | None:
 
 def explain_failure(name: str, bus: Bus, error: Exception) -> str:
     """Why a bus cannot be read, and the remedy."""
+    if isinstance(error, _ModeRefusedError):
+        return f"{channel_of(name, bus)}: {error}"
     if bus.interface == "socketcan":
         remedy = "Bring the interface up, or correct its name"
-    elif isinstance(error, _ModeRefusedError):
-        remedy = "Give its bitrate in options, or set listen_only = false if it may acknowledge"
     elif not isinstance(error, can.CanInterfaceNotImplementedError | ImportError):
         remedy = (
             "Check the adapter, its channel and your permission to open it; "

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from gateway.core.values.options import Estimator, Limits
 from gateway.core.values.section import AnyCase, Positive, Section, as_list, fold_keys
 from gateway.inputs.config.poll import Poll
-from gateway.inputs.config.topics import Topics, as_shunt
+from gateway.inputs.config.topics import Entities, Topics, as_shunt
 
 MAX_CELLS = 2000
 MAX_ALARMS = 200
@@ -152,6 +152,7 @@ class Pack(Section):
     profile: str | None = None
     dbc: Names = Field(default_factory=list)
     topics: Annotated[list[Topics], BeforeValidator(as_list)] = Field(default_factory=list)
+    entities: Entities | None = None
     buses: Names = Field(default_factory=list)
     id_offset: int = 0
     id_mask: int = Field(default=0x1FFFFFFF, gt=0, le=0x1FFFFFFF)
@@ -186,10 +187,19 @@ class Pack(Section):
 
     @model_validator(mode="after")
     def _has_a_source(self) -> Self:
-        if not (self.dbc or self.topics):
-            raise ValueError("it has no source. Add profile, dbc, or a table of topics")
+        if not (self.dbc or self.tables):
+            raise ValueError("it has no source. Add profile, dbc, or a table of topics or entities")
         return self
 
     @property
+    def tables(self) -> list[Topics]:
+        """Of topics and of entities, whose values come as messages alike."""
+        return [*self.topics, self.entities] if self.entities else self.topics
+
+    @property
+    def has_only_entities(self) -> bool:
+        return not (self.dbc or self.topics)
+
+    @property
     def has_current(self) -> bool:
-        return bool(self.current.signal) or any(t.current or t.power for t in self.topics)
+        return bool(self.current.signal) or any(t.current or t.power for t in self.tables)

@@ -4,6 +4,7 @@ An address is a topic, and after a `#` the path to a value in its payload. No to
 published can hold that character.
 """
 
+import math
 import re
 from functools import cache
 from typing import Annotated, Any, Literal, Self
@@ -22,6 +23,10 @@ NUMBER = "{n}"
 """In an address, the number of a cell or sensor, from 1."""
 ROLES = ("current", "power", "voltage", "cells", "lowest", "highest", "temperatures", "soc")
 _WATCHED = ("lowest", "highest", "coldest", "hottest", "charge_limit", "discharge_limit", "alarms")
+HOME_ASSISTANT = "home-assistant"
+"""The mark of its messages. An entity's state comes under its ID, and its unit under the suffix."""
+UNIT_SUFFIX = "/unit"
+_ENTITY_ID = re.compile(r"[a-z_]+\.[a-z0-9_]+")
 _NUMBERED_SENSORS = 8
 _QUANTITIES = {
     "current": ("current",),
@@ -238,6 +243,12 @@ class Topics(_Manner):
             return announced
         return None
 
+    def flow(self, first: float, second: float = math.nan) -> float:
+        """Positive on discharge. Of two flows, the first is the charging one."""
+        if len(self.current + self.power) == 2:
+            return abs(second) - abs(first)
+        return -first if self.positive == "charge" else first
+
     def addresses(self) -> list[str]:
         return [address for role in ROLES for address in getattr(self, role)]
 
@@ -273,3 +284,28 @@ class Topics(_Manner):
         share = self._share if role in ("current", "power") else 1.0
         unit = self.unit(role, announced)
         return (share * unit.factor, unit.offset) if unit else (share, 0.0)
+
+
+class Entities(Topics):
+    """The `[packs.NAME.entities]` table. Each address is an entity's ID in Home Assistant."""
+
+    positive: Sign | None = "charge"
+    on_change: bool = True
+
+    @model_validator(mode="after")
+    def _names_entities(self) -> Self:
+        if of_topics := sorted(self.model_fields_set - {*ROLES, *_WATCHED, "positive", "units"}):
+            raise ValueError(f"{of_topics[0]} is a key of topics, and not of entities. Remove it")
+        for address in (each for role in (*ROLES, *_WATCHED) for each in getattr(self, role)):
+            if not _ENTITY_ID.fullmatch(address.replace(NUMBER, "1")):
+                raise ValueError(
+                    f"{address[:80]!r} is no entity ID. Write it as sensor.bms_current"
+                )
+        return self
+
+    @property
+    def mark(self) -> str:
+        return HOME_ASSISTANT
+
+    def unit_address(self, address: str) -> str | None:
+        return f"{address}{UNIT_SUFFIX}"

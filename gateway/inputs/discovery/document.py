@@ -29,6 +29,10 @@ class Document:
     def __init__(self) -> None:
         self.summary: list[str] = []
         self.doubts: list[str] = []
+        self.bank: list[str] = []
+        """The packs that may be in parallel."""
+        self.guesses: set[TableName] = set()
+        """The keys, each after its table, that only the owner can settle."""
         self.lacks: str | None = None
         """Why the config cannot be used as it stands, and the remedy."""
         self._tables: dict[TableName, tomlkit.TOMLDocument] = {(): tomlkit.document()}

@@ -1,4 +1,4 @@
-"""A config drafted from what a broker has sent."""
+"""A config drafted from what a broker has sent, or from Home Assistant's entities."""
 
 import re
 
@@ -34,20 +34,7 @@ def draft_from_topics(heard: Heard, wishes: Wishes, login: dict[str, str]) -> Do
             "heard. Listen for longer with --listen-s, or name the topics as docs/topics.md shows."
         )
         document.doubt(("mqtt",), document.lacks)
-    packs: dict[str, Drafted] = {}
-    for found in batteries:
-        name = re.sub(r"[^\w-]+", "_", found.name).strip("_")[-56:] or "pack"
-        name = wishes.name if len(batteries) == 1 else name
-        name = f"{name}_{len(packs) + 1}" if name in packs else name
-        packs[name] = _write_pack(document, name, found, heard, wishes)
-    names = list(packs)
-    if len(batteries) > 1:
-        document.doubt(
-            ("mqtt",),
-            f"{len(batteries)} batteries were found: {', '.join(names)}. Delete those that you do "
-            "not want. A shunt may be a second view of a BMS's battery.",
-        )
-    offer_bank(document, packs)
+    names = _write_packs(document, batteries, heard, wishes, "topics")
     own = tuple(f"{DEFAULT_PREFIX}/{name}/" for name in names)
     if any(
         a.startswith(own) for found in batteries for group in found.roles.values() for a in group
@@ -57,12 +44,58 @@ def draft_from_topics(heard: Heard, wishes: Wishes, login: dict[str, str]) -> Do
     return document
 
 
+def draft_from_entities(
+    heard: Heard, batteries: list[Found], wishes: Wishes, logins: dict[str, dict[str, str]]
+) -> Document:
+    """`logins` has the keys of `[mqtt]` and `[home_assistant]`."""
+    document = new_document(logins["mqtt"]["url"])
+    document.set(("mqtt",), "home_assistant", True)
+    for table, keys in logins.items():
+        for key, value in keys.items():
+            document.set((table,), key, value)
+    if not batteries:
+        document.lacks = (
+            f"no battery's current and voltage are among the {len(heard.values)} sensors that have "
+            "a value. Check that its entities are enabled and available, or name them as "
+            "docs/entities.md shows."
+        )
+        document.doubt(("home_assistant",), document.lacks)
+    _write_packs(document, batteries, heard, wishes, "entities")
+    return document
+
+
+def pack_name(found: Found, key: str) -> str:
+    """Home Assistant names our entities after the pack, so it must not be the BMS's own name."""
+    name = re.sub(r"[^\w-]+", "_", found.name).strip("_")[-48:] or "pack"
+    return f"{name}_gateway" if key == "entities" else name
+
+
+def _write_packs(
+    document: Document, batteries: list[Found], heard: Heard, wishes: Wishes, key: str
+) -> list[str]:
+    """`key` is that of each pack's table of addresses."""
+    packs: dict[str, Drafted] = {}
+    for found in batteries:
+        name = wishes.name if len(batteries) == 1 and wishes.name else pack_name(found, key)
+        name = f"{name}_{len(packs) + 1}" if name in packs else name
+        packs[name] = _write_pack(document, ("packs", name, key), found, heard, wishes)
+    if len(batteries) > 1:
+        document.doubt(
+            ("mqtt",),
+            f"{len(batteries)} batteries were found: {', '.join(packs)}. Delete those that you do "
+            "not want. A shunt may be a second view of a BMS's battery.",
+        )
+    offer_bank(document, packs, key)
+    return list(packs)
+
+
 def _write_pack(
-    document: Document, name: str, found: Found, heard: Heard, wishes: Wishes
+    document: Document, table: TableName, found: Found, heard: Heard, wishes: Wishes
 ) -> Drafted:
+    _, name, source = table
     pack = ("packs", name)
-    table = ("packs", name, "topics")
-    document.summary.append(f"Pack {name}: {found.preset or 'plain names'}")
+    way = found.preset or ("plain names" if source == "topics" else found.name)
+    document.summary.append(f"Pack {name}: {way}")
     roles = {role: found.roles[role] for role in ROLES if found.roles.get(role)}
     if "cells" in roles or not roles.keys() >= {"lowest", "highest"}:
         roles = {role: each for role, each in roles.items() if role not in ("lowest", "highest")}
@@ -82,6 +115,7 @@ def _write_pack(
         more = f" and {len(written) - 1} more" * (len(written) > 1)
         document.summary.append(f"  {role}: {written[0]}{more}")
     is_bare = "current" in roles and "current" not in found.units and not found.preset
+    is_bare &= not heard.units.get(found.flow[0])
     if is_bare and abs(heard.typical(found.flow[0])) > _UNLIKELY_C * capacity_ah:
         found.units["current"] = "ma"
         found.doubts.append("The current is too large for amperes, so it is read as mA.")
@@ -118,6 +152,7 @@ def _series(document: Document, pack: TableName, found: Found, heard: Heard) -> 
     if pack_v and min(ends_v) > 0:
         return max(round(2 * pack_v / sum(ends_v)), 1), pack_v
     series = likely_series(pack_v) if pack_v > HIGHEST_CELL_V else 1
+    document.guesses.add((*pack, "series"))
     document.doubt(pack, f"series is a guess from {pack_v:.1f} V. Set it to your number of cells.")
     return series, pack_v
 
@@ -136,6 +171,7 @@ def _capacity_ah(
                 return capacity_ah
     if wishes.cell and not wishes.cell.lower().startswith(("auto", "generic-")):
         return load_cell(wishes.cell).capacity_ah
+    document.guesses.add((*pack, "capacity_ah"))
     document.doubt(pack, f"capacity_ah is a placeholder: {SET_CAPACITY}")
     return GUESSED_CAPACITY_AH
 

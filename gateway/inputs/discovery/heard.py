@@ -33,6 +33,8 @@ class Heard:
         """The topics that sent the same payload twice running."""
         self.units: dict[str, str] = {}
         """By topic, where the program announces them."""
+        self.titles: dict[str, str] = {}
+        """By address, where something says better than that what the value is."""
         self.relays: set[str] = set()
         """The starts of the topics of Venus OS's batteries that only repeat what MQTT told them."""
         self.highest_numbers: dict[str, int] = {}

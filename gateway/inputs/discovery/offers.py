@@ -31,7 +31,7 @@ def offer_limits(document: Document, pack: TableName, wishes: Wishes, cell_v: fl
         )
 
 
-def offer_bank(document: Document, packs: Mapping[str, Drafted]) -> None:
+def _at_one_voltage(packs: Mapping[str, Drafted]) -> list[str]:
     """Packs in parallel share a voltage. A shunt beside them has no cells, and is left out."""
     own = {name: pack for name, pack in packs.items() if pack.has_cells} or packs
     for first in own.values():
@@ -42,11 +42,17 @@ def offer_bank(document: Document, packs: Mapping[str, Drafted]) -> None:
             and abs(pack.pack_v - first.pack_v) < _SAME_BUS_SHARE * first.pack_v
         ]
         if len(alike) > 1:
-            document.offer(
-                ("packs", [*packs][-1], "topics"),
-                f"{', '.join(alike)} are at one voltage. If they are in parallel, remove the # "
-                "from the config's last two lines, which make them a bank.",
-                "[banks.bank]",
-                f"packs = {inline(alike).as_string()}",
-            )
-            return
+            return alike
+    return []
+
+
+def offer_bank(document: Document, packs: Mapping[str, Drafted], last_table: str) -> None:
+    if alike := _at_one_voltage(packs):
+        document.bank = alike
+        document.offer(
+            ("packs", [*packs][-1], last_table),
+            f"{', '.join(alike)} are at one voltage. If they are in parallel, remove the # "
+            "from the config's last two lines, which make them a bank.",
+            "[banks.bank]",
+            f"packs = {inline(alike).as_string()}",
+        )

@@ -116,6 +116,7 @@ def _by_names(heard: Heard, taken: tuple[str, ...]) -> list[tuple[Battery, list[
     for address in heard.values:
         # Grafana's and Venus's wrappers say nothing of the quantity.
         title = re.sub(r"/sensor/|#", "/", address.removesuffix("#value"))
+        title = heard.titles.get(address, title)
         stated = fold_unit(heard.units.get(address, ""))
         if not address.startswith(taken) and (found := measure(title, {}, stated)):
             unit = UNIT_SPELLINGS[found.quantity].get(found.unit, "")

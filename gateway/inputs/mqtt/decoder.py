@@ -8,7 +8,7 @@ from typing import Any
 from gateway.core.model.cell import CellModel
 from gateway.core.values.findings import Finding
 from gateway.core.values.readings import REFUSED, Readings, Role
-from gateway.inputs.config.topics import Topics, path_of, topic_of
+from gateway.inputs.config.topics import HOME_ASSISTANT, Topics, path_of, topic_of
 from gateway.inputs.mqtt.arrivals import Arrivals
 from gateway.inputs.mqtt.message import Message, PayloadError, Value, content_of, value_at
 from gateway.inputs.mqtt.polls import Polls
@@ -53,10 +53,20 @@ class TopicDecoder:
         """Its source should be asked to send them all again."""
         return self._polls.wants_every_value and not self._away
 
+    @property
+    def entities(self) -> list[str]:
+        """Its topics, without those that only announce a unit."""
+        return sorted(self.topics - self._by_announcement.keys())
+
     def advice(self) -> str | None:
         """Why it has no readings, where it knows."""
         if self._away:
             return f"{min(self._away)} says that the battery's values are not available."
+        if not self._arrivals.has_any and self._mark == HOME_ASSISTANT:
+            return (
+                f"No fresh state came of {self.signals[0].address} or the other entities. Check "
+                "the IDs, and that their integration runs."
+            )
         if not self._arrivals.has_any:
             return (
                 f"No fresh message came on {self.signals[0].address} or the other topics; a "

@@ -215,13 +215,9 @@ class Polls:
         return values.get((Role.PACK_VOLTAGE, 0), mean_v * self._series)
 
     def _current_a(self, values: Values) -> float:
-        """Positive on discharge. Of two flows, the first is the charging one."""
+        """Positive on discharge."""
         table = self._table
-        first, second = (values.get(flow, math.nan) for flow in _FLOWS)
-        if len(table.current + table.power) == 2:
-            flow = abs(second) - abs(first)
-        else:
-            flow = -first if table.positive == "charge" else first
+        flow = table.flow(*(values.get(each, math.nan) for each in _FLOWS))
         if table.current:
             return flow + 0.0
         pack_v = self._pack_v(values)

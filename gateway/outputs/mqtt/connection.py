@@ -31,18 +31,21 @@ def _default_client_id(topic_prefix: str) -> str:
 
 
 def _tls_context(settings: Mqtt) -> ssl.SSLContext:
+    trusted = settings.server_cert_file or settings.ca_file
     try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-        if settings.ca_file:
+        context = ssl.create_default_context(cafile=trusted)
+        if settings.server_cert_file:
+            # Only the holder of that certificate's key passes, whichever name it has.
+            context.check_hostname = False
+            context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+        if trusted:
             # From Python 3.13 a CA needs extensions that `openssl req -x509` leaves out, as in
             # Mosquitto's manual. The chain, the dates and the host name are still verified.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if settings.cert_file:
             context.load_cert_chain(settings.cert_file, settings.key_file, password=lambda: "")
     except OSError as error:
-        files = ", ".join(
-            str(f) for f in (settings.ca_file, settings.cert_file, settings.key_file) if f
-        )
+        files = ", ".join(str(f) for f in (trusted, settings.cert_file, settings.key_file) if f)
         raise InputError(
             f"mqtt: cannot load {files}: {error}. Give readable, unencrypted PEM files."
         ) from None
@@ -129,6 +132,8 @@ class Connection:
             return f"{text}. Check the address and that the broker is running"
         if "mismatch" in text:
             return f"{text}. Use the name that is in the broker's certificate in mqtt.url"
+        if "self-signed certificate" in text and "chain" not in text:
+            return f"{text}. Save the broker's own certificate, and name it in server_cert_file"
         if "expired" in text or "not yet valid" in text:
             return f"{text}. Check this machine's clock and the certificate's dates"
         return f"{text}. Give the certificate of the authority that signed it as mqtt.ca_file"

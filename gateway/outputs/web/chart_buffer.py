@@ -207,30 +207,30 @@ class PackCharts:
             self.incidents.add({**event, "time": now_s}, is_carried=True)
 
     def fill_in(self, time_s: Floats, columns: dict[str, Floats], margin_s: float) -> bool:
-        """Takes the states that lie over `margin_s` before or after all it has. True if any do."""
+        """Takes the states that lie in its gaps, over `margin_s` from any row. True if any do."""
         held = self._traces["states"]
-        states = _state_trace(_LIVE_ROWS, True)
-        first_s, last_s = held.time_s[[0, -1]] if len(held) else (math.inf, math.inf)
-        in_order = time_s == np.maximum.accumulate(time_s)
+        is_new = time_s == np.maximum.accumulate(time_s)
         if max(held.last_s, time_s.max(initial=0)) >= DATED_FROM_S:
-            in_order &= time_s >= DATED_FROM_S
-        before = np.flatnonzero(in_order & (time_s < first_s - margin_s))
-        after = np.flatnonzero(in_order & (time_s > last_s + margin_s))
-        if not len(before) + len(after):
+            is_new &= time_s >= DATED_FROM_S
+        edges_s = np.r_[-np.inf, held.time_s, np.inf]
+        after = held.time_s.searchsorted(time_s)
+        is_new &= np.isin(after - 1, [-1, *self.gaps(), len(held) - 1])
+        is_new &= (time_s > edges_s[after] + margin_s) & (time_s < edges_s[after + 1] - margin_s)
+        if not is_new.any():
             return False
-
-        def take(rows: Ints) -> None:
-            """A few at a time, since months of them at once would set the daemon's peak memory."""
+        states = _state_trace(_LIVE_ROWS, True)
+        taken = 0
+        new = np.flatnonzero(is_new)
+        # A few at a time, since months of them at once would set the daemon's peak memory.
+        for rows in np.split(new, np.flatnonzero(np.diff(after[new])) + 1):
+            place = after.item(rows.item(0))
+            states.extend(held.time_s[taken:place], held.values[taken:place])
+            taken = place
             for some in np.array_split(rows, len(rows) // _ROWS_TAKEN + 1):
                 unknown = np.full(len(some), np.nan)
-                values = [
-                    columns[key][some] if key in columns else unknown for key in STATE_COLUMNS
-                ]
+                values = [columns[k][some] if k in columns else unknown for k in STATE_COLUMNS]
                 states.extend(time_s[some], np.column_stack(values))
-
-        take(before)
-        states.extend(held.time_s, held.values)
-        take(after)
+        states.extend(held.time_s[taken:], held.values[taken:])
         self._traces["states"] = states
         return True
 
@@ -261,6 +261,8 @@ class ChartBuffer:
     def __init__(self, packs: list[str]) -> None:
         self.packs = {name: PackCharts() for name in packs}
         self.broker_connected = False
+        self.questions: list[str] = []
+        """What the owner has yet to answer in the app's form."""
 
     def add(self, report: Report) -> None:
         self.packs[report.pack].add(report.kind, report.payload)

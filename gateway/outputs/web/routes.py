@@ -31,7 +31,7 @@ _FILES = {"/": "page.html"} | {
     f"/{name}": name for name in (*STYLES, UPLOT_SCRIPT, *MODULES, "page.js")
 }
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_HEADERS = {
+HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'self'",
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
@@ -56,7 +56,7 @@ def _is_loopback(host: str | None) -> bool:
 
 def read_token(settings: Web) -> str | None:
     token = read_secret(settings.token_file, "web-token")
-    if token is None and not _is_loopback(settings.host):
+    if token is None and not (_is_loopback(settings.host) or settings.only_from):
         raise InputError(
             f"web.host is {settings.host}, which other machines can reach. Put a secret in a "
             "file and name it in web.token_file, or use 127.0.0.1."
@@ -64,8 +64,10 @@ def read_token(settings: Web) -> str | None:
     return token
 
 
-def link_to(settings: Web, page_url: str) -> str:
+def link_to(settings: Web, page_url: str) -> str | None:
     """The page's address for another machine. It never holds the token unless the owner's does."""
+    if settings.only_from:
+        return settings.public_url
     if settings.public_url is None and settings.host in ("", "0.0.0.0", "::"):
         name = socket.gethostname()
         return f"http://{name if '.' in name else f'{name}.local'}:{urlsplit(page_url).port}/"
@@ -84,7 +86,12 @@ def _carries(request: Request, token: str) -> bool:
     )
 
 
-def _refusal(request: Request, token: str | None) -> Response | None:
+def refusal(request: Request, settings: Web, token: str | None) -> Response | None:
+    """A proxy that alone is let in has logged the user in, and passes on the browser's `Host`."""
+    if settings.only_from and request.remote != str(settings.only_from):
+        return plain(403, "This page is reached only through its proxy.")
+    if settings.only_from and token is None:
+        return None
     if token is not None:
         if (request.path in _FILES and request.path != "/") or _carries(request, token):
             return None
@@ -106,17 +113,19 @@ def _site_of(charts: ChartBuffer) -> Site:
     return Site(charts.packs, unheard)
 
 
+def _of_gateway(charts: ChartBuffer) -> dict[str, object]:
+    return {"broker_connected": charts.broker_connected, "questions": charts.questions}
+
+
 def _site(request: Request, charts: ChartBuffer) -> Response:
-    body = overview(_site_of(charts)) | {"broker_connected": charts.broker_connected}
-    return _json(body)
+    return _json(overview(_site_of(charts)) | _of_gateway(charts))
 
 
 def _pack(request: Request, charts: ChartBuffer) -> Response:
     name = request.query.get("name", next(iter(charts.packs)))
     if name not in charts.packs:
         return plain(404, _NO_SUCH_PACK)
-    body = summary(_site_of(charts), name) | {"broker_connected": charts.broker_connected}
-    return _json(body)
+    return _json(summary(_site_of(charts), name) | _of_gateway(charts))
 
 
 def _history(request: Request, charts: ChartBuffer) -> Response:
@@ -188,8 +197,8 @@ async def serve(settings: Web, charts: ChartBuffer) -> AsyncIterator[str]:
     files = {path: asset(name) for path, name in _FILES.items()}
 
     def answer(request: Request) -> Response:
-        if (refusal := _refusal(request, token)) is not None:
-            return refusal
+        if (refused := refusal(request, settings, token)) is not None:
+            return refused
         if request.path in _ROUTES:
             return _ROUTES[request.path](request, charts)
         if request.path not in files:
@@ -197,6 +206,6 @@ async def serve(settings: Web, charts: ChartBuffer) -> AsyncIterator[str]:
         kind = _TYPES[_FILES[request.path].rpartition(".")[2]]
         return Response(body=files[request.path], content_type=kind, charset="utf-8")
 
-    async with listening(settings.host, settings.port, answer, _HEADERS) as port:
+    async with listening(settings.host, settings.port, answer, HEADERS) as port:
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         yield f"http://{host}:{port}/"

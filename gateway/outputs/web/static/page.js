@@ -83,7 +83,8 @@ async function refresh() {
   }
   if (chosen !== chosenPack() || measure !== wantedMeasure(name)) return;
   const { site, summary, found } = loaded;
-  const { status, broker_connected: isConnected } = site ?? summary;
+  const { status, broker_connected: isConnected, questions } = site ?? summary;
+  views.showQuestions(questions);
   const note = isConnected ? "" : "MQTT is not connected";
   [answeredS, fetched] = [Date.now() / 1000, found];
   site ? views.showSite(site, note) : views.showPack(summary, found.history, note);

@@ -1,7 +1,7 @@
 // The two views of the page and the report alike: a whole site, and one pack or bank.
 
 import { PackCharts } from "./charts.js";
-import { button, element, fill } from "./format.js";
+import { button, card, element, fill } from "./format.js";
 import { answerCards, gauge, statusBanner, summaryCard, tiles } from "./overview.js";
 import { recordCards } from "./record.js";
 import { eventList, readingTable, siteTable, tripTable } from "./tables.js";
@@ -19,13 +19,23 @@ export class Views {
     this.onNeed = onNeed;
     this.header = element("header");
     this.banner = element("div", { class: "contents" });
+    this.questions = element("div", { class: "contents" });
     this.lead = element("div", { class: "contents" });
     this.middle = element("div", { class: "contents" });
     this.record = element("div", { class: "contents" });
     this.foot = element("div", { class: "contents" });
     document.body.append(
       this.header,
-      element("main", {}, this.banner, this.lead, this.middle, this.record, this.foot),
+      element(
+        "main",
+        {},
+        this.banner,
+        this.questions,
+        this.lead,
+        this.middle,
+        this.record,
+        this.foot,
+      ),
     );
     for (const name of ["click", "keydown"])
       this.middle.addEventListener(name, (event) => this.onTrip(event));
@@ -89,6 +99,12 @@ export class Views {
   showStatus(status) {
     document.body.className = status.level;
     fill(this.banner, statusBanner(status, this.clock, this.isLive));
+  }
+
+  showQuestions(questions) {
+    const node = card("Still to be answered", "wide questions");
+    node.append(...questions.map((text) => element("p", {}, text)));
+    fill(this.questions, questions.length > 0 && node);
   }
 
   showHeader(title, note, hasSite) {

@@ -1,0 +1,1 @@
+"""The gateway as an app of Home Assistant, under its Supervisor."""

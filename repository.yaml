@@ -1,0 +1,1 @@
+name: bms-gateway
