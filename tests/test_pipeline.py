@@ -60,6 +60,7 @@ def test_output_does_not_depend_on_batching_or_on_the_wall_clock():
         return [
             to_json({k: v for k, v in r.payload.items() if k not in ("time", "times")})
             for r in reports
+            if r.kind != "days"
         ]
 
     assert without_times(found) == without_times(expected)

@@ -7,7 +7,6 @@ The pack then goes on from it, through the messages that have come since.
 
 import logging
 import math
-import multiprocessing
 import threading
 import time
 from collections.abc import Sequence
@@ -15,9 +14,8 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import NamedTuple
 
-from pebble import concurrent
-
 from gateway.app.from_recorder import CaughtUp, Request, catch_up
+from gateway.app.spawning import spawn
 from gateway.core.errors import InputError
 from gateway.inputs.config.pack import Pack
 from gateway.inputs.home_assistant.live import LiveEntities
@@ -108,9 +106,7 @@ class CatchUp:
         present = {entity: self._source.present[entity] for entity in self._entities}
         until = clock.stamp(self._since[0].time_s)
         self._request = self._request._replace(present=present, until=until)
-        spawn = multiprocessing.get_context("spawn")
-        start = concurrent.process(timeout=_LONGEST_S, mp_context=spawn)(catch_up)
-        self._answer = start(self._request)
+        self._answer = spawn(catch_up, self._request, _LONGEST_S)
 
     def _given_up(self, reason: str) -> Done:
         facts = {"pack": self._request.name, "reason": reason}

@@ -1,14 +1,14 @@
 """Runs the learner for the daemon, in a process of low priority."""
 
-import multiprocessing
 import os
 import signal
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from importlib import import_module
 
-from pebble import ProcessExpired, concurrent
+from pebble import ProcessExpired
 
+from gateway.app.spawning import spawn
 from gateway.core.learning.request import FitFailure, FitRequest, FitResult, logged
 
 _MOST_CPU_S = 900.0
@@ -30,8 +30,8 @@ class WorkerProcess:
     """A short-lived process for each fit. One runs at a time, whatever the number of packs."""
 
     def __init__(self, fit: Fit = fit_gently, longest_s: float = _LONGEST_S) -> None:
-        spawn = multiprocessing.get_context("spawn")
-        self._start = concurrent.process(timeout=longest_s, mp_context=spawn)(fit)
+        self._fit = fit
+        self._longest_s = longest_s
         self._queue = ThreadPoolExecutor(1, "learner")
         self._running: Future[FitResult | FitFailure] = Future()
         self._closed = False
@@ -47,7 +47,7 @@ class WorkerProcess:
     def _run(self, request: FitRequest) -> FitResult | FitFailure:
         try:
             if not self._closed:
-                self._running = self._start(request)
+                self._running = spawn(self._fit, request, self._longest_s)
             if self._closed:  # It may have been closed while the process was starting.
                 self._running.cancel()
             return logged(self._running.result())

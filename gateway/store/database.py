@@ -9,7 +9,7 @@ from pathlib import Path
 from gateway.core.errors import InputError
 from gateway.store import migrations
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 OUTBOX_TABLE = """
 CREATE TABLE IF NOT EXISTS outbox (
     id INTEGER PRIMARY KEY AUTOINCREMENT, pack TEXT NOT NULL, kind TEXT NOT NULL,
@@ -29,7 +29,7 @@ CREATE TABLE IF NOT EXISTS set_aside (
     id INTEGER PRIMARY KEY, pack TEXT NOT NULL, kind TEXT NOT NULL,
     seq INTEGER NOT NULL, payload BLOB NOT NULL
 );"""
-_TABLES = f"""{_SECOND_TABLES}
+_THIRD_TABLES = f"""{_SECOND_TABLES}
 CREATE TABLE IF NOT EXISTS records (
     pack TEXT NOT NULL, kind TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (pack, kind)
 );
@@ -37,10 +37,11 @@ CREATE TABLE IF NOT EXISTS journal (
     pack TEXT NOT NULL, place INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (pack, place)
 ) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS charts (id INTEGER PRIMARY KEY, pack TEXT NOT NULL, data BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS taken_in (file TEXT PRIMARY KEY) WITHOUT ROWID;"""
+_TABLES = f"""{_THIRD_TABLES}
 CREATE TABLE IF NOT EXISTS days (
     pack TEXT NOT NULL, span TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (pack, span)
-) WITHOUT ROWID;
-CREATE TABLE IF NOT EXISTS taken_in (file TEXT PRIMARY KEY) WITHOUT ROWID;"""
+) WITHOUT ROWID;"""
 LEARNED_TABLES = ("records", "journal", "charts", "days")
 """Each of their rows has a checksum."""
 _FAULTS_OF_THE_DISK = (
@@ -90,7 +91,7 @@ def verify(database: sqlite3.Connection, path: Path) -> bool:
             )
         schema = _schema(database)
         is_whole = schema >= _expected(_TABLES)
-        is_older = schema in (_expected(_FIRST_TABLES), _expected(_SECOND_TABLES))
+        is_older = schema in map(_expected, (_FIRST_TABLES, _SECOND_TABLES, _THIRD_TABLES))
         is_sound = database.execute("PRAGMA integrity_check(1)").fetchone()[0] == "ok"
         if not (is_sound and (is_whole or is_older)):
             raise DamagedError

@@ -61,7 +61,10 @@ def test_a_long_history_has_fewer_messages_and_the_same_results(replay, monkeypa
         own, all_of = ([m | {"seq": 0} for m in found[topic]] for found in (thinned, whole))
         assert len(own) <= count + 1 + len(whole["events"]) * (topic == "state")
         assert (own[0], own[-1]) == (all_of[0], all_of[-1])
-        assert all(message in all_of for message in own)
+        assert all(message in all_of for message in own) or topic == "health"
+    energy_kwh = {health["time"]: health["energy_kwh"] for health in whole["health"]}
+    for health in thinned["health"]:  # A forecast serves for five minutes from when it was made.
+        assert health["energy_kwh"] == pytest.approx(energy_kwh[health["time"]], rel=0.002)
     assert len(replay("wide.csv", *PACK, "--step-s", 60)["cells"]) > 200
 
 

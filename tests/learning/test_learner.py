@@ -128,6 +128,13 @@ def test_the_learners_process_gives_the_same_model():
     assert len(found.model.curves[0].ocv_v) == len(SOC)
 
 
+def test_the_learners_process_is_no_fork_whose_end_would_stop_the_daemon(monkeypatch):
+    monkeypatch.setattr(failing_fits, "is_the_parents", True)
+    worker = WorkerProcess(failing_fits.tell_if_forked)
+    assert "forked: False" in worker(request(cycled())).result()
+    worker.close()
+
+
 @pytest.mark.parametrize("fit", [failing_fits.crash, failing_fits.hang])
 def test_a_process_that_crashes_or_hangs_costs_nothing(fit):
     worker = WorkerProcess(fit, longest_s=2)

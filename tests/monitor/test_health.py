@@ -36,7 +36,7 @@ def test_covariances_stay_positive_definite_and_memory_flat_under_faults():
     assert blocks[2] - blocks[1] < 1000
 
 
-def test_health_is_null_until_observable_then_near_the_truth():
+def test_health_narrows_to_the_truth():
     drive, joules = Drive(50, seed=1), []
 
     def metered(time_s, soc):
@@ -53,11 +53,12 @@ def test_health_is_null_until_observable_then_near_the_truth():
         source.truth,
     )
     assert all(
-        math.isnan(first[key])
-        for key in ("capacity_pct", "resistance_pct", "discharge_limit_w", "time_to_full_s")
+        math.isnan(first[k]) for k in ("resistance_pct", "discharge_limit_w", "time_to_full_s")
     )
+    assert last["capacity_sigma_pct"] < first["capacity_sigma_pct"] / 2
+    assert last["capacity_pct"] == pytest.approx(2 * truth.capacity_ah.min(), abs=5)
     assert np.isnan(last["cell_self_discharge_pct_per_day"]).all()
-    assert last["resistance_pct"] == pytest.approx(103, abs=10)
+    assert last["resistance_pct"] == pytest.approx(100, abs=10)
     assert last["cell_capacity_pct"] == pytest.approx(2 * truth.capacity_ah, abs=5)
     assert last["imbalance_ah"] == pytest.approx(
         np.ptp((1 - truth.soc) * truth.capacity_ah), abs=0.3
@@ -81,10 +82,10 @@ def test_the_power_limit_takes_the_true_pack_to_its_voltage_limit():
     assert source.truth.voltage_v(current_a).min() == pytest.approx(3.6, abs=0.02)
 
 
-def test_time_to_empty_under_a_steady_load():
+def test_time_left_runs_to_the_reserve_under_a_steady_load():
     source = bms(load=lambda time_s, soc: 25.0 * (time_s > 3), current_period_s=0.5)
     health = run(pipeline(), source.frames(400))["health"][-1]
-    assert health["time_to_empty_s"] == pytest.approx(source.true_soc * 7200, rel=0.05)
+    assert health["time_to_empty_s"] == pytest.approx((source.true_soc - 0.1) * 7200, rel=0.05)
 
 
 def test_limits_name_the_cell_and_the_evidence():

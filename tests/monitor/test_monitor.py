@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gateway.core.estimation.pack import PackEstimator
+from gateway.core.model.tables import CellTables
 from gateway.core.monitor.events import Events
 from gateway.core.monitor.learning import advice
 from gateway.core.monitor.meter import Meter
@@ -34,7 +35,7 @@ def test_a_finding_is_reported_at_the_first_step_after_it():
 
 
 def test_limits_follow_the_model_of_each_estimate():
-    narrow = replace(ESTIMATE, model=replace(MODEL, voltage_max_v=3.8))
+    narrow = replace(ESTIMATE, tables=CellTables(replace(MODEL, voltage_max_v=3.8)))
     assert reported("events") == []
     assert [(e["event"], e["cell"]) for e in reported("events", (), narrow)] == [
         ("voltage_high", 2)

@@ -1,5 +1,7 @@
 """What the page says in words."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -53,7 +55,7 @@ def test_why_it_is_no_surer(learning, state, reason):
 def test_what_is_learned_and_what_would_teach_most():
     text = said([health(chemistry="lfp", advice="one full charge"), report("state", 0)], LEARNED)
     assert text.startswith("The curve from 40 to 85 %. The cells behave most like LFP.")
-    assert "capacity is not pinned down" in text
+    assert re.search(r"which is \d+ to \d+ % of its rated capacity", text)
     assert text.endswith("What would teach it most: one full charge.")
     assert "switched off" in said([health(source="file", advice=None)], LEARNED)
 

@@ -54,7 +54,7 @@ def test_discovery_describes_real_payloads():
     assert topic not in discovery(Mqtt(), Device("Van (1)", 6))
     assert config["device"]["identifiers"] and config["origin"]["name"]
     components = config["components"]
-    assert len({c["unique_id"] for c in components.values()}) == len(components) == 25 + 12
+    assert len({c["unique_id"] for c in components.values()}) == len(components) == 27 + 12
     latest = {kind: report(kind, 0).payload for kind in ("health", "cells")}
     latest["summary"] = summaries(state(0))[0]
     latest["events"] = event("voltage_high", 0).payload | {"severity": "alarm"}

@@ -272,9 +272,14 @@ def test_a_long_report_without_dates_counts_whole_days(page, cli):
 def test_the_report_begins_where_hindsight_says(page, cli):
     days = days_of_reports(1)
     times_s = MARCH_S + np.arange(0, 7201, 600.0)
-    later = {"times": times_s, "soc_pct": np.full(13, 99.0), "soc_sigma_pct": np.ones(13)}
+    later = {
+        "time": times_s[-1],
+        "times": times_s,
+        "soc_pct": np.full(13, 99.0),
+        "soc_sigma_pct": np.ones(13),
+    }
     open_report(page, cli, [*days, Report("p", "revised", later)])
-    expect(page.locator(".readings")).to_contain_text("went from 99 % to 90 %")
+    expect(page.locator(".findings")).to_contain_text("went from 99 % to 90 %")
     page.locator(".charge .u-over").first.hover(position={"x": 1, "y": 50})
     told = "With hindsight 99.0 ± 2.0 %As estimated at the time 90.0 %"
     expect(page.locator(".charge .readout").first).to_contain_text(told)

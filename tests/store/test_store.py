@@ -55,7 +55,7 @@ def test_a_copy_that_is_set_aside_holds_the_records():
         assert copy.execute("SELECT data FROM checkpoints").fetchall() == [(b"saved",)]
 
 
-@pytest.mark.parametrize(("released", "version"), [(False, 4), (False, 999), (True, 4)])
+@pytest.mark.parametrize(("released", "version"), [(False, 5), (False, 999), (True, 5)])
 def test_a_version_that_a_program_wrote_is_refused_and_the_file_untouched(released, version):
     damage.sound_file(FILE.parent)
     if released:

@@ -3,6 +3,10 @@
 import os
 import time
 
+from gateway.core.learning.request import FitFailure
+
+is_the_parents = False
+
 
 def crash(request):
     os.abort()
@@ -10,3 +14,7 @@ def crash(request):
 
 def hang(request):
     time.sleep(3600)
+
+
+def tell_if_forked(request):
+    return FitFailure(f"forked: {is_the_parents}")

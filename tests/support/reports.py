@@ -59,6 +59,8 @@ def car_reports(days, start_s=MARCH_S):
                 is_braking = minute % 7 == 3
                 fields = {"current_a": -30.0 if points < 0 or is_braking else 30.0}
                 fields |= {"energy_in_kwh": in_kwh, "energy_out_kwh": out_kwh, "soc_sigma_pct": 1.0}
+                fields |= {"charge_in_ah": 2.5 * in_kwh, "charge_out_ah": 2.5 * out_kwh}
+                fields |= {"capacity_ah": 50.0}
                 time_s = start_s + day * DAY_S + round(3600 * hour) + 60 * minute
                 reports.append(report("state", time_s, soc_pct=soc_pct, **fields))
     return reports

@@ -16,7 +16,6 @@ import pytest
 import yaml
 
 from gateway.app.demo.broker import free_port
-from gateway.core.monitor.payloads import Health
 from tests.support.broker import Broker
 from tests.support.daemons import daemon, write_config
 from tests.support.needs import program, wait_for
@@ -131,10 +130,7 @@ def test_every_query_of_the_dashboard_has_an_answer(site):
     for panel in DASHBOARD["panels"]:
         for target in panel["targets"]:
             expression = with_all_chosen(target["expr"])
-            if "bms_health_capacity_pct" in expression:  # It takes a deep cycle to learn.
-                assert site.query(expression) == [] and "capacity_pct" in Health.__annotations__
-            else:
-                assert wait_for(lambda e=expression: site.query(e)), expression
+            assert wait_for(lambda e=expression: site.query(e)), expression
     for variable in DASHBOARD["templating"]["list"][1:]:
         series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
         assert site.query(with_all_chosen(series))[0]["metric"][label]

@@ -52,7 +52,8 @@ def fullness(
         if charging_c > _TAPERED_C or highest_v < at_limit_v:
             return 0.0
         return 1.0 if voltage_v >= at_limit_v else 1 - max(lead_soc, 0.005)
-    if voltage_v >= _KNEE_TOP_V and temperature_c > MILD_C and charging_c <= _KNEE_FASTEST_C:
+    is_at_top = voltage_v >= max(_KNEE_TOP_V, _PAST_PLATEAU_V + rise_v)
+    if is_at_top and temperature_c > MILD_C and charging_c <= _KNEE_FASTEST_C:
         return 1.0
     if charging_c > _FASTEST_C:
         return 0.0

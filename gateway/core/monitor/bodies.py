@@ -124,7 +124,7 @@ def health(
         "balancing_gain_kwh": round(outlook.balancing_gain_kwh + by_cells, 4),
         "energy_kwh": round(outlook.left_kwh, 4),
         "energy_sigma_kwh": round(outlook.left_sigma_kwh, 4),
-        "usable_kwh": round(outlook.usable_kwh, 4),
+        "usable_kwh": float(f"{outlook.usable_kwh:.3g}"),  # Each change is a row in a recorder.
         "usable_sigma_kwh": round(outlook.usable_sigma_kwh, 4),
         "time_to_empty_s": round(to_empty_s, 0),
         "time_to_full_s": round(to_full_s, 0),

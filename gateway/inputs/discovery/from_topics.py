@@ -15,6 +15,7 @@ from gateway.inputs.discovery.heard import MAX_ADDRESSES, Heard
 from gateway.inputs.discovery.offers import Drafted, offer_bank, offer_limits
 from gateway.inputs.discovery.topics import Found, batteries_in
 from gateway.inputs.tables.physics import HIGHEST_CELL_V
+from gateway.inputs.units import fold_unit
 
 _OTHER_PREFIX = "bms-gateway"
 _UNLIKELY_C = 10.0
@@ -132,9 +133,12 @@ def _write_pack(
 
 def _volts(found: Found, heard: Heard, role: str) -> float:
     """The median of that role's values; 0 if it has none."""
-    values = [heard.typical(a) for a in found.roles.get(role, ()) if a in heard.values]
-    is_milli = found.units.get("voltage" if role == "voltage" else "cells", "").lower() == "mv"
-    return float(np.median(values)) / (1000 if is_milli else 1) if values else 0.0
+    given = found.units.get("voltage" if role == "voltage" else "cells", "")
+    volts = []
+    for address in heard.values.keys() & found.roles.get(role, ()):
+        unit = given or heard.units.get(topic_of(address), "")
+        volts.append(heard.typical(address) / (1000 if fold_unit(unit) == "mv" else 1))
+    return float(np.median(volts)) if volts else 0.0
 
 
 def _series(document: Document, pack: TableName, found: Found, heard: Heard) -> tuple[int, float]:
