@@ -164,7 +164,7 @@ _record(loads.Loads, "recent usual charge_as sums_a2s peak_a")
 _record(loads.Load, "mean_a peak_a temperature_c seen_soc")
 _record(Touches, "mean covariance spread given_kwh marks")
 _record(Mark, "forecast soc given_kwh")
-_record(Forecast, "left_kwh full_kwh strain variance")
+_record(Forecast, "left_kwh full_kwh strain last_soc_sigma variance")
 _record(ResistanceGrowth, "first age_s age_soc unsampled_soc weight mean variance own_sigma")
 _record(
     Day,

@@ -160,3 +160,29 @@ def test_a_drop_out_of_a_quarter_of_an_hour_on_lfp_leaves_the_truth_in_the_band(
     found = replayed(replay, rows[:, :4], names, *flags)
     assert "current_stuck" in started(found)
     assert sure_and_wrong_h(found, rows, 100 * rows[:, 4], since_h=0.1) == 0
+
+
+@pytest.mark.parametrize(
+    ("case", "time_s", "true_pct", "named"),
+    [
+        ("outage-under-load", 1700257440, 70.0, None),
+        ("current-hangs-cells-live", 1700292720, 30.7, "current_stuck"),
+        ("current-flickers-zero", 1700380620, 31.4, "current_drops_out"),
+        ("cells-hang-current-live", 1700376660, 12.9, "voltage_frozen"),
+    ],
+)
+def test_the_truth_stays_in_the_band_and_the_right_sensor_is_named(
+    cases, replay, case, time_s, true_pct, named
+):
+    found = replay(cases / case / "history.csv.gz", "--capacity-ah", 560, *LIMITS)
+    assert holds(at(found, time_s), true_pct)
+    blames = {"current_stuck", "current_drops_out", "voltage_frozen", "current_implausible"}
+    assert blames & set(started(found)) == {named} - {None}
+    if named == "current_drops_out":
+        assert found["state"][-1]["energy_in_kwh"] == pytest.approx(28.6, rel=0.05)
+
+
+def test_charge_that_never_comes_out_is_the_sensors_gain(cases, replay):
+    found = replay(cases / "charge-gain-high/history.csv.gz", "--capacity-ah", 560, *LIMITS)
+    assert "current_gain" in started(found)
+    assert "capacity_doubtful" not in found["state"][-1]["active_events"]

@@ -66,7 +66,7 @@ def test_health_narrows_to_the_truth():
     assert last["energy_kwh"] == pytest.approx(
         6 * 3.55 * (truth.soc * truth.capacity_ah).min() / 1000, abs=1.96 * last["energy_sigma_kwh"]
     )
-    assert last["energy_sigma_kwh"] < 0.05 * last["energy_kwh"]
+    assert last["energy_sigma_kwh"] < 0.05 * last["usable_kwh"]
     assert state["energy_out_kwh"] - state["energy_in_kwh"] == pytest.approx(
         sum(joules) / 3.6e6, rel=0.02
     )

@@ -64,7 +64,7 @@ def as_shown(rows):
     ]
 
 
-def record(time_s, values):
+def record(ha, time_s, values):
     """The API takes no past states, so they go into the recorder's database. It keeps changes."""
     path = Path(os.environ["HA_CONFIG"], "home-assistant_v2.db")
     with closing(sqlite3.connect(path, timeout=60)) as database:
@@ -75,10 +75,20 @@ def record(time_s, values):
             rows = zip(map(repr, column[is_new].tolist()), time_s[is_new].tolist(), strict=True)
             with database:
                 database.execute("DELETE FROM states WHERE metadata_id = ?", [number])
+                columns = "state, last_updated_ts, metadata_id"
                 database.executemany(
-                    f"INSERT INTO states (state, last_updated_ts, metadata_id) VALUES (?, ?, {number})",
-                    rows,
+                    f"INSERT INTO states ({columns}) VALUES (?, ?, {number})", rows
                 )
+    # Only after a purge does the recorder look again for its oldest row.
+    ha.ask("call_service", domain="recorder", service="purge", service_data={"keep_days": 30})
+    period = {"end_time": _text(time_s[0] + 3600), "start_time": _text(time_s[0])}
+    wait_for(
+        lambda: ha.ask("history/history_during_period", entity_ids=[entity_id("Current")], **period)
+    )
+
+
+def _text(time_s):
+    return datetime.fromtimestamp(time_s, UTC).isoformat()
 
 
 def record_means(ha, time_s, values):
@@ -87,10 +97,7 @@ def record_means(ha, time_s, values):
         about = {"statistic_id": entity_id(name), "unit_of_measurement": unit, "unit_class": None}
         about |= {"source": "recorder", "name": None, "mean_type": 1, "has_sum": False}
         means = [
-            {
-                "start": datetime.fromtimestamp(3600 * hour, UTC).isoformat(),
-                "mean": column[hours == hour].mean(),
-            }
+            {"start": _text(3600 * hour), "mean": column[hours == hour].mean()}
             for hour in np.unique(hours)[1:]
         ]
         ha.ask("recorder/import_statistics", metadata=about, stats=means)
@@ -121,7 +128,7 @@ def reporting(mqtt, values, bms="JK BMS"):
 
 @contextmanager
 def restarted():
-    """Yields for how long its entities had no value. It is the one that was started for the tests."""
+    """Yields for how long its entities had no value. It was started for these tests."""
     found = subprocess.check_output(["pgrep", "-f", "--", f"-c {os.environ['HA_CONFIG']} "])
     process = Path("/proc", found.decode().strip())
     command = (process / "cmdline").read_text().split("\0")[:-1]

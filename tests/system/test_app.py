@@ -6,7 +6,6 @@ With APP_IMAGE_RUNNER, a command that takes the `-v` and `--env` of `docker run`
 import json
 import os
 import shlex
-import signal
 import subprocess
 import sys
 import urllib.error
@@ -42,17 +41,15 @@ def app(url):
         variables = [word for pair in given.items() for word in ("--env", "=".join(pair))]
         command = [*shlex.split(runner), "-v", f"{data}:/data", *variables]
     with Path("daemon.log").open("ab") as log:
-        process = subprocess.Popen(
-            command, cwd=ROOT, env=os.environ | given, stderr=log, start_new_session=True
-        )
+        process = subprocess.Popen(command, cwd=ROOT, env=os.environ | given, stderr=log)
     try:
         yield
     finally:
-        stops = logged().count("stopped")
-        os.killpg(process.pid, signal.SIGTERM)
-        process.wait(60)
-        print(logged())
-        wait_for(lambda: logged().count("stopped") > stops)
+        # A runner may not pass a signal on. This network holds only what the tests have started.
+        ours = "--ns", str(os.getpid()), "--nslist", "net"
+        subprocess.run(["pkill", *ours, "-f", r"python\S* .*gateway app"], check=False)
+        print(process.wait(60), logged())
+    assert logged().endswith("stopped\n")
 
 
 @pytest.fixture

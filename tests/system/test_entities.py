@@ -52,7 +52,7 @@ def days(data, mqtt, ha):
         rows[:, 0] += time.time() - rows[-1, 0]
         is_purged = rows[:, 0] < 3600 * (time.time() // 3600 - 24 * DAYS_OF_ROWS)
         household.record_means(ha, rows[is_purged, 0], shown[is_purged])
-        household.record(rows[~is_purged, 0], shown[~is_purged])
+        household.record(ha, rows[~is_purged, 0], shown[~is_purged])
         yield rows
 
 
@@ -86,6 +86,7 @@ def test_a_bank_is_found_learned_and_counted_through_restarts(cli, days, ha, mqt
         first = next_state()
         health = wait_for(lambda: [h for h in mqtt.payloads("/health") if h["capacity_pct"]], 120)
         wait_for(lambda: ha.entities(PACK))
+    assert f"Caught up on {DAYS_OF_MEANS + DAYS_OF_ROWS} days" in logged()
     assert first["charge_out_ah"] < days[-1, 1] * (time.time() - days[-1, 0]) / 3600
     assert health[-1]["capacity_pct"] == pytest.approx(100, abs=15)
 

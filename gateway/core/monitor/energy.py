@@ -8,7 +8,7 @@ import numpy as np
 
 from gateway.core.arrays import Floats
 from gateway.core.model.tables import CellTables
-from gateway.core.monitor.loads import Load, Loads
+from gateway.core.monitor.loads import Loads
 from gateway.core.monitor.rundown import Rundown
 from gateway.core.monitor.touches import Forecast, Touches, strain_of
 from gateway.core.monitor.view import View
@@ -34,7 +34,6 @@ class Outlook(NamedTuple):
 class _Rundowns(NamedTuple):
     recent: Rundown
     usual: Rundown
-    loads: tuple[Load, Load]
     tables: CellTables
     time_s: float
 
@@ -58,7 +57,8 @@ class Forecaster(Part):
         if snapshot.current_a <= 0:
             touches.note_charge(view.string.soc)
         elif view.seen.lowest_v < _limit_v(view) + _TOUCH_V:
-            touches.touch(self._left(view)[0].strain if touches.marks else 0.0)
+            if touches.marks:
+                touches.touch(self._left(view)[0])
         elif touches.is_mark_due(view.string.soc):
             touches.mark(self._left(view)[0], view.string.soc)
 
@@ -72,7 +72,7 @@ class Forecaster(Part):
         capacity_ah = estimate.capacity_ah[estimate.known]
         _, full_wh = rundowns.usual.left(_when_full(view), capacity_ah)
         _, balanced_wh = rundowns.usual.left(np.ones_like(capacity_ah), capacity_ah)
-        full = _forecast(view, full_wh, full_wh, rundowns.loads[1], 0.0)
+        full = _forecast(view, full_wh, full_wh, rundowns.usual, 0.0)
         return Outlook(
             left_kwh,
             left_sigma_kwh,
@@ -88,7 +88,7 @@ class Forecaster(Part):
         capacity_ah = estimate.capacity_ah[estimate.known]
         left_ah, left_wh = rundowns.recent.left(estimate.soc[estimate.known], capacity_ah)
         _, full_wh = rundowns.recent.left(_when_full(view), capacity_ah)
-        return _forecast(view, left_wh, full_wh, rundowns.loads[0], view.string.soc_sigma), left_ah
+        return _forecast(view, left_wh, full_wh, rundowns.recent, view.string.soc_sigma), left_ah
 
     def _rundowns(self, view: View) -> _Rundowns:
         estimate = view.estimate
@@ -99,25 +99,29 @@ class Forecaster(Part):
             last is None
             or now_s - last.time_s >= _RENEWED_S
             or last.tables is not estimate.tables
-            or last.loads[0].seen_soc != loads[0].seen_soc
+            or last.recent.load.seen_soc != loads[0].seen_soc
             or len(last.recent.last_soc) != np.count_nonzero(estimate.known)
         ):
             recent, usual = (
                 Rundown.of(estimate, view.temperature_c, load, _limit_v(view)) for load in loads
             )
-            last = _Rundowns(recent, usual, loads, estimate.tables, now_s)
+            last = _Rundowns(recent, usual, estimate.tables, now_s)
             self.rundowns = last
         return last
 
 
-def _forecast(view: View, left_wh: float, full_wh: float, load: Load, sigma: float) -> Forecast:
+def _forecast(
+    view: View, left_wh: float, full_wh: float, rundown: Rundown, sigma: float
+) -> Forecast:
     """The watt-hours are the mean cell's, and `sigma` is the SoC's."""
     pack = view.string
     full_wh = max(full_wh, _LEAST_FULL_SHARE * pack.capacity_ah * _limit_v(view))
+    load = rundown.load
     strain = strain_of(load.peak_a[-1] / pack.capacity_ah, load.temperature_c)
     by_capacity = left_wh / full_wh * view.capacity_sigma_ah / pack.capacity_ah
     scale = view.series / 1000
-    return Forecast(scale * left_wh, scale * full_wh, strain, sigma**2 + by_capacity**2)
+    variance = sigma**2 + by_capacity**2
+    return Forecast(scale * left_wh, scale * full_wh, strain, rundown.last_soc_sigma, variance)
 
 
 def _when_full(view: View) -> Floats:

@@ -16,15 +16,19 @@ from gateway.core.monitor.loads import Load
 from gateway.core.values.estimate import Estimate
 
 _SOC = np.r_[np.arange(-0.02, 0.1, 0.005), np.arange(0.1, 1.01, 0.02)]
+_DROP_SIGMA = 0.1  # relative; the resistances at the end are not those that are measured now
 
 
 class Rundown(NamedTuple):
     """It holds for as long as the load, the temperature and the cells' resistances do."""
 
+    load: Load
     last_soc: Floats
     """By known cell."""
     held_v: Floats
     """The mean cell's watt-hours for each ampere-hour of capacity, up to each of `_SOC`."""
+    last_soc_sigma: float
+    """It is large where the limit is met on a flat part of the curve, before the knee."""
 
     @classmethod
     def of(cls, estimate: Estimate, now_c: float, load: Load, limit_v: float) -> "Rundown":
@@ -45,7 +49,10 @@ class Rundown(NamedTuple):
 
         mean_v = loaded_v(load.mean_a).mean(axis=0)
         held_v = np.append(0, np.cumsum((mean_v[1:] + mean_v[:-1]) / 2 * np.diff(_SOC)))
-        return cls(_last_soc(loaded_v(load.peak_a) - limit_v), held_v)
+        peak_v = loaded_v(load.peak_a)
+        doubt_v = _DROP_SIGMA * (open_v - peak_v.mean(axis=0))
+        later, sooner = _last_soc(peak_v.mean(axis=0) + np.array([doubt_v, -doubt_v]) - limit_v)
+        return cls(load, _last_soc(peak_v - limit_v), held_v, float(sooner - later) / 2)
 
     def left(self, soc: Floats, capacity_ah: Floats) -> tuple[float, float]:
         """The charge until the first of these cells touches, and the mean cell's watt-hours."""

@@ -1,6 +1,6 @@
 """The error of the energy's forecast, learned each time that a cell touches its lower limit.
 
-    error = a + b · (share of a full pack that is left) + c · strain
+    error = a + b · (share of a full pack that is left) + c · strain + d · (sigma of the last SoC)
 
 It is a share of a full pack. Strain is the load's C-rate times how much slower than at 25 degC
 the lithium diffuses: a circuit that is fitted on mid-range voltages strands too little under it.
@@ -15,9 +15,9 @@ import numpy as np
 from gateway.core.arrays import Floats
 from gateway.core.values.part import Part
 
-_FIRST_MEAN = 0.0, 0.0, 0.02
-_FIRST_SIGMA = 0.02, 0.02, 0.025
-_SIGMA_PER_ROOT_CYCLE = 0.012, 0.006, 0.002  # ageing, and each new model
+_FIRST_MEAN = 0.0, 0.0, 0.02, 0.0
+_FIRST_SIGMA = 0.02, 0.02, 0.025, 1.0
+_SIGMA_PER_ROOT_CYCLE = 0.012, 0.006, 0.002, 0.1  # ageing, and each new model
 _DIFFUSION_C = 21.0  # it slows by a factor of e over this, for 35 kJ/mol
 _DISCHARGE_SIGMA = 0.01  # which peak ends a discharge is chance
 _MARK_SIGMA = 0.007
@@ -37,12 +37,13 @@ class Forecast(NamedTuple):
     left_kwh: float
     full_kwh: float
     strain: float
+    last_soc_sigma: float
     variance: float
     """Of the share that is left, from the doubt about the SoC and the capacity."""
 
     @property
     def terms(self) -> Floats:
-        return np.array([1, self.left_kwh / self.full_kwh, self.strain])
+        return np.array([1, self.left_kwh / self.full_kwh, self.strain, self.last_soc_sigma])
 
 
 class Mark(NamedTuple):
@@ -84,16 +85,17 @@ class Touches(Part):
             self._age(self.marks[-1].soc - soc)
         self.marks += (Mark(forecast, soc, self.given_kwh),)
 
-    def touch(self, strain: float) -> None:
+    def touch(self, last: Forecast) -> None:
         """One Kalman update by all the marks, which share their discharge's end and its error."""
         marks = self.marks
         self.marks = ()
         if len(marks) < 2:
             return  # It has only been lingering at the limit.
-        forecasts = [mark.forecast._replace(strain=strain) for mark in marks]
+        at_end = {"strain": last.strain, "last_soc_sigma": last.last_soc_sigma}
+        forecasts = [mark.forecast._replace(**at_end) for mark in marks]
         terms = np.array([each.terms for each in forecasts])
         given_kwh = self.given_kwh - np.array([mark.given_kwh for mark in marks])
-        left_kwh, full_kwh, _, variance = np.array(forecasts).T
+        left_kwh, full_kwh, *_, variance = np.array(forecasts).T
         innovation = (left_kwh - given_kwh) / full_kwh - terms @ self.mean
         expected = terms @ self.covariance @ terms.T + _DISCHARGE_SIGMA**2
         expected += np.diag(_MARK_SIGMA**2 + variance)

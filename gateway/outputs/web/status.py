@@ -169,7 +169,7 @@ def _silence(charts: PackCharts) -> Reason:
     if math.isinf(since_s := charts.last_read_s):
         return Reason("silent", "No readings yet", "", _NO_READINGS, math.nan)
     text = "The state of charge is the last that was known."
-    if not charts.latest["state"].get("stationary") and is_vehicle(charts):
+    if not charts.latest.get("state", {}).get("stationary") and is_vehicle(charts):
         return Reason("parked", "Parked", text, "", since_s)
     return Reason("silent", "No readings arrive", text, _NO_READINGS, since_s)
 
