@@ -74,7 +74,6 @@ def record(ha, time_s, values):
             is_new = np.r_[True, np.diff(column) != 0]
             rows = zip(map(repr, column[is_new].tolist()), time_s[is_new].tolist(), strict=True)
             with database:
-                database.execute("DELETE FROM states WHERE metadata_id = ?", [number])
                 columns = "state, last_updated_ts, metadata_id"
                 database.executemany(
                     f"INSERT INTO states ({columns}) VALUES (?, ?, {number})", rows

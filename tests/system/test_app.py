@@ -97,5 +97,5 @@ def test_it_asks_for_the_capacity_then_runs_in_the_sidebar_and_keeps_its_state(m
     assert "Resumed after" in logged()
     assert mqtt.payloads("/state")[-1]["charge_out_ah"] > before[0]["charge_out_ah"]
     assert before[0]["capacity_ah"] == pytest.approx(280, rel=0.1)
-    assert not errors
+    assert not errors and "Traceback" not in logged()
     assert TOKEN not in logged() and "of-the-broker" not in logged()

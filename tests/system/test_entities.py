@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from gateway import analyse
+from gateway.inputs.home_assistant.live import REPORTS
 from tests.support import household
 from tests.support.broker import Subscriber
 from tests.support.daemons import daemon, logged
@@ -41,11 +42,11 @@ def ha():
 
 @pytest.fixture
 def days(data, mqtt, ha):
-    """The bank's days, which end now, under load. The BMS goes on reporting."""
+    """The bank's days, which end now, under load on the plateau. The BMS goes on reporting."""
     rows = np.genfromtxt(data / "field/pack_home_lfp/days13.csv.gz", delimiter=",", skip_header=1)
     rows = rows[np.isfinite(rows[:, :11]).all(axis=1), :11]
     is_late = rows[:, 0] > 86_400 * (DAYS_OF_MEANS + DAYS_OF_ROWS)
-    rows = rows[: np.argmax(is_late & (rows[:, 1] > 25)) + 1]
+    rows = rows[: np.argmax(is_late & (rows[:, 1] > 25) & (rows[:, 3] < 3.27)) + 1]
     household.announce(mqtt.client, ha)
     shown = household.as_shown(rows[:, 1:])
     with household.reporting(mqtt.client, shown[-1]):
@@ -60,6 +61,14 @@ def replayed_soc_pct(rows):
     titles = ",".join(["time_s,current_a,temperature_c", *(f"cell_{n}_v" for n in range(1, 9))])
     np.savetxt("days.csv", rows, "%.3f", ",", header=titles, comments="")
     return analyse("days.csv", capacity_ah=560).state["soc_pct"].iloc[-1]
+
+
+def test_home_assistant_tells_when_an_entity_was_last_reported(ha, mqtt):
+    household.announce(mqtt.client, ha)
+    entity = household.entity_id("Battery voltage", "Hall")
+    answers = ha.subscribe("render_template", template=REPORTS, variables={"entities": [entity]})
+    [(named, reported_s)] = wait_for(lambda: answers)[0]["result"]
+    assert named == entity and 0 <= time.time() - reported_s < 1800
 
 
 def test_a_bank_is_found_learned_and_counted_through_restarts(cli, days, ha, mqtt):
@@ -86,7 +95,7 @@ def test_a_bank_is_found_learned_and_counted_through_restarts(cli, days, ha, mqt
         first = next_state()
         health = wait_for(lambda: [h for h in mqtt.payloads("/health") if h["capacity_pct"]], 120)
         wait_for(lambda: ha.entities(PACK))
-    assert f"Caught up on {DAYS_OF_MEANS + DAYS_OF_ROWS} days" in logged()
+    assert f"Caught up on {np.ptp(days[:, 0]) / 86_400:.0f} days" in logged()
     assert first["charge_out_ah"] < days[-1, 1] * (time.time() - days[-1, 0]) / 3600
     assert health[-1]["capacity_pct"] == pytest.approx(100, abs=15)
 

@@ -25,10 +25,12 @@ log = logging.getLogger(__name__)
 
 _ASKED_EVERY_S = 30.0
 _REFUSED_WAIT_S = 300.0  # Home Assistant may ban an address for its failed logins.
-_REPORTS = (
-    "{{ expand(entities) | map(attribute='entity_id') | zip(expand(entities) "
-    "| map(attribute='last_reported') | map('as_timestamp')) | map('list') | list }}"
+REPORTS = (
+    "[{% for each in expand(entities) %}"
+    "['{{ each.entity_id }}', {{ as_timestamp(each.last_reported) }}],"
+    "{% endfor %}]"
 )
+"""A template, which gives each entity with the time when it was last reported."""
 
 
 class LiveEntities(Inbox):
@@ -125,7 +127,7 @@ class LiveEntities(Inbox):
         self._asked_s = time.monotonic()
         variables = {"entities": [*self.present.values()]}
         with suppress(RefusedError):
-            return await client.subscribe("render_template", template=_REPORTS, variables=variables)
+            return await client.subscribe("render_template", template=REPORTS, variables=variables)
         return None
 
     def _take_reports(self, reported_s: Mapping[str, float]) -> None:
