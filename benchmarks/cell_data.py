@@ -47,7 +47,7 @@ def every(test: Recording, interval_s: float) -> Recording:
 
 
 def under(scenario: str, test: Recording, capacity_ah: float) -> Recording:
-    """docs/accuracy.md describes each."""
+    """docs/developers/accuracy.md describes each."""
     if scenario == "mid_start":
         return rows_of(test, slice(np.argmax(test.reference_soc < 0.7), None))
     if scenario == "offset":

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 from gateway.core.bank.monitor import BankMonitor
-from gateway.core.monitor.payloads import Report, json_schema, to_json
+from gateway.core.monitor.payloads import Report, to_json
 from gateway.outputs.home_assistant.summary import Summary
+from gateway.outputs.schemas import json_schema
 from tests.support.packs import lab_test
 from tests.support.reports import event, report
 

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from gateway.core.monitor.payloads import PAYLOADS, json_schema, to_json
+from gateway.core.monitor.payloads import PAYLOADS, to_json
 from gateway.inputs.can.frame import Frames
 from gateway.inputs.config.pack import MAX_CELLS
 from gateway.outputs.metrics import exposition
+from gateway.outputs.schemas import json_schema
 from gateway.outputs.web.chart_buffer import ChartBuffer
 from tests.support.packs import ROOT, bms, pipeline, read_output
 
@@ -28,7 +29,7 @@ def reports():
 @pytest.mark.parametrize("kind", PAYLOADS)
 def test_real_output_fits_the_published_schema(reports, kind):
     schema = json.loads((ROOT / f"docs/schemas/{kind}.json").read_text())
-    assert schema == json_schema(kind), "run: python -m gateway.core.monitor.payloads docs/schemas"
+    assert schema == json_schema(kind), "run: python -m gateway.outputs.schemas docs/schemas"
     payloads = [
         json.loads(to_json(r.payload), parse_constant=pytest.fail)
         for r in reports

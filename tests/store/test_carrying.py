@@ -37,7 +37,7 @@ def test_the_manuals_step_carries_the_model_and_todays_soc_into_a_directory_in_u
     assert drive(cli, "service", 0, 30)["health"][-1]["learning"]["source"] == "library"
     shutil.copytree(ROOT / "tests/fixtures/learning-1", "state")
     last = drive(cli, "state", 1000)["state"][-1]
-    manual = (ROOT / "docs/deployment.md").read_text().replace("/var/lib/bms-gateway", "service")
+    manual = (ROOT / "docs/storage.md").read_text().replace("/var/lib/bms-gateway", "service")
     cli(*shlex.split(re.search(r"bms-gateway (backup state .*)", manual)[1]))
     found = drive(cli, "service", 1070)
     assert found["health"][0]["learning"]["source"] == "learned"

@@ -1,4 +1,4 @@
-"""The one set of tuning, for every cell. docs/method.md says how it was chosen.
+"""The one set of tuning, for every cell. docs/developers/method.md says how it was chosen.
 
 Currents are C-rates and SoC is a fraction, so that nothing here depends on a cell's size. A sigma
 "per root" something is that of a random walk.

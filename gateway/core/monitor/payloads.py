@@ -1,13 +1,11 @@
-"""The JSON payloads. docs/schemas/ is generated from these types."""
+"""The JSON payloads. `outputs/schemas.py` says what each field means."""
 
 import math
-import sys
-from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, NotRequired, get_args
 
 import numpy as np
 import orjson
-from pydantic import Field, GetPydanticSchema, TypeAdapter
+from pydantic import GetPydanticSchema
 from typing_extensions import TypedDict
 
 from gateway.core.arrays import Floats
@@ -36,9 +34,9 @@ Quality = Literal["ok", "degraded", "stale"]
 
 class Envelope(TypedDict):
     schema: int
-    time: Annotated[float, Field(description="Unix time; in a replay, the log's.")]
-    seq: Annotated[int, Field(description="Rises by one with each message on this topic.")]
-    late: NotRequired[Annotated[bool, Field(description="Present when sent from the outbox.")]]
+    time: float
+    seq: int
+    late: NotRequired[bool]
 
 
 class StateBody(TypedDict):
@@ -65,10 +63,8 @@ class StateBody(TypedDict):
     quality: Quality
     basis: Literal["cells", "lowest_and_highest", "pack_voltage"]
     active_events: list[str]
-    stationary: NotRequired[Annotated[bool, Field(description="It should always be heard.")]]
-    unmeasured: NotRequired[
-        Annotated[list[str], Field(description="Fields that are inferred, old or in doubt.")]
-    ]
+    stationary: NotRequired[bool]
+    unmeasured: NotRequired[list[str]]
 
 
 class BankStateBody(StateBody):
@@ -271,18 +267,3 @@ def has_soc_moved(sent: dict[str, Any], state: dict[str, Any]) -> bool:
 def to_json(value: Any) -> bytes:
     # orjson takes only arrays laid out row by row, and NumPy chooses a result's layout by its size.
     return orjson.dumps(value, default=np.ndarray.tolist, option=orjson.OPT_SERIALIZE_NUMPY)
-
-
-def json_schema(kind: str) -> dict[str, Any]:
-    return {
-        "$schema": "https://json-schema.org/draft/2020-12/schema",
-        **TypeAdapter(PAYLOADS[kind]).json_schema(),
-    }
-
-
-if __name__ == "__main__":
-    for name in PAYLOADS:
-        schema = orjson.dumps(
-            json_schema(name), option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE
-        )
-        Path(sys.argv[1], f"{name}.json").write_bytes(schema)

@@ -58,7 +58,7 @@ def draft_from_entities(
         document.lacks = (
             f"no battery's current and voltage are among the {len(heard.values)} sensors that have "
             "a value. Check that its entities are enabled and available, or name them as "
-            "docs/entities.md shows."
+            "docs/home-assistant.md shows."
         )
         document.doubt(("home_assistant",), document.lacks)
     _write_packs(document, batteries, heard, wishes, "entities")
