@@ -162,9 +162,18 @@ def prepare(state: Path, moment: str) -> None:
             store.execute("DELETE FROM records")  # A journal without a model is fitted at once.
 
 
+def stored_days(state: Path) -> set[bytes]:
+    if not (state / "state.sqlite").exists():
+        return set()
+    with closing(sqlite3.connect(state / "state.sqlite")) as store:
+        has_days = store.execute("SELECT 1 FROM sqlite_master WHERE name = 'days'").fetchone()
+        return {span for (span,) in store.execute("SELECT span FROM days")} if has_days else set()
+
+
 def main(kills: int, is_aimed: bool) -> bool:
     cycle, played, draw = one_cycle(), mmap.mmap(-1, 8), random.Random(1)
     done: Counter[str] = Counter()
+    lost_days = 0
     with (
         tempfile.TemporaryDirectory() as work,
         Broker(Path(work, "broker"), "allow_anonymous true") as broker,
@@ -187,6 +196,7 @@ def main(kills: int, is_aimed: bool) -> bool:
         ]
         for moment in draw.sample(moments, len(moments)) if is_aimed else ["at any time"] * kills:
             prepare(state, moment)
+            days_before = stored_days(state)
             is_away = draw.random() < SHARE_WITHOUT_BROKER
             settings.mqtt.url = f"mqtt://127.0.0.1:{free_port()}" if is_away else broker.url
             heard, tell = os.pipe()
@@ -210,6 +220,9 @@ def main(kills: int, is_aimed: bool) -> bool:
                 return False
             done[f"Kills {moment}" if came else "Kills that missed"] += 1
             done["Kills inside a transaction"] += (state / "state.sqlite-journal").exists()
+            days = stored_days(state)
+            done["Daily rows stored"] += len(days - days_before)
+            lost_days += len(days_before - days)
         logged, answers = (
             Path(work, "log").read_text(),
             Path(work, "answers").read_text().splitlines(),
@@ -227,6 +240,7 @@ def main(kills: int, is_aimed: bool) -> bool:
         "Reads that found damage": len(answers) - answers.count("'ok'"),
         "Falling energy totals": falls(states),
         "Damaged files": logged.count("damaged") + (not is_sound),
+        "Daily rows lost": lost_days,
         "Crashes": logged.count("Traceback"),
         "Reused `seq`": reused,
     }

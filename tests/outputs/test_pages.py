@@ -8,6 +8,7 @@ import sys
 import threading
 import urllib.error
 import urllib.request
+import zipfile
 from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
@@ -398,3 +399,38 @@ def test_a_report_is_made_of_a_file_whose_name_is_not_utf_8(cli):
     Path("out.jsonl").rename(source)
     assert cli("report", source, "-o", output).stdout == "Wrote caf\ufffd.html.\n"
     assert "Battery report: caf\ufffd.jsonl" in output.read_text()
+
+
+def test_the_buttons_save_the_report_and_the_tables(page):
+    with serving(reports_of(6), names=[MARKUP]) as url:
+        page.goto(url)
+        for name in ("Report", "Tables"):
+            with page.expect_download() as saving:
+                page.get_by_text(name, exact=True).click()
+            saving.value.save_as(saving.value.suggested_filename)
+    with zipfile.ZipFile("tables.zip") as tables:
+        assert len(tables.namelist()) == 5 and tables.read("state.csv").count(b"\n") > 10
+    page.goto(Path("report.html").absolute().as_uri())
+    expect(page.locator(".findings")).to_contain_text("the battery went from")
+
+
+def test_a_page_with_a_past_but_no_state_yet_says_so_with_no_nan(page):
+    adders = []
+    with serving(days_of_reports(1), names=["p"], later=adders) as url:
+        adders[0].__self__.packs["p"].latest.clear()
+        page.goto(url)
+        expect(page.locator("body")).to_contain_text("No readings arrive")
+        assert "NaN" not in page.locator("body").inner_text()
+
+
+def test_on_paper_every_chart_is_whole_and_nothing_is_folded(page, cli):
+    open_report(page, cli, reports_of(6))
+    page.set_viewport_size({"width": 1400, "height": 900})
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 700, "height": 900})
+    assert page.locator("details:not([open]):visible").count() == 0
+    edges = page.locator("canvas:visible").evaluate_all(
+        "all => all.map((each) => each.getBoundingClientRect().right)"
+    )
+    assert len(edges) >= 6 and max(edges) <= 700

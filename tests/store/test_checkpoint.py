@@ -239,7 +239,7 @@ def test_any_correction_of_the_capacity_keeps_the_state(capacity_ah):
     ]
 
 
-@pytest.mark.parametrize("example", ["learned-1", "format-2", "format-3"])
+@pytest.mark.parametrize("example", ["learned-1", "format-2", "format-3", "format-4"])
 def test_a_stored_state_resumes_with_its_learned_model_and_journal(example):
     shutil.copytree(ROOT / "tests/fixtures" / example, "old")
     (expected,) = read_output("old/last.jsonl")["state"]

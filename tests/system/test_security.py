@@ -102,3 +102,17 @@ def test_logins_and_refusals_are_named_and_the_password_never_shown(tmp_path, cl
                 )
             )
     assert "horse" not in logged()
+
+
+def test_a_brokers_own_certificate_is_trusted_under_any_name_and_no_other_is(tmp_path):
+    """As on Venus OS, whose certificate is self-signed and names no address of the device."""
+    for name in ("venus", "other"):
+        command = f"req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key"
+        subprocess.run([program("openssl"), *command.split(), "-out", f"{name}.pem"], check=True)
+    tls = f"allow_anonymous true\ncertfile {tmp_path}/venus.pem\nkeyfile {tmp_path}/venus.key"
+    with Broker(tmp_path / "broker", tls) as broker:
+        url = broker.url.replace("mqtt:", "mqtts:")
+        with daemon(write_config(url, mqtt='server_cert_file = "other.pem"')):
+            wait_for(lambda: "name it in server_cert_file" in logged())
+        with daemon(write_config(url, mqtt='server_cert_file = "venus.pem"')):
+            wait_for(lambda: "connected to the broker" in logged())
