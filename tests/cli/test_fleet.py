@@ -45,6 +45,10 @@ def test_one_table_gives_the_same_rows_as_a_folder(cli):
     by_folder = Path("summary.csv").read_text()
     cli("fleet", "all.csv", *PACK, "-o", "summary.csv")
     assert Path("summary.csv").read_text() == by_folder
+    titles, *lines = Path("all.csv").read_text().splitlines()
+    Path("all.csv").write_text("\n".join([titles, "s;A;V;V;V;V;;", *lines]))
+    cli("fleet", "all.csv", *PACK, "-o", "summary.csv")
+    assert Path("summary.csv").read_text() == by_folder
     assert "--by" in cli("fleet", "all.csv", "--by", "van", *PACK, "-o", "no.csv", code=2).stderr
 
 

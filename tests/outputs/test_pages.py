@@ -417,7 +417,9 @@ def test_the_buttons_save_the_report_and_the_tables(page):
 def test_a_page_with_a_past_but_no_state_yet_says_so_with_no_nan(page):
     adders = []
     with serving(days_of_reports(1), names=["p"], later=adders) as url:
-        adders[0].__self__.packs["p"].latest.clear()
+        resumed = adders[0].__self__.packs["p"]
+        resumed.latest.clear()
+        resumed.updated_s = -np.inf
         page.goto(url)
         expect(page.locator("body")).to_contain_text("No readings arrive")
         assert "NaN" not in page.locator("body").inner_text()

@@ -3,7 +3,7 @@
 import csv
 from collections import defaultdict
 from collections.abc import Iterable
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from gateway.inputs.vocabulary import fold
 MAX_BATTERIES = 10_000
 _CONFIG = "gateway.toml"
 _NAMING = "battery", "batteryid", "vehicle", "vehicleid", "vin", "car", "pack", "site", "name", "id"
+_MOST_HEADER_ROWS = 3
 _ROWS_HELD = 200_000
 
 
@@ -58,8 +59,7 @@ def in_table(path: Path, by: str | None, folder: Path) -> list[Battery]:
         for place, row in enumerate(sheet.head):
             folded = [fold(title) for title in row]
             if len(row) > 2 and (found := [folded.index(w) for w in wanted if w in folded]):
-                rows = chain(sheet.head[place + 1 :], sheet.rest)
-                return _split(path, row, rows, found[0], folder)
+                return _split(path, sheet.head[place:], sheet.rest, found[0], folder)
         titles = max(titles, *sheet.head[:1], key=len)
     raise InputError(
         f"{path}: found no column that names the batteries. Give its title with --by. "
@@ -67,24 +67,33 @@ def in_table(path: Path, by: str | None, folder: Path) -> list[Battery]:
     )
 
 
-def _split(path: Path, titles: Row, rows: Iterable[Row], place: int, folder: Path) -> list[Battery]:
+def _split(
+    path: Path, head: list[Row], rest: Iterable[Row], place: int, folder: Path
+) -> list[Battery]:
+    """`head` begins with the titles. Nameless rows right below them, as of units, go to all."""
+    titles = head[0]
+    header = [titles, *takewhile(lambda row: not _name(row, place), head[1:_MOST_HEADER_ROWS])]
+    rows = chain(head[len(header) :], rest)
     batteries: dict[str, Battery] = {}
-    rows = iter(rows)
     while block := list(islice(rows, _ROWS_HELD)):
         by_name: dict[str, list[Row]] = defaultdict(list)
         for row in block:
             if len(row) > place and any(row) and row != titles:
-                by_name[row.pop(place).strip() or "(no name)"].append(row)
+                by_name[_name(row, place) or "(no name)"].append(row[:place] + row[place + 1 :])
         _refuse_too_many(path, len(batteries.keys() | by_name.keys()))
         for name, own in by_name.items():
             if name not in batteries:
                 batteries[name] = Battery(name, [folder / f"{len(batteries) + 1}.tsv"])
-                own.insert(0, titles[:place] + titles[place + 1 :])
+                own[:0] = [row[:place] + row[place + 1 :] for row in header]
             with batteries[name].paths[0].open("a", encoding="utf-8", newline="") as file:
                 csv.writer(file, delimiter="\t").writerows(own)
     if not batteries:
         raise InputError(f"{path}: it has no rows. Export it again.")
     return list(batteries.values())
+
+
+def _name(row: Row, place: int) -> str:
+    return " ".join(row[place].split()) if len(row) > place else ""
 
 
 def _refuse_too_many(source: Path, count: int) -> None:

@@ -57,8 +57,9 @@ def _of_health(charts: PackCharts, days: list[DayBody]) -> list[str]:
     health = charts.latest.get("health")
     if not health or math.isnan(number(health["capacity_pct"])):
         return ["Too little use was seen to tell its health."]
+    held_ah = float(f"{state['capacity_ah']:.3g}")
     sentence = (
-        f"Its health is {health_in_words(health)}: it holds {state['capacity_ah']:.4g} ± "
+        f"Its health is {health_in_words(health)}: it holds {held_ah:g} ± "
         f"{BAND_SIGMAS * state['capacity_sigma_ah']:.2g} Ah."
     )
     if (usable_kwh := number(health.get("usable_kwh"))) > 0:

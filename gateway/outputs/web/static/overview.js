@@ -160,7 +160,7 @@ function timeTile({
 }) {
   const left = energy != null && `${kwhWithBand(energy, sigma)} left`;
   if (toFull) return tile("Time to full", roughly(toFull), "At the recent rate", left);
-  if (toEmpty) return tile("Time left", roughly(toEmpty), "To the reserve, at this load", left);
+  if (toEmpty) return tile("Time left", roughly(toEmpty), "To the reserve, as lately used", left);
   return tile(
     "Energy left",
     rounded(energy, "kWh"),
@@ -214,7 +214,7 @@ function healthTile({ capacity_ah: capacity, capacity_sigma_ah: sigma }, health)
     `${kwhWithBand(health.usable_kwh, health.usable_sigma_kwh)} from full`;
   return health.capacity_pct == null
     ? tile("Health", "Learning", held, usable)
-    : tile("Health", healthOf(health), `Of the rated capacity: ${held}`, usable);
+    : tile("Health", healthOf(health), `It holds ${held}`, usable);
 }
 
 // The state has the extremes as the BMS reports them. The cells have only those that are trusted.
