@@ -108,8 +108,8 @@ class Separation(NamedTuple):
 
     @property
     def reach_soc(self) -> float:
-        """The band that covers the count."""
-        return abs(self.apart_soc) + self.count_sigma
+        """The band that covers the count. It is no narrower than the count's own."""
+        return max(abs(self.apart_soc) + self.count_sigma, 1.96 * self.count_sigma)
 
     def verdict(self) -> Verdict:
         way = "higher" if self.apart_soc > 0 else "lower"
