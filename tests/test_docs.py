@@ -65,8 +65,9 @@ def test_other_commands_use_flags_that_exist():
     [*blocks("toml"), pytest.param((ROOT / "config/example.toml").read_text(), id="example")],
 )
 def test_toml_examples_load(cli, block, monkeypatch):
-    if ".entities]" in block:  # The app adds it.
+    if ".entities]" in block:  # The app adds these.
         monkeypatch.setenv("BMS_HOME_ASSISTANT__URL", "http://127.0.0.1:8123")
+        monkeypatch.setenv("BMS_HOME_ASSISTANT__TOKEN", "secret")
     Path("example.toml").write_text(block)
     for name in ("mqtt-password", "token", "venus-password"):
         Path(name).write_text("secret")

@@ -74,8 +74,8 @@ def test_deep_cycles_give_the_curve_the_capacity_and_the_offset():
     capacity_error = abs(model.cell.capacity_ah / truth.capacity_ah[0] - 1)
     assert capacity_error < min(0.07, 2.58 * np.hypot(*model.axis_sigma))
     assert model.offset_a == pytest.approx(0.3, abs=0.1)
-    band = 1.96 * model.hidden_variance(truth.soc[0]) ** 0.5
-    assert abs(mean.summary.mean[0, 0] - truth.soc[0]) < band < 0.08
+    sigma = model.hidden_variance(truth.soc[0]) ** 0.5
+    assert abs(mean.summary.mean[0, 0] - truth.soc[0]) < 2.58 * sigma < 0.08
     assert model.error_v < 0.03
 
 

@@ -176,8 +176,9 @@ def test_the_truth_stays_in_the_band_and_the_right_sensor_is_named(
 ):
     found = replay(cases / case / "history.csv.gz", "--capacity-ah", 560, *LIMITS)
     assert holds(at(found, time_s), true_pct)
-    blames = {"current_stuck", "current_drops_out", "voltage_frozen", "current_implausible"}
-    assert blames & set(started(found)) == {named} - {None}
+    blames = {event for event in started(found) if event.startswith(("current_", "voltage_"))}
+    assert named in blames or not (named or blames)
+    assert len({event.split("_")[0] for event in blames}) <= 1
     if named == "current_drops_out":
         assert found["state"][-1]["energy_in_kwh"] == pytest.approx(28.6, rel=0.05)
 

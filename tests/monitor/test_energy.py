@@ -20,8 +20,8 @@ def discharged(load_a, defects=None):
     rows = []
     while not rows or min(rows[-1][2:]) > LIMIT_V:
         current_a = load_a * draw.choice([0.5, 1.0, 1.5]) * (len(rows) > 5)
-        pack.advance(0, STEP_S, current_a)
         rows.append([STEP_S * len(rows), current_a, *pack.voltage_v(current_a).round(3)])
+        pack.advance(0, STEP_S, current_a)
     table = pd.DataFrame(rows, columns=["time_s", "current_a", *(f"cell_{n}_v" for n in "1234")])
     given_kwh = (table["current_a"] * table.iloc[:, 2:].sum(axis=1)).cumsum() * STEP_S / 3.6e6
     health = analyse(table, 50, LIMIT_V, 4.2, cell=CELL, current_positive="discharge").health

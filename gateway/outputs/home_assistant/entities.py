@@ -173,7 +173,8 @@ def _value(figure: _Figure) -> str:
     field = _field(figure.field)
     if figure.factor == 1:
         return field
-    return f"(({field} * {figure.factor:.6g}) | round(2) if {field} is number else None)"
+    decimals = 2 if figure.decimals else 0  # Each change is a row in the recorder.
+    return f"(({field} * {figure.factor:.6g}) | round({decimals}) if {field} is number else None)"
 
 
 def _template(expression: str) -> str:
