@@ -76,8 +76,8 @@ def timed(scale: int) -> Iterator[tuple[str, str]]:
         (log, "init --log bus.log --capacity-ah 50"),
         (log, "check --config gateway.toml --log bus.log"),
         (log, "replay bus.log --config gateway.toml -o bus.jsonl"),
-        (lab, f"estimate lab.csv --cell {CELL} -o estimated.csv"),
-        (lab, "fit lab.csv --capacity-ah 2 -o cell.toml"),
+        (lab, f"estimate lab.csv --cell {CELL} --out-dir estimated"),
+        (lab, "fit --dynamic lab.csv --capacity-ah 2 -o cell.toml"),
     ):
         usage = measure("-m", "gateway", *line.split())
         name = (
