@@ -25,8 +25,8 @@ def export(source: Path, output: Path, suffix: str) -> None:
     SOURCE is a replay's output, or a state directory, even of a gateway that is running.
     """
     from gateway.app.results import reports_in, whole_payloads
-    from gateway.outputs.tables.layout import COLUMNS, TABLES, rows_of
-    from gateway.outputs.tables.writers import FORMATS
+    from gateway.outputs.tables.layout import TABLES
+    from gateway.outputs.tables.writers import write_tables
 
     paths = {table: output / f"{table}.{suffix}" for table in TABLES}
     for path in paths.values():
@@ -34,8 +34,6 @@ def export(source: Path, output: Path, suffix: str) -> None:
         refuse_precious(path)
     with whole_payloads(source), ExitStack() as stack:
         streams = {table: stack.enter_context(replacing(path)) for table, path in paths.items()}
-        write = {t: stack.enter_context(FORMATS[suffix](streams[t], COLUMNS[t])) for t in TABLES}
-        for table, rows in rows_of(reports_in(source)):
-            write[table](rows)
+        write_tables(streams, reports_in(source), suffix)
     names = ", ".join(path.name for path in paths.values())
     click.echo(f"Wrote {names} in {click.format_filename(output)}.")

@@ -87,7 +87,7 @@ class Inbox(ABC):
         self._count = self._count + 1 if int(now_s) == self._second else 1
         self._second = int(now_s)
         # One byte more is enough to show that it was too long.
-        payload = bytes(payload[: MAX_PAYLOAD_BYTES + 1])
+        payload = payload[: MAX_PAYLOAD_BYTES + 1]
         if self._count > MAX_MESSAGES_A_SECOND:
             self._dropped["rate"] += 1
         elif len(self._queue) >= _QUEUE_MESSAGES or self._bytes_in - self._bytes_out > _QUEUE_BYTES:

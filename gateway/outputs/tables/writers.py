@@ -2,12 +2,13 @@
 
 import codecs
 import csv
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO
 
 from gateway.core.errors import lacking
-from gateway.outputs.tables.layout import Row, type_of
+from gateway.core.monitor.payloads import Report
+from gateway.outputs.tables.layout import COLUMNS, Row, Table, rows_of, type_of
 
 Write = Callable[[Iterable[Row]], None]
 _ROWS_A_GROUP = 50_000
@@ -56,3 +57,13 @@ def parquet_table(stream: BinaryIO, columns: Sequence[str]) -> Iterator[Write]:
 
 
 FORMATS = {"csv": csv_table, "parquet": parquet_table}
+
+
+def write_tables(streams: Mapping[Table, BinaryIO], reports: Iterable[Report], suffix: str) -> None:
+    with ExitStack() as stack:
+        write = {
+            table: stack.enter_context(FORMATS[suffix](stream, COLUMNS[table]))
+            for table, stream in streams.items()
+        }
+        for table, rows in rows_of(reports):
+            write[table](rows)

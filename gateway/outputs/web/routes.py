@@ -6,7 +6,7 @@ import ipaddress
 import socket
 import zipfile
 from collections.abc import AsyncIterator
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import asynccontextmanager
 from urllib.parse import urlsplit
 
 from aiohttp.web import BaseRequest as Request
@@ -17,8 +17,8 @@ from gateway.core.monitor.payloads import to_json
 from gateway.outputs.config import Web
 from gateway.outputs.credentials import read_secret
 from gateway.outputs.metrics import exposition, present_quality
-from gateway.outputs.tables.layout import COLUMNS, TABLES, rows_of
-from gateway.outputs.tables.writers import csv_table
+from gateway.outputs.tables.layout import TABLES
+from gateway.outputs.tables.writers import write_tables
 from gateway.outputs.web.assets import MODULES, STYLES, UPLOT_SCRIPT, asset
 from gateway.outputs.web.chart_buffer import CELL_MEASURES, ChartBuffer
 from gateway.outputs.web.report import render, site_of
@@ -147,10 +147,7 @@ def _tables(request: Request, charts: ChartBuffer) -> Response:
     if not (site := site_of(charts.packs)).packs:
         return plain(409, _NOTHING_YET)
     tables = {table: io.BytesIO() for table in TABLES}
-    with ExitStack() as stack:
-        write = {t: stack.enter_context(csv_table(tables[t], COLUMNS[t])) for t in TABLES}
-        for table, rows in rows_of(reports_of(site)):
-            write[table](rows)
+    write_tables(tables, reports_of(site), "csv")
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for table, text in tables.items():
